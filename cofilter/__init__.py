@@ -1,0 +1,58 @@
+"""Forecast a vehicle's position from a local sensor and a late, noisy external one."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from cofilter.errors import CofilterError, InputError
+from cofilter.version import __version__
+
+if TYPE_CHECKING:
+    from cofilter.evaluation.results import Run, load_run
+    from cofilter.predictors.base import Forecast
+    from cofilter.predictors.cofilter import CoFilter
+    from cofilter.predictors.constant_velocity import ConstantVelocityKalman
+    from cofilter.predictors.ensemble import EnsembleCoFilter
+    from cofilter.predictors.fleet.model import FleetCoFilter
+    from cofilter.predictors.kalman import DelayedKalman
+    from cofilter.systems.linear import LinearSystem
+    from cofilter.tracks.ingest import read_tracks
+
+__all__ = [
+    "CoFilter",
+    "CofilterError",
+    "ConstantVelocityKalman",
+    "DelayedKalman",
+    "EnsembleCoFilter",
+    "FleetCoFilter",
+    "Forecast",
+    "InputError",
+    "LinearSystem",
+    "Run",
+    "__version__",
+    "load_run",
+    "read_tracks",
+]
+
+# Loaded on first use, so that the command line starts without numba or pandas.
+_HOMES = {
+    "CoFilter": "predictors.cofilter",
+    "ConstantVelocityKalman": "predictors.constant_velocity",
+    "DelayedKalman": "predictors.kalman",
+    "EnsembleCoFilter": "predictors.ensemble",
+    "FleetCoFilter": "predictors.fleet.model",
+    "Forecast": "predictors.base",
+    "LinearSystem": "systems.linear",
+    "Run": "evaluation.results",
+    "load_run": "evaluation.results",
+    "read_tracks": "tracks.ingest",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'cofilter' has no attribute {name!r}")
+    return getattr(import_module(f"cofilter.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

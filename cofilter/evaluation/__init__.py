@@ -1,0 +1,3 @@
+"""Runs predictors over streams and scores them."""
+
+__all__: list[str] = []

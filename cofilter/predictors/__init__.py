@@ -1,0 +1,3 @@
+"""Arrays in, arrays out."""
+
+__all__: list[str] = []

@@ -1,0 +1,235 @@
+"""What every predictor offers, and the checks on what it is given."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cofilter.errors import InputError, positive_number, whole_number
+
+Tracks = Iterable[ArrayLike]
+ExternalTracks = Iterable[ArrayLike | None] | None
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """Forecasts at several horizons, from one instant or from every step of a track.
+
+    Attributes
+    ----------
+    horizons_s : tuple of H floats
+    positions : (H, m) or (N, H, m)
+        Row k was made after local sample k.
+    semi_axes : the same shape, or None
+        Of the axis-aligned ellipse that should hold the true position 9 times in 10.
+    """
+
+    horizons_s: tuple[float, ...]
+    positions: np.ndarray
+    semi_axes: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Tracks laid end to end. Row k of every array was measured at step k; NaN is lost.
+
+    Track i owns rows ``bounds[i]:bounds[i + 1]``. Only a fleet reads the last four arrays.
+    """
+
+    bounds: np.ndarray  # (tracks + 1,)
+    local: np.ndarray  # (rows, m)
+    external: np.ndarray  # (rows, m_ext)
+    time_s: np.ndarray | None = None  # (rows,), since the first sample on the road
+    road: np.ndarray | None = None  # (rows,); roads learn apart
+    leaders: np.ndarray | None = None  # (rows, L) longitudinal positions
+    senders: np.ndarray | None = None  # (rows, L)
+
+    def split(self, rows: np.ndarray) -> list[np.ndarray]:
+        return np.split(rows, self.bounds[1:-1])
+
+    def steps(self) -> np.ndarray:
+        """Each row's step within its own track."""
+        return np.arange(len(self.local)) - np.repeat(self.bounds[:-1], np.diff(self.bounds))
+
+
+class Predictor(ABC):
+    """Forecasts y[k] from y[0..k-1] and e[0..k-1-delay], and from nothing else."""
+
+    def __init__(self, delay: int | None) -> None:
+        self.delay = None if delay is None else whole_number("delay", delay)
+
+    @abstractmethod
+    def predict(self) -> np.ndarray:
+        """The next local sample, shape (m,); NaN during the warm-up."""
+
+    @abstractmethod
+    def update(self, local: ArrayLike, external: ArrayLike | None = None) -> None:
+        """Take y[k] and e[k - delay]. None or NaN stands for a message that is not there."""
+
+    @abstractmethod
+    def run_batch(self, batch: Batch) -> np.ndarray:
+        """`run` over tracks laid end to end, unchecked: (rows, m)."""
+
+    def run(self, local: ArrayLike, external: ArrayLike | None = None) -> np.ndarray:
+        """Forecast every row of a track from a fresh state: (N, m).
+
+        Row k of both arrays was measured at step k. The predictor applies the delay.
+        """
+        return self.run_many([local], [external])[0]
+
+    def run_many(self, locals: Tracks, externals: ExternalTracks = None) -> list[np.ndarray]:
+        """`run` for tracks of any lengths."""
+        batch = self._checked_batch(locals, externals)
+        return [] if batch is None else batch.split(self.run_batch(batch))
+
+    def _checked_batch(self, locals: Tracks, externals: ExternalTracks) -> Batch | None:
+        own = [as_track("local", track) for track in locals]
+        if not own:
+            return None
+        given = [None] * len(own) if externals is None or self.delay is None else list(externals)
+        if externals is None and self.delay is not None:
+            raise InputError("externals is missing. Pass it, or use delay=None for local only.")
+        if len(given) != len(own):
+            raise InputError(f"externals has {len(given)} tracks, but locals has {len(own)}.")
+        heard = [None if track is None else as_track("external", track) for track in given]
+        width = next((t.shape[1] for t in heard if t is not None), self._external_width(own[0]))
+        other = [
+            np.full((len(mine), width), np.nan) if theirs is None else theirs
+            for mine, theirs in zip(own, heard, strict=True)
+        ]
+        for mine, theirs in zip(own, other, strict=True):
+            if len(mine) != len(theirs):
+                raise InputError(f"external has {len(theirs)} rows, but local has {len(mine)}.")
+        bounds = np.cumsum([0, *map(len, own)])
+        batch = Batch(bounds, _joined("local", own), _joined("external", other))
+        check_values(batch.local, batch.external)
+        return batch
+
+    def _external_width(self, local: np.ndarray) -> int:
+        return local.shape[1]
+
+    def _checked_samples(
+        self, local: Any, external: Any, step: int, widths: tuple[int, int]
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """One update's samples as vectors. A width of 0 is not yet known."""
+        local = _as_sample("local", local, widths[0])
+        if not math.isfinite(sum(local.tolist())):
+            check_values(local, local)
+        if external is None or self.delay is None:
+            return local, None
+        external = _as_sample("external", external, widths[1])
+        if not math.isfinite(sum(external.tolist())):
+            check_values(local, external)
+        if step < self.delay:
+            if np.isnan(external).all():
+                return local, None
+            raise InputError(
+                f"external was given at step {step}, but nothing arrives before step "
+                f"{self.delay}. Pass e[k - delay], and None until then."
+            )
+        return local, external
+
+
+class HorizonPredictor(Predictor):
+    """A predictor that also looks several steps ahead. One step is always among its horizons."""
+
+    def __init__(self, delay: int | None, horizons_s: Iterable[float], step_s: float) -> None:
+        super().__init__(delay)
+        self.step_s = positive_number("step_s", step_s)
+        self.horizon_steps = horizon_steps(horizons_s, self.step_s)
+        self.horizons_s = tuple(round(int(n) * self.step_s, 9) for n in self.horizon_steps)
+
+    @abstractmethod
+    def forecast(self) -> Forecast:
+        """The position at every horizon from the latest update."""
+
+    @abstractmethod
+    def forecast_batch(self, batch: Batch) -> np.ndarray:
+        """Unchecked forecasts of shape (H, m, rows); column k is made after sample k."""
+
+    def forecast_many(self, locals: Tracks, externals: ExternalTracks = None) -> list[Forecast]:
+        """`forecast` after every sample of each track, from a fresh state."""
+        batch = self._checked_batch(locals, externals)
+        if batch is None:
+            return []
+        by_row = self.forecast_batch(batch).transpose(2, 0, 1)
+        return [Forecast(self.horizons_s, track) for track in batch.split(by_row)]
+
+    def predict(self) -> np.ndarray:
+        return self.forecast().positions[0]
+
+    def run_batch(self, batch: Batch) -> np.ndarray:
+        forecasts = np.roll(self.forecast_batch(batch)[0].T, 1, axis=0)
+        forecasts[batch.steps() == 0] = self._first_forecast()
+        return forecasts
+
+    def _first_forecast(self) -> np.ndarray | float:
+        return np.nan
+
+
+def horizon_steps(horizons_s: Iterable[float], step_s: float) -> np.ndarray:
+    """Horizons in seconds as sorted steps, beginning with 1."""
+    steps = {1}
+    for horizon in horizons_s:
+        exact = positive_number("horizons_s", horizon) / step_s
+        if abs(exact - round(exact)) > 0.01 * exact:
+            below, above = max(1, math.floor(exact)), math.floor(exact) + 1
+            nearest = " or ".join(f"{n * step_s:g}" for n in sorted({below, above}))
+            raise InputError(
+                f"A horizon of {horizon:g} s is not a whole number of {step_s:g} s steps. "
+                f"Use {nearest}."
+            )
+        steps.add(round(exact))
+    return np.array(sorted(steps), dtype=np.int64)
+
+
+def as_track(name: str, values: Any) -> np.ndarray:
+    """A track as (N, m) floats. A flat array is one number a step, and a None row is NaN."""
+    if isinstance(values, list | tuple) and any(row is None for row in values):
+        shape = next((np.shape(row) for row in values if row is not None), ())
+        values = [np.full(shape, np.nan) if row is None else row for row in values]
+    track = _as_floats(name, values)
+    if track.ndim == 1:
+        track = track[:, None]
+    if track.ndim != 2 or track.shape[1] == 0:
+        raise InputError(f"{name} must have shape (steps, dimensions), not {track.shape}.")
+    return track
+
+
+def check_values(local: np.ndarray, external: np.ndarray) -> None:
+    if not np.isfinite(local).all():
+        raise InputError("local holds NaN or infinity. Only external samples may be missing.")
+    if np.isinf(external).any():
+        raise InputError("external holds infinity. Mark a lost message with NaN or None.")
+
+
+def check_width(name: str, track: np.ndarray, width: int) -> None:
+    if track.shape[1] != width:
+        raise InputError(f"{name} must have {width} columns, not {track.shape[1]}.")
+
+
+def _joined(name: str, tracks: Sequence[np.ndarray]) -> np.ndarray:
+    for track in tracks:
+        check_width(name, track, tracks[0].shape[1])
+    return np.ascontiguousarray(np.concatenate(tracks))
+
+
+def _as_floats(name: str, values: Any) -> np.ndarray:
+    try:
+        return np.asarray(values, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a rectangular array of numbers.") from None
+
+
+def _as_sample(name: str, values: Any, width: int) -> np.ndarray:
+    sample = _as_floats(name, values)
+    if sample.ndim == 0:
+        lost = name == "external" and math.isnan(sample)
+        sample = np.full(max(width, 1) if lost else 1, sample)
+    if sample.ndim != 1 or not len(sample) or (width and len(sample) != width):
+        raise InputError(f"{name} must have shape ({width or 'dimensions'},), not {sample.shape}.")
+    return sample

@@ -1,0 +1,3 @@
+"""Figures and pages from stored results."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Noisy, delayed and lossy streams from tracks."""
+
+__all__: list[str] = []

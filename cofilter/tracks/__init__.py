@@ -1,0 +1,3 @@
+"""Read, clean, download, simulate and store trajectories."""
+
+__all__: list[str] = []
