@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import re
 import uuid
 import zipfile
 from collections.abc import Iterator, Mapping
@@ -47,7 +48,7 @@ def write_json(path: Path, content: Mapping[str, Any]) -> None:
 
 def read_json(path: Path) -> dict[str, Any]:
     try:
-        return _versioned(path, json.loads(path.read_text(encoding="utf-8")))
+        return versioned(path, json.loads(path.read_text(encoding="utf-8")))
     except (json.JSONDecodeError, UnicodeDecodeError) as error:
         raise InputError(f"{path} is damaged ({error}). Restore it, or delete its folder.") from None
 
@@ -66,10 +67,10 @@ def read_arrays(path: Path) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         about = json.loads(str(arrays.pop("about")))
     except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
         raise InputError(f"{path} is damaged, or cofilter did not write it.") from None
-    return arrays, _versioned(path, about)
+    return arrays, versioned(path, about)
 
 
-def _versioned(path: Path, content: Any) -> dict[str, Any]:
+def versioned(path: Path, content: Any) -> dict[str, Any]:
     version = content.pop("format_version", None) if isinstance(content, dict) else None
     if not isinstance(version, int):
         raise InputError(f"{path} has no format version, so cofilter did not write it.")
@@ -85,3 +86,14 @@ def digest(*parts: Any) -> str:
     """A short, stable name for JSON-like values."""
     text = json.dumps([FORMAT_VERSION, *parts], sort_keys=True, default=str)
     return hashlib.sha256(text.encode()).hexdigest()[:20]
+
+
+def safe_name(text: str) -> str:
+    """A user's text as one harmless part of a path."""
+    return re.sub(r"[^A-Za-z0-9_.-]+", "_", text).strip("._-")[:80] or "unnamed"
+
+
+def spreadsheet_text(text: str) -> str:
+    """A user's text as a CSV cell that no spreadsheet takes for a formula."""
+    risky = text.startswith(("=", "+", "-", "@", "\t", "\r"))
+    return "'" + text if risky and not re.fullmatch(r"[-+]?[\d.]+", text) else text

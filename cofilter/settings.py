@@ -1,0 +1,212 @@
+"""Every setting of a run, from a TOML file or flags. A key has the name of its flag."""
+
+import codecs
+import difflib
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
+
+from cofilter.catalog import PREDICTORS
+from cofilter.errors import InputError
+
+ROLES = ("id", "time", "frame", "x", "y", "site", "recording", "preceding", "headway")
+_UNIT_SPELLINGS = {"ft": "feet", "foot": "feet"} | dict.fromkeys(("m", "meters"), "metres")
+
+Item = TypeVar("Item")
+Model = TypeVar("Model", bound=BaseModel)
+Several = Annotated[
+    tuple[Item, ...],
+    BeforeValidator(lambda given: given if isinstance(given, list | tuple) else [given]),
+    AfterValidator(lambda given: tuple(dict.fromkeys(given))),
+    Field(min_length=1),
+]
+Count = Annotated[int, Field(ge=0, strict=True)]
+Delay = Annotated[int, Field(ge=0, le=1000, strict=True)]
+Positive = Annotated[float, Field(gt=0, le=1e6, strict=True)]
+Amount = Annotated[float, Field(ge=0, le=1e6, strict=True)]
+Share = Annotated[float, Field(ge=0, le=1, strict=True)]
+
+
+class _Strict(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    def part(self, model: type[Model]) -> Model:
+        """The settings that `model` has: what one stage's output depends on."""
+        return model(**{name: getattr(self, name) for name in model.model_fields})
+
+
+class ReadSettings(_Strict):
+    """How files become tracks."""
+
+    units: Literal["feet", "metres"] | None = None
+    column: dict[str, str] = {}
+    time_unit: Literal["s", "ms", "us", "ns"] | None = None
+    frame_rate: Positive | None = None
+    site: str | None = None
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    skip_bad_rows: bool = False
+
+    @field_validator("units", mode="before")
+    @classmethod
+    def _any_spelling(cls, units: Any) -> Any:
+        return _UNIT_SPELLINGS.get(str(units).lower(), units)
+
+    @field_validator("column", mode="before")
+    @classmethod
+    def _roles(cls, given: Any) -> Any:
+        if isinstance(given, list | tuple):
+            given = dict(str(pair).partition("=")[::2] for pair in given)
+        for role, name in given.items() if isinstance(given, dict) else ():
+            if role not in ROLES or not name:
+                raise ValueError(f"write ROLE=NAME, where ROLE is one of {', '.join(ROLES)}")
+        return given
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str | None) -> str | None:
+        try:
+            "a".encode(name or "utf-8")
+        except LookupError:
+            raise ValueError("use a text encoding, such as utf-8, cp1252 or gbk") from None
+        return name and codecs.lookup(name).name
+
+
+class LinkSettings(_Strict):
+    """How tracks become sensor streams."""
+
+    seed: Count = 0
+    noise_var: Amount = 0.1
+    external_noise_var: Amount = 0.1
+    noise_correlation: Amount = 0.0
+    bias: Amount = 0.0
+    loss: Share = 0.0
+    burst: Annotated[float, Field(ge=1, le=1e6, strict=True)] = 1.0
+    jitter: Amount = 0.0
+    message_rate: Positive | None = None
+    leaders: Annotated[int, Field(ge=1, le=5, strict=True)] = 1
+
+    @model_validator(mode="after")
+    def _bursts_fit(self) -> Self:
+        if self.burst > 1 and self.burst / (self.burst + 1) < self.loss < 1:
+            raise ValueError(
+                f"Bursts of {self.burst:g} messages cannot add up to a loss of {self.loss:g}. "
+                f"Use a --burst of at least {self.loss / (1 - self.loss):.3g}"
+            )
+        return self
+
+
+class Settings(ReadSettings, LinkSettings):
+    source: Annotated[
+        tuple[Path, ...], BeforeValidator(lambda given: [given] if isinstance(given, str) else given)
+    ] = ()
+    workspace: Path | None = None
+    predictor: Several[str] | None = None
+    delay: Several[Delay] = (1, 3, 5)
+    horizon: Several[Positive] | None = None
+    beta: Several[Annotated[float, Field(gt=0, le=50, strict=True)]] = (1.0,)
+    warmup: Annotated[int, Field(ge=4, strict=True)] = 20
+    warm_start: Path | None = None
+    save_predictions: bool = False
+    name: Annotated[str, Field(min_length=1, max_length=200)] | None = None
+    experiment: Annotated[str, Field(min_length=1, max_length=200)] = "cofilter"
+    threads: Annotated[int, Field(ge=1, le=1024, strict=True)] | None = None
+    dask: str | None = None
+
+    @field_validator("predictor")
+    @classmethod
+    def _known_predictors(cls, names: tuple[str, ...] | None) -> tuple[str, ...] | None:
+        if set(names or ()) - set(PREDICTORS):
+            raise ValueError(f"choose from {', '.join(PREDICTORS)}")
+        return names
+
+
+class SweepSettings(Settings):
+    """Each combination of the four lists below is one run, at every delay."""
+
+    predictor: Several[str] | None = ("kalman", "fleet")
+    delay: Several[Delay] = (0, 1, 2, 3, 5, 7, 10)
+    seed: Several[Count] = (0,)  # type: ignore[assignment]
+    noise_var: Several[Amount] = (0.1,)  # type: ignore[assignment]
+    external_noise_var: Several[Amount] = (0.1,)  # type: ignore[assignment]
+    loss: Several[Share] = (0.0,)  # type: ignore[assignment]
+
+    @model_validator(mode="after")
+    def _bursts_fit(self) -> Self:  # type: ignore[override]
+        self.points()
+        return self
+
+    def points(self) -> list[Settings]:
+        return [
+            validated(Settings, dict(self) | point)
+            for noise in self.noise_var
+            for external in self.external_noise_var
+            for loss in self.loss
+            for seed in self.seed
+            for point in [
+                {"noise_var": noise, "external_noise_var": external, "loss": loss, "seed": seed}
+            ]
+        ]
+
+
+def load_settings(model: type[Model], config: Path | None, flags: Mapping[str, Any]) -> Model:
+    """Flags that were given win over the file. Paths in the file are relative to the file."""
+    given = {key: value for key, value in flags.items() if value not in (None, [], ())}
+    stored = _read_toml(config, model) if config else {}
+    origins = {key: f"{key} in {config}" for key in stored if key not in given}
+    return validated(model, stored | given, origins)
+
+
+def validated(
+    model: type[Model], values: Mapping[str, Any], origins: Mapping[str, str] | None = None
+) -> Model:
+    try:
+        return model(**values)
+    except ValidationError as errors:
+        error = errors.errors()[0]
+        cure = error["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+        if not error["loc"]:
+            raise InputError(cure.rstrip(".") + ".") from None
+        key = str(error["loc"][0])
+        where = (origins or {}).get(key, "--" + key.replace("_", "-"))
+        raise InputError(f"Cannot use {error['input']!r} for {where}: {cure}.") from None
+
+
+def _read_toml(path: Path, model: type[BaseModel]) -> dict[str, Any]:
+    try:
+        stored = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check --config.") from None
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}. Correct that place.") from None
+    known, values = list(model.model_fields), {}
+    for written, value in stored.items():
+        key = written.replace("-", "_")
+        key = key if key in known else key.removesuffix("s")
+        if key not in known:
+            close = difflib.get_close_matches(key, known, 1)
+            cure = f"Did you mean {close[0]}?" if close else f"The keys are {', '.join(known)}."
+            raise InputError(f"{path} has an unknown key, {written!r}. {cure}")
+        if key in values:
+            raise InputError(f"{path} sets {key} twice. Keep one spelling.")
+        is_path = key in ("source", "workspace", "warm_start")
+        values[key] = _beside(path, value) if is_path else value
+    return values
+
+
+def _beside(config: Path, value: Any) -> Any:
+    if isinstance(value, list):
+        return [_beside(config, item) for item in value]
+    return str(config.parent / Path(value).expanduser()) if isinstance(value, str) else value

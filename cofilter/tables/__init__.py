@@ -1,0 +1,3 @@
+"""Tables as people save them, read into typed Arrow blocks. Nothing here knows about traffic."""
+
+__all__: list[str] = []

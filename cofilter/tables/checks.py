@@ -1,0 +1,46 @@
+"""Type a block's columns, and find the rows that cannot be used."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cofilter.tables import values
+from cofilter.tables.schema import Column
+
+
+def checked(
+    table: pa.Table, columns: list[Column], decimal: str
+) -> tuple[pa.Table, dict[str, int], dict[int, tuple[str, str]]]:
+    """The good rows, counts of harmless drops, and (column, problem) by row for the others."""
+    typed, suspect = {}, {}
+    for column in columns:
+        typed[column.name], bad = values.convert(
+            table[column.name].combine_chunks(), column.kind, decimal
+        )
+        if column.required:
+            absent = typed[column.name].is_null()
+            if column.kind == "text":
+                absent = pc.or_kleene(absent, pc.equal(typed[column.name], ""))
+            bad = absent.to_numpy(zero_copy_only=False) if pc.any(absent).as_py() else None
+        if bad is not None:
+            suspect[column] = bad
+    if not suspect:
+        return pa.table(typed), {}, {}
+
+    unusable = np.any(list(suspect.values()), axis=0)
+    numbers = np.flatnonzero(unusable)
+    dropped: dict[str, int] = {}
+    faults = {}
+    for number, row in zip(numbers.tolist(), table.take(numbers).to_pylist(), strict=True):
+        cells = {c: "" if row[c.name] is None else str(row[c.name]).strip() for c in columns}
+        column = next(column for column, bad in suspect.items() if bad[number])
+        if not any(cells.values()):
+            dropped["empty"] = dropped.get("empty", 0) + 1
+        elif all(cells[c].lstrip("\ufeff") == c.written for c in columns if c.required):
+            dropped["repeated_header"] = dropped.get("repeated_header", 0) + 1
+        elif not cells[column]:
+            faults[number] = (column.written, "the value is missing")
+        else:
+            wanted = "a whole number" if column.kind == "integer" else "a number"
+            faults[number] = (column.written, f"{cells[column][:40]!r} is not {wanted}")
+    return pa.table(typed).filter(~unusable), dropped, faults

@@ -1,0 +1,63 @@
+"""Read a Parquet table in blocks."""
+
+import json
+from collections.abc import Iterator
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from cofilter.errors import InputError
+from cofilter.tables import limits
+from cofilter.tables.checks import checked
+from cofilter.tables.dialect import too_wide
+from cofilter.tables.schema import BadRow, Block, Schema
+from cofilter.tables.sources import Source
+
+_BLOCK_ROWS = 200_000
+
+
+class ParquetTable:
+    lines_before = title_lines = 0
+    code_page_assumed = False
+
+    def __init__(self, source: Source, schema: Schema, decimal: str | None) -> None:
+        self.source, self._decimal = source, decimal or "."
+        try:
+            fields = pq.read_schema(source.path)
+        except (pa.ArrowException, OSError) as error:
+            raise self._damaged(error) from None
+        if len(fields) > limits.COLUMNS:
+            raise too_wide(source.label, len(fields))
+        header = fields.names
+        if header[:1] == ["0"]:  # pandas' names for a file that had none
+            header = schema.default_header(len(header)) or header
+        blank = {place for place, field in enumerate(fields) if pa.types.is_null(field.type)}
+        self.columns = schema.columns(source.label, header, blank)
+
+    def pieces(self) -> Iterator[tuple[pa.RecordBatch, int]]:
+        try:
+            with pq.ParquetFile(self.source.path) as file:
+                row_bytes = self.source.path.stat().st_size / max(file.metadata.num_rows, 1)
+                for batch in file.iter_batches(_BLOCK_ROWS):
+                    yield batch, int(len(batch) * row_bytes)
+        except (pa.ArrowException, OSError) as error:
+            raise self._damaged(error) from None
+
+    def parse(self, piece: tuple[pa.RecordBatch, int]) -> Block:
+        batch, size = piece
+        table = pa.table({column.name: batch.column(column.place) for column in self.columns})
+        try:
+            rows, dropped, faults = checked(table, self.columns, self._decimal)
+        except pa.ArrowException as error:
+            raise InputError(
+                f"{self.source.label} has a column that is neither numbers nor text ({error}). "
+                "Save it without that column."
+            ) from None
+        bad = [
+            BadRow(row + 1, *fault, json.dumps(batch.slice(row, 1).to_pylist()[0], default=str))
+            for row, fault in faults.items()
+        ]
+        return Block(rows, len(batch), size, dropped, bad)
+
+    def _damaged(self, error: Exception) -> InputError:
+        return InputError(f"{self.source.label} is damaged Parquet ({error}). Get a whole copy.")

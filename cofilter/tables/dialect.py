@@ -1,0 +1,153 @@
+"""Find a text table's encoding, delimiter, header and decimal mark from its first lines."""
+
+import codecs
+import csv
+import re
+from dataclasses import dataclass
+
+from cofilter.errors import InputError
+from cofilter.settings import ReadSettings
+from cofilter.tables import limits, values
+from cofilter.tables.schema import Column, NotATableError, Schema
+from cofilter.tables.sources import Source
+
+WHITESPACE = " "
+_DELIMITERS = (";", ",", "\t", "|", WHITESPACE)
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_SAMPLE_LINES = 1000
+
+
+@dataclass(frozen=True)
+class Dialect:
+    encoding: str
+    delimiter: str
+    decimal: str
+    width: int
+    columns: list[Column]
+    skipped_lines: int  # up to the first row
+    title_lines: int
+
+
+def sniff(source: Source, schema: Schema, settings: ReadSettings) -> Dialect:
+    with source.path.open("rb") as file:
+        head = file.read(2 * limits.LINE_BYTES)
+        whole = not file.read(1)
+    encoding = settings.encoding or _encoding(head)
+    lines = _lines(source.label, head, encoding, whole)
+    start, delimiter, header, named = _find_header(source.label, lines, schema)
+    rows = [_cells(line, delimiter) for line in lines[start + named :][:_SAMPLE_LINES]]
+    rows = [row for row in rows if any(row)]
+    if rows and all(len(row) == len(header) + 1 and not row[-1] for row in rows):
+        header.append("")
+    if len(header) > limits.COLUMNS:
+        raise too_wide(source.label, len(header))
+    rows = [row for row in rows if len(row) == len(header)]
+    blank = {i for i in range(len(header)) if rows and all(r[i] in values.MISSING for r in rows)}
+    columns = schema.columns(source.label, header, blank)
+    decimal = settings.decimal or values.decimal_mark(
+        (column.kind, row[column.place]) for row in rows for column in columns
+        if column.kind != "text"
+    )  # fmt: skip
+    if decimal is None:
+        raise InputError(
+            f"In {source.label}, a comma as in 1,156 may be a decimal mark or a thousands "
+            "separator. Say which with --decimal , or --decimal ."
+        )
+    titles = sum(1 for line in lines[:start] if line.strip(" \t,;"))
+    return Dialect(encoding, delimiter, decimal, len(header), columns, start + named, titles)
+
+
+def too_wide(label: str, width: int) -> InputError:
+    return InputError(
+        f"{label} has {width:,} columns, and the limit is {limits.COLUMNS:,}. "
+        "Save it with only the columns needed."
+    )
+
+
+def too_long(label: str) -> InputError:
+    return InputError(
+        f"{label} has a line longer than the limit of {limits.LINE_BYTES >> 20} MB. "
+        "Check that it is a table with one row on each line."
+    )
+
+
+def _encoding(head: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    for encoding, high_bytes in (("utf-16-le", head[1:400:2]), ("utf-16-be", head[:400:2])):
+        if _zeros(high_bytes) > 0.8 and _zeros(head[:400]) < 0.6:
+            return encoding
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8"
+
+
+def _zeros(data: bytes) -> float:
+    return data.count(0) / max(len(data), 1)
+
+
+def _lines(label: str, head: bytes, encoding: str, whole: bool) -> list[str]:
+    if head.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{label} is in Excel's old format. Save it as .xlsx or CSV.")
+    try:
+        text = codecs.getincrementaldecoder(encoding)("replace").decode(head).lstrip("\ufeff")
+    except UnicodeError:
+        raise InputError(f"{label} is not {encoding} text. Check --encoding.") from None
+    if "\0" in text[:1000]:
+        raise NotATableError(f"{label} is not a table. Use CSV, text, Parquet or .xlsx.")
+    lines = re.split(r"\r\n|\r|\n", text)
+    if max(map(len, lines)) > limits.LINE_BYTES:
+        raise too_long(label)
+    if not text.strip():
+        raise NotATableError(f"{label} is empty. Get a whole copy.")
+    return lines if whole else lines[:-1]
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    if delimiter == WHITESPACE:
+        return [cell.strip('"') for cell in line.split()]
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        cells = line.split(delimiter)
+    return [cell.strip() for cell in cells]
+
+
+def _find_header(label: str, lines: list[str], schema: Schema) -> tuple[int, str, list[str], bool]:
+    """The first line of the table, its delimiter, its names, and whether that line holds them."""
+    best: tuple[tuple[int, bool], int, str, list[str]] = ((-1, False), 0, ",", [])
+    for number, line in enumerate(lines[: limits.TITLE_LINES]):
+        below = [other for other in lines[number + 1 : number + 6] if other.strip()]
+        for delimiter in _DELIMITERS if line.strip() else ():
+            cells = _cells(line, delimiter)
+            if best[0][0] < 2 and (found := _without_names(cells, schema)):
+                return number, delimiter, *found
+            fits = len(cells) > 1 and any(len(_cells(b, delimiter)) == len(cells) for b in below)
+            rank = (schema.recognised(cells[: limits.COLUMNS]), fits)
+            if line.lstrip().startswith("#") and not fits:
+                continue
+            if rank > best[0]:
+                best = (rank, number, delimiter, cells)
+    if not best[3]:
+        raise NotATableError(f"{label} has no header in its first {limits.TITLE_LINES} lines.")
+    return best[1], best[2], best[3], True
+
+
+def _without_names(cells: list[str], schema: Schema) -> tuple[list[str], bool] | None:
+    """Default names, if the line is a row of numbers or the 0, 1, 2 that pandas writes."""
+    numbered = [cell for cell in cells if cell]
+    if numbered == [str(i) for i in range(len(numbered))]:
+        header = schema.default_header(len(numbered))
+        return ([header[int(cell)] if cell else "" for cell in cells], True) if header else None
+    header = schema.default_header(len(cells))
+    if not header and cells and not cells[-1]:
+        header = schema.default_header(len(cells) - 1)
+    return (header, False) if header and all(map(values.looks_numeric, cells[:6])) else None

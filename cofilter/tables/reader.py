@@ -1,0 +1,88 @@
+"""One way to read any table: typed blocks in file order, with every row accounted for."""
+
+import csv
+from collections import Counter
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TypeVar
+
+import pyarrow as pa
+
+from cofilter.errors import InputError
+from cofilter.progress import Advance
+from cofilter.settings import ReadSettings
+from cofilter.storage import spreadsheet_text
+from cofilter.tables.columnar import ParquetTable
+from cofilter.tables.dialect import sniff
+from cofilter.tables.schema import BadRow, Block, Schema
+from cofilter.tables.sources import Source
+from cofilter.tables.text import TextTable
+from cofilter.threads import in_order
+
+Result = TypeVar("Result")
+
+
+class TableReader:
+    """Opening checks the header. Bad rows are refused, or appended to `set_aside`."""
+
+    def __init__(
+        self, source: Source, schema: Schema, settings: ReadSettings, set_aside: Path | None = None
+    ) -> None:
+        self._table: TextTable | ParquetTable
+        with source.path.open("rb") as file:
+            is_parquet = file.read(4) == b"PAR1"
+        if is_parquet:
+            self._table = ParquetTable(source, schema, settings.decimal)
+        else:
+            dialect = sniff(source, schema, settings)
+            self._table = TextTable(source, dialect)
+            self._table.code_page_assumed = dialect.encoding == "cp1252" and not settings.encoding
+        self.label, self.columns = source.label, self._table.columns
+        self._place = "row" if is_parquet else "line"
+        self._set_aside = set_aside
+        self.rows_read = 0
+        self.dropped: Counter[str] = Counter()
+
+    def read(
+        self,
+        use: Callable[[pa.Table], Result],
+        advance: Advance = lambda amount: None,
+        threads: int | None = None,
+    ) -> Iterator[Result]:
+        """`use` runs on each block that has rows, in a worker thread."""
+
+        def work(piece: Any) -> tuple[Block, list[Result]]:
+            block = self._table.parse(piece)
+            return block, [use(block.rows)] if len(block.rows) else []
+
+        lines_before = self._table.lines_before
+        for block, results in in_order(work, self._table.pieces(), threads):
+            if block.bad:
+                self._reject([row._replace(line=row.line + lines_before) for row in block.bad])
+            self.dropped.update(block.dropped)
+            self.rows_read += len(block.rows) + len(block.bad) + sum(block.dropped.values())
+            lines_before += block.lines
+            advance(block.size)
+            yield from results
+
+    def notes(self) -> list[str]:
+        found = []
+        if self._table.title_lines:
+            found.append(f"Skipped {self._table.title_lines} line(s) above the table.")
+        if self._table.code_page_assumed:
+            found.append("It is not UTF-8, and was read as Windows-1252; --encoding overrides.")
+        return found
+
+    def _reject(self, rows: list[BadRow]) -> None:
+        if self._set_aside is None:
+            line, column, problem, _ = rows[0]
+            where = f"{self.label}, {self._place} {line}" + (f", column {column}" if column else "")
+            raise InputError(
+                f"{where}: {problem}. Correct it, or set such rows aside with --skip-bad-rows."
+            )
+        self.dropped["unreadable"] += len(rows)
+        with self._set_aside.open("a", encoding="utf-8", newline="") as file:
+            writer = csv.writer(file)
+            if not file.tell():
+                writer.writerow(["file", *BadRow._fields])
+            writer.writerows([spreadsheet_text(str(c)) for c in (self.label, *row)] for row in rows)

@@ -1,0 +1,182 @@
+"""From the paths a user names to plain files: folders, archives and workbooks are opened."""
+
+import bz2
+import csv
+import gzip
+import itertools
+import lzma
+import os
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
+from xml.etree.ElementTree import ParseError
+
+from cofilter.errors import InputError
+from cofilter.tables import limits
+from cofilter.workspace import MARKER
+
+_SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".parquet", ".pq", ".xlsx", ".xls"}
+_SUFFIXES |= {".zip", ".gz", ".bz2", ".xz"}
+_STREAMS: dict[bytes, Callable[[Path], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError, ParseError)
+
+
+@dataclass(frozen=True)
+class Source:
+    label: str  # as the user knows it, such as "a.zip > b.txt"
+    path: Path
+    named: bool  # by the user, so that it must be a table; others are skipped if they are not
+
+
+def check_exist(paths: Sequence[Path]) -> None:
+    for path in paths:
+        if not path.exists():
+            raise InputError(f"{path} does not exist. Check the path.")
+        if not (path.is_file() or path.is_dir()):
+            raise InputError(f"{path} is neither a file nor a folder. Save it as a file first.")
+        if not os.access(path, os.R_OK):
+            raise InputError(f"{path} may not be read. Change its permissions.")
+
+
+def find_files(paths: Sequence[Path], notes: list[str]) -> list[Source]:
+    """The files named, and those in the folders named that may hold a table."""
+    check_exist(paths)
+    found: dict[Path, Source] = {}
+    for path in paths:
+        if path.is_file():
+            found[path.resolve()] = Source(str(path), path, True)
+            continue
+        inside = []
+        for folder, children, names in os.walk(path, onerror=_unreadable):
+            children[:] = [c for c in children if not Path(folder, c, MARKER).exists()]
+            inside += [Path(folder, name).relative_to(path).as_posix() for name in names]
+        for name in _worth_reading(inside, str(path), notes):
+            check_exist([path / name])
+            found.setdefault((path / name).resolve(), Source(str(path / name), path / name, False))
+    return list(found.values())
+
+
+def _unreadable(error: OSError) -> None:
+    raise InputError(f"{error.filename} may not be read. Change its permissions.")
+
+
+def _worth_reading(names: Sequence[str], where: str, notes: list[str]) -> list[str]:
+    """NGSIM's archives hold a CSV that a spreadsheet cut short beside each complete .txt."""
+    paths = {name: PurePosixPath(name) for name in sorted(names)}
+    texts = {path.with_suffix("") for path in paths.values() if path.suffix.lower() == ".txt"}
+    kept, others = [], []
+    for name, path in paths.items():
+        suffix = path.suffix.lower()
+        if any(part != ".." and part.startswith((".", "__MACOSX", "~$")) for part in path.parts):
+            continue
+        if suffix == ".csv" and path.with_suffix("") in texts:
+            notes.append(f"Skipped {name} in {where}: the .txt beside it is read instead.")
+        else:
+            (kept if suffix in _SUFFIXES else others).append(name)
+    if others:
+        listed = ", ".join(others[:5]) + (" and more" if len(others) > 5 else "")
+        notes.append(f"Skipped {len(others)} file(s) of other kinds in {where}: {listed}.")
+    return kept
+
+
+class Unpacker:
+    """Writes what is packed to numbered files, so that no member's name reaches a path."""
+
+    def __init__(self, scratch: Path, notes: list[str]) -> None:
+        self._scratch, self._notes = scratch, notes
+        self._numbers = itertools.count()
+        self._room = 0
+
+    def plain_files(self, source: Source) -> Iterator[Source]:
+        """An unpacked file lasts until the next one is asked for."""
+        self._room = limits.expanded_bytes(source.path.stat().st_size)
+        return self._open(source, 0)
+
+    def _open(self, source: Source, depth: int) -> Iterator[Source]:
+        with source.path.open("rb") as file:
+            magic = file.read(8)
+        stream = next((opener for m, opener in _STREAMS.items() if magic.startswith(m)), None)
+        if not stream and not magic.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+            yield source
+            return
+        if depth == limits.ARCHIVE_DEPTH:
+            raise InputError(
+                f"{source.label} is packed more than {depth} levels deep. Unpack it first."
+            )
+        try:
+            for inner in self._stream(source, stream) if stream else self._members(source):
+                try:
+                    yield from self._open(inner, depth + 1)
+                finally:
+                    inner.path.unlink()
+        except (*_DAMAGE, OSError) as error:
+            if getattr(error, "errno", None):  # the disk's fault, not the archive's
+                raise
+            raise InputError(
+                f"Cannot unpack {source.label}: {error}. Get a whole copy, or unpack it yourself."
+            ) from None
+
+    def _stream(self, source: Source, opener: Callable[[Path], Any]) -> Iterator[Source]:
+        with opener(source.path) as packed:
+            yield Source(source.label, self._copy(packed, source.label), source.named)
+
+    def _members(self, source: Source) -> Iterator[Source]:
+        with zipfile.ZipFile(source.path) as archive:
+            members = [member for member in archive.infolist() if not member.is_dir()]
+            if len(members) > limits.ARCHIVE_MEMBERS:
+                raise InputError(
+                    f"{source.label} has more than {limits.ARCHIVE_MEMBERS:,} members. "
+                    "Unpack it first."
+                )
+            self._check_room(sum(member.file_size for member in members), source.label)
+            names = [member.filename for member in members]
+            if "xl/workbook.xml" in names:
+                yield from self._sheets(source)
+                return
+            wanted = set(_worth_reading(names, source.label, self._notes))
+            for member in members:
+                if member.filename in wanted:
+                    label = f"{source.label} > {member.filename}"
+                    with archive.open(member) as packed:
+                        yield Source(label, self._copy(packed, label), False)
+
+    def _sheets(self, source: Source) -> Iterator[Source]:
+        from openpyxl import load_workbook
+
+        with source.path.open("rb") as file:
+            try:
+                sheets = load_workbook(file, read_only=True, data_only=True).worksheets
+            except (KeyError, ValueError) as error:
+                raise zipfile.BadZipFile(error) from None
+            for sheet in sheets:
+                path = self._new_path()
+                with path.open("w", encoding="utf-8", newline="") as text:
+                    csv.writer(text).writerows(sheet.iter_rows(values_only=True))
+                alone = len(sheets) == 1
+                label = source.label if alone else f"{source.label} > {sheet.title}"
+                yield Source(label, path, source.named and alone)
+
+    def _copy(self, packed: IO[bytes], label: str) -> Path:
+        path = self._new_path()
+        with path.open("wb") as plain:
+            while chunk := packed.read(1 << 22):
+                self._check_room(len(chunk), label)
+                self._room -= plain.write(chunk)
+        return path
+
+    def _new_path(self) -> Path:
+        return self._scratch / f"unpacked-{next(self._numbers)}"
+
+    def _check_room(self, size: int, label: str) -> None:
+        if size > self._room:
+            raise InputError(
+                f"{label} expands to more than the limit of {limits.EXPANSION} times its packed "
+                f"size plus {limits.EXPANSION_ALLOWANCE >> 20} MB. If that is right, unpack it first."
+            )

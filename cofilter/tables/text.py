@@ -1,0 +1,207 @@
+"""Parse a text table in blocks, which threads can share."""
+
+import codecs
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
+
+from cofilter.compiled import kernel
+from cofilter.errors import InputError
+from cofilter.tables import limits, values
+from cofilter.tables.checks import checked
+from cofilter.tables.dialect import WHITESPACE, Dialect, too_long
+from cofilter.tables.schema import TYPES, BadRow, Block
+from cofilter.tables.sources import Source
+
+BLOCK_BYTES = 24 << 20
+_CELL_LINES = 100
+_LINE_END = re.compile(rb"\r\n|\r|\n")
+_LF, _CR, _QUOTE, _SPACE, _TAB = map(ord, '\n\r" \t')
+
+
+class TextTable:
+    def __init__(self, source: Source, dialect: Dialect) -> None:
+        self.source, self.dialect, self.columns = source, dialect, dialect.columns
+        self.lines_before, self.title_lines = dialect.skipped_lines, dialect.title_lines
+        self.code_page_assumed = False  # for bytes past those sniffed
+        # Columns that Arrow has failed on, such as those with thousands separators.
+        self._as_text = {column.name for column in self.columns if column.kind == "text"}
+
+    def pieces(self) -> Iterator[tuple[bytes, int]]:
+        """Whole lines as UTF-8, each piece with its size in the file."""
+        encoding = self.dialect.encoding
+        decoder = codecs.getincrementaldecoder(encoding)("replace")
+        to_skip, rest, first = self.lines_before, b"", True
+        with self.source.path.open("rb") as file:
+            while raw := file.read(BLOCK_BYTES):
+                if encoding != "utf-8":
+                    data = rest + decoder.decode(raw).encode()
+                else:
+                    data = rest + raw
+                start = len(codecs.BOM_UTF8) if first and data.startswith(codecs.BOM_UTF8) else 0
+                first = False
+                while to_skip:
+                    end = _LINE_END.search(data, start)
+                    start, to_skip = end.end() if end else len(data), to_skip - 1
+                stop = max(start, _last_row_end(data))
+                rest = data[stop:]
+                if len(rest) > limits.LINE_BYTES:
+                    raise too_long(self.source.label)
+                yield data[start:stop], len(raw)
+        if rest.strip(b"\x1a"):  # the end mark of DOS
+            yield rest.rstrip(b"\x1a") + b"\n", 0
+
+    def parse(self, piece: tuple[bytes, int]) -> Block:
+        data, size = piece
+        characters = np.frombuffer(data, np.uint8)
+        lines, longest = _measure(characters)
+        if longest > limits.LINE_BYTES:
+            raise too_long(self.source.label)
+        if self.dialect.delimiter == WHITESPACE:
+            data = _squeeze(characters).tobytes()
+        misfits: dict[int, int] = {}
+        try:
+            table = self._read(data, typed=True, misfits=None)
+        except pa.ArrowInvalid:
+            data = self._valid_utf8(data)
+            table = self._read(data, typed=False, misfits=misfits)
+            self._as_text |= self._needing_text(table)
+        rows, dropped, faults = checked(table, self.columns, self.dialect.decimal)
+        block = Block(rows, lines, size, dropped)
+        if faults or misfits or (len(table) < lines and b'"' in data):
+            self._locate(block, data, faults, misfits)
+        return block
+
+    def _read(self, data: bytes, typed: bool, misfits: dict[int, int] | None) -> pa.Table:
+        def set_aside(row: Any) -> str:
+            assert misfits is not None
+            misfits[row.number - 1] = row.actual_columns
+            return "skip"
+
+        names = [f"unread {place}" for place in range(self.dialect.width)]
+        types = {}
+        for column in self.columns:
+            names[column.place] = column.name
+            plain = typed and column.name not in self._as_text
+            types[column.name] = TYPES[column.kind] if plain else pa.string()
+        return csv.read_csv(
+            pa.BufferReader(data or b"\n"),
+            csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 2),
+            csv.ParseOptions(
+                delimiter=self.dialect.delimiter,
+                invalid_row_handler=None if misfits is None else set_aside,
+            ),
+            csv.ConvertOptions(
+                column_types=types,
+                include_columns=list(types),
+                null_values=values.MISSING,
+                decimal_point=self.dialect.decimal,
+            ),
+        )
+
+    def _needing_text(self, table: pa.Table) -> set[str]:
+        failed = set()
+        for column in self.columns:
+            text = pc.replace_substring(table[column.name], self.dialect.decimal, ".")
+            try:
+                text.filter(pc.invert(pc.is_in(text, pa.array(values.MISSING)))).cast(
+                    TYPES[column.kind]
+                )
+            except pa.ArrowInvalid:
+                failed.add(column.name)
+        return failed
+
+    def _valid_utf8(self, data: bytes) -> bytes:
+        try:
+            data.decode()
+        except UnicodeDecodeError:
+            self.code_page_assumed = True
+            return data.decode("cp1252", "replace").encode()
+        return data
+
+    def _locate(
+        self, block: Block, data: bytes, faults: dict[int, tuple[str, str]], misfits: dict[int, int]
+    ) -> None:
+        """Turn the parser's row numbers into lines."""
+        records = self._records(data)
+        for number, found in misfits.items():
+            line, text = records[number]
+            if text.strip(b" \t,;\x1a\0"):
+                problem = f"it has {found} columns instead of {self.dialect.width}"
+                block.bad.append(BadRow(line, "", problem, text.decode(errors="replace")))
+            else:
+                block.dropped["empty"] = block.dropped.get("empty", 0) + 1
+        parsed = [record for number, record in enumerate(records) if number not in misfits]
+        for row, (column, problem) in faults.items():
+            line, text = parsed[row]
+            block.bad.append(BadRow(line, column, problem, text.decode(errors="replace")))
+        block.bad.sort()
+
+    def _records(self, data: bytes) -> list[tuple[int, bytes]]:
+        """Each row's first line and text. A quoted cell may span lines, but not swallow rows."""
+        delimiter = self.dialect.delimiter.encode()
+        cell = rb'(?:"(?:[^"]|"")*+"[^%b]*|[^"%b][^%b]*|)' % ((re.escape(delimiter),) * 3)
+        closed = re.compile(rb"(?:%b%b)*+%b" % (cell, re.escape(delimiter), cell))
+        records: list[tuple[int, bytes]] = []
+        inside_quotes = False
+        for number, line in enumerate(data.splitlines(), 1):
+            if inside_quotes:
+                first, text = records.pop()
+                if line.count(delimiter) == self.dialect.width - 1 and b'"' not in line:
+                    raise self._unclosed(text)
+                number, line = first, text + b"\n" + line
+            if line:
+                records.append((number, line))
+                inside_quotes = b'"' in line and not closed.fullmatch(line)
+                if inside_quotes and line.count(b"\n") > _CELL_LINES:
+                    break
+        if inside_quotes:
+            raise self._unclosed(records[-1][1])
+        return records
+
+    def _unclosed(self, text: bytes) -> InputError:
+        return InputError(
+            f"{self.source.label} has a quotation mark that is not closed, in the row that "
+            f"begins {text[:60].decode(errors='replace')!r}. Close or remove it."
+        )
+
+
+def _last_row_end(data: bytes) -> int:
+    """Past the last line end that is outside quotes, or failing that the very last."""
+    ends = [len(data) - 1 if data.endswith(b"\r") else len(data)]  # a line feed may follow
+    quotes = np.count_nonzero(np.frombuffer(data, np.uint8) == _QUOTE) if b'"' in data else 0
+    mark = b"\n" if b"\n" in data else b"\r"
+    for _ in range(_CELL_LINES):
+        ends.append(data.rfind(mark, 0, ends[-1]))
+        if ends[-1] < 0 or (quotes - data.count(b'"', ends[-1])) % 2 == 0:
+            return ends[-1] + 1
+    return ends[1] + 1
+
+
+def _measure(characters: np.ndarray) -> tuple[int, int]:
+    """The number of lines, and the length of the longest."""
+    ends = np.flatnonzero(characters == _LF)
+    if not len(ends):
+        ends = np.flatnonzero(characters == _CR)
+    return len(ends), int(np.diff(ends, prepend=0).max(initial=0))
+
+
+@kernel
+def _squeeze(characters: Any) -> Any:
+    """One space between cells, and none at either end of a line."""
+    out, length, gap = np.empty(len(characters), np.uint8), 0, False
+    for character in characters:
+        if character in (_SPACE, _TAB):
+            gap = length > 0 and out[length - 1] != _LF and out[length - 1] != _CR
+            continue
+        if gap and character != _LF and character != _CR:
+            out[length] = _SPACE
+            length += 1
+        out[length], gap = character, False
+        length += 1
+    return out[:length]

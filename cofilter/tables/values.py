@@ -1,0 +1,105 @@
+"""Numbers as people write them."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cofilter.tables.schema import TYPES, Kind
+
+MISSING = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NAN", "null", "NULL", "None", "<NA>"]
+_SPACES = " \t\u00a0\u202f"
+_OTHER_GROUPERS = " '\u2019\u00a0\u202f"
+_PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
+_DATE = r"^\d{4}-\d\d-\d\d[T ]\d\d:\d\d"
+
+
+def looks_numeric(cell: str) -> bool:
+    return bool(re.fullmatch(r"[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?", cell.strip()))
+
+
+def decimal_mark(cells: Iterable[tuple[Kind, str]]) -> str | None:
+    """The mark that most cells prove. None if commas occur and no cell settles their meaning."""
+    votes: Counter[str] = Counter()
+    commas = False
+    for kind, cell in cells:
+        marks = re.findall("[.,]", cell)
+        if not marks or not looks_numeric(cell):
+            continue
+        last, other = marks[-1], "," if marks[-1] == "." else "."
+        commas |= "," in marks
+        if other in marks or not re.fullmatch(r"[-+]?[1-9]\d{0,2}([.,]\d{3})+", cell.strip()):
+            votes[last] += 1
+        elif len(marks) > 1 or (kind == "integer" and not cell.endswith("000")):
+            votes[other] += 1
+    if votes:
+        return votes.most_common(1)[0][0]
+    return None if commas else "."
+
+
+def convert(values: pa.Array, kind: Kind, decimal: str) -> tuple[pa.Array, np.ndarray | None]:
+    """Values of the kind's type, null where missing, and a mask of the unreadable, if any."""
+    if pa.types.is_dictionary(values.type):
+        values = values.dictionary_decode()
+    if kind == "text":
+        return pc.utf8_trim(values.cast(pa.string()), _SPACES), None
+    if values.type == TYPES[kind] == pa.int64():
+        return values, None
+    if pa.types.is_timestamp(values.type):
+        values = _seconds(values)
+    bad = np.zeros(len(values), dtype=bool)
+    if values.type in (pa.string(), pa.large_string()):
+        values, bad = _parse(values, kind, decimal)
+    values = values.cast(pa.float64(), safe=False)
+    numbers = values.to_numpy(zero_copy_only=False)
+    unusable = ~np.isfinite(numbers)
+    if kind == "integer":
+        unusable |= (numbers != np.floor(numbers)) | (np.abs(numbers) > 2**53)
+    if np.count_nonzero(unusable) > values.null_count:
+        bad |= unusable & ~np.isnan(numbers)
+        values = pa.array(numbers, mask=unusable)
+    return values.cast(TYPES[kind], safe=False), bad if bad.any() else None
+
+
+def _parse(text: pa.Array, kind: Kind, decimal: str) -> tuple[pa.Array, np.ndarray]:
+    text = pc.utf8_trim(text, _SPACES)
+    text = pc.if_else(pc.is_in(text, pa.array(MISSING)), None, text)
+    if kind == "time" and pc.any(pc.match_substring_regex(text[:100], _DATE)).as_py():
+        import pandas as pd
+
+        dates = pd.to_datetime(text.to_pandas(), format="ISO8601", utc=True, errors="coerce")
+        numbers = _seconds(pa.array(dates))
+    else:
+        plain = _ungrouped(text, "," if decimal == "." else ".", decimal)
+        try:
+            numbers = _pointed(plain, decimal).cast(pa.float64())
+        except pa.ArrowInvalid:
+            plain = pc.replace_substring(plain, "\u2212", "-")
+            for grouper in _OTHER_GROUPERS:
+                plain = _ungrouped(plain, grouper, decimal)
+            plain = _pointed(plain, decimal)
+            readable = pc.match_substring_regex(plain, _PLAIN)
+            numbers = pc.if_else(readable, plain, None).cast(pa.float64())
+    return numbers, pc.and_(text.is_valid(), numbers.is_null()).to_numpy(zero_copy_only=False)
+
+
+def _ungrouped(text: pa.Array, grouper: str, decimal: str) -> pa.Array:
+    """Remove thousands separators where they stand right. Elsewhere they spoil the value."""
+    pattern = rf"^[-+]?\d{{1,3}}({re.escape(grouper) if grouper == '.' else grouper}\d{{3}})+"
+    grouped = pc.match_substring_regex(text, rf"{pattern}([{decimal}]\d*)?$")
+    spoiled = pc.replace_substring(text, ".", "?") if grouper == "." else text
+    if not pc.any(grouped).as_py():
+        return spoiled
+    return pc.if_else(grouped, pc.replace_substring(text, grouper, ""), spoiled)
+
+
+def _pointed(text: pa.Array, decimal: str) -> pa.Array:
+    return text if decimal == "." else pc.replace_substring(text, ",", ".")
+
+
+def _seconds(instants: pa.Array) -> pa.Array:
+    per_second = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}[instants.type.unit]
+    return pc.divide(instants.cast(pa.int64()).cast(pa.float64(), safe=False), float(per_second))

@@ -1,0 +1,143 @@
+"""Second pass: all rows of a range of vehicle ids become one partition of tracks."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cofilter.parquet import labels
+from cofilter.tracks import linking, ngsim
+from cofilter.tracks.columns import EXTRA
+from cofilter.tracks.spill import KEY, NAME, as_numbers
+
+# Two vehicles that share an id and a time differ in these. Sizes are compared in centimetres.
+_IDENTITY = {"total_frames": 1, "length_m": 100, "width_m": 100}
+_LEADING = ["track_id", "site", "recording", "vehicle_id", "frame", "time_s", "x_m", "y_m"]
+_ODD = np.uint64(0x9E3779B97F4A7C15)
+
+
+@dataclass
+class Partition:
+    rows: pa.Table
+    tracks: pd.DataFrame
+    vehicles: int
+    duplicates: int
+    splits: Counter[str]
+
+
+def assemble(rows: pa.Table, step_s: float, text_columns: set[str]) -> Partition:
+    """`rows` come from `Profile.rows`, in any order."""
+    rows = rows.unify_dictionaries().combine_chunks()
+    time_ms, x, y = (_floats(rows, name) for name in ("time_ms", "x_m", "y_m"))
+    owner = _codes(
+        rows["site"].chunk(0).indices.to_numpy(), rows["recording"].chunk(0).indices.to_numpy(),
+        _floats(rows, "zero_ms"), rows[KEY].to_numpy(),
+    )  # fmt: skip
+    group = _codes(owner, *(_identity(rows, name, owner) for name in _IDENTITY))
+    deciders = [y, x, _floats(rows, "preceding"), _floats(rows, "space_headway_m")]
+    order = linking.sorted_rows(group, time_ms, deciders)
+    track, begins = linking.link(order, group, time_ms, x, y, step_s * 1000)
+    order, track = order[track != linking.DUPLICATE], track[track != linking.DUPLICATE]
+    order = order[np.argsort(track, kind="stable")]
+    lengths = np.bincount(track)
+
+    starts = np.cumsum(lengths) - lengths
+    tracks = _described(rows.take(order[starts]), step_s, NAME in text_columns)
+    tracks["rows"] = lengths
+    splits = Counter({name: int((begins == why).sum()) for why, name in linking.SPLITS.items()})
+    ids = len(tracks.drop_duplicates(["site", "recording", "key"]))
+    vehicles = len(tracks.assign(group=group[order[starts]]).groupby(["recording", "group"]))
+    splits["other_vehicle"] = vehicles - ids
+
+    tracks = tracks.sort_values(["site", "recording", "start_s", "track_id"])
+    place, lengths = tracks.index.to_numpy(), tracks["rows"].to_numpy()
+    shift = starts[place] - (np.cumsum(lengths) - lengths)
+    order = order[np.arange(len(order)) + np.repeat(shift, lengths)]
+    table = _stored(rows.take(order), tracks, text_columns)
+    duplicates = len(rows) - len(order)
+    return Partition(table, tracks.drop(columns="zero_ms"), vehicles, duplicates, splits)
+
+
+def _floats(rows: pa.Table, name: str) -> np.ndarray:
+    if name not in rows.column_names:
+        return np.full(len(rows), np.nan)
+    return np.array(rows[name].cast(pa.float64(), safe=False).to_numpy())
+
+
+def _codes(*columns: np.ndarray) -> np.ndarray:
+    """0, 1, 2, ... for the distinct rows, through a 64-bit hash."""
+    mixed = np.zeros(len(columns[0]), dtype=np.uint64)
+    for column in columns:
+        mixed += column.astype(np.int64).view(np.uint64)
+        mixed *= _ODD
+        mixed ^= mixed >> np.uint64(29)
+    return pd.factorize(mixed)[0]
+
+
+def _identity(rows: pa.Table, name: str, owner: np.ndarray) -> np.ndarray:
+    """An empty cell takes the value of the id's other rows, where those agree."""
+    if name not in rows.column_names:
+        return owner
+    values = np.rint(_floats(rows, name) * _IDENTITY[name] + 0.123)  # off the rounding edges
+    if rows[name].null_count:
+        by_owner = pd.Series(values).groupby(owner)
+        lowest = by_owner.transform("min")
+        values = np.where(lowest == by_owner.transform("max"), lowest, values)
+    return np.nan_to_num(values, nan=-1)
+
+
+def _described(firsts: pa.Table, step_s: float, named: bool) -> pd.DataFrame:
+    """One row for each track, from its first row."""
+    tracks = firsts.to_pandas()
+    sites, given = tracks.site.astype(str), tracks.recording.astype(str)
+    zero_ms = tracks.zero_ms.where(
+        tracks.zero_ms != 0, list(map(ngsim.recording_at, sites, tracks.time_ms, tracks[KEY]))
+    ).astype(np.int64)
+    vehicles = tracks[KEY]
+    if named:
+        vehicles = tracks.get(NAME, vehicles.astype(str)).fillna(vehicles.astype(str))
+    frame_ms = np.where(zero_ms != 0, ngsim.FRAME_MS, step_s * 1000)
+    frames = np.rint((tracks.time_ms - zero_ms) / frame_ms)
+    found = pd.DataFrame(
+        {
+            "site": sites,
+            "recording": given.where(given != "", zero_ms.astype(str)),
+            "vehicle_id": vehicles,
+            "first_frame": tracks.get("frame", frames).fillna(frames).astype(np.int64),
+            "start_s": tracks.time_ms / 1000,
+            "key": tracks[KEY],
+            "zero_ms": zero_ms,
+        }
+    )
+    names = found.site.str.cat(found[["recording", "vehicle_id", "first_frame"]].astype(str), "/")
+    apart = [name for name in ("time_ms", *_IDENTITY, "y_m", "x_m") if name in tracks]
+    rank = names.loc[tracks.sort_values(apart).index].to_frame("n").groupby("n").cumcount() + 1
+    rank = rank.sort_index()
+    found.insert(0, "track_id", names.where(rank == 1, names + "#" + rank.astype(str)))
+    return found
+
+
+def _stored(rows: pa.Table, tracks: pd.DataFrame, text_columns: set[str]) -> pa.Table:
+    lengths = tracks["rows"].to_numpy()
+    columns = {name: rows[name] for name in rows.column_names if name not in (NAME, "zero_ms")}
+    columns["vehicle_id"] = columns.pop(KEY)
+    for name in ("track_id", "site", "recording", *["vehicle_id"] * (NAME in text_columns)):
+        codes, names = pd.factorize(tracks[name])
+        columns[name] = labels(np.repeat(codes, lengths), names.tolist())
+    time_ms = columns.pop("time_ms").to_numpy()
+    columns["time_s"] = time_ms / 1000
+    if "frame" not in columns or columns["frame"].null_count:
+        steps = np.arange(len(rows)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+        by_clock = np.rint((time_ms - np.repeat(tracks.zero_ms, lengths)) / ngsim.FRAME_MS)
+        counted = np.repeat(tracks.first_frame, lengths) + steps
+        frames = np.where(np.repeat(tracks.zero_ms != 0, lengths), by_clock, counted)
+        frames = pa.array(frames.astype(np.int64))
+        columns["frame"] = pc.coalesce(columns.get("frame", frames), frames)
+    for name in [name for name in columns if name.startswith(EXTRA)]:
+        values, own = columns.pop(name), name.removeprefix(EXTRA)
+        own = f"source_{own}" if own in columns else own
+        columns[own] = values if name in text_columns else as_numbers(values)
+    return pa.table({name: columns.pop(name) for name in _LEADING} | columns)

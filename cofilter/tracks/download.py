@@ -1,0 +1,191 @@
+"""Fetch NGSIM from the official portal, which runs Socrata's SODA 2."""
+
+import csv
+import io
+import os
+import shutil
+import time
+from dataclasses import dataclass
+from email.utils import parsedate_to_datetime
+from pathlib import Path
+
+import httpx
+import tenacity
+
+from cofilter import progress
+from cofilter.errors import CofilterError, InputError
+from cofilter.storage import atomic, digest, remove_unfinished, write_text
+from cofilter.tracks import ngsim
+from cofilter.workspace import Workspace
+
+PORTAL = "https://data.transportation.gov"
+TOKEN_VARIABLE = "COFILTER_PORTAL_TOKEN"
+_RESOURCE = "/resource/8ect-6jqj.csv"
+# The oldest endpoints stop at 50,000 rows, silently.
+PAGE_ROWS = 50_000
+_ATTEMPTS, _LONGEST_WAIT_S = 7, 600
+_LARGEST_ID = 1 << 20
+
+
+class _PassingError(Exception):
+    def __init__(self, cause: str, wait_s: float | None = None) -> None:
+        super().__init__(cause)
+        self.wait_s = wait_s
+
+
+def download(
+    workspace: Workspace, site: str, vehicles: tuple[int, int] | None = None, url: str = PORTAL
+) -> Path:
+    """One CSV, verified against the server's count. Pages already fetched are kept and reused."""
+    site = ngsim.site_named(site)
+    if site not in ngsim.SITES:
+        raise InputError(f"NGSIM has no site {site!r}. Choose from {', '.join(ngsim.SITES)}.")
+    name = site + (f"-vehicles-{vehicles[0]}-{vehicles[1]}" if vehicles else "")
+    name += "" if url == PORTAL else f"-{digest(url)[:6]}"
+    target = workspace.prepared() / "downloads" / f"{name}.csv"
+    folder = target.parent / f".{name}"
+    with workspace.locked(f"download-{name}"):
+        if target.exists():
+            progress.say("Already downloaded. Delete the file to fetch it again.")
+            return target
+        with _client(url) as client:
+            pages = _Portal(client, site, folder).pages(*vehicles or (0, _LARGEST_ID))
+        remove_unfinished(folder)
+        with atomic(target) as draft, draft.open("wb") as whole:
+            for number, page in enumerate(pages):
+                with page.open("rb") as rows:
+                    header = rows.readline()
+                    whole.write(header if number == 0 else b"")
+                    shutil.copyfileobj(rows, whole)
+        shutil.rmtree(folder)
+    return target
+
+
+def _client(url: str) -> httpx.Client:
+    token = os.environ.get(TOKEN_VARIABLE, "").strip()
+    if not (token.isascii() and token.isprintable()):
+        raise InputError(f"{TOKEN_VARIABLE} holds characters that no token has. Copy it again.")
+    if not url.startswith(("http://", "https://")):
+        raise InputError(f"The portal's address must begin with https://, unlike {url!r}.")
+    try:
+        # Redirects are not followed: they would carry the token to another host.
+        return httpx.Client(
+            base_url=url.rstrip("/").removesuffix(_RESOURCE),
+            headers={"X-App-Token": token} if token else {},
+            timeout=httpx.Timeout(120, connect=10),
+        )
+    except httpx.InvalidURL as error:
+        raise InputError(f"{url!r} is no address ({error}). Check --base-url.") from None
+
+
+@dataclass
+class _Portal:
+    client: httpx.Client
+    site: str
+    folder: Path
+
+    def pages(self, first: int, last: int) -> list[Path]:
+        total = self._count(first, last)
+        if not total:
+            raise InputError(f"The portal has no such vehicles at {self.site}. Widen --vehicles.")
+        with progress.stage(f"Downloading {total:,} rows of {self.site}", total) as advance:
+            return self._fetch(first, last, total, advance)
+
+    def _fetch(self, first: int, last: int, rows: int, advance: progress.Advance) -> list[Path]:
+        """Halve a range of ids until it comes whole. Offsets would stall the server."""
+        page = self.folder / f"{first}-{last}-{rows}.csv"
+        middle = (first + last) // 2
+        halved = self.folder / f"{first}-{middle}-of-{rows}.count"
+        if rows and not page.exists() and not halved.exists() and (rows <= PAGE_ROWS or first == last):
+            query = {"$where": self._where(first, last), "$limit": str(rows + 1)}
+            text = self._get(query | {"$order": "vehicle_id,global_time"})
+            arrived = sum(1 for row in csv.reader(io.StringIO(text)) if row) - 1
+            if arrived == rows and text.endswith(("\n", '"')):
+                write_text(page, text.rstrip("\r\n") + "\n")
+            elif first == last:
+                raise CofilterError(
+                    f"The portal counts {rows:,} rows for vehicle {first} but sent {arrived:,}. "
+                    "Run the command again later; it resumes here."
+                )
+        if page.exists() or not rows:
+            advance(rows)
+            return [page] if rows else []
+        if not halved.exists():
+            write_text(halved, str(self._count(first, middle)))
+        below = int(halved.read_text())
+        if below > rows:
+            shutil.rmtree(self.folder)
+            raise CofilterError("The portal's counts changed during the download. Run it again.")
+        return self._fetch(first, middle, below, advance) + self._fetch(
+            middle + 1, last, rows - below, advance
+        )
+
+    def _where(self, first: int, last: int) -> str:
+        return f"location='{self.site}' AND vehicle_id >= {first} AND vehicle_id <= {last}"
+
+    def _count(self, first: int, last: int) -> int:
+        answer = self._get({"$select": "count(*)", "$where": self._where(first, last)})
+        try:
+            return int(answer.split()[1].strip('"'))
+        except (IndexError, ValueError):
+            raise CofilterError(
+                f"{self.client.base_url.host} does not answer like the NGSIM portal. "
+                "Check --base-url."
+            ) from None
+
+    def _get(self, query: dict[str, str]) -> str:
+        retrying = tenacity.Retrying(
+            retry=tenacity.retry_if_exception_type(_PassingError),
+            wait=_patience,
+            stop=tenacity.stop_after_attempt(_ATTEMPTS),
+            reraise=True,
+        )
+        try:
+            return retrying(self._get_once, query)
+        except _PassingError as error:
+            raise self._failure(f"{error} {_ATTEMPTS} times") from None
+
+    def _get_once(self, query: dict[str, str]) -> str:
+        try:
+            response = self.client.get(_RESOURCE, params=query)
+        except (httpx.ConnectError, httpx.ConnectTimeout, httpx.ProxyError):
+            if not self.folder.exists():
+                raise self._failure("cannot be reached") from None
+            raise _PassingError("could not be reached") from None
+        except httpx.RequestError:
+            raise _PassingError("dropped the connection") from None
+        status = response.status_code
+        if status in (202, 429) or status >= 500:
+            wait_s = _seconds_until(response.headers.get("Retry-After", ""))
+            if wait_s and wait_s > _LONGEST_WAIT_S:
+                raise self._failure(f"asks for a pause of {wait_s / 60:.0f} minutes")
+            raise _PassingError(f"answered HTTP {status}", wait_s)
+        if status != 200:
+            cure = TOKEN_VARIABLE if status in (401, 403) else "--base-url"
+            raise CofilterError(f"The portal answered HTTP {status}. Check {cure}.")
+        return response.text
+
+    def _failure(self, cause: str) -> CofilterError:
+        return CofilterError(
+            f"The portal at {self.client.base_url.host} {cause}. Check the connection and run "
+            f"the command again; it resumes. A token in {TOKEN_VARIABLE} avoids throttling."
+        )
+
+
+def _patience(attempt: tenacity.RetryCallState) -> float:
+    error = attempt.outcome.exception() if attempt.outcome else None
+    assert isinstance(error, _PassingError)
+    wait_s = 0.5 * 2 ** (attempt.attempt_number - 1) if error.wait_s is None else error.wait_s
+    if attempt.attempt_number < _ATTEMPTS:
+        progress.say(f"The portal {error}. Trying again in {wait_s:.1f} s.")
+    return wait_s
+
+
+def _seconds_until(retry_after: str) -> float | None:
+    """The header holds seconds or a date."""
+    if retry_after.replace(".", "", 1).isdecimal():
+        return float(retry_after)
+    try:
+        return max(0.0, parsedate_to_datetime(retry_after).timestamp() - time.time())
+    except ValueError:
+        return None

@@ -1,0 +1,26 @@
+"""The digest of a file's content, remembered until the file changes."""
+
+import hashlib
+from pathlib import Path
+
+from cofilter import progress
+from cofilter.storage import digest, write_text
+from cofilter.workspace import Workspace
+
+
+def signature(path: Path) -> list[int]:
+    """Changes whenever the file is written, even if its time is set back."""
+    status = path.stat()
+    return [status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino]
+
+
+def sha256(path: Path, workspace: Workspace) -> str:
+    memo = workspace / "digests" / digest(str(path.resolve()), signature(path))
+    if not memo.exists():
+        content = hashlib.sha256()
+        with progress.stage("Checking files", path.stat().st_size) as advance, path.open("rb") as file:
+            while chunk := file.read(1 << 20):
+                content.update(chunk)
+                advance(len(chunk))
+        write_text(memo, content.hexdigest())
+    return memo.read_text()

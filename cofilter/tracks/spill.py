@@ -1,0 +1,117 @@
+"""First pass: each block of a file is sorted by vehicle and put aside, so that the second
+pass can fetch any range of vehicles without holding the file in memory.
+"""
+
+import hashlib
+import itertools
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cofilter.progress import Advance
+from cofilter.tables.reader import TableReader
+from cofilter.tracks.columns import EXTRA
+
+KEY, NAME = "id", "name"
+_SMALLEST_HASH = 1 << 62
+_WHOLE = r"^(0|-?[1-9]\d{0,17})$"
+
+
+@dataclass
+class Spilled:
+    """One table's blocks, and what was seen while writing them."""
+
+    label: str
+    written: dict[str, str]  # our name of each column, and the file's
+    blocks: list[str] = field(default_factory=list)
+    text_columns: list[str] = field(default_factory=list)  # not numbers throughout
+
+    def rows(self, folder: Path, first: int, last: int) -> pa.Table:
+        """The rows of the vehicles whose keys lie in first..last, mapped rather than copied."""
+        pieces = []
+        for name in self.blocks:
+            block = pa.ipc.open_file(pa.memory_map(str(folder / name))).get_batch(0)
+            keys = block[KEY].to_numpy()
+            start, stop = np.searchsorted(keys, first), np.searchsorted(keys, last, side="right")
+            pieces.append(block.slice(start, stop - start))
+        return pa.Table.from_batches(pieces)
+
+
+def spill(
+    reader: TableReader, folder: Path, number: int, advance: Advance, threads: int | None
+) -> tuple[Spilled, Counter[int]]:
+    """Also returns the number of rows under each key."""
+    counter = itertools.count()
+    text_columns: set[str] = set()
+
+    def put_aside(rows: pa.Table) -> tuple[str, dict[int, int]]:
+        columns = {name: rows[name].combine_chunks() for name in rows.column_names}
+        if pa.types.is_string(columns[KEY].type):
+            columns[NAME], columns[KEY] = columns[KEY], _keys(columns[KEY])
+            if pc.max(columns[KEY]).as_py() >= _SMALLEST_HASH:
+                text_columns.add(NAME)
+        for name, column in columns.items():
+            if name == "preceding" and pa.types.is_string(column.type):
+                columns[name] = _keys(column)
+            elif name in ("site", "recording"):
+                columns[name] = column.fill_null("").dictionary_encode()
+            elif name.startswith(EXTRA) and as_numbers(column) is None:
+                text_columns.add(name)
+        block = pa.record_batch(columns)
+        block = block.take(pc.sort_indices(block[KEY]))
+        name = f"{number}-{next(counter)}.arrow"
+        with pa.ipc.new_file(str(folder / name), block.schema) as writer:
+            writer.write_batch(block)
+        keys = block[KEY].to_numpy()
+        starts = np.flatnonzero(np.r_[True, keys[1:] != keys[:-1]])
+        sizes = np.diff(starts, append=len(keys))
+        return name, dict(zip(keys[starts].tolist(), sizes.tolist(), strict=True))
+
+    spilled = Spilled(reader.label, {column.name: column.written for column in reader.columns})
+    counts: Counter[int] = Counter()
+    for name, sizes in reader.read(put_aside, advance, threads):
+        spilled.blocks.append(name)
+        counts.update(sizes)
+    spilled.text_columns = sorted(text_columns)
+    return spilled, counts
+
+
+def key_ranges(counts: Counter[int], rows: int) -> list[tuple[int, int]]:
+    """Ranges of about this many rows. NGSIM numbers vehicles as they enter, so that a range
+    is also a short stretch of each recording.
+    """
+    ranges: list[tuple[int, int]] = []
+    filled = rows
+    for key in sorted(counts):
+        if filled >= rows:
+            ranges.append((key, key))
+            filled = 0
+        ranges[-1] = (ranges[-1][0], key)
+        filled += counts[key]
+    return ranges
+
+
+def as_numbers(text: pa.Array) -> pa.Array | None:
+    try:
+        return pc.if_else(pc.is_in(text, pa.array(["", "NA"])), None, text).cast(pa.float64())
+    except pa.ArrowInvalid:
+        return None
+
+
+def key_of(name: str) -> int:
+    """A whole number is its own key. Other names get keys that no such number has."""
+    if re.fullmatch(_WHOLE, name.removesuffix(".0")):
+        return int(name.removesuffix(".0"))
+    hashed = hashlib.blake2b(name.encode(), digest_size=8).digest()
+    return _SMALLEST_HASH + int.from_bytes(hashed) % _SMALLEST_HASH
+
+
+def _keys(names: pa.Array) -> pa.Array:
+    encoded = names.fill_null("").dictionary_encode()
+    keys = [key_of(name) if name else None for name in encoded.dictionary.to_pylist()]
+    return pa.array(keys, pa.int64()).take(encoded.indices)

@@ -1,0 +1,66 @@
+"""Ingested tracks: Parquet partitions, an index of tracks, and a manifest that is written last."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from cofilter.parquet import read_parquet
+from cofilter.storage import read_json
+
+MANIFEST, INDEX, BAD_ROWS = "manifest.json", "index.parquet", "bad_rows.csv"
+
+
+def part_name(number: int) -> str:
+    return f"part-{number:05}.parquet"
+
+
+@dataclass(frozen=True)
+class TrackStore:
+    folder: Path
+
+    @property
+    def exists(self) -> bool:
+        return (self.folder / MANIFEST).is_file() and (self.folder / INDEX).is_file()
+
+    @cached_property
+    def manifest(self) -> dict[str, Any]:
+        return read_json(self.folder / MANIFEST)
+
+    @cached_property
+    def index(self) -> pd.DataFrame:
+        """One row per track, in stored order, with its `partition`, `offset` and `rows`."""
+        return read_parquet(self.folder / INDEX).to_pandas()
+
+    @property
+    def step_s(self) -> float:
+        return self.manifest["step_s"]
+
+    @property
+    def partitions(self) -> range:
+        return range(self.manifest["partitions"])
+
+    def part(self, number: int) -> Path:
+        return self.folder / "parts" / part_name(number)
+
+    def read(self, number: int, columns: Sequence[str] | None = None) -> pa.Table:
+        return read_parquet(self.part(number), columns)
+
+    def tracks_in(self, number: int) -> pd.DataFrame:
+        return self.index[self.index.partition == number]
+
+    def to_frame(self) -> pd.DataFrame:
+        rows = pa.concat_tables(self.read(number) for number in self.partitions)
+        plain = [
+            field.with_type(pa.string()) if pa.types.is_dictionary(field.type) else field
+            for field in rows.schema
+        ]
+        frame = rows.cast(pa.schema(plain)).to_pandas()
+        return frame.sort_values("track_id", kind="stable", ignore_index=True)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"folder": self.folder}  # A worker reads the rest from shared storage.
