@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -61,6 +62,12 @@ def read_about(path: Path) -> dict[str, Any]:
 def labels(codes: np.ndarray, names: Sequence[str]) -> pa.DictionaryArray:
     """A text column that stores each distinct name once."""
     return pa.DictionaryArray.from_arrays(codes.astype(np.int32), pa.array(names, pa.string()))
+
+
+def plain_frame(table: pa.Table) -> pd.DataFrame:
+    """With labels as strings, since categories bring surprises to a groupby."""
+    fields = [f.with_type(pa.string()) if pa.types.is_dictionary(f.type) else f for f in table.schema]
+    return table.cast(pa.schema(fields)).to_pandas()
 
 
 @contextmanager

@@ -97,3 +97,9 @@ def spreadsheet_text(text: str) -> str:
     """A user's text as a CSV cell that no spreadsheet takes for a formula."""
     risky = text.startswith(("=", "+", "-", "@", "\t", "\r"))
     return "'" + text if risky and not re.fullmatch(r"[-+]?[\d.]+", text) else text
+
+
+def records(table: Any) -> list[dict[str, Any]]:
+    """A DataFrame's rows as JSON values, with null for what is missing or infinite."""
+    finite = table.replace([np.inf, -np.inf], np.nan)
+    return finite.astype(object).where(finite.notna(), None).to_dict("records")

@@ -5,13 +5,15 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from datetime import datetime
+from itertools import count
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
 from cofilter import progress
 from cofilter.errors import InputError
-from cofilter.storage import read_json, write_json
+from cofilter.storage import read_json, safe_name, write_json
 
 MARKER = "workspace.json"
 
@@ -45,6 +47,13 @@ class Workspace:
 
     def __truediv__(self, name: str) -> Path:
         return self.root / name
+
+    def publish(self, draft: Path, name: str) -> Path:
+        """Give a finished folder its lasting name, beside where it was written."""
+        stem = f"{datetime.now():%Y%m%d-%H%M%S}-{safe_name(name)}"
+        with self.locked("names"):
+            names = (stem + (f"-{number}" if number > 1 else "") for number in count(1))
+            return draft.rename(next(p for p in map(draft.with_name, names) if not p.exists()))
 
     def lock_for(self, name: str) -> FileLock:
         """The system frees it when its holder dies."""

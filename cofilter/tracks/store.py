@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from cofilter.parquet import read_parquet
+from cofilter.parquet import plain_frame, read_parquet
 from cofilter.storage import read_json
 
 MANIFEST, INDEX, BAD_ROWS = "manifest.json", "index.parquet", "bad_rows.csv"
@@ -55,12 +55,7 @@ class TrackStore:
 
     def to_frame(self) -> pd.DataFrame:
         rows = pa.concat_tables(self.read(number) for number in self.partitions)
-        plain = [
-            field.with_type(pa.string()) if pa.types.is_dictionary(field.type) else field
-            for field in rows.schema
-        ]
-        frame = rows.cast(pa.schema(plain)).to_pandas()
-        return frame.sort_values("track_id", kind="stable", ignore_index=True)
+        return plain_frame(rows).sort_values("track_id", kind="stable", ignore_index=True)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"folder": self.folder}  # A worker reads the rest from shared storage.

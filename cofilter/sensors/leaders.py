@@ -1,0 +1,113 @@
+"""Where the vehicles ahead really are, and who they are."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from cofilter.tracks import ngsim
+from cofilter.tracks.store import TrackStore
+
+_COLUMNS = ["y_m", "preceding", "space_headway_m"]
+_NORTH, _SOUTH = 2, 4
+# A headway that changes faster than this, plus a metre, is another vehicle's.
+_FASTEST_CLOSING_M_S = 15.0
+
+
+@dataclass
+class Ahead:
+    positions: np.ndarray  # (rows, L), longitudinal; NaN without a leader
+    senders: np.ndarray  # (rows, L); 0 without a leader
+
+
+def vehicles_ahead(store: TrackStore, partition: int, count: int) -> Ahead:
+    """From the leader's own track if the data hold it, else from the headway.
+
+    The chain goes on only through vehicles whose tracks are there.
+    """
+    tracks = store.tracks_in(partition)
+    rows = store.read(partition, [*_COLUMNS, "time_s", "direction"])
+    owner = np.repeat(tracks.index.to_numpy(), tracks["rows"])
+    y, preceding, headway = _road_columns(rows)
+    heading = _heading(tracks, rows, y)
+    finder = _Finder(store) if "preceding" in rows.column_names else None
+    ahead = Ahead(np.full((len(y), count), np.nan), np.zeros((len(y), count), dtype=np.int64))
+    for rank in range(count):
+        reckoned = np.where(headway > 0, y + heading * headway, np.nan)
+        senders = preceding if finder else _senders_by_headway(headway, owner, store.step_s)
+        if finder:
+            y, preceding, headway = finder.rows_of(owner, preceding, rows["time_s"].to_numpy())
+            reckoned = np.where(np.isnan(y), reckoned, y)
+        ahead.positions[:, rank] = reckoned
+        ahead.senders[:, rank] = np.where(np.isnan(reckoned), 0, senders)
+        if not finder:
+            break
+    return ahead
+
+
+def _road_columns(rows: pa.Table) -> list[np.ndarray]:
+    absent = np.zeros(len(rows), dtype=np.int64)
+    return [rows[n].fill_null(0).to_numpy() if n in rows.column_names else absent for n in _COLUMNS]
+
+
+def _heading(tracks: pd.DataFrame, rows: pa.Table, y: np.ndarray) -> np.ndarray:
+    """+1 or -1 along the road, from the track so far. NaN on a side street, or while unclear."""
+    moved = y - np.repeat(y[tracks.offset], tracks["rows"])
+    heading = np.where(np.abs(moved) > 2, np.sign(moved), np.nan)
+    if "direction" in rows.column_names and pa.types.is_integer(rows["direction"].type):
+        told = rows["direction"].fill_null(0).to_numpy()
+        heading = np.select([told == _NORTH, told == _SOUTH, told > 0], [1, -1, np.nan], heading)
+    one_way = tracks.site.isin([*ngsim.FREEWAYS, ngsim.SIMULATED]).to_numpy()
+    return np.where(np.repeat(one_way, tracks["rows"]), 1.0, heading)
+
+
+def _senders_by_headway(headway: np.ndarray, owner: np.ndarray, step_s: float) -> np.ndarray:
+    changes = np.abs(np.diff(headway, prepend=0)) > 1 + _FASTEST_CLOSING_M_S * step_s
+    so_far = np.cumsum(changes)
+    return 1 + so_far - so_far[np.searchsorted(owner, owner)]
+
+
+class _Finder:
+    """Finds the row of a vehicle at an instant, in whichever partition it lies."""
+
+    def __init__(self, store: TrackStore) -> None:
+        self._store = store
+        index = store.index
+        index = index.assign(
+            road=index.groupby(["site", "recording"]).ngroup(),
+            end_s=index.start_s + (index["rows"] - 1) * store.step_s,
+        )
+        self._road = index.road.to_numpy()
+        index = index.sort_values(["road", "key", "start_s"])
+        clashes = index.start_s <= index.groupby(["road", "key"]).end_s.shift()
+        shared = clashes.groupby([index.road, index.key]).transform("any")
+        self._tracks = index[~shared]  # An id that two vehicles hold at once names neither.
+
+    def rows_of(self, owner: np.ndarray, wanted: np.ndarray, time_s: np.ndarray) -> list[np.ndarray]:
+        """The road columns of vehicle `wanted` at `time_s`. The position is NaN if it is absent."""
+        found = [np.full(len(owner), np.nan), np.zeros_like(wanted), np.zeros(len(owner))]
+        starts = np.flatnonzero((np.diff(owner, prepend=-1) != 0) | (np.diff(wanted, prepend=0) != 0))
+        spells = pd.DataFrame(
+            {
+                "road": self._road[owner[starts]],
+                "key": wanted[starts],
+                "first": starts,
+                "length": np.diff(starts, append=len(owner)),
+            }
+        )
+        pairs = spells[spells.key != 0].merge(self._tracks, on=["road", "key"])
+        pairs = pairs[time_s[pairs["first"]] < pairs.end_s + self._store.step_s]
+        for partition, part in pairs.groupby("partition"):
+            lengths = part.length.to_numpy()
+            pair = np.repeat(np.arange(len(part)), lengths)
+            mine = np.arange(len(pair)) + (part["first"] - np.cumsum(lengths) + lengths).to_numpy()[pair]
+            steps = np.rint((time_s[mine] - part.start_s.to_numpy()[pair]) / self._store.step_s)
+            inside = (steps >= 0) & (steps < part["rows"].to_numpy()[pair])
+            mine, theirs = mine[inside], (part.offset.to_numpy()[pair] + steps)[inside].astype(int)
+            rows = self._store.read(partition, [*_COLUMNS, "time_s"])
+            apart_s = np.abs(rows["time_s"].to_numpy()[theirs] - time_s[mine])
+            same_instant = apart_s < 0.1 * self._store.step_s
+            for into, column in zip(found, _road_columns(rows), strict=True):
+                into[mine[same_instant]] = column[theirs[same_instant]]
+        return found
