@@ -66,7 +66,9 @@ def labels(codes: np.ndarray, names: Sequence[str]) -> pa.DictionaryArray:
 
 def plain_frame(table: pa.Table) -> pd.DataFrame:
     """With labels as strings, since categories bring surprises to a groupby."""
-    fields = [f.with_type(pa.string()) if pa.types.is_dictionary(f.type) else f for f in table.schema]
+    fields = [
+        f.with_type(pa.string()) if pa.types.is_dictionary(f.type) else f for f in table.schema
+    ]
     return table.cast(pa.schema(fields)).to_pandas()
 
 

@@ -4,9 +4,12 @@ import codecs
 import difflib
 import tomllib
 from collections.abc import Mapping
+from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
+from zoneinfo import available_timezones
 
+from cronsim import CronSim, CronSimError
 from pydantic import (
     AfterValidator,
     BaseModel,
@@ -22,6 +25,8 @@ from cofilter.catalog import PREDICTORS
 from cofilter.errors import InputError
 
 ROLES = ("id", "time", "frame", "x", "y", "site", "recording", "preceding", "headway")
+# These do not change the scores, or enter the key of a run through what they point to.
+NO_EFFECT = {"source", "workspace", "name", "experiment", "threads", "dask", "warm_start"}
 _UNIT_SPELLINGS = {"ft": "feet", "foot": "feet"} | dict.fromkeys(("m", "meters"), "metres")
 
 Item = TypeVar("Item")
@@ -37,12 +42,29 @@ Delay = Annotated[int, Field(ge=0, le=1000, strict=True)]
 Positive = Annotated[float, Field(gt=0, le=1e6, strict=True)]
 Amount = Annotated[float, Field(ge=0, le=1e6, strict=True)]
 Share = Annotated[float, Field(ge=0, le=1, strict=True)]
+Beta = Annotated[float, Field(gt=0, le=50, strict=True)]
+Warmup = Annotated[int, Field(ge=4, le=10**9, strict=True)]
+Name = Annotated[str, Field(min_length=1, max_length=200)]
+Paths = Annotated[
+    tuple[Path, ...], BeforeValidator(lambda given: [given] if isinstance(given, str) else given)
+]
+
+
+def _known_encoding(name: str | None) -> str | None:
+    try:
+        "a".encode(name or "utf-8")
+    except LookupError:
+        raise ValueError("use a text encoding, such as utf-8, cp1252 or gbk") from None
+    return name and codecs.lookup(name).name
+
+
+Encoding = Annotated[str | None, AfterValidator(_known_encoding)]
 
 
 class _Strict(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
-    def part(self, model: type[Model]) -> Model:
+    def only(self, model: type[Model]) -> Model:
         """The settings that `model` has: what one stage's output depends on."""
         return model(**{name: getattr(self, name) for name in model.model_fields})
 
@@ -55,7 +77,7 @@ class ReadSettings(_Strict):
     time_unit: Literal["s", "ms", "us", "ns"] | None = None
     frame_rate: Positive | None = None
     site: str | None = None
-    encoding: str | None = None
+    encoding: Encoding = None
     decimal: Literal[".", ","] | None = None
     skip_bad_rows: bool = False
 
@@ -73,15 +95,6 @@ class ReadSettings(_Strict):
             if role not in ROLES or not name:
                 raise ValueError(f"write ROLE=NAME, where ROLE is one of {', '.join(ROLES)}")
         return given
-
-    @field_validator("encoding")
-    @classmethod
-    def _known_encoding(cls, name: str | None) -> str | None:
-        try:
-            "a".encode(name or "utf-8")
-        except LookupError:
-            raise ValueError("use a text encoding, such as utf-8, cp1252 or gbk") from None
-        return name and codecs.lookup(name).name
 
 
 class LinkSettings(_Strict):
@@ -109,19 +122,17 @@ class LinkSettings(_Strict):
 
 
 class Settings(ReadSettings, LinkSettings):
-    source: Annotated[
-        tuple[Path, ...], BeforeValidator(lambda given: [given] if isinstance(given, str) else given)
-    ] = ()
+    source: Paths = ()
     workspace: Path | None = None
     predictor: Several[str] | None = None
     delay: Several[Delay] = (1, 3, 5)
     horizon: Several[Positive] | None = None
-    beta: Several[Annotated[float, Field(gt=0, le=50, strict=True)]] = (1.0,)
-    warmup: Annotated[int, Field(ge=4, strict=True)] = 20
+    beta: Several[Beta] = (1.0,)
+    warmup: Warmup = 20
     warm_start: Path | None = None
     save_predictions: bool = False
-    name: Annotated[str, Field(min_length=1, max_length=200)] | None = None
-    experiment: Annotated[str, Field(min_length=1, max_length=200)] = "cofilter"
+    name: Name | None = None
+    experiment: Name = "cofilter"
     threads: Annotated[int, Field(ge=1, le=1024, strict=True)] | None = None
     dask: str | None = None
 
@@ -161,6 +172,74 @@ class SweepSettings(Settings):
         ]
 
 
+class ReproduceSettings(ReadSettings):
+    source: Paths = ()
+    workspace: Path | None = None
+    part: Literal["all", "examples", "experiment-1", "experiment-2", "ngsim-benchmark"] = "all"
+    seed: Count = 0
+    seeds: Annotated[int, Field(ge=2, le=1000, strict=True)] = 30
+    draws: Annotated[int, Field(ge=2, le=1000, strict=True)] = 40
+    vehicle: str | None = None
+    experiment: Name = "cofilter"
+
+
+class ScheduleSettings(_Strict):
+    cron: str | None = None
+    interval: Annotated[float, Field(ge=1, le=1e9)] | None = None
+    timezone: str | None = None
+    settle: Amount = 10.0
+    port: int | None = None
+
+    @model_validator(mode="after")
+    def _one_schedule(self) -> Self:
+        if (self.cron is None) == (self.interval is None):
+            raise ValueError("Give either --cron, such as '0 2 * * *', or --interval in seconds")
+        return self
+
+    @field_validator("cron")
+    @classmethod
+    def _readable(cls, cron: str) -> str:
+        try:
+            CronSim(cron, datetime.now())
+        except CronSimError as error:
+            raise ValueError(f"{str(error).lower()}. Write five fields, like '0 2 * * *'") from None
+        if len(cron.split()) != 5:
+            raise ValueError("write five fields. For seconds, use --interval")
+        return cron
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, name: str) -> str:
+        if name not in available_timezones():
+            raise ValueError("write a name like Europe/Berlin")
+        return name
+
+
+class PredictSettings(_Strict):
+    local: Several[str]
+    external: Several[str]
+    delay: Delay
+    group: str | None = None
+    predictor: Literal["cofilter", "cofilter-ensemble", "fleet"] = "cofilter"
+    beta: Beta = 1.0
+    warmup: Warmup = 20
+    step: Positive = 0.1
+    fill: Literal["auto", "hold"] = "auto"
+    as_received: bool = False
+    encoding: Encoding = None
+    decimal: Literal[".", ","] | None = None
+
+    @model_validator(mode="after")
+    def _each_column_once(self) -> Self:
+        if len(self.flags_by_column()) < len(self.local) + len(self.external) + bool(self.group):
+            raise ValueError("One column is named twice. Give each to one flag only")
+        return self
+
+    def flags_by_column(self) -> dict[str, str]:
+        named = dict.fromkeys(self.local, "--local") | dict.fromkeys(self.external, "--external")
+        return named | ({self.group: "--group"} if self.group else {})
+
+
 def load_settings(model: type[Model], config: Path | None, flags: Mapping[str, Any]) -> Model:
     """Flags that were given win over the file. Paths in the file are relative to the file."""
     given = {key: value for key, value in flags.items() if value not in (None, [], ())}
@@ -181,6 +260,8 @@ def validated(
             raise InputError(cure.rstrip(".") + ".") from None
         key = str(error["loc"][0])
         where = (origins or {}).get(key, "--" + key.replace("_", "-"))
+        if error["type"] == "missing":
+            raise InputError(f"{where} is required. Add it; --help explains.") from None
         raise InputError(f"Cannot use {error['input']!r} for {where}: {cure}.") from None
 
 

@@ -50,7 +50,9 @@ def read_json(path: Path) -> dict[str, Any]:
     try:
         return versioned(path, json.loads(path.read_text(encoding="utf-8")))
     except (json.JSONDecodeError, UnicodeDecodeError) as error:
-        raise InputError(f"{path} is damaged ({error}). Restore it, or delete its folder.") from None
+        raise InputError(
+            f"{path} is damaged ({error}). Restore it, or delete its folder."
+        ) from None
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any], **about: Any) -> None:

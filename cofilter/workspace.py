@@ -12,7 +12,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from cofilter import progress
-from cofilter.errors import InputError
+from cofilter.errors import CofilterError, InputError
 from cofilter.storage import read_json, safe_name, write_json
 
 MARKER = "workspace.json"
@@ -39,7 +39,7 @@ class Workspace:
             if not (self.root / MARKER).exists():
                 write_json(self.root / MARKER, {})
         except OSError as error:
-            raise InputError(
+            raise CofilterError(
                 f"Cannot write to the workspace {self.root} ({error.strerror}). "
                 "Make it writable and free some space, or choose another with --workspace."
             ) from None

@@ -18,7 +18,7 @@ from cofilter.evaluation.scene import Scene
 from cofilter.evaluation.scoring import score
 from cofilter.evaluation.summary import summarise
 from cofilter.sensors.streams import Streams, synthesize
-from cofilter.settings import LinkSettings, Settings
+from cofilter.settings import NO_EFFECT, LinkSettings, Settings
 from cofilter.storage import (
     UNFINISHED,
     digest,
@@ -34,7 +34,6 @@ from cofilter.workspace import Workspace
 # Calls function(shared, item) for every item, wherever it likes, under a title for the user.
 Spread = Callable[[str, Callable[[Any, Any], Any], Any, Sequence[Any]], list[Any]]
 _KEPT = ("scores", "predictions", "models", "fitted")
-_NO_EFFECT = {"source", "workspace", "name", "experiment", "threads", "dask", "warm_start"}
 
 
 @contextmanager
@@ -47,11 +46,11 @@ def evaluated(
     """
     notes: list[str] = []
     variants, horizon_steps = variants_of(settings), horizons_of(settings, store, notes)
-    streams = _streams(store, settings.part(LinkSettings), workspace, spread)
+    streams = _streams(store, settings.only(LinkSettings), workspace, spread)
     variants = _with_data(variants, streams, notes)
     warm = fleet_fitting.warm_models(settings.warm_start) if settings.warm_start else []
     priors = [[axis.sum() for axis in model.knowledge.sums] for model in warm if model.knowledge]
-    key = digest(streams.folder.name, settings.model_dump(exclude=_NO_EFFECT), priors)
+    key = digest(streams.folder.name, settings.model_dump(exclude=NO_EFFECT), priors)
     plan = Plan(workspace / "work" / key, streams, settings, variants, horizon_steps)
     with workspace.locked(key):
         remove_unfinished(plan.folder)
@@ -83,8 +82,12 @@ def fit(plan: Plan, variants: list[Variant]) -> None:
         kalman_tuning.tune(plan, variants[0])
 
 
-def _streams(store: TrackStore, link: LinkSettings, workspace: Workspace, spread: Spread) -> Streams:
-    key = digest(store.manifest["digest"], store.manifest["partitions"], link.model_dump(), __version__)
+def _streams(
+    store: TrackStore, link: LinkSettings, workspace: Workspace, spread: Spread
+) -> Streams:
+    key = digest(
+        store.manifest["digest"], store.manifest["partitions"], link.model_dump(), __version__
+    )
     streams = Streams(workspace / "streams" / key, store, link)
     with workspace.locked(key):
         remove_unfinished(streams.folder)
@@ -94,7 +97,9 @@ def _streams(store: TrackStore, link: LinkSettings, workspace: Workspace, spread
     return streams
 
 
-def _with_data(variants: tuple[Variant, ...], streams: Streams, notes: list[str]) -> tuple[Variant, ...]:
+def _with_data(
+    variants: tuple[Variant, ...], streams: Streams, notes: list[str]
+) -> tuple[Variant, ...]:
     others = tuple(variant for variant in variants if variant.predictor != "fleet-leader")
     if others == variants or streams.leader_rows():
         return variants
@@ -129,7 +134,9 @@ def _drafted(plan: Plan, folder: Path, notes: list[str]) -> Run:
         "tracks_scored": scored,
         "tracks_too_short": manifest["tracks"] - scored,
         "process_noise": {
-            variant.name: read_arrays(plan.file("fitted", variant.name))[0]["process_noise"].tolist()
+            variant.name: read_arrays(plan.file("fitted", variant.name))[0][
+                "process_noise"
+            ].tolist()
             for variant in plan.of_family("kalman")
         },
         "notes": notes,
@@ -141,10 +148,12 @@ def _drafted(plan: Plan, folder: Path, notes: list[str]) -> Run:
 
 def default_name(settings: Settings, manifest: dict[str, Any]) -> str:
     """The data's name, then each link setting that is not the default."""
-    name = settings.source[0].resolve().name.split(".")[0] if settings.source else "simulated freeway"
+    name = (
+        settings.source[0].resolve().name.split(".")[0] if settings.source else "simulated freeway"
+    )
     name += f" and {len(settings.source) - 1} more" if settings.source[1:] else ""
     name += " (simulated)" if manifest["simulated"] and "simulated" not in name else ""
-    changed = settings.part(LinkSettings).model_dump(exclude_defaults=True)
+    changed = settings.only(LinkSettings).model_dump(exclude_defaults=True)
     return " ".join([name, *(f"{key}={value:g}" for key, value in changed.items())])
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from cofilter.catalog import Variant
 from cofilter.evaluation.fleet_fitting import load_schedule
-from cofilter.evaluation.kalman_tuning import kalman
+from cofilter.evaluation.kalman_tuning import tuned_forecasts
 from cofilter.evaluation.plan import Plan, paper_predictor
 from cofilter.evaluation.scene import Scene
 from cofilter.predictors.fleet import batch as fleet
@@ -37,14 +37,8 @@ class Forecaster:
         for variant in plan.of_family("paper", "ensemble"):
             of_step = paper_predictor(variant, plan.settings).run_batch(scene.batch(variant.delay))
             yield variant, np.ascontiguousarray(np.roll(of_step.T, -1, axis=1))[None]
-        for variant, (near, *far) in self._process_noise.items():
-            batch = scene.batch(variant.delay)
-            forecasts = kalman(plan, variant, near, (1,)).forecast_batch(batch)
-            if far:
-                one_step = forecasts[0]
-                forecasts = kalman(plan, variant, far[0], plan.horizon_steps).forecast_batch(batch)
-                forecasts[0] = one_step
-            yield variant, forecasts
+        for variant, densities in self._process_noise.items():
+            yield variant, tuned_forecasts(plan, variant, densities, scene.batch(variant.delay))
         slots = np.searchsorted(self.keys, scene.blocks)
         for group, weights in self._groups:
             batch = scene.batch(group[-1].delay)

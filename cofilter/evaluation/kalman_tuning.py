@@ -1,6 +1,7 @@
 """The Kalman baselines, with their process noise fitted in hindsight on the run's own data."""
 
 import hashlib
+from collections.abc import Callable
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -48,7 +49,9 @@ def keep_sample(plan: Plan, scene: Scene, partition: int) -> None:
 
 
 def tune(plan: Plan, variant: Variant) -> None:
-    """Per axis: one density for the next step, and one for the longer horizons together."""
+    """Per axis, the best density for the next step and the best for the longer horizons
+    together. Each horizon takes the better of the two.
+    """
     parts = [read_arrays(plan.file("samples", p))[0] for p in plan.store.partitions]
     sample = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     truth, lengths = sample.pop("truth"), sample.pop("lengths")
@@ -57,20 +60,42 @@ def tune(plan: Plan, variant: Variant) -> None:
     done = Batch(bounds, truth, truth).steps()
     left = np.repeat(lengths, lengths) - done
 
-    def best(axis: int, steps: tuple[int, ...]) -> float:
+    steps = plan.horizon_steps
+    origins = [np.flatnonzero((done >= plan.settings.warmup) & (left > n)) for n in steps]
+
+    def for_axis(axis: int) -> np.ndarray:
         batch = Batch(bounds, *(v[:, [axis]].copy() for v in (sample["local"], external)))
-        origins = [np.flatnonzero((done >= plan.settings.warmup) & (left > n)) for n in steps]
         targets = [truth[rows + n, axis] for rows, n in zip(origins, steps, strict=True)]
 
-        def loss(log_density: float) -> float:
-            predictor = kalman(plan, variant, np.array([10**log_density]), steps)
-            forecasts = predictor.forecast_batch(batch)[-len(steps) :, 0]
-            misses = (f[rows] - t for f, rows, t in zip(forecasts, origins, targets, strict=True))
-            return sum(np.log(miss @ miss + 1e-12) for miss in misses)
+        def losses(log_density: float, horizons: int = len(steps)) -> np.ndarray:
+            predictor = kalman(plan, variant, np.array([10**log_density]), steps[:horizons])
+            forecasts = predictor.forecast_batch(batch)[:, 0]
+            misses = (f[rows] - t for f, rows, t in zip(forecasts, origins, targets, strict=False))
+            return np.log([miss @ miss + 1e-12 for miss in misses])
 
-        search = minimize_scalar(loss, bounds=_LOG_DENSITY_RANGE, options={"xatol": 0.03})
-        return float(f"{10**search.x:.3g}")
+        def best(loss: Callable[[float], float]) -> float:
+            return minimize_scalar(loss, bounds=_LOG_DENSITY_RANGE, options={"xatol": 0.03}).x
 
-    ranges = [steps for steps in (plan.horizon_steps[:1], plan.horizon_steps[1:]) if steps]
-    densities = [[best(axis, steps) for axis in range(2)] for steps in ranges]
-    write_arrays(plan.file("fitted", variant.name), {"process_noise": np.array(densities)})
+        near = best(lambda log_density: losses(log_density, 1)[0])
+        far = best(lambda log_density: losses(log_density)[1:].sum()) if steps[1:] else near
+        chosen = np.where(losses(far) < losses(near), far, near)
+        return np.array([float(f"{10**log_density:.3g}") for log_density in chosen])
+
+    densities = np.column_stack([for_axis(0), for_axis(1)])
+    write_arrays(plan.file("fitted", variant.name), {"process_noise": densities})
+
+
+def tuned_forecasts(
+    plan: Plan, variant: Variant, densities: np.ndarray, batch: Batch
+) -> np.ndarray:
+    """`densities` has shape (horizons, 2), and at most two values on each axis."""
+    near = densities[0]
+    forecasts = kalman(plan, variant, near, plan.horizon_steps).forecast_batch(batch)
+    for axis in np.flatnonzero((densities != near).any(axis=0)):
+        others = np.flatnonzero(densities[:, axis] != near[axis])
+        alone = Batch(batch.bounds, *(v[:, [axis]].copy() for v in (batch.local, batch.external)))
+        predictor = kalman(plan, variant, densities[others[:1], axis], plan.horizon_steps)
+        for horizon, made in enumerate(predictor.forecast_batch(alone)):
+            if horizon in others:
+                forecasts[horizon, axis] = made[0]
+    return forecasts

@@ -46,7 +46,11 @@ def error_sums(
                 across, along = (x[i] - true_x[i]) ** 2, (y[i] - true_y[i]) ** 2
                 distance = math.sqrt(across + along)
                 along_path[i] += distance
-                lateral, longitudinal, final = lateral + across, longitudinal + along, final + distance
+                lateral, longitudinal, final = (
+                    lateral + across,
+                    longitudinal + along,
+                    final + distance,
+                )
                 observed += (x[i] - seen_x[i]) ** 2 + (y[i] - seen_y[i]) ** 2
                 misses += 1.0 if distance > MISS_M else 0.0
                 path += along_path[i]

@@ -98,5 +98,7 @@ def horizons_of(settings: Settings, store: TrackStore, notes: list[str]) -> tupl
     steps = horizon_steps(settings.horizon or nearest, step_s).tolist()
     reached = tuple(n for n in steps if settings.warmup + n < longest)
     if len(reached) < len(steps):
-        notes.append(f"No track is long enough for {steps[len(reached)] * step_s:g} s ahead or more.")
+        notes.append(
+            f"No track is long enough for {steps[len(reached)] * step_s:g} s ahead or more."
+        )
     return reached

@@ -60,7 +60,9 @@ def replays(plan: Plan, track_ids: list[str]) -> Iterator[Replay]:
             for made in forecasts.values():
                 made[..., : plan.settings.warmup] = np.nan
             semi_axes = {
-                variant: by_block.arrays[0][np.searchsorted(by_block.keys, track.blocks)].transpose(1, 2, 0)
+                variant: by_block.arrays[0][np.searchsorted(by_block.keys, track.blocks)].transpose(
+                    1, 2, 0
+                )
                 for variant, by_block in regions.items()
             }
             yield Replay(

@@ -22,7 +22,7 @@ from cofilter.storage import read_arrays, read_json
 from cofilter.tracks.store import TrackStore
 from cofilter.workspace import Workspace
 
-RUN_FILE, REPORT = "run.json", "report.html"
+RUN_FILE, REPORT, RECEIPT = "run.json", "report.html", "mlflow.json"
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,11 @@ def load_run(
             f"There is no run in {home.root}. Make one with `cofilter run`, or set --workspace."
         )
     for found in reversed(runs):
-        if run is None or str(run) in (found.folder.name, found.about["name"], logged_id(found.folder)):
+        if run is None or str(run) in (
+            found.folder.name,
+            found.about["name"],
+            logged_id(found.folder),
+        ):
             return found
     newest = ", ".join(found.folder.name for found in runs[:-6:-1])
     raise InputError(f"There is no run {str(run)!r} in {home.root}. The newest are: {newest}.")
@@ -98,7 +102,7 @@ def stored_runs(workspace: Workspace) -> list[Run]:
 
 
 def logged_id(folder: Path) -> str | None:
-    receipt = folder / "mlflow.json"
+    receipt = folder / RECEIPT
     return read_json(receipt)["run_id"] if receipt.exists() else None
 
 
@@ -110,11 +114,13 @@ def loss_curves(run: Run) -> dict[str, np.ndarray]:
 def plan_of(run: Run) -> Plan:
     """What is needed to forecast any of the run's tracks again."""
     about = run.about
-    tracks, streams = (Path(os.path.normpath(run.folder / about[k])) for k in ("tracks_at", "streams_at"))
+    tracks, streams = (
+        Path(os.path.normpath(run.folder / about[k])) for k in ("tracks_at", "streams_at")
+    )
     if not TrackStore(tracks).exists:
         raise InputError(f"The run's tracks are no longer in {tracks}. Repeat the run.")
     settings = Settings(**about["settings"])
     return Plan(
-        run.folder, Streams(streams, TrackStore(tracks), settings.part(LinkSettings)), settings,
+        run.folder, Streams(streams, TrackStore(tracks), settings.only(LinkSettings)), settings,
         tuple(run.variants), tuple(about["horizon_steps"]),
     )  # fmt: skip

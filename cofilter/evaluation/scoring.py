@@ -59,7 +59,9 @@ def score(plan: Plan, partition: int) -> None:
 
     joined = {variant: np.concatenate(parts) for variant, parts in sums.items()}
     by_track = [_scores(plan, scene, variant, joined[variant]) for variant in plan.variants]
-    write_parquet(plan.folder / "scores" / part_name(partition), pa.concat_tables(by_track).combine_chunks())
+    write_parquet(
+        plan.folder / "scores" / part_name(partition), pa.concat_tables(by_track).combine_chunks()
+    )
     for variant, both in counts.items():
         blocks = ByBlock(forecaster.keys, list(both.astype(np.int32)))
         write_blocks(plan.file("counts", f"{variant.name}-{partition}"), blocks)
@@ -67,7 +69,9 @@ def score(plan: Plan, partition: int) -> None:
     write_arrays(tally, arrays | {f"curve {v.name}": curves[v] for v in plan.variants})
 
 
-def _named(plan: Plan, scene: Scene, variant: Variant, track: np.ndarray, steps: np.ndarray) -> dict[str, pa.Array]:
+def _named(
+    plan: Plan, scene: Scene, variant: Variant, track: np.ndarray, steps: np.ndarray
+) -> dict[str, pa.Array]:
     return {
         "track_id": labels(track, scene.tracks.track_id.tolist()),
         "predictor": labels(np.zeros(len(track)), [variant.predictor]),
@@ -92,5 +96,9 @@ def _predictions(plan: Plan, scene: Scene, variant: Variant, made: np.ndarray) -
     done = np.arange(len(track)) - scene.bounds[track]
     scored = (done >= plan.settings.warmup) & (done + steps[:, None] < lengths[track])
     horizon, row = np.nonzero(scored)
-    columns = {"frame": scene.frames[row], "x_m": made[horizon, 0, row], "y_m": made[horizon, 1, row]}
+    columns = {
+        "frame": scene.frames[row],
+        "x_m": made[horizon, 0, row],
+        "y_m": made[horizon, 1, row],
+    }
     return pa.table(_named(plan, scene, variant, track[row], steps[horizon]) | columns)

@@ -42,7 +42,9 @@ def summarise(plan: Plan) -> pd.DataFrame:
             own, base = squared[variant.name], squared[variant.baseline.name]
             table["gain"] = gain(own.sum(axis=0), base.sum(axis=0))
             table[["gain_low", "gain_high"]] = gain_interval(own, base, plan.settings.seed).T
-            table["share_gaining"] = (own < base * (1 - 1e-9)).sum(axis=0) / (counts > 0).sum(axis=0)
+            table["share_gaining"] = (own < base * (1 - 1e-9)).sum(axis=0) / (counts > 0).sum(
+                axis=0
+            )
         if variant.family == "fleet":
             table = table.assign(**fleet_fitting.finish(plan, variant))
         tables.append(pd.DataFrame([vars(variant)] * len(steps)).join(table))

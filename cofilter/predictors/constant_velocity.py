@@ -54,7 +54,10 @@ class ConstantVelocityKalman(HorizonPredictor):
             raise InputError("process_noise must hold one density for each axis.")
         sensors = (
             max(positive_number(name, value, or_zero=True), _SMALLEST_NOISE_VAR)
-            for name, value in (("noise_var", noise_var), ("external_noise_var", external_noise_var))
+            for name, value in (
+                ("noise_var", noise_var),
+                ("external_noise_var", external_noise_var),
+            )
         )
         offset_var = positive_number("offset_std", offset_std, or_zero=True) ** 2
         shared = (self.step_s, *sensors, offset_var)

@@ -120,15 +120,34 @@ class DelayedKalman(HorizonPredictor):
     def forecast_batch(self, batch: Batch) -> np.ndarray:
         check_width("local", batch.local, self._widths[0])
         check_width("external", batch.external, self._widths[1])
-        means = np.empty((len(batch.local), len(self._initial_mean)))
-        fresh, delay = copy.copy(self), self.delay
-        for row, step in enumerate(batch.steps()):
-            if step == 0:
-                fresh._reset()
-            arrived = None if delay is None or step < delay else batch.external[row - delay]
-            fresh._advance(batch.local[row], arrived)
-            means[row] = fresh._mean
-        return self._outputs @ means.T
+        fresh = copy.copy(self)
+        tracks = zip(batch.split(batch.local), batch.split(batch.external), strict=True)
+        return self._outputs @ np.concatenate([fresh._means(*track) for track in tracks]).T
+
+    def _means(self, local: np.ndarray, external: np.ndarray) -> np.ndarray:
+        """The predicted state after each sample of one track."""
+        self._reset()
+        delay, means = self.delay or 0, np.empty((len(local), len(self._initial_mean)))
+        heard = external[:, : 0 if self.delay is None else None]
+        last_loss = np.flatnonzero(np.isnan(heard).any(axis=1)).max(initial=-1)
+        for k in range(len(local)):
+            if self._settled_for is not None and k - delay > last_loss + 1:
+                means[k:] = self._settled_means(np.hstack([local, heard])[k - delay :], delay)
+                break
+            self._advance(local[k], None if self.delay is None or k < delay else heard[k - delay])
+            means[k] = self._mean
+        return means
+
+    def _settled_means(self, samples: np.ndarray, delay: int) -> np.ndarray:
+        """With constant gains, all that is left of a track is one linear recursion."""
+        count, m = len(samples) - delay, self._widths[0]
+        closed = self.system.A - self._gain @ self.system.C_bar[: samples.shape[1]]
+        paired, before = samples[:count] @ self._gain.T, self._paired_mean
+        for row in paired:
+            row += closed @ before
+            before = row
+        recent = [samples[delay - back :][:count, :m] for back in range(delay)]
+        return paired @ self._transition.T + np.hstack([paired[:, :0], *recent]) @ self._weights.T
 
     def _first_forecast(self) -> np.ndarray:
         return self.system.C @ self._initial_mean

@@ -84,10 +84,14 @@ class _Finder:
         shared = clashes.groupby([index.road, index.key]).transform("any")
         self._tracks = index[~shared]  # An id that two vehicles hold at once names neither.
 
-    def rows_of(self, owner: np.ndarray, wanted: np.ndarray, time_s: np.ndarray) -> list[np.ndarray]:
+    def rows_of(
+        self, owner: np.ndarray, wanted: np.ndarray, time_s: np.ndarray
+    ) -> list[np.ndarray]:
         """The road columns of vehicle `wanted` at `time_s`. The position is NaN if it is absent."""
         found = [np.full(len(owner), np.nan), np.zeros_like(wanted), np.zeros(len(owner))]
-        starts = np.flatnonzero((np.diff(owner, prepend=-1) != 0) | (np.diff(wanted, prepend=0) != 0))
+        starts = np.flatnonzero(
+            (np.diff(owner, prepend=-1) != 0) | (np.diff(wanted, prepend=0) != 0)
+        )
         spells = pd.DataFrame(
             {
                 "road": self._road[owner[starts]],
@@ -101,7 +105,10 @@ class _Finder:
         for partition, part in pairs.groupby("partition"):
             lengths = part.length.to_numpy()
             pair = np.repeat(np.arange(len(part)), lengths)
-            mine = np.arange(len(pair)) + (part["first"] - np.cumsum(lengths) + lengths).to_numpy()[pair]
+            mine = (
+                np.arange(len(pair))
+                + (part["first"] - np.cumsum(lengths) + lengths).to_numpy()[pair]
+            )
             steps = np.rint((time_s[mine] - part.start_s.to_numpy()[pair]) / self._store.step_s)
             inside = (steps >= 0) & (steps < part["rows"].to_numpy()[pair])
             mine, theirs = mine[inside], (part.offset.to_numpy()[pair] + steps)[inside].astype(int)

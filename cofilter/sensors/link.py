@@ -68,5 +68,7 @@ class Link:
         starts_lost = random.random() < loss
         ends = [1 / burst, min(1.0, loss / (burst * (1 - loss)))]
         spells = random.geometric(np.resize(ends if starts_lost else ends[::-1], count))
-        spell = np.searchsorted(np.cumsum(np.minimum(spells, count)), np.arange(count), side="right")
+        spell = np.searchsorted(
+            np.cumsum(np.minimum(spells, count)), np.arange(count), side="right"
+        )
         return (spell % 2 == 0) == starts_lost

@@ -31,7 +31,9 @@ class Measured:
         if not self.latency_s.shape[1]:
             return self.external, self.leaders
         late = self.latency_s > delay_s
-        return np.where(late[:, :1], np.nan, self.external), np.where(late[:, 1:], np.nan, self.leaders)
+        return np.where(late[:, :1], np.nan, self.external), np.where(
+            late[:, 1:], np.nan, self.leaders
+        )
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,9 @@ def synthesize(streams: Streams, partition: int) -> None:
         local[span] = link.local(truth[span])
         external[span] = link.messages(names[0], truth[span], np.zeros(count))
         for rank, name in enumerate(names[1:]):
-            leaders[span, rank] = link.messages(name, leaders[span, rank], ahead.senders[span, rank])
+            leaders[span, rank] = link.messages(
+                name, leaders[span, rank], ahead.senders[span, rank]
+            )
         for column in range(latency_s.shape[1]):
             latency_s[span, column] = link.latency_s(names[column], count)
 

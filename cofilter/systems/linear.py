@@ -224,7 +224,9 @@ def checked_matrix(name: str, value: ArrayLike, shape: tuple[int | None, int | N
         matrix = np.array(value, dtype=np.float64, ndmin=2)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be a matrix of numbers.") from None
-    fits = matrix.ndim == 2 and all(w in (None, n) for w, n in zip(shape, matrix.shape, strict=True))
+    fits = matrix.ndim == 2 and all(
+        w in (None, n) for w, n in zip(shape, matrix.shape, strict=True)
+    )
     if not fits or not matrix.size:
         wanted = ", ".join(str(size or "any") for size in shape)
         raise InputError(f"{name} must have shape ({wanted}), not {matrix.shape}.")

@@ -26,7 +26,12 @@ class TableReader:
     """Opening checks the header. Bad rows are refused, or appended to `set_aside`."""
 
     def __init__(
-        self, source: Source, schema: Schema, settings: ReadSettings, set_aside: Path | None = None
+        self,
+        source: Source,
+        schema: Schema,
+        settings: ReadSettings,
+        set_aside: Path | None = None,
+        cure: str = "Correct it, or set such rows aside with --skip-bad-rows.",
     ) -> None:
         self._table: TextTable | ParquetTable
         with source.path.open("rb") as file:
@@ -39,7 +44,7 @@ class TableReader:
             self._table.code_page_assumed = dialect.encoding == "cp1252" and not settings.encoding
         self.label, self.columns = source.label, self._table.columns
         self._place = "row" if is_parquet else "line"
-        self._set_aside = set_aside
+        self._set_aside, self._cure = set_aside, cure
         self.rows_read = 0
         self.dropped: Counter[str] = Counter()
 
@@ -77,9 +82,7 @@ class TableReader:
         if self._set_aside is None:
             line, column, problem, _ = rows[0]
             where = f"{self.label}, {self._place} {line}" + (f", column {column}" if column else "")
-            raise InputError(
-                f"{where}: {problem}. Correct it, or set such rows aside with --skip-bad-rows."
-            )
+            raise InputError(f"{where}: {problem}. {self._cure}")
         self.dropped["unreadable"] += len(rows)
         with self._set_aside.open("a", encoding="utf-8", newline="") as file:
             writer = csv.writer(file)

@@ -55,3 +55,25 @@ class Block:
 def loose(name: str) -> str:
     """A name without case, spaces, punctuation or a unit in brackets."""
     return re.sub(r"[\W_]+", "", re.sub(r"[(\[].*[)\]]", "", name)).casefold()
+
+
+def places_of(name: str, header: list[str]) -> list[int]:
+    """The columns of exactly this name, or failing that, of loosely this name."""
+    exact = [place for place, written in enumerate(header) if written == name]
+    return exact or [place for place, written in enumerate(header) if loose(written) == loose(name)]
+
+
+def other_columns(header: list[str], taken: list[Column], prefix: str) -> list[Column]:
+    """The remaining columns, as text. One without a name is the row number that pandas writes."""
+    places, names, found = {c.place for c in taken}, {c.name for c in taken}, []
+    for place, written in enumerate(header):
+        if place not in places and not re.fullmatch(r"|Unnamed: \d+|__index_level_\d+__", written):
+            name = prefix + written + (f" ({place + 1})" if prefix + written in names else "")
+            names.add(name)
+            found.append(Column(place, written, name, "text"))
+    return found
+
+
+def listed(header: list[str]) -> str:
+    shown = ", ".join(name[:30] for name in header[:30] if name)
+    return "".join(c if c.isprintable() else "?" for c in shown) + (", …" if header[30:] else "")

@@ -86,6 +86,15 @@ def _worth_reading(names: Sequence[str], where: str, notes: list[str]) -> list[s
     return kept
 
 
+def is_packed(path: Path) -> bool:
+    return _magic(path).startswith((*_STREAMS, b"PK\x03\x04", b"PK\x05\x06"))
+
+
+def _magic(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(8)
+
+
 class Unpacker:
     """Writes what is packed to numbered files, so that no member's name reaches a path."""
 
@@ -100,16 +109,15 @@ class Unpacker:
         return self._open(source, 0)
 
     def _open(self, source: Source, depth: int) -> Iterator[Source]:
-        with source.path.open("rb") as file:
-            magic = file.read(8)
-        stream = next((opener for m, opener in _STREAMS.items() if magic.startswith(m)), None)
-        if not stream and not magic.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        if not is_packed(source.path):
             yield source
             return
         if depth == limits.ARCHIVE_DEPTH:
             raise InputError(
                 f"{source.label} is packed more than {depth} levels deep. Unpack it first."
             )
+        magic = _magic(source.path)
+        stream = next((opener for m, opener in _STREAMS.items() if magic.startswith(m)), None)
         try:
             for inner in self._stream(source, stream) if stream else self._members(source):
                 try:

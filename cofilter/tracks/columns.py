@@ -4,7 +4,15 @@ import re
 from dataclasses import dataclass
 
 from cofilter.errors import InputError
-from cofilter.tables.schema import Column, Kind, NotATableError, loose
+from cofilter.tables.schema import (
+    Column,
+    Kind,
+    NotATableError,
+    listed,
+    loose,
+    other_columns,
+    places_of,
+)
 from cofilter.tracks import ngsim
 
 # Our name, its kind, and its spellings with the preferred one first.
@@ -74,12 +82,11 @@ class TrajectorySchema:
             named_freely = name in ("id", "preceding") and (foreign or name in self.mapping)
             kind = "text" if named_freely else _KNOWN[name][0]
             found.append(Column(place, header[place], name, kind, name in _ESSENTIAL))
-        return found + _extras(header, set(places.values()))
+        return found + other_columns(header, found, EXTRA)
 
     def _mapped(self, label: str, header: list[str], role: str) -> int:
         name = self.mapping[role]
-        places = [i for i, written in enumerate(header) if written == name]
-        places = places or [i for i, written in enumerate(header) if loose(written) == loose(name)]
+        places = places_of(name, header)
         if len(places) != 1:
             refusal = InputError if self.recognised(header) > 1 else NotATableError
             raise refusal(
@@ -102,22 +109,6 @@ class TrajectorySchema:
                 f"{label} has no column {', no '.join(missing.values())}. It has: "
                 f"{listed(header)}. If that is there under another name, add {flags}."
             )
-
-
-def _extras(header: list[str], taken: set[int]) -> list[Column]:
-    """All other named columns. One without a name is the row number that pandas writes."""
-    found: dict[str, Column] = {}
-    for place, written in enumerate(header):
-        if place not in taken and not re.fullmatch(r"|Unnamed: \d+|__index_level_\d+__", written):
-            name = EXTRA + written
-            name += f" ({place + 1})" if name in found else ""
-            found[name] = Column(place, written, name, "text")
-    return list(found.values())
-
-
-def listed(header: list[str]) -> str:
-    shown = ", ".join(name[:30] for name in header[:30] if name)
-    return "".join(c if c.isprintable() else "?" for c in shown) + (", …" if header[30:] else "")
 
 
 def unit_in_name(written: str) -> str | None:

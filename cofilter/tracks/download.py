@@ -96,7 +96,12 @@ class _Portal:
         page = self.folder / f"{first}-{last}-{rows}.csv"
         middle = (first + last) // 2
         halved = self.folder / f"{first}-{middle}-of-{rows}.count"
-        if rows and not page.exists() and not halved.exists() and (rows <= PAGE_ROWS or first == last):
+        if (
+            rows
+            and not page.exists()
+            and not halved.exists()
+            and (rows <= PAGE_ROWS or first == last)
+        ):
             query = {"$where": self._where(first, last), "$limit": str(rows + 1)}
             text = self._get(query | {"$order": "vehicle_id,global_time"})
             arrived = sum(1 for row in csv.reader(io.StringIO(text)) if row) - 1

@@ -18,7 +18,10 @@ def sha256(path: Path, workspace: Workspace) -> str:
     memo = workspace / "digests" / digest(str(path.resolve()), signature(path))
     if not memo.exists():
         content = hashlib.sha256()
-        with progress.stage("Checking files", path.stat().st_size) as advance, path.open("rb") as file:
+        with (
+            progress.stage("Checking files", path.stat().st_size) as advance,
+            path.open("rb") as file,
+        ):
             while chunk := file.read(1 << 20):
                 content.update(chunk)
                 advance(len(chunk))

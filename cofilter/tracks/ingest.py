@@ -20,7 +20,7 @@ from cofilter.settings import ReadSettings, validated
 from cofilter.storage import digest, read_json, remove_unfinished, write_json
 from cofilter.tables.reader import TableReader
 from cofilter.tables.schema import NotATableError
-from cofilter.tables.sources import Source, Unpacker, find_files
+from cofilter.tables.sources import Source, Unpacker, find_files, is_packed
 from cofilter.threads import in_order
 from cofilter.tracks import fingerprint, ngsim
 from cofilter.tracks.assemble import assemble
@@ -91,10 +91,19 @@ def ingest(
     return store
 
 
+def check_headers(paths: Sequence[Path], settings: ReadSettings) -> None:
+    """Refuse, in a moment, a plain file that lacks what `ingest` needs."""
+    for path in paths:
+        if path.is_file() and not is_packed(path):
+            TableReader(Source(str(path), path, True), TrajectorySchema(settings.column), settings)
+
+
 def _nothing_found(paths: Sequence[Path], notes: list[str]) -> InputError:
     where = ", ".join(map(str, paths))
     reasons = "".join(f" {note}" for note in notes[:3])
-    return InputError(f"There are no trajectory rows in {where}.{reasons} Check the path and files.")
+    return InputError(
+        f"There are no trajectory rows in {where}.{reasons} Check the path and files."
+    )
 
 
 def _parse(
@@ -116,7 +125,9 @@ def _parse(
                 raise
             notes.append(f"Skipped {source.label}, which is no trajectory table.")
             continue
-        with progress.stage(f"Reading {Path(source.label).name}", source.path.stat().st_size) as step:
+        with progress.stage(
+            f"Reading {Path(source.label).name}", source.path.stat().st_size
+        ) as step:
             table, counts = spill(reader, scratch, len(profiles), step, threads)
         own = reader.notes()
         if reader.rows_read in _SPREADSHEET_ROWS:
@@ -129,6 +140,8 @@ def _parse(
         rows_by_key.update(counts)
         dropped.update(reader.dropped)
         rows_read += reader.rows_read
+    if dropped["unreadable"]:
+        notes.append(f"The unreadable rows are set aside in {set_aside}.")
     return {
         "profiles": [dataclasses.asdict(profile) for profile in _kept_apart(profiles)],
         "ranges": key_ranges(rows_by_key, partition_rows),

@@ -79,7 +79,9 @@ def profile_of(
     clock, pairs = read_clock(table, probe, settings, notes)
     sites = _sites(raw, settings.site, clock.ms_per_unit or 1).to_pandas()
     if "site" not in probe and not settings.site and set(sites) != {ngsim.UNKNOWN}:
-        notes.append(f"By its clock, the site is {', '.join(sorted(set(sites)))}; --site overrides.")
+        notes.append(
+            f"By its clock, the site is {', '.join(sorted(set(sites)))}; --site overrides."
+        )
     pairs = pairs.assign(site=sites.astype(str))
     units = read_units(table, pairs, clock.step_s or 0.1, settings, notes)
     return Profile(table, clock, units, settings.site)

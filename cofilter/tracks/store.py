@@ -59,3 +59,18 @@ class TrackStore:
 
     def __getstate__(self) -> dict[str, Any]:
         return {"folder": self.folder}  # A worker reads the rest from shared storage.
+
+
+def describe(manifest: dict[str, Any]) -> list[str]:
+    def counted(counts: dict[str, int]) -> str:
+        return ", ".join(f"{n:,} {why.replace('_', ' ')}" for why, n in counts.items()) or "none"
+
+    sites = ", ".join(f"{site} ({count:,})" for site, count in manifest["sites"].items())
+    return [
+        f"{manifest['tracks']:,} tracks of {manifest['vehicles']:,} vehicles in "
+        f"{manifest['recordings']:,} recording(s), at a step of {manifest['step_s']:g} s. "
+        f"Sites: {sites}.",
+        f"Rows read: {manifest['rows_read']:,}. Kept: {manifest['rows_kept']:,}. "
+        f"Dropped: {counted(manifest['rows_dropped'])}. Splits: {counted(manifest['splits'])}.",
+        *manifest["notes"],
+    ]

@@ -25,7 +25,9 @@ def block_keys(time_s: np.ndarray, road: np.ndarray | int = 0) -> np.ndarray:
     """Keys that sort by road, then by block. Time counts from the road's first sample."""
     time_s = time_s + _ROUNDING_S
     later = (np.maximum(time_s - _EDGES[-1], 0) / _LONGEST_S).astype(np.int64)
-    return (np.asarray(road, dtype=np.int64) << _BLOCK_BITS) + np.searchsorted(_EDGES, time_s) + later
+    return (
+        (np.asarray(road, dtype=np.int64) << _BLOCK_BITS) + np.searchsorted(_EDGES, time_s) + later
+    )
 
 
 def before_each_block(keys: np.ndarray, amounts: np.ndarray, keep: float = 1.0) -> np.ndarray:

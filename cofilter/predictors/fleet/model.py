@@ -197,7 +197,9 @@ class FleetCoFilter(HorizonPredictor):
             fleet.about, scores = header["about"], arrays.pop("scores")
             fleet._prior = Knowledge([arrays[f"sums_{i}"] for i in range(len(arrays))], scores)
             expected = Knowledge.empty(fleet.design, len(arrays))
-            pairs = zip([*fleet._prior.sums, scores], [*expected.sums, expected.scores], strict=True)
+            pairs = zip(
+                [*fleet._prior.sums, scores], [*expected.sums, expected.scores], strict=True
+            )
             whole = all(a.shape == b.shape and np.isfinite(a).all() for a, b in pairs)
         except (KeyError, TypeError, ValueError):
             whole = False
@@ -241,7 +243,9 @@ class FleetCoFilter(HorizonPredictor):
         if leaders is None:
             return np.full(shape, np.nan), np.zeros(shape, dtype=np.int64)
         if senders is None:
-            raise InputError("senders is missing. A change of leader shows only in the sender's id.")
+            raise InputError(
+                "senders is missing. A change of leader shows only in the sender's id."
+            )
         ahead, ids = as_track("leaders", leaders), as_track("senders", senders)
         check_width("leaders", ahead, shape[1])
         check_width("senders", ids, shape[1])

@@ -1,0 +1,72 @@
+"""The entry point: failures become one message and an exit code."""
+
+import errno
+import os
+import signal
+import sys
+import threading
+from typing import Any
+
+from cofilter import progress
+from cofilter.cli.commands import app
+from cofilter.cli.terminal import Terminal
+from cofilter.errors import CofilterError
+
+_GRACE_S, _SERVING_GRACE_S = 2, 9
+_CURES = {
+    errno.ENOSPC: "Free some space, or choose another --workspace, and run again",
+    errno.EDQUOT: "Free some space, or choose another --workspace, and run again",
+    errno.EFBIG: "Free some space or raise the limit, and run again",
+}
+
+
+def main() -> None:
+    terminal = Terminal()
+    progress.listen(terminal)
+    stopping = _stop_on_signals(terminal)
+    try:
+        app(prog_name="cofilter")
+    except BaseException as error:
+        terminal.close()
+        if stopping.is_set():
+            _leave(terminal)
+        if isinstance(error, CofilterError):
+            terminal.say(f"Error: {error}")
+        elif isinstance(error, OSError):
+            terminal.say(f"Error: {_explained(error)}")
+        elif isinstance(error, MemoryError):
+            terminal.say(
+                "Error: out of memory. Use fewer --threads, or a smaller --beta or --delay."
+            )
+        else:
+            raise
+        sys.exit(1)
+
+
+def _explained(error: OSError) -> str:
+    cause = os.strerror(error.errno) if error.errno else str(error)
+    cure = _CURES.get(error.errno or 0, "Check the path and its permissions, and run again")
+    where = f" ({error.filename})" if error.filename else ""
+    return f"{cause}{where}. {cure}. Earlier results are unharmed."
+
+
+def _stop_on_signals(terminal: Terminal) -> threading.Event:
+    """Unwind if that is quick. Leaving at any instant is safe: files are atomic, children guarded."""
+    stopping = threading.Event()
+
+    def stop(*_: Any) -> None:
+        if not stopping.is_set():
+            stopping.set()
+            grace_s = _SERVING_GRACE_S if "serve" in sys.argv[1:2] else _GRACE_S
+            threading.Timer(grace_s, _leave, [terminal]).start()
+        raise KeyboardInterrupt
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, stop)
+    return stopping
+
+
+def _leave(terminal: Terminal) -> None:
+    terminal.close()
+    terminal.say("Stopped. Running the command again reuses what was finished.")
+    os._exit(130)

@@ -1,0 +1,128 @@
+"""The flags that commands share. Each has the name of its key in a TOML file."""
+
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import typer
+
+from cofilter.catalog import PREDICTORS
+
+Command = TypeVar("Command", bound=Callable[..., None])
+Flags = dict[str, Any]
+
+
+def flag(kind: Any, text: str, panel: str | None = None, metavar: str | None = None) -> Any:
+    return Annotated[kind | None, typer.Option(help=text, rich_help_panel=panel, metavar=metavar)]
+
+
+def switch(name: str, text: str, panel: str | None = None) -> Any:
+    return Annotated[bool | None, typer.Option(name, help=text, rich_help_panel=panel)]
+
+
+def sources(text: str) -> Flags:
+    return {
+        "source": Annotated[list[Path] | None, typer.Argument(help=text, metavar="[SOURCE]...")]
+    }
+
+
+def takes(*groups: Flags) -> Callable[[Command], Command]:
+    """Give a command these flags. They reach its **flags as None unless they are set."""
+
+    def extend(command: Command) -> Command:
+        *own, _ = inspect.signature(command).parameters.values()
+        merged = {name: kind for group in groups for name, kind in group.items()}
+        keyword = inspect.Parameter.KEYWORD_ONLY
+        shared = [
+            inspect.Parameter(n, keyword, default=None, annotation=k) for n, k in merged.items()
+        ]
+        command.__signature__ = inspect.Signature([*own, *shared])  # type: ignore[attr-defined]
+        command.__annotations__ = {p.name: p.annotation for p in (*own, *shared)}
+        return command
+
+    return extend
+
+
+SOURCE = sources("Trajectory files, archives or folders. Default: simulated traffic.")
+WORKSPACE = {"workspace": flag(Path, "Default: COFILTER_WORKSPACE, or ./data.", metavar="DIR")}
+CONFIG = {
+    "config": flag(Path, "TOML settings, with keys named as the flags. Flags win.", metavar="FILE")
+}
+JSON = {"json": switch("--json", "Print one JSON object and nothing else.")}
+EXPERIMENT = {"experiment": flag(str, "The MLflow experiment. Default: cofilter.")}
+
+_READING = "Reading files"
+TEXT = {
+    "encoding": flag(str, "Such as cp1252 or gbk. Default: detected.", _READING),
+    "decimal": flag(str, "The decimal mark. Default: detected.", _READING, ".|,"),
+}
+READING = {
+    "units": flag(
+        str, "Of the positions. Default: from the other columns.", _READING, "feet|metres"
+    ),
+    "column": flag(
+        list[str],
+        "Map a column to id, time, frame, x, y, site, recording, preceding or headway. Repeatable.",
+        _READING,
+        "ROLE=NAME",
+    ),
+    "time_unit": flag(str, "Of the time column. Default: from its steps.", _READING, "s|ms|us|ns"),
+    "frame_rate": flag(float, "Frames a second, in a table without a clock.", _READING),
+    "site": flag(str, "The site of a table that names none.", _READING),
+    **TEXT,
+    "skip_bad_rows": switch("--skip-bad-rows", "Set unreadable rows aside in a file.", _READING),
+}
+
+_LINK = "Sensors and link"
+LINK = {
+    "seed": flag(int, "Of all noise. Default: 0.", _LINK),
+    "noise_var": flag(float, "Local sensor, in m² per axis. Default: 0.1.", _LINK),
+    "external_noise_var": flag(float, "External sensor and leaders. Default: 0.1.", _LINK),
+    "noise_correlation": flag(float, "Correlation time of all noise.", _LINK, "SECONDS"),
+    "bias": flag(float, "Standard deviation of each sender's constant offset.", _LINK, "METRES"),
+    "loss": flag(float, "The share of messages lost.", _LINK, "P"),
+    "burst": flag(float, "Mean messages lost in a row. Default: independent losses.", _LINK),
+    "jitter": flag(
+        float, "Mean latency. A message later than the delay is lost.", _LINK, "SECONDS"
+    ),
+    "message_rate": flag(float, "Messages a second. Default: one each step.", _LINK, "HZ"),
+    "leaders": flag(int, "Vehicles ahead that send. Default: 1.", _LINK),
+}
+GRID = {
+    "seed": flag(list[int], "Repeatable. Default: 0.", _LINK),
+    "noise_var": flag(
+        list[float], "Local sensor, in m² per axis. Repeatable. Default: 0.1.", _LINK
+    ),
+    "external_noise_var": flag(list[float], "Repeatable. Default: 0.1.", _LINK),
+    "loss": flag(list[float], "The share of messages lost. Repeatable.", _LINK, "P"),
+    "predictor": flag(list[str], "Repeatable. Default: kalman and fleet.", "Forecasts"),
+    "delay": flag(list[int], "In steps. Repeatable. Default: 0, 1, 2, 3, 5, 7, 10.", "Forecasts"),
+}
+FORECASTS = {
+    "predictor": flag(
+        list[str],
+        f"Repeatable: {', '.join(PREDICTORS)}. Default: all but the ensembles.",
+        "Forecasts",
+    ),
+    "delay": flag(list[int], "In steps. Repeatable. Default: 1, 3, 5.", "Forecasts"),
+    "horizon": flag(
+        list[float], "Besides one step. Repeatable. Default: 1 to 5.", "Forecasts", "SECONDS"
+    ),
+    "beta": flag(list[float], "Of the paper's predictors. Repeatable. Default: 1.", "Forecasts"),
+    "warmup": flag(int, "Steps before the first scored forecast. Default: 20.", "Forecasts"),
+    "warm_start": flag(
+        Path, "A run's folder or a model file, for the fleets to start from.", "Forecasts"
+    ),
+    "save_predictions": switch(
+        "--save-predictions", "Keep every forecast as Parquet.", "Forecasts"
+    ),
+}
+THREADS = {"threads": flag(int, "Default: all cores.")}
+RUNNING = {
+    "name": flag(str, "Of the run. Default: from the data and the link."),
+    **EXPERIMENT,
+    **THREADS,
+    "dask": flag(str, "Run on the Dask cluster whose scheduler is here.", metavar="ADDRESS"),
+}
+RUN = WORKSPACE | CONFIG | FORECASTS | LINK | READING | RUNNING

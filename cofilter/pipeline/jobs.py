@@ -1,0 +1,168 @@
+"""The flows. Run them inside `prefect_api()`, or wherever PREFECT_API_URL is set."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from prefect import flow
+from prefect.artifacts import create_markdown_artifact
+
+from cofilter import progress
+from cofilter.catalog import PAPER_BETAS
+from cofilter.evaluation.evaluate import evaluated
+from cofilter.evaluation.paper import consensus, ngsim_benchmark
+from cofilter.evaluation.replay import find_track
+from cofilter.evaluation.results import REPORT, Run
+from cofilter.pipeline.records import log_folder
+from cofilter.pipeline.tasks import spreading, uncached
+from cofilter.pipeline.tracking import TrackingError
+from cofilter.reports import answer, pages
+from cofilter.reports.document import Document
+from cofilter.reports.reproduction import benchmark_study, reproduction_study
+from cofilter.reports.study import Study
+from cofilter.reports.sweep import sweep_study
+from cofilter.settings import ReadSettings, ReproduceSettings, Settings, SweepSettings
+from cofilter.tracks import ingest as ingestion
+from cofilter.tracks.simulate import built_in_source
+from cofilter.tracks.store import TrackStore, describe
+from cofilter.workspace import Workspace
+
+__all__ = ["Outcome", "compare", "reproduce", "sweep"]
+
+_TRAFFIC_DELAYS = (1, 3, 5, 10)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    run_id: str | None  # None if MLflow could not be reached
+    folder: Path
+    page: Document
+    findings: dict[str, Any]
+
+    @property
+    def report(self) -> Path:
+        return self.folder / REPORT
+
+
+@flow(name="cofilter-run", persist_result=False)
+def compare(settings: Settings) -> Outcome:
+    """Ingest, synthesize, forecast, score, report and log."""
+    workspace = Workspace.at(settings.workspace).prepared()
+    store = ingest(settings.source, workspace, settings.only(ReadSettings), settings.threads)
+    return _evaluate(store, settings, workspace)
+
+
+@flow(name="cofilter-sweep", persist_result=False)
+def sweep(settings: SweepSettings) -> Outcome:
+    """One run for each link of a grid, on tracks that are ingested once."""
+    workspace = Workspace.at(settings.workspace).prepared()
+    store = ingest(settings.source, workspace, settings.only(ReadSettings), settings.threads)
+    points, outcomes = settings.points(), []
+    with progress.stage("Sweeping", len(points)) as advance:
+        for point in points:
+            outcomes.append(_evaluate(store, point, workspace))
+            advance(1)
+    study = sweep_study([Run(outcome.folder) for outcome in outcomes])
+    study.findings["runs"] = [{"run_id": o.run_id, "folder": str(o.folder)} for o in outcomes]
+    return _conclude(study, settings, workspace)
+
+
+@flow(name="cofilter-reproduce", persist_result=False)
+def reproduce(settings: ReproduceSettings) -> Outcome:
+    """The paper's examples and experiments, or the field's benchmark."""
+    workspace, part = Workspace.at(settings.workspace).prepared(), settings.part
+    found = traffic = None
+    if part in ("all", "experiment-2", "ngsim-benchmark"):
+        store = ingest(settings.source, workspace, settings.only(ReadSettings), None)
+        if part == "ngsim-benchmark":
+            with spreading() as spread:
+                study = benchmark_study(ngsim_benchmark.benchmark(store, spread), store.manifest)
+            return _conclude(study, settings, workspace)
+        traffic = _experiment_2(store, settings, workspace)
+    if part in ("all", "experiment-1"):
+        with spreading() as spread, progress.stage("Experiment 1"):
+            found = consensus.experiment(settings.seed, settings.seeds, settings.draws, spread)
+    with progress.stage("Checking the claims"):
+        study = reproduction_study(part in ("all", "examples"), found, traffic)
+    return _conclude(study, settings, workspace)
+
+
+@uncached
+def ingest(
+    sources: Sequence[Path], workspace: Workspace, settings: ReadSettings, threads: int | None
+) -> TrackStore:
+    if not sources:
+        progress.say("No source was given, so this runs on simulated freeway traffic.")
+    store = ingestion.ingest(sources or [built_in_source(workspace)], workspace, settings, threads)
+    for line in describe(store.manifest):
+        progress.say(line)
+    return store
+
+
+@uncached
+def report(folder: Path) -> None:
+    with progress.stage("Writing the report"):
+        pages.write_report(Run(folder))
+
+
+@uncached
+def log(folder: Path, workspace: Workspace) -> str | None:
+    try:
+        with progress.stage("Logging to MLflow"):
+            return log_folder(folder, workspace)
+    except TrackingError as error:
+        progress.say(f"{error} The results are kept. Log them later with `cofilter log`.")
+        return None
+
+
+def _evaluate(store: TrackStore, settings: Settings, workspace: Workspace) -> Outcome:
+    with (
+        spreading(settings.threads, settings.dask) as spread,
+        evaluated(store, settings, workspace, spread) as draft,
+    ):
+        report(draft.folder)
+        run = Run(workspace.publish(draft.folder, draft.about["name"]))
+        run_id = log(run.folder, workspace)
+    about = run.about
+    findings = {"tracks": about["data"]["tracks"], "simulated": about["data"]["simulated"]}
+    findings |= {
+        key: about[key] for key in ("tracks_scored", "tracks_too_short", "notes", "summary")
+    }
+    return _announced(Outcome(run_id, run.folder, answer.overview(run), findings))
+
+
+def _experiment_2(
+    store: TrackStore, settings: ReproduceSettings, workspace: Workspace
+) -> tuple[Run, Run, str]:
+    base = Settings(**{k: v for k, v in settings if k in Settings.model_fields})
+    chosen = settings.vehicle and find_track(store.index, settings.vehicle, base.warmup)
+    name = "Experiment 2" + (" (simulated)" if store.manifest["simulated"] else "")
+    changes = (
+        {
+            "name": f"{name} by delay",
+            "predictor": ("cofilter", "kalman-local"),
+            "delay": _TRAFFIC_DELAYS,
+        },
+        {"name": f"{name} by beta", "predictor": ("cofilter",), "delay": (1,), "beta": PAPER_BETAS},
+    )
+    by_delay, by_beta = (
+        Run(
+            _evaluate(
+                store, base.model_copy(update=c | {"horizon": (store.step_s,)}), workspace
+            ).folder
+        )
+        for c in changes
+    )
+    return by_delay, by_beta, chosen or pages.median_vehicle(by_delay)
+
+
+def _conclude(study: Study, settings: ReadSettings, workspace: Workspace) -> Outcome:
+    folder = study.store(workspace, settings.model_dump(mode="json"))
+    return _announced(Outcome(log(folder, workspace), folder, study.page, study.findings))
+
+
+def _announced(outcome: Outcome) -> Outcome:
+    notes = [*outcome.page.notes, f"Report: {outcome.report}"]
+    create_markdown_artifact(replace(outcome.page, notes=notes).markdown(), key="cofilter-summary")
+    return outcome

@@ -1,0 +1,76 @@
+"""Start a flow from a terminal: refuse bad input first, then pay for the servers."""
+
+import gc
+import os
+from typing import TYPE_CHECKING
+
+from cofilter import progress
+from cofilter.errors import InputError
+from cofilter.pipeline.prefect_api import prefect_api
+from cofilter.settings import ReadSettings, ReproduceSettings, Settings, SweepSettings
+from cofilter.tables.sources import check_exist
+from cofilter.workspace import Workspace
+
+if TYPE_CHECKING:
+    from cofilter.pipeline.jobs import Outcome
+
+__all__ = ["launch"]
+
+QUIET = {"PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "CRITICAL"}
+
+
+def launch(settings: Settings | ReproduceSettings) -> "Outcome":
+    """Run the flow that these settings are for."""
+    check_exist(settings.source)
+    workspace = Workspace.at(settings.workspace)
+    check_early(settings)
+    workspace.prepared()
+    for name, value in QUIET.items():
+        os.environ.setdefault(name, value)
+
+    def load() -> None:
+        gc.disable()  # Importing makes many objects and no garbage.
+        try:
+            from cofilter.pipeline import jobs  # noqa: F401
+        finally:
+            gc.freeze()
+            gc.enable()
+        check_services(settings, workspace)
+
+    with prefect_api(meanwhile=load):
+        from cofilter.pipeline import jobs
+
+        if isinstance(settings, ReproduceSettings):
+            return jobs.reproduce(settings)
+        return (
+            jobs.sweep(settings) if isinstance(settings, SweepSettings) else jobs.compare(settings)
+        )
+
+
+def check_early(settings: Settings | ReproduceSettings) -> None:
+    from cofilter.tracks.ingest import check_headers
+
+    check_headers(settings.source, settings.only(ReadSettings))
+    if isinstance(settings, Settings):
+        from cofilter.evaluation.plan import variants_of
+
+        variants = variants_of(settings)
+        if isinstance(settings, SweepSettings) and not any(v.baseline for v in variants):
+            raise InputError("A sweep needs a predictor with a delay, such as --predictor fleet.")
+        if settings.warm_start:
+            from cofilter.evaluation.fleet_fitting import warm_models
+
+            warm_models(settings.warm_start)
+
+
+def check_services(settings: Settings | ReproduceSettings, workspace: Workspace) -> None:
+    from cofilter.pipeline.cluster import check_cluster
+    from cofilter.pipeline.tracking import TrackingError, tracking
+
+    try:
+        with tracking(workspace, settings.experiment):
+            pass
+    except TrackingError as error:
+        progress.say(f"{error} The run goes on, and keeps its results.")
+    if isinstance(settings, Settings) and settings.dask:
+        check_cluster(settings.dask, workspace)

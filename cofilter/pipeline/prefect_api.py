@@ -1,0 +1,95 @@
+"""The Prefect server that flows report to: the user's, or one that is started and stopped here."""
+
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from cofilter import progress
+from cofilter.errors import CofilterError
+from cofilter.pipeline.children import HOST, free_port, started
+
+__all__ = ["prefect_api"]
+
+
+@contextmanager
+def prefect_api(
+    meanwhile: Callable[[], object] = lambda: None,
+    home: Path | None = None,
+    port: int | None = None,
+) -> Iterator[str]:
+    """Yields the API's address: PREFECT_API_URL, or else that of a server on loopback.
+
+    Without `home`, that server is temporary, and has neither schedules nor pages.
+    `meanwhile` runs while it starts.
+    """
+    if url := os.environ.get("PREFECT_API_URL"):
+        with progress.stage("Connecting to Prefect"):
+            _check_reachable()
+            meanwhile()
+        yield url
+        return
+
+    port = free_port(port, usual=4200 if home else 0)
+    folder = str(home or tempfile.mkdtemp(prefix="cofilter-prefect-"))
+    url = f"http://{HOST}:{port}/api"
+    no_proxy = ",".join(
+        filter(None, [os.environ.get("no_proxy") or os.environ.get("NO_PROXY"), HOST])
+    )
+    client = {"PREFECT_API_URL": url, "PREFECT_HOME": folder, "no_proxy": no_proxy}
+    server = {
+        "PREFECT_SERVER_DATABASE_CONNECTION_URL": f"sqlite+aiosqlite:///{folder}/prefect.db",
+        "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "False",
+        "PREFECT_SERVER_UI_ENABLED": str(bool(home)),
+        "PREFECT_SERVER_UI_STATIC_DIRECTORY": f"{folder}/pages",
+        "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "False",
+    }
+    module = ["cofilter.pipeline.prefect_app", str(port), "lasting" if home else "temporary"]
+    with ExitStack() as stack:
+        stack.enter_context(_environment(client))
+        child = stack.enter_context(
+            started(
+                "Prefect's server", module, os.environ | server,
+                scratch="" if home else folder, grace_s=3 if home else 0,
+            )
+        )  # fmt: skip
+        with progress.stage("Starting Prefect and MLflow"):
+            from prefect.settings import PREFECT_API_URL, temporary_settings
+
+            stack.enter_context(temporary_settings({PREFECT_API_URL: url}))
+            meanwhile()
+            child.wait_until_healthy(f"{url}/health")
+        yield url
+        _flush()
+
+
+@contextmanager
+def _environment(values: dict[str, str]) -> Iterator[None]:
+    before = {name: os.environ[name] for name in values if name in os.environ}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for name in values:
+            del os.environ[name]
+        os.environ.update(before)
+
+
+def _check_reachable() -> None:
+    from prefect.client.orchestration import get_client
+
+    if error := get_client(sync_client=True, httpx_settings={"timeout": 8}).api_healthcheck():
+        raise CofilterError(
+            f"The Prefect server in PREFECT_API_URL does not answer ({type(error).__name__}). "
+            "Start it, or unset the variable to run without it."
+        )
+
+
+def _flush() -> None:
+    """Left to the exit handlers, these would wait for a server that is gone."""
+    from prefect.events.worker import EventsWorker
+    from prefect.logging.handlers import APILogWorker
+
+    APILogWorker.drain_all(timeout=5)
+    EventsWorker.drain_all(timeout=5)

@@ -1,0 +1,65 @@
+"""Serve the watching flow on a schedule."""
+
+import json
+import os
+
+from cofilter import progress
+from cofilter.errors import CofilterError, InputError
+from cofilter.pipeline.children import started
+from cofilter.pipeline.launch import QUIET, check_early, check_services
+from cofilter.pipeline.prefect_api import prefect_api
+from cofilter.settings import ScheduleSettings, Settings
+from cofilter.storage import digest, safe_name
+from cofilter.tables.sources import check_exist
+from cofilter.workspace import Workspace
+
+
+def serve(settings: Settings, when: ScheduleSettings) -> None:
+    """Returns only by an interruption or a failure. Without a source, watches workspace/inbox."""
+    check_exist(settings.source)
+    check_early(settings.model_copy(update={"source": ()}))
+    workspace = Workspace.at(settings.workspace).prepared()
+    if not settings.source:
+        (workspace / "inbox").mkdir(exist_ok=True)
+    folders = tuple(path.resolve() for path in settings.source or [workspace / "inbox"])
+    if workspace.root in folders:
+        raise InputError("The workspace cannot watch itself. Name a folder inside or beside it.")
+    warm_start = settings.warm_start and settings.warm_start.resolve()
+    settings = settings.model_copy(
+        update={"source": folders, "workspace": workspace.root, "warm_start": warm_start}
+    )
+    for name, value in QUIET.items():
+        os.environ.setdefault(name, value)
+    is_own = not os.environ.get("PREFECT_API_URL")
+    name = (
+        f"{safe_name(folders[0].name)}-{digest(str(workspace.root), list(map(str, folders)))[:6]}"
+    )
+    lock = workspace.lock_for("serve" if is_own else f"serve-{name}")
+    try:
+        lock.acquire(timeout=0)
+    except TimeoutError:
+        raise CofilterError(
+            f"`cofilter serve` already runs in {workspace.root}. Stop that one first."
+        ) from None
+    (workspace / "prefect").mkdir(exist_ok=True)
+    with prefect_api(
+        lambda: check_services(settings, workspace), workspace / "prefect", when.port
+    ) as url:
+        job = {
+            "name": name,
+            "cron": when.cron,
+            "interval_s": when.interval,
+            "timezone": when.timezone,
+        }
+        parameters = {"settings": settings.model_dump(mode="json"), "settle_s": when.settle}
+        module = ["cofilter.pipeline.runner", json.dumps(job | {"parameters": parameters})]
+        with started("Prefect's runner", module, os.environ, grace_s=4, quiet=False) as runner:
+            ticks = (
+                f"at '{when.cron}' ({when.timezone or 'UTC'})"
+                if when.cron
+                else f"every {when.interval:g} s"
+            )
+            progress.say(f"Watching {', '.join(map(str, folders))} {ticks}. Ctrl-C stops.")
+            progress.say(f"Prefect: {url.removesuffix('/api')}")
+            runner.process.wait()
+            raise runner.failure()

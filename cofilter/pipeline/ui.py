@@ -1,0 +1,56 @@
+"""MLflow's pages, on the workspace's store."""
+
+import os
+import shutil
+import sys
+import webbrowser
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from cofilter import progress
+from cofilter.errors import InputError
+from cofilter.pipeline.children import HOST, Child, free_port, started
+from cofilter.workspace import Workspace
+
+
+def show_ui(workspace: Workspace, port: int | None, open_browser: bool) -> None:
+    """Returns only by an interruption or a failure."""
+    store = workspace / "mlflow.db"
+    if not store.exists():
+        raise InputError(
+            f"There is no MLflow store in {workspace.root}. Make a run with `cofilter run`, or set "
+            "--workspace. Runs sent to MLFLOW_TRACKING_URI are on that server's own pages."
+        )
+    port = free_port(port, usual=5000)
+    url = f"http://{HOST}:{port}"
+    with mlflow_server(
+        f"sqlite:///{store}",
+        port,
+        "--no-serve-artifacts",
+        "--default-artifact-root",
+        (workspace / "mlartifacts").as_uri(),
+    ) as server:
+        progress.say(f"MLflow: {url}  (Ctrl-C stops)")
+        if open_browser:
+            webbrowser.open(url)
+        server.process.wait()
+        raise server.failure()
+
+
+@contextmanager
+def mlflow_server(store_uri: str, port: int, *options: str) -> Iterator[Child]:
+    # With `docker` on its PATH, MLflow opens the Docker socket. Its job workers take 3 GB.
+    folders = [str(Path(sys.executable).parent), *os.get_exec_path()]
+    lean = {
+        "PATH": os.pathsep.join(
+            folder for folder in folders if not shutil.which("docker", path=folder)
+        ),
+        "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
+    }
+    module = ["mlflow", "server", "--backend-store-uri", store_uri, "--host", HOST]
+    module += ["--port", str(port), "--workers", "1", *options]
+    with started("MLflow's server", module, os.environ | lean) as server:
+        with progress.stage("Starting MLflow"):
+            server.wait_until_healthy(f"http://{HOST}:{port}/health")
+        yield server

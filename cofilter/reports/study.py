@@ -1,0 +1,31 @@
+"""A page that sums up several runs or experiments: a sweep, or the paper's claims."""
+
+import uuid
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from cofilter.evaluation.results import REPORT
+from cofilter.reports.document import Document
+from cofilter.reports.pages import write_pictures
+from cofilter.storage import UNFINISHED, write_json, write_text
+from cofilter.version import __version__
+from cofilter.workspace import Workspace
+
+STUDY_FILE = "study.json"
+Point = tuple[str, float, int]  # a metric's name, value and step
+
+
+@dataclass
+class Study:
+    page: Document
+    findings: dict[str, Any]  # what --json prints
+    metrics: list[Point]
+
+    def store(self, workspace: Workspace, settings: dict[str, Any]) -> Path:
+        draft = workspace / "studies" / f"{UNFINISHED}{uuid.uuid4().hex}"
+        write_pictures(draft, self.page.pictures)
+        write_text(draft / REPORT, self.page.html())
+        about = {"name": self.page.title, "version": __version__, "settings": settings}
+        write_json(draft / STUDY_FILE, about | self.findings | {"metrics": self.metrics})
+        return workspace.publish(draft, self.page.title)
