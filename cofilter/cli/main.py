@@ -11,6 +11,7 @@ from cofilter import progress
 from cofilter.cli.commands import app
 from cofilter.cli.terminal import Terminal
 from cofilter.errors import CofilterError
+from cofilter.threads import keep_freed_memory
 
 _GRACE_S, _SERVING_GRACE_S = 2, 9
 _CURES = {
@@ -21,6 +22,7 @@ _CURES = {
 
 
 def main() -> None:
+    keep_freed_memory()
     terminal = Terminal()
     progress.listen(terminal)
     stopping = _stop_on_signals(terminal)

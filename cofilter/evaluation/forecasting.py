@@ -31,16 +31,21 @@ class Forecaster:
             for variant in plan.of_family("kalman")
         }
 
-    def forecasts(self, scene: Scene) -> Iterator[tuple[Variant, np.ndarray]]:
-        """Arrays of shape (horizons, 2, rows), whose column k was made after local sample k."""
+    def forecasts(self, scene: Scene) -> Iterator[tuple[Scene, Variant, np.ndarray]]:
+        """Parts of the scene in order, with arrays of shape (horizons, 2, rows) whose column k
+        was made after local sample k.
+        """
         plan = self.plan
+        # Whole, because these run tracks of like length side by side.
         for variant in plan.of_family("paper", "ensemble"):
             of_step = paper_predictor(variant, plan.settings).run_batch(scene.batch(variant.delay))
-            yield variant, np.ascontiguousarray(np.roll(of_step.T, -1, axis=1))[None]
-        for variant, densities in self._process_noise.items():
-            yield variant, tuned_forecasts(plan, variant, densities, scene.batch(variant.delay))
-        slots = np.searchsorted(self.keys, scene.blocks)
-        for group, weights in self._groups:
-            batch = scene.batch(group[-1].delay)
-            together = fleet.forecast(plan.design(group[-1]), batch, slots, weights)
-            yield from zip(group, together, strict=True)
+            yield scene, variant, np.ascontiguousarray(np.roll(of_step.T, -1, axis=1))[None]
+        for chunk in scene.chunks():
+            for variant, densities in self._process_noise.items():
+                batch = chunk.batch(variant.delay)
+                yield chunk, variant, tuned_forecasts(plan, variant, densities, batch)
+            slots = np.searchsorted(self.keys, chunk.blocks)
+            for group, weights in self._groups:
+                batch = chunk.batch(group[-1].delay)
+                together = fleet.forecast(plan.design(group[-1]), batch, slots, weights)
+                yield from zip([chunk] * len(group), group, together, strict=True)

@@ -56,7 +56,7 @@ def replays(plan: Plan, track_ids: list[str]) -> Iterator[Replay]:
         }
         for place in np.flatnonzero(scene.tracks.track_id.isin(track_ids)).tolist():
             track = scene.part(place, place + 1)
-            forecasts = dict(forecaster.forecasts(track))
+            forecasts = {variant: made for _, variant, made in forecaster.forecasts(track)}
             for made in forecasts.values():
                 made[..., : plan.settings.warmup] = np.nan
             semi_axes = {
@@ -67,8 +67,8 @@ def replays(plan: Plan, track_ids: list[str]) -> Iterator[Replay]:
             }
             yield Replay(
                 track.tracks.track_id.iloc[0], track.step_s, plan.settings.warmup, plan.horizon_steps,
-                track.truth, track.measured.local.T, track.measured.external.T, forecasts, semi_axes,
-            )  # fmt: skip
+                track.truth, track.observed, track.measured.external.T, forecasts, semi_axes,
+            )
 
 
 def find_track(index: pd.DataFrame, wanted: str, warmup: int) -> str:

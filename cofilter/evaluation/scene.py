@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -39,7 +40,12 @@ class Scene:
             store.step_s,
         )
 
-    @property
+    @cached_property
+    def observed(self) -> np.ndarray:
+        """The local samples, laid out like `truth`."""
+        return np.ascontiguousarray(self.measured.local.T)
+
+    @cached_property
     def bounds(self) -> np.ndarray:
         return np.concatenate([[0], np.cumsum(self.tracks["rows"].to_numpy())])
 

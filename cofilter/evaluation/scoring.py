@@ -40,22 +40,21 @@ def score(plan: Plan, partition: int) -> None:
         saved = plan.folder / "predictions" / part_name(partition)
         keep = plan.settings.save_predictions
         writer = files.enter_context(parquet_writer(saved, _PREDICTIONS)) if keep else None
-        for chunk in scene.chunks():
-            local, bounds = np.ascontiguousarray(chunk.measured.local.T), chunk.bounds
-            slots = np.searchsorted(forecaster.keys, chunk.blocks)
-            for variant, made in forecaster.forecasts(chunk):
-                steps = np.array(plan.steps_of(variant))
-                sums[variant].append(
-                    error_sums(made, chunk.truth, local, bounds, steps, warmup, curves[variant])
-                )
+        for part, variant, made in forecaster.forecasts(scene):
+            steps, bounds = np.array(plan.steps_of(variant)), part.bounds
+            sums[variant].append(
+                error_sums(made, part.truth, part.observed, bounds, steps, warmup, curves[variant])
+            )
+            if variant in counts:
+                slots = np.searchsorted(forecaster.keys, part.blocks)
                 # Calibration sees the noisy samples; coverage is judged on the recorded ones.
-                for side, spread in enumerate(forecaster.spreads.get(variant, ())):
+                for side, actual in enumerate((part.observed, part.truth)):
                     regions.count_scores(
-                        made, (local, chunk.truth)[side], spread, bounds, slots, steps, warmup,
-                        side == 0, counts[variant][side],
+                        made, actual, forecaster.spreads[variant][side], bounds, slots, steps,
+                        warmup, side == 0, counts[variant][side],
                     )  # fmt: skip
-                if writer:
-                    writer.write_table(_predictions(plan, chunk, variant, made))
+            if writer:
+                writer.write_table(_predictions(plan, part, variant, made))
 
     joined = {variant: np.concatenate(parts) for variant, parts in sums.items()}
     by_track = [_scores(plan, scene, variant, joined[variant]) for variant in plan.variants]

@@ -1,5 +1,6 @@
 """A learned fleet as an MLflow pyfunc model. Stored models name this module: it cannot move."""
 
+import warnings
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -66,6 +67,8 @@ class FleetModel:
 
 
 def save_pyfunc(fleet_file: Path, folder: Path) -> None:
+    # An example would be run through the model at each save, and the signature says as much.
+    warnings.filterwarnings("ignore", ".*An input example was not provided")
     # cofilter itself is not listed: that name in a package index is not this project.
     pyfunc.save_model(
         str(folder),

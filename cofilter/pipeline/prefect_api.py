@@ -40,6 +40,7 @@ def prefect_api(
     client = {"PREFECT_API_URL": url, "PREFECT_HOME": folder, "no_proxy": no_proxy}
     server = {
         "PREFECT_SERVER_DATABASE_CONNECTION_URL": f"sqlite+aiosqlite:///{folder}/prefect.db",
+        "PREFECT_SERVER_DATABASE_MIGRATE_ON_START": str(bool(home)),
         "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "False",
         "PREFECT_SERVER_UI_ENABLED": str(bool(home)),
         "PREFECT_SERVER_UI_STATIC_DIRECTORY": f"{folder}/pages",

@@ -70,8 +70,8 @@ def _sentences(run: Run) -> list[str]:
             (near.predictor == main.predictor) & (near.beta.isna() | (near.beta == main.beta))
         ]
         sentences.append(
-            f"At delay {main.delay}, the external sensor takes {gain_text(row)} off the RMSE of "
-            f"{main.baseline.predictor}, and {row.share_gaining:.0%} of the vehicles gain. "
+            f"At delay {main.delay}, the external sensor gains {gain_text(row, '95% interval ')} "
+            f"in RMSE over {main.baseline.predictor}, and {row.share_gaining:.0%} of the vehicles gain. "
             + _reach(same, run.about["data"]["step_s"])
         )
     far = run.summary[run.summary.horizon_s == run.summary.horizon_s.max()]

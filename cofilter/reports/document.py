@@ -59,10 +59,10 @@ def shown(value: float | None, style: str = ".3f") -> str:
     return "" if value is None or math.isnan(value) else format(value, style)
 
 
-def gain_text(row: Any) -> str:
+def gain_text(row: Any, called: str = "") -> str:
     """A summary row's gain, with its interval if it has one."""
-    interval = f" ({row.gain_low:.1%} to {row.gain_high:.1%})" if shown(row.gain_low) else ""
-    return shown(row.gain, ".1%") + interval
+    interval = f" ({called}{row.gain_low:.1%} to {row.gain_high:.1%})"
+    return shown(row.gain, ".1%") + (interval if shown(row.gain_low) else "")
 
 
 def _plain(text: str) -> str:

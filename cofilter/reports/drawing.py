@@ -34,7 +34,7 @@ def picture(figure: Figure, name: str, caption: str, legend: bool = True) -> Pic
     entries: dict[str, Any] = {}
     for axes in figure.axes if legend else ():
         for handle, text in zip(*axes.get_legend_handles_labels(), strict=True):
-            entries.setdefault(text, handle)
+            entries[text] = handle
     if entries:
         figure.legend(
             entries.values(), entries, loc="outside right center", frameon=False, fontsize=9

@@ -1,6 +1,7 @@
 """Figures over all vehicles."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -64,7 +65,8 @@ def mean_cumulative_gain(run: Run) -> Picture:
         for variant in run.variants
         if variant.baseline
     }
-    return cumulative_gain(gains, run.about["data"]["step_s"], f"mean of {scope(run)}")
+    drawn = cumulative_gain(gains, run.about["data"]["step_s"], f"mean of {scope(run)}")
+    return replace(drawn, caption=f"{drawn.caption} The mean flattens as tracks end.")
 
 
 def cumulative_gain(gains: Mapping[Variant, np.ndarray], step_s: float, about: str) -> Picture:

@@ -1,9 +1,10 @@
 """Parse a text table in blocks, which threads can share."""
 
 import codecs
+import os
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pyarrow as pa
@@ -18,7 +19,7 @@ from cofilter.tables.dialect import WHITESPACE, Dialect, too_long
 from cofilter.tables.schema import TYPES, BadRow, Block
 from cofilter.tables.sources import Source
 
-BLOCK_BYTES = 24 << 20
+BLOCK_BYTES = 16 << 20
 _CELL_LINES = 100
 _LINE_END = re.compile(rb"\r\n|\r|\n")
 _LF, _CR, _QUOTE, _SPACE, _TAB = map(ord, '\n\r" \t')
@@ -32,17 +33,14 @@ class TextTable:
         # Columns that Arrow has failed on, such as those with thousands separators.
         self._as_text = {column.name for column in self.columns if column.kind == "text"}
 
-    def pieces(self) -> Iterator[tuple[bytes, int]]:
+    def pieces(self) -> Iterator[tuple[memoryview, int]]:
         """Whole lines as UTF-8, each piece with its size in the file."""
-        encoding = self.dialect.encoding
-        decoder = codecs.getincrementaldecoder(encoding)("replace")
+        is_utf8 = self.dialect.encoding == "utf-8"
+        decoder = codecs.getincrementaldecoder(self.dialect.encoding)("replace")
         to_skip, rest, first = self.lines_before, b"", True
         with self.source.path.open("rb") as file:
             while raw := file.read(BLOCK_BYTES):
-                if encoding != "utf-8":
-                    data = rest + decoder.decode(raw).encode()
-                else:
-                    data = rest + raw
+                data = raw if is_utf8 else rest + decoder.decode(raw).encode()
                 start = len(codecs.BOM_UTF8) if first and data.startswith(codecs.BOM_UTF8) else 0
                 first = False
                 while to_skip:
@@ -50,34 +48,35 @@ class TextTable:
                     start, to_skip = end.end() if end else len(data), to_skip - 1
                 stop = max(start, _last_row_end(data))
                 rest = data[stop:]
-                if len(rest) > limits.LINE_BYTES:
+                if len(rest) > limits.LINE_BYTES or _has_long_line(data):
                     raise too_long(self.source.label)
-                yield data[start:stop], len(raw)
-        if rest.strip(b"\x1a"):  # the end mark of DOS
-            yield rest.rstrip(b"\x1a") + b"\n", 0
+                yield memoryview(data)[start:stop], len(raw)
+                if is_utf8 and len(raw) == BLOCK_BYTES:  # Reading it again is cheaper than a copy.
+                    file.seek(-len(rest), os.SEEK_CUR)
+                    rest = b""
+        if last := rest.rstrip(b"\x1a"):  # the end mark of DOS
+            yield memoryview(last + b"\n"), 0
 
-    def parse(self, piece: tuple[bytes, int]) -> Block:
+    def parse(self, piece: tuple[memoryview, int]) -> Block:
         data, size = piece
         characters = np.frombuffer(data, np.uint8)
-        lines, longest = _measure(characters)
-        if longest > limits.LINE_BYTES:
-            raise too_long(self.source.label)
+        lines = _count(characters, _LF) or _count(characters, _CR)
         if self.dialect.delimiter == WHITESPACE:
-            data = _squeeze(characters).tobytes()
+            data = memoryview(_squeeze(characters).tobytes())
         misfits: dict[int, int] = {}
         try:
             table = self._read(data, typed=True, misfits=None)
         except pa.ArrowInvalid:
-            data = self._valid_utf8(data)
+            data = memoryview(self._valid_utf8(bytes(data)))
             table = self._read(data, typed=False, misfits=misfits)
             self._as_text |= self._needing_text(table)
         rows, dropped, faults = checked(table, self.columns, self.dialect.decimal)
         block = Block(rows, lines, size, dropped)
-        if faults or misfits or (len(table) < lines and b'"' in data):
-            self._locate(block, data, faults, misfits)
+        if faults or misfits or (len(table) < lines and _has_quotes(data)):
+            self._locate(block, bytes(data), faults, misfits)
         return block
 
-    def _read(self, data: bytes, typed: bool, misfits: dict[int, int] | None) -> pa.Table:
+    def _read(self, data: memoryview, typed: bool, misfits: dict[int, int] | None) -> pa.Table:
         def set_aside(row: Any) -> str:
             assert misfits is not None
             misfits[row.number - 1] = row.actual_columns
@@ -174,7 +173,7 @@ class TextTable:
 def _last_row_end(data: bytes) -> int:
     """Past the last line end that is outside quotes, or failing that the very last."""
     ends = [len(data) - 1 if data.endswith(b"\r") else len(data)]  # a line feed may follow
-    quotes = np.count_nonzero(np.frombuffer(data, np.uint8) == _QUOTE) if b'"' in data else 0
+    quotes = _count(np.frombuffer(data, np.uint8), _QUOTE) if b'"' in data else 0
     mark = b"\n" if b"\n" in data else b"\r"
     for _ in range(_CELL_LINES):
         ends.append(data.rfind(mark, 0, ends[-1]))
@@ -183,12 +182,23 @@ def _last_row_end(data: bytes) -> int:
     return ends[1] + 1
 
 
-def _measure(characters: np.ndarray) -> tuple[int, int]:
-    """The number of lines, and the length of the longest."""
-    ends = np.flatnonzero(characters == _LF)
-    if not len(ends):
-        ends = np.flatnonzero(characters == _CR)
-    return len(ends), int(np.diff(ends, prepend=0).max(initial=0))
+def _has_long_line(data: bytes) -> bool:
+    at = 0
+    while at + limits.LINE_BYTES < len(data):
+        window = (at, at + limits.LINE_BYTES)
+        end = data.rfind(b"\n", *window)
+        at = 1 + (data.rfind(b"\r", *window) if end < 0 else end)
+        if not at:
+            return True
+    return False
+
+
+def _has_quotes(data: memoryview) -> bool:
+    return b'"' in cast(bytes, data.obj)
+
+
+def _count(characters: np.ndarray, character: int) -> int:
+    return int(np.count_nonzero(characters == character))
 
 
 @kernel

@@ -18,7 +18,8 @@ from cofilter.tables.reader import TableReader
 from cofilter.tracks.columns import EXTRA
 
 KEY, NAME = "id", "name"
-_SMALLEST_HASH = 1 << 62
+_SMALLEST_HASH = 1 << 61
+_PAGE_ROWS = 2048
 _WHOLE = r"^(0|-?[1-9]\d{0,17})$"
 
 
@@ -32,14 +33,18 @@ class Spilled:
     text_columns: list[str] = field(default_factory=list)  # not numbers throughout
 
     def rows(self, folder: Path, first: int, last: int) -> pa.Table:
-        """The rows of the vehicles whose keys lie in first..last, mapped rather than copied."""
+        """The rows of the vehicles whose keys lie in first..last."""
         pieces = []
         for name in self.blocks:
-            block = pa.ipc.open_file(pa.memory_map(str(folder / name))).get_batch(0)
-            keys = block[KEY].to_numpy()
-            start, stop = np.searchsorted(keys, first), np.searchsorted(keys, last, side="right")
-            pieces.append(block.slice(start, stop - start))
-        return pa.Table.from_batches(pieces)
+            with pa.OSFile(str(folder / name)) as file:
+                block = pa.ipc.open_file(file, options=pa.ipc.IpcReadOptions(use_threads=False))
+                opening_keys = np.frombuffer(block.schema.metadata[b"keys"], np.int64)
+                start = max(0, np.searchsorted(opening_keys, first) - 1)
+                for page in range(start, max(start + 1, np.searchsorted(opening_keys, last, "right"))):
+                    rows = block.get_batch(page)
+                    low, high = np.searchsorted(rows[KEY].to_numpy(), [first, last + 1])
+                    pieces.append(rows[low:high])
+        return pa.Table.from_batches(pieces).replace_schema_metadata().combine_chunks()
 
 
 def spill(
@@ -65,9 +70,10 @@ def spill(
         block = pa.record_batch(columns)
         block = block.take(pc.sort_indices(block[KEY]))
         name = f"{number}-{next(counter)}.arrow"
-        with pa.ipc.new_file(str(folder / name), block.schema) as writer:
-            writer.write_batch(block)
         keys = block[KEY].to_numpy()
+        schema = block.schema.with_metadata({"keys": keys[::_PAGE_ROWS].tobytes()})
+        with pa.ipc.new_file(str(folder / name), schema) as writer:
+            writer.write_table(pa.Table.from_batches([block]), _PAGE_ROWS)
         starts = np.flatnonzero(np.r_[True, keys[1:] != keys[:-1]])
         sizes = np.diff(starts, append=len(keys))
         return name, dict(zip(keys[starts].tolist(), sizes.tolist(), strict=True))

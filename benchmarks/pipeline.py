@@ -1,0 +1,64 @@
+"""Whole commands against the usual pandas recipe."""
+
+import contextlib
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import psutil
+
+from benchmarks.data import write_tables
+
+_PANDAS = """
+import sys, pandas as pd
+table = pd.read_csv(sys.argv[1]).drop_duplicates()
+table.sort_values(["Location", "Vehicle_ID", "Global_Time"]).to_parquet(sys.argv[2])
+"""
+
+
+class Cost(NamedTuple):
+    seconds: float
+    gigabytes: float
+
+    def __str__(self) -> str:
+        return f"{self.seconds:.1f} s, {self.gigabytes:.2f} GB"
+
+
+def cost(*arguments: str | Path) -> Cost:
+    """Of a Python process with all its children: the time, and the peak of their summed memory."""
+    start, peak = time.perf_counter(), 0
+    process = subprocess.Popen(
+        [sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
+    )
+    while process.poll() is None:
+        with contextlib.suppress(psutil.Error):
+            parent = psutil.Process(process.pid)
+            family = [parent, *parent.children(recursive=True)]
+            peak = max(peak, sum(member.memory_info().rss for member in family))
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            process.wait(0.1)
+    if process.returncode:
+        raise SystemExit(process.communicate()[1].decode())
+    return Cost(time.perf_counter() - start, peak / 1e9)
+
+
+def measure(scratch: Path, rows: int) -> Iterator[str]:
+    tiny, tenth, whole = (scratch / f"{name}.csv" for name in ("tiny", "tenth", "whole"))
+    write_tables({tiny: 20_000, tenth: rows // 10, whole: rows})
+    yield f"Simulated file: {rows:,} rows, {whole.stat().st_size / 1e9:.2f} GB"
+
+    def cofilter(command: str, file: Path) -> Cost:
+        workspace = scratch / f"{command}-{file.stem}"
+        return cost("-m", "cofilter", command, file, "--workspace", workspace)
+
+    cofilter("run", tiny)  # Kernels compile once for each installation.
+    peer = cost("-c", _PANDAS, whole, scratch / "pandas.parquet")
+    yield f"pandas recipe: {peer}"
+    for command in ("ingest", "run"):
+        small, large = cofilter(command, tenth), cofilter(command, whole)
+        yield f"cofilter {command}: {large}; {large.seconds / peer.seconds:.2f} of pandas' time"
+        yield f"  a tenth of the rows: {small}; ten times as many take {large.seconds / small.seconds:.1f} times as long"
+    yield f"cofilter --help: {min(cost('-m', 'cofilter', '--help').seconds for _ in range(3)):.2f} s"
