@@ -19,7 +19,9 @@ def write_tables(sizes: dict[Path, int]) -> None:
     for path, rows in sizes.items():
         distinct = round(rows * (1 - DUPLICATES))
         copies = [_later(recording, n, random) for n in range(-(-distinct // len(recording)))]
-        order = np.concatenate([np.arange(distinct), random.integers(distinct, size=rows - distinct)])
+        order = np.concatenate(
+            [np.arange(distinct), random.integers(distinct, size=rows - distinct)]
+        )
         write_ngsim(pa.concat_tables(copies).combine_chunks().take(random.permutation(order)), path)
 
 

@@ -60,5 +60,7 @@ def measure(scratch: Path, rows: int) -> Iterator[str]:
     for command in ("ingest", "run"):
         small, large = cofilter(command, tenth), cofilter(command, whole)
         yield f"cofilter {command}: {large}; {large.seconds / peer.seconds:.2f} of pandas' time"
-        yield f"  a tenth of the rows: {small}; ten times as many take {large.seconds / small.seconds:.1f} times as long"
-    yield f"cofilter --help: {min(cost('-m', 'cofilter', '--help').seconds for _ in range(3)):.2f} s"
+        growth = large.seconds / small.seconds
+        yield f"  a tenth of the rows: {small}; all of them take {growth:.1f} times as long"
+    quickest = min(cost("-m", "cofilter", "--help").seconds for _ in range(3))
+    yield f"cofilter --help: {quickest:.2f} s"

@@ -2,6 +2,7 @@
 
 import codecs
 import difflib
+import itertools
 import tomllib
 from collections.abc import Mapping
 from datetime import datetime
@@ -23,6 +24,8 @@ from pydantic import (
 
 from cofilter.catalog import PREDICTORS
 from cofilter.errors import InputError
+
+__all__ = ["ReproduceSettings", "Settings", "SweepSettings", "load_settings"]
 
 ROLES = ("id", "time", "frame", "x", "y", "site", "recording", "preceding", "headway")
 # These do not change the scores, or enter the key of a run through what they point to.
@@ -155,20 +158,17 @@ class SweepSettings(Settings):
     loss: Several[Share] = (0.0,)  # type: ignore[assignment]
 
     @model_validator(mode="after")
-    def _bursts_fit(self) -> Self:  # type: ignore[override]
+    def _bursts_fit(self) -> Self:
         self.points()
         return self
 
     def points(self) -> list[Settings]:
+        names = ("noise_var", "external_noise_var", "loss", "seed")
+        grid = itertools.product(*(getattr(self, name) for name in names))
+        links = [dict(zip(names, values, strict=True)) for values in grid]
         return [
-            validated(Settings, dict(self) | point)
-            for noise in self.noise_var
-            for external in self.external_noise_var
-            for loss in self.loss
-            for seed in self.seed
-            for point in [
-                {"noise_var": noise, "external_noise_var": external, "loss": loss, "seed": seed}
-            ]
+            validated(Settings, dict(self) | link | {"name": self.name and f"{self.name} {number}"})
+            for number, link in enumerate(links, 1)
         ]
 
 

@@ -11,13 +11,12 @@ import typer
 
 from cofilter import progress
 from cofilter.cli import options
-from cofilter.cli.options import flag, switch, takes
+from cofilter.cli.options import flag, takes
 from cofilter.cli.terminal import print_json, print_page, printable
 from cofilter.errors import InputError
 from cofilter.version import __version__
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-_PARTS = ("all", "examples", "experiment-1", "experiment-2", "ngsim-benchmark")
 _RUN = typer.Argument(help="A run's folder, name or MLflow id.")
 
 
@@ -47,23 +46,22 @@ def sweep(**flags: Any) -> None:
 
 @app.command()
 @takes(
-    {"source": Annotated[list[Path] | None, typer.Argument(metavar="[PART] [SOURCE]...", help=f"PART is one of {', '.join(_PARTS)}. Without a SOURCE, traffic is simulated.")]},
-    {
-        "vehicle": flag(str, "The vehicle that Experiment 2 draws. Default: the median one."),
-        "seeds": flag(int, "Noise seeds of Experiment 1. Default: 30."),
-        "draws": flag(int, "Random systems of each kind in Experiment 1. Default: 40."),
-        "seed": flag(int, "Default: 0."),
-    },
-    options.WORKSPACE, options.CONFIG, options.JSON, options.EXPERIMENT, options.READING,
-)  # fmt: skip
+    options.PART,
+    options.REPRODUCE,
+    options.WORKSPACE,
+    options.CONFIG,
+    options.JSON,
+    options.EXPERIMENT,
+    options.READING,
+)
 def reproduce(**flags: Any) -> None:
     """Check the paper's claims, or run the usual NGSIM benchmark."""
     if flags["source"]:
         first = flags["source"][0]
-        if str(first) in _PARTS:
+        if str(first) in options.PARTS:
             flags["part"] = str(flags["source"].pop(0))
         elif not first.exists():
-            raise InputError(f"{first} is neither a file nor one of {', '.join(_PARTS)}.")
+            raise InputError(f"{first} is neither a file nor one of {', '.join(options.PARTS)}.")
     _launch("ReproduceSettings", flags)
 
 
@@ -99,14 +97,7 @@ def ingest(**flags: Any) -> None:
 
 
 @app.command()
-@takes(
-    {
-        "site": flag(str, "us-101, i-80, lankershim or peachtree. Default: us-101."),
-        "vehicles": flag(str, "A range of vehicle ids, such as 1-100. Default: all.", metavar="FIRST-LAST"),
-        "base_url": Annotated[str | None, typer.Option(envvar="COFILTER_PORTAL_URL", help="Default: the official portal.")],
-    },
-    options.WORKSPACE, options.JSON,
-)  # fmt: skip
+@takes(options.DOWNLOAD, options.WORKSPACE, options.JSON)
 def download(**flags: Any) -> None:
     """Fetch NGSIM from the official portal. A token may be set in COFILTER_PORTAL_TOKEN."""
     from cofilter.tracks import download as portal
@@ -128,22 +119,7 @@ def download(**flags: Any) -> None:
 
 
 @app.command()
-@takes(
-    {
-        "local": flag(list[str], "A column of the local sensor. Repeat it, or separate with commas."),
-        "external": flag(list[str], "The same for the external sensor. An empty cell is a lost message."),
-        "delay": flag(int, "Rows by which external values arrive late. Required."),
-        "group": flag(str, "A column that tells series apart, such as a vehicle id."),
-        "output": flag(Path, "A .csv or .parquet file. Default: in the workspace.", metavar="FILE"),
-        "as_received": switch("--as-received", "External values stand in the row of their arrival, not of their measurement."),
-        "predictor": flag(str, "cofilter (default), cofilter-ensemble, or fleet for positions in metres."),
-        "fill": flag(str, "For a lost value. auto: the local one, if both sensors have as many columns. hold: the last one received.", metavar="auto|hold"),
-        "beta": flag(float, "Default: 1."),
-        "warmup": flag(int, "Default: 20."),
-        "step": flag(float, "Seconds between rows, for fleet. Default: 0.1."),
-    },
-    options.WORKSPACE, options.JSON, options.TEXT,
-)  # fmt: skip
+@takes(options.PREDICT, options.WORKSPACE, options.JSON, options.TEXT)
 def predict(
     file: Annotated[Path, typer.Argument(help="A table with rows in time order.")], **flags: Any
 ) -> None:
@@ -175,13 +151,7 @@ def predict(
 
 
 @app.command()
-@takes(
-    {
-        "vehicle": flag(list[str], "A vehicle id or a track id. Repeatable."),
-        "all": switch("--all", "Make a page for every vehicle."),
-    },
-    options.WORKSPACE,
-)
+@takes(options.REPORT, options.WORKSPACE)
 def report(run: Annotated[str | None, _RUN] = None, **flags: Any) -> None:
     """Make vehicles' pages from a stored run, by default the newest."""
     from cofilter.evaluation.replay import find_track
@@ -223,17 +193,7 @@ def log(run: Annotated[str | None, _RUN] = None, **flags: Any) -> None:
 
 
 @app.command()
-@takes(
-    options.sources("The folders to watch. Default: inbox in the workspace."),
-    {
-        "cron": flag(str, "A schedule, such as '0 2 * * *'."),
-        "interval": flag(float, "Or the time between ticks.", metavar="SECONDS"),
-        "timezone": flag(str, "Of --cron, such as Europe/Berlin. Default: UTC."),
-        "settle": flag(float, "How long a file must be unchanged. Default: 10.", metavar="SECONDS"),
-        "port": flag(int, "Of the local Prefect server. Default: 4200 if it is free."),
-    },
-    options.RUN,
-)
+@takes(options.WATCHED, options.SCHEDULE, options.RUN)
 def serve(**flags: Any) -> None:
     """Evaluate each new file in a folder, on a schedule."""
     from cofilter.pipeline import schedule
@@ -245,13 +205,7 @@ def serve(**flags: Any) -> None:
 
 
 @app.command()
-@takes(
-    {
-        "port": flag(int, "Default: 5000 if it is free."),
-        "no_browser": switch("--no-browser", "Only print the address."),
-    },
-    options.WORKSPACE,
-)
+@takes(options.UI, options.WORKSPACE)
 def ui(**flags: Any) -> None:
     """Open the workspace's runs in MLflow."""
     from cofilter.pipeline.ui import show_ui

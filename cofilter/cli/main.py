@@ -53,7 +53,7 @@ def _explained(error: OSError) -> str:
 
 
 def _stop_on_signals(terminal: Terminal) -> threading.Event:
-    """Unwind if that is quick. Leaving at any instant is safe: files are atomic, children guarded."""
+    """Unwind if that is quick. Leaving at once is safe: files are atomic, children guarded."""
     stopping = threading.Event()
 
     def stop(*_: Any) -> None:

@@ -126,3 +126,68 @@ RUNNING = {
     "dask": flag(str, "Run on the Dask cluster whose scheduler is here.", metavar="ADDRESS"),
 }
 RUN = WORKSPACE | CONFIG | FORECASTS | LINK | READING | RUNNING
+
+PARTS = ("all", "examples", "experiment-1", "experiment-2", "ngsim-benchmark")
+PART = sources(
+    f"First a PART ({', '.join(PARTS)}), then files. Default: all, on simulated traffic."
+)
+WATCHED = sources("The folders to watch. Default: inbox in the workspace.")
+REPRODUCE = {
+    "vehicle": flag(str, "The vehicle that Experiment 2 draws. Default: the median one."),
+    "seeds": flag(int, "Noise seeds of Experiment 1. Default: 30."),
+    "draws": flag(int, "Random systems of each kind in Experiment 1. Default: 40."),
+    "seed": flag(int, "Default: 0."),
+}
+
+DOWNLOAD = {
+    "site": flag(str, "us-101, i-80, lankershim or peachtree. Default: us-101."),
+    "vehicles": flag(
+        str, "A range of vehicle ids, such as 1-100. Default: all.", metavar="FIRST-LAST"
+    ),
+    "base_url": Annotated[
+        str | None, typer.Option(envvar="COFILTER_PORTAL_URL", help="Default: the official portal.")
+    ],
+}
+
+PREDICT = {
+    "local": flag(list[str], "A column of the local sensor. Repeat it, or separate with commas."),
+    "external": flag(
+        list[str], "The same for the external sensor. An empty cell is a lost message."
+    ),
+    "delay": flag(int, "Rows by which external values arrive late. Required."),
+    "group": flag(str, "A column that tells series apart, such as a vehicle id."),
+    "output": flag(Path, "A .csv or .parquet file. Default: in the workspace.", metavar="FILE"),
+    "as_received": switch(
+        "--as-received",
+        "External values stand in the row of their arrival, not of their measurement.",
+    ),
+    "predictor": flag(
+        str, "cofilter (default), cofilter-ensemble, or fleet for positions in metres."
+    ),
+    "fill": flag(
+        str,
+        "A lost value is the local one (auto, for like sensors) or the last one (hold).",
+        metavar="auto|hold",
+    ),
+    "beta": flag(float, "Default: 1."),
+    "warmup": flag(int, "Default: 20."),
+    "step": flag(float, "Seconds between rows, for fleet. Default: 0.1."),
+}
+
+REPORT = {
+    "vehicle": flag(list[str], "A vehicle id or a track id. Repeatable."),
+    "all": switch("--all", "Make a page for every vehicle."),
+}
+
+SCHEDULE = {
+    "cron": flag(str, "A schedule, such as '0 2 * * *'."),
+    "interval": flag(float, "Or the time between ticks.", metavar="SECONDS"),
+    "timezone": flag(str, "Of --cron, such as Europe/Berlin. Default: UTC."),
+    "settle": flag(float, "How long a file must be unchanged. Default: 10.", metavar="SECONDS"),
+    "port": flag(int, "Of the local Prefect server. Default: 4200 if it is free."),
+}
+
+UI = {
+    "port": flag(int, "Default: 5000 if it is free."),
+    "no_browser": switch("--no-browser", "Only print the address."),
+}

@@ -66,8 +66,15 @@ def replays(plan: Plan, track_ids: list[str]) -> Iterator[Replay]:
                 for variant, by_block in regions.items()
             }
             yield Replay(
-                track.tracks.track_id.iloc[0], track.step_s, plan.settings.warmup, plan.horizon_steps,
-                track.truth, track.observed, track.measured.external.T, forecasts, semi_axes,
+                track.tracks.track_id.iloc[0],
+                track.step_s,
+                plan.settings.warmup,
+                plan.horizon_steps,
+                track.truth,
+                track.observed,
+                track.measured.external.T,
+                forecasts,
+                semi_axes,
             )
 
 

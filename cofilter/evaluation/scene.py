@@ -63,7 +63,7 @@ class Scene:
         )  # fmt: skip
 
     def chunks(self) -> Iterator["Scene"]:
-        firsts = np.flatnonzero(np.diff(self.bounds[:-1] // _CHUNK_ROWS, prepend=-1))
+        firsts = np.flatnonzero(np.diff(self.bounds[:-1] // _CHUNK_ROWS, prepend=-1)).tolist()
         for first, stop in zip(firsts, [*firsts[1:], len(self.tracks)], strict=True):
             yield self.part(first, stop)
 

@@ -28,7 +28,8 @@ from cofilter.tracks.simulate import built_in_source
 from cofilter.tracks.store import TrackStore, describe
 from cofilter.workspace import Workspace
 
-__all__ = ["Outcome", "compare", "reproduce", "sweep"]
+# A script that takes `flow` from here imports Prefect after its telemetry is turned off.
+__all__ = ["Outcome", "compare", "flow", "reproduce", "sweep"]
 
 _TRAFFIC_DELAYS = (1, 3, 5, 10)
 

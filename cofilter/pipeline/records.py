@@ -75,11 +75,12 @@ def _log_run(tracker: Tracker, parent: str, run: Run) -> None:
     dataset = Dataset(", ".join(data["sites"])[:200], data["digest"], "local", sources)
     inputs = [DatasetInput(dataset, [InputTag("mlflow.data.context", "evaluation")])]
 
-    page, curves = answer.overview(run), []
+    page = answer.overview(run)
+    curves: list[Point] = []
     for variant in answer.at_shortest_delay(run):
         delays, horizons = _curves(run, variant)
-        curves += [(f"{n}/{variant.predictor}", *point) for n, *point in delays if variant.baseline]
-        curves += [(f"{n}/{variant.name}", *point) for n, *point in horizons if len(horizons) > 1]
+        curves += [(f"{n}/{variant.predictor}", v, at) for n, v, at in delays if variant.baseline]
+        curves += [(f"{n}/{variant.name}", v, at) for n, v, at in horizons if len(horizons) > 1]
     counts = [(name, about[name], 0) for name in ("tracks_scored", "tracks_too_short")]
     lists = {f"{key}s": about["settings"][key] for key in ("delay", "beta", "source")}
     tracker.record(parent, shared | lists, counts + curves)

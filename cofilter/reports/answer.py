@@ -35,11 +35,15 @@ def one_step(run: Run) -> pd.DataFrame:
     return run.summary[run.summary.horizon_s == run.summary.horizon_s.min()]
 
 
-def last_paying_delay(by_delay: pd.DataFrame) -> int | None:
-    """The delay before the first at which the gain is small or may be chance."""
-    rows = by_delay.sort_values("delay")
+def reach(by_delay: pd.DataFrame, step_s: float) -> str:
+    """Up to the delay before the first at which the gain is small, or may be chance."""
+    rows, worth = by_delay.sort_values("delay"), f"{WORTHWHILE_GAIN:.0%} or more"
     pays = ((rows.gain >= WORTHWHILE_GAIN) & ~(rows.gain_low <= 0)).cummin()
-    return int(rows.delay[pays].max()) if pays.any() else None
+    if not pays.any():
+        return f"has no clear gain of {worth} at delay {rows.delay.min()}"
+    last = rows.delay[pays].max()
+    end = "the longest tried" if pays.all() else f"but not at {rows.delay[~pays].min()}"
+    return f"gains {worth} up to delay {last} ({last * step_s:g} s), {end}"
 
 
 def label(row: Any) -> str:
@@ -71,8 +75,9 @@ def _sentences(run: Run) -> list[str]:
         ]
         sentences.append(
             f"At delay {main.delay}, the external sensor gains {gain_text(row, '95% interval ')} "
-            f"in RMSE over {main.baseline.predictor}, and {row.share_gaining:.0%} of the vehicles gain. "
-            + _reach(same, run.about["data"]["step_s"])
+            f"in RMSE over {main.baseline.predictor}, and "
+            f"{row.share_gaining:.0%} of the vehicles gain. "
+            f"It {reach(same, run.about['data']['step_s'])}."
         )
     far = run.summary[run.summary.horizon_s == run.summary.horizon_s.max()]
     if far.horizon_s.iloc[0] > best.horizon_s:
@@ -96,22 +101,14 @@ def _sentences(run: Run) -> list[str]:
     return sentences
 
 
-def _reach(by_delay: pd.DataFrame, step_s: float) -> str:
-    last, worth = last_paying_delay(by_delay), f"{WORTHWHILE_GAIN:.0%} or more"
-    if last is None:
-        return f"That is not a clear gain of {worth}."
-    later = by_delay.delay[by_delay.delay > last]
-    end = f"but not at {later.min()}" if len(later) else "the longest tried"
-    return f"It gains {worth} up to delay {last} ({last * step_s:g} s), {end}."
-
-
 def _tables(run: Run) -> list[Table]:
     near, summary = one_step(run), run.summary
     betas = near.beta.nunique() > 1 or bool((near.beta.dropna() != 1).any())
+    scores = ["RMSE (m)", "loss (m²)", "gain (95% interval)", "gaining"]
     tables = [
         Table(
             f"One step ({near.horizon_s.iloc[0]:g} s) ahead",
-            ["predictor", "delay", *["beta"] * betas, "RMSE (m)", "loss (m²)", "gain (95% interval)", "gaining"],
+            ["predictor", "delay", *["beta"] * betas, *scores],
             [
                 [
                     row.predictor, _delay(row), *[shown(row.beta, "g")] * betas, shown(row.rmse_m),
@@ -145,12 +142,17 @@ def _tables(run: Run) -> list[Table]:
 
 def all_metrics(run: Run) -> Table:
     columns = {
-        "horizon (s)": ("horizon_s", "g"), "RMSE (m)": ("rmse_m", ".3f"),
-        "lateral (m)": ("rmse_lateral_m", ".3f"), "longitudinal (m)": ("rmse_longitudinal_m", ".3f"),
-        "ADE (m)": ("ade_m", ".3f"), "FDE (m)": ("fde_m", ".3f"), "missed by 2 m": ("miss_rate_2m", ".1%"),
-        "gain": ("gain", ".1%"), "in 90% region": ("coverage_90", ".1%"),
+        "horizon (s)": ("horizon_s", "g"),
+        "RMSE (m)": ("rmse_m", ".3f"),
+        "lateral (m)": ("rmse_lateral_m", ".3f"),
+        "longitudinal (m)": ("rmse_longitudinal_m", ".3f"),
+        "ADE (m)": ("ade_m", ".3f"),
+        "FDE (m)": ("fde_m", ".3f"),
+        "missed by 2 m": ("miss_rate_2m", ".1%"),
+        "gain": ("gain", ".1%"),
+        "in 90% region": ("coverage_90", ".1%"),
         "region (m²)": ("region_area_m2", ".2f"),
-    }  # fmt: skip
+    }
     rows = [
         [label(row), *(shown(getattr(row, name), style) for name, style in columns.values())]
         for row in run.summary.itertuples()
@@ -168,6 +170,6 @@ def _notes(run: Run) -> list[str]:
         notes.append(f"{about['tracks_too_short']:,} track(s) are too short to score.")
     if about["process_noise"]:
         notes.append(
-            "The Kalman filters are told the sensors' noise, and are tuned in hindsight on these tracks."
+            "The Kalman filters are told the noise, and are tuned in hindsight on these tracks."
         )
     return notes + about["notes"]

@@ -103,24 +103,24 @@ class _Vehicles:
         }
 
     def pages(self, track_ids: list[str]) -> Iterator[tuple[str, Document]]:
-        simulated = self.run.about["data"]["simulated"]
         for track in replays(self.plan, track_ids):
-            about, own = self.tracks.loc[track.track_id], self.rmse[self.focus.name]
+            name = track.track_id
+            title = f"Vehicle {self.tracks.vehicle_id[name]}: {name}"
+            pictures = vehicle_pictures(track, self._drawn())
+            notes = answer.credit(self.run.about["data"])
             yield (
-                track.track_id,
-                Document(
-                    f"Vehicle {about.vehicle_id}: {track.track_id}",
-                    [
-                        f"{'A simulated track' if simulated else 'A track'} of {about['rows']:,} steps "
-                        f"({about['rows'] * track.step_s:g} s). One step ahead, {answer.label(self.focus)} "
-                        f"has an RMSE of {own[track.track_id]:.3f} m here; "
-                        f"{(own < own[track.track_id]).mean():.0%} of the vehicles have a lower one."
-                    ],
-                    [self._scores(track.track_id)],
-                    vehicle_pictures(track, self._drawn()),
-                    answer.credit(self.run.about["data"]),
-                ),
+                name,
+                Document(title, [self._verdict(name)], [self._scores(name)], pictures, notes),
             )
+
+    def _verdict(self, track_id: str) -> str:
+        kind = "simulated track" if self.run.about["data"]["simulated"] else "track"
+        steps, rmse = self.tracks["rows"][track_id], self.rmse[self.focus.name]
+        return (
+            f"A {kind} of {steps:,} steps ({self.plan.seconds(steps):g} s). One step ahead, "
+            f"{answer.label(self.focus)} has an RMSE of {rmse[track_id]:.3f} m here; "
+            f"{(rmse < rmse[track_id]).sum():,} of the {len(rmse):,} tracks have a lower one."
+        )
 
     def listing(self) -> dict[str, Any]:
         table = self.rmse.head(_MOST_LISTED).add_suffix(" (m)").round(3)

@@ -70,6 +70,11 @@ def benchmark_study(found: Benchmark, manifest: dict[str, Any]) -> Study:
 
 def _add_consensus(page: Document, found: Consensus) -> list[Point]:
     seeds, draws = len(found.against_optimal["ensemble"]), len(found.draws) // 2
+    wins = [int((found.draws[f"regret_{delay}"] < 0).sum()) for delay in FINITE_DELAYS]
+    page.answer.append(
+        f"Experiment 1's claims are judged on a favourable system. Of all {2 * draws} drawn, "
+        f"co-Filter beats the local Kalman filter on {wins[0]} at d = 3 and on {wins[1]} at d = 5."
+    )
     page.notes.append(
         "The paper does not say how Experiment 1's system is drawn. Here A has uniform entries, "
         "with rows scaled to sum to 1, and Q = B B' / n for a standard normal B. A dense A has "
@@ -191,7 +196,8 @@ def _add_traffic(page: Document, by_delay: Run, by_beta: Run, track_id: str) -> 
         page.pictures += [replace(p, name=f"experiment_2_{p.name}_{scope}") for p in pictures]
     rmse = by_delay.summary.groupby("predictor").rmse_m.min()
     page.answer.append(
-        f"On {run_figures.scope(by_delay)}, co-Filter's best RMSE is {rmse['cofilter']:.3f} m. A Kalman "
-        f"filter with no external sensor, tuned in hindsight, has {rmse['kalman-local']:.3f} m."
+        f"On {run_figures.scope(by_delay)}, co-Filter's best RMSE is {rmse['cofilter']:.3f} m. "
+        "A Kalman filter with no external sensor, tuned in hindsight, has "
+        f"{rmse['kalman-local']:.3f} m."
     )
     page.notes += answer.credit(by_delay.about["data"])

@@ -24,7 +24,7 @@ def sweep_study(runs: list[Run]) -> Study:
     links = {
         ", ".join(f"{_LINK[key]} {rows[key].iloc[0]:g}" for key in varied): rows.groupby(
             ["predictor", "beta", "delay", "horizon_s"], dropna=False, sort=False, as_index=False
-        ).agg({"gain": "mean", "gain_low": "min", "gain_high": "max"})
+        ).agg({"rmse_m": "mean", "gain": "mean", "gain_low": "min", "gain_high": "max"})
         for _, rows in every.groupby(list(_LINK))
     }
     delays = sorted(every.delay.dropna().unique())
@@ -32,17 +32,13 @@ def sweep_study(runs: list[Run]) -> Study:
     for name, link in links.items():
         near = link[(link.horizon_s == link.horizon_s.min()) & link.delay.notna()]
         for _, line in near.groupby(["predictor", "beta"], dropna=False, sort=False):
-            who, last = (
-                answer.label(line.assign(delay=None).iloc[0]),
-                answer.last_paying_delay(line),
-            )
+            who = answer.label(line.assign(delay=None).iloc[0])
             rows.append([who, name or "as set", *(shown(gain, ".1%") for gain in line.gain)])
             series = "/".join(["gain_by_delay", who, *[name] * bool(name)]).replace(",", "")
             metrics += [(series, row.gain, int(row.delay)) for row in line.itertuples()]
             if who == answer.label(replace(answer.focus(runs[0]), delay=None)):
-                reach = "at no delay tried" if last is None else f"up to delay {last}"
-                reach += ", the longest tried" if last == delays[-1] else ""
-                sentences.append(f"With {name or 'this link'}, {who} gains 1% or more {reach}.")
+                reach = answer.reach(line, runs[0].about["data"]["step_s"])
+                sentences.append(f"With {name or 'this link'}, {who} {reach}.")
     seeds = every.seed.nunique()
     page = Document(
         f"Sweep of {scope(runs[0])}",

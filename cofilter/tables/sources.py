@@ -71,7 +71,8 @@ def _worth_reading(names: Sequence[str], where: str, notes: list[str]) -> list[s
     """NGSIM's archives hold a CSV that a spreadsheet cut short beside each complete .txt."""
     paths = {name: PurePosixPath(name) for name in sorted(names)}
     texts = {path.with_suffix("") for path in paths.values() if path.suffix.lower() == ".txt"}
-    kept, others = [], []
+    kept: list[str] = []
+    others: list[str] = []
     for name, path in paths.items():
         suffix = path.suffix.lower()
         if any(part != ".." and part.startswith((".", "__MACOSX", "~$")) for part in path.parts):
@@ -186,5 +187,5 @@ class Unpacker:
         if size > self._room:
             raise InputError(
                 f"{label} expands to more than the limit of {limits.EXPANSION} times its packed "
-                f"size plus {limits.EXPANSION_ALLOWANCE >> 20} MB. If that is right, unpack it first."
+                f"size plus {limits.EXPANSION_ALLOWANCE >> 20} MB. Unpack it first."
             )

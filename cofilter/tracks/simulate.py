@@ -76,7 +76,7 @@ def _drive(steps: int, lanes: int, rng: np.random.Generator) -> Iterator[np.ndar
     """Rows of id, frame, lane, preceding, following, x, y, length, speed, acceleration, headway."""
     cars, entered = np.zeros(0, _CAR), 0
     for step in range(-_SETTLING_STEPS, steps):
-        for lane in np.flatnonzero(rng.random(lanes) < 0.4):
+        for lane in np.flatnonzero(rng.random(lanes) < 0.4).tolist():
             new = _entering(cars[cars["lane"] == lane], lane, entered + 1, rng)
             cars, entered = np.concatenate([cars, new]), entered + len(new)
         if not len(cars):

@@ -39,8 +39,8 @@ class Spilled:
             with pa.OSFile(str(folder / name)) as file:
                 block = pa.ipc.open_file(file, options=pa.ipc.IpcReadOptions(use_threads=False))
                 opening_keys = np.frombuffer(block.schema.metadata[b"keys"], np.int64)
-                start = max(0, np.searchsorted(opening_keys, first) - 1)
-                for page in range(start, max(start + 1, np.searchsorted(opening_keys, last, "right"))):
+                after, stop = np.searchsorted(opening_keys, [first, last + 1]).tolist()
+                for page in range(max(0, after - 1), max(1, stop)):
                     rows = block.get_batch(page)
                     low, high = np.searchsorted(rows[KEY].to_numpy(), [first, last + 1])
                     pieces.append(rows[low:high])

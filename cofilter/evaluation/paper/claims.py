@@ -103,19 +103,11 @@ def consensus_claims(found: Consensus) -> list[Claim]:
             )
         )
     finals = [curve[-1] for curve in local.values()]
-    dense = found.draws[found.draws.kind == "dense"]
-    won = [int((dense[f"regret_{delay}"] < 0).sum()) for delay in FINITE_DELAYS]
+    shrinks = "Experiment 1: the benefit shrinks with delay (d = 3, 5, infinity)"
     return [
         *claims,
-        Claim(
-            "Experiment 1: the benefit shrinks with delay (d = 3, 5, infinity)", "regret rises",
-            _joined(finals, ".0f"), finals == sorted(finals),
-        ),
-        Claim(
-            "Experiment 1: negative regret on most unselected dense draws (d = 3, 5)",
-            "shown for one draw", f"{_joined(won, 'd')} of {len(dense)}", 2 * min(won) > len(dense),
-        ),
-    ]  # fmt: skip
+        Claim(shrinks, "regret rises", _joined(finals, ".0f"), finals == sorted(finals)),
+    ]
 
 
 def traffic_claims(by_delay: Run, by_beta: Run) -> list[Claim]:

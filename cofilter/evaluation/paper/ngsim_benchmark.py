@@ -51,11 +51,11 @@ def benchmark(store: TrackStore, spread: Spread) -> Benchmark:
     parts = spread("Training", _train, store, store.partitions)
     weights = {
         name: regression.solve(
-            design, [sum(part[name][a] for part in parts) for a in range(2)]
+            design, [np.sum([part[name][a] for part in parts], axis=0) for a in range(2)]
         ).weights
         for name, design in _DESIGNS.items()
     }
-    squares, counts = sum(spread("Testing", _test, (store, weights), store.partitions))
+    squares, counts = np.sum(spread("Testing", _test, (store, weights), store.partitions), axis=0)
     with np.errstate(invalid="ignore"):
         rmse = pd.DataFrame(np.sqrt(squares / counts), ["constant velocity", *_DESIGNS], HORIZONS_S)
     return Benchmark(rmse, int(counts[0, 0]), len(training), len(test), _shortfall(store))

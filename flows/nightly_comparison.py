@@ -1,0 +1,17 @@
+"""Compare the predictors on all the data that the settings name."""
+
+from pathlib import Path
+
+from cofilter.pipeline.jobs import compare, flow
+from cofilter.pipeline.prefect_api import prefect_api
+from cofilter.settings import Settings, load_settings
+
+
+@flow(name="nightly-comparison")
+def nightly_comparison(config: Path = Path(__file__).with_suffix(".toml")) -> str:
+    return str(compare(load_settings(Settings, config, {})).report)
+
+
+if __name__ == "__main__":
+    with prefect_api():
+        print(nightly_comparison())
