@@ -6,9 +6,11 @@ from cofilter.pipeline.jobs import compare, flow
 from cofilter.pipeline.prefect_api import prefect_api
 from cofilter.settings import Settings, load_settings
 
+SETTINGS = Path(__file__).with_suffix(".toml")
+
 
 @flow(name="nightly-comparison")
-def nightly_comparison(config: Path = Path(__file__).with_suffix(".toml")) -> str:
+def nightly_comparison(config: Path = SETTINGS) -> str:
     return str(compare(load_settings(Settings, config, {})).report)
 
 

@@ -1,6 +1,7 @@
 """The entry point: failures become one message and an exit code."""
 
 import errno
+import io
 import os
 import signal
 import sys
@@ -23,6 +24,8 @@ _CURES = {
 
 def main() -> None:
     keep_freed_memory()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # The terminal may lack a name's characters.
+        sys.stdout.reconfigure(errors="backslashreplace")
     terminal = Terminal()
     progress.listen(terminal)
     stopping = _stop_on_signals(terminal)

@@ -21,6 +21,17 @@ _MARKS = {
 }
 _SAMPLE_LINES = 1000
 
+# A way to decode: bytes that are not valid are read as Windows-1252, and the rest stays right.
+CODE_PAGE = "cofilter-cp1252"
+
+
+def _as_code_page(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error(CODE_PAGE, _as_code_page)
+
 
 @dataclass(frozen=True)
 class Dialect:
@@ -83,10 +94,6 @@ def _encoding(head: bytes) -> str:
     for encoding, high_bytes in (("utf-16-le", head[1:400:2]), ("utf-16-be", head[:400:2])):
         if _zeros(high_bytes) > 0.8 and _zeros(head[:400]) < 0.6:
             return encoding
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return "cp1252"
     return "utf-8"
 
 
@@ -98,10 +105,10 @@ def _lines(label: str, head: bytes, encoding: str, whole: bool) -> list[str]:
     if head.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{label} is in Excel's old format. Save it as .xlsx or CSV.")
     try:
-        text = codecs.getincrementaldecoder(encoding)("replace").decode(head).lstrip("\ufeff")
+        text = codecs.getincrementaldecoder(encoding)(CODE_PAGE).decode(head).lstrip("\ufeff")
     except UnicodeError:
         raise InputError(f"{label} is not {encoding} text. Check --encoding.") from None
-    if "\0" in text[:1000]:
+    if text[:1000].count("\0") > 2:
         raise NotATableError(f"{label} is not a table. Use CSV, text, Parquet or .xlsx.")
     lines = re.split(r"\r\n|\r|\n", text)
     if max(map(len, lines)) > limits.LINE_BYTES:

@@ -39,9 +39,7 @@ class TableReader:
         if is_parquet:
             self._table = ParquetTable(source, schema, settings.decimal)
         else:
-            dialect = sniff(source, schema, settings)
-            self._table = TextTable(source, dialect)
-            self._table.code_page_assumed = dialect.encoding == "cp1252" and not settings.encoding
+            self._table = TextTable(source, sniff(source, schema, settings))
         self.label, self.columns = source.label, self._table.columns
         self._place = "row" if is_parquet else "line"
         self._set_aside, self._cure = set_aside, cure
@@ -75,7 +73,7 @@ class TableReader:
         if self._table.title_lines:
             found.append(f"Skipped {self._table.title_lines} line(s) above the table.")
         if self._table.code_page_assumed:
-            found.append("It is not UTF-8, and was read as Windows-1252; --encoding overrides.")
+            found.append("Text that is not UTF-8 was read as Windows-1252; --encoding overrides.")
         return found
 
     def _reject(self, rows: list[BadRow]) -> None:

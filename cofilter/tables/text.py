@@ -15,7 +15,7 @@ from cofilter.compiled import kernel
 from cofilter.errors import InputError
 from cofilter.tables import limits, values
 from cofilter.tables.checks import checked
-from cofilter.tables.dialect import WHITESPACE, Dialect, too_long
+from cofilter.tables.dialect import CODE_PAGE, WHITESPACE, Dialect, too_long
 from cofilter.tables.schema import TYPES, BadRow, Block
 from cofilter.tables.sources import Source
 
@@ -29,7 +29,7 @@ class TextTable:
     def __init__(self, source: Source, dialect: Dialect) -> None:
         self.source, self.dialect, self.columns = source, dialect, dialect.columns
         self.lines_before, self.title_lines = dialect.skipped_lines, dialect.title_lines
-        self.code_page_assumed = False  # for bytes past those sniffed
+        self.code_page_assumed = False
         # Columns that Arrow has failed on, such as those with thousands separators.
         self._as_text = {column.name for column in self.columns if column.kind == "text"}
 
@@ -120,7 +120,7 @@ class TextTable:
             data.decode()
         except UnicodeDecodeError:
             self.code_page_assumed = True
-            return data.decode("cp1252", "replace").encode()
+            return data.decode(errors=CODE_PAGE).encode()
         return data
 
     def _locate(

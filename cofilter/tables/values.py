@@ -45,7 +45,9 @@ def convert(values: pa.Array, kind: Kind, decimal: str) -> tuple[pa.Array, np.nd
     if pa.types.is_dictionary(values.type):
         values = values.dictionary_decode()
     if kind == "text":
-        return pc.utf8_trim(values.cast(pa.string()), _SPACES), None
+        text = pc.utf8_trim(values.cast(pa.string()), _SPACES)
+        is_ascii = pc.all(pc.string_is_ascii(text)).as_py()
+        return text if is_ascii else pc.utf8_normalize(text, "NFC"), None
     if values.type == TYPES[kind] == pa.int64():
         return values, None
     if pa.types.is_timestamp(values.type):

@@ -7,6 +7,7 @@ import pandas as pd
 
 from cofilter.errors import InputError
 from cofilter.settings import ReadSettings
+from cofilter.tables.schema import loose
 from cofilter.tracks import ngsim
 from cofilter.tracks.columns import unit_in_name
 from cofilter.tracks.spill import Spilled
@@ -29,7 +30,8 @@ def read_clock(
     table: Spilled, probe: pd.DataFrame, settings: ReadSettings, notes: list[str]
 ) -> tuple[Clock, pd.DataFrame]:
     """Also returns each row's change since the one before it, as d_*, with d_t in seconds."""
-    is_ngsim = "time" not in settings.column and "frame" not in settings.column
+    is_mapped = bool({"time", "frame", "y"} & set(settings.column))
+    is_ngsim = not is_mapped or loose(table.written.get("time", "")) == "globaltime"
     frame_ms = 1000 / settings.frame_rate if settings.frame_rate else ngsim.FRAME_MS
     if "time" in probe:
         pairs = _pairs(probe, ["time", "frame"] if "frame" in probe else ["time", "y", "x"])

@@ -1,5 +1,6 @@
 """Facts about the NGSIM data set."""
 
+import unicodedata
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,7 +57,7 @@ _OVERLAP_MS, _RECORDING_MS, _LATE_ID = 240_000, 1_200_000, 1000
 
 def site_named(text: str) -> str:
     """NGSIM's spelling of one of its sites; other names stay as they are."""
-    bare = "".join(filter(str.isalnum, text)).casefold()
+    bare = "".join(filter(str.isalnum, unicodedata.normalize("NFKC", text))).casefold()
     known = (name for name in (*SITES, SIMULATED) if name.replace("-", "") == bare)
     return next(known, text or UNKNOWN)
 

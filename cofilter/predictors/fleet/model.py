@@ -54,8 +54,8 @@ class FleetCoFilter(HorizonPredictor):
     >>> locals, externals = ([p + rng.normal(0, 0.3, p.shape) for p in paths] for _ in range(2))
     >>> fleet = FleetCoFilter(delay=1, horizons_s=[1.0]).fit(locals[1:], externals[1:])
     >>> error = fleet.run(locals[0], externals[0]) - paths[0]
-    >>> round(float(np.sqrt(np.nanmean(error**2))), 1)  # per axis; the sensors' is 0.3
-    0.1
+    >>> round(float(np.sqrt(np.nanmean(error**2))), 2)  # per axis; the sensors' is 0.3
+    0.04
     """
 
     def __init__(

@@ -1,0 +1,40 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+import cofilter.pipeline  # noqa: F401  Turns telemetry off before any test imports MLflow.
+from cofilter.tracks.simulate import simulated_traffic
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=20)
+settings.load_profile("seeded")
+
+# Tests use only servers and workspaces that they made.
+for name in list(os.environ):
+    if name.startswith(
+        ("PREFECT_API_", "MLFLOW_TRACKING_", "COFILTER_PORTAL_", "COFILTER_WORKSPACE")
+    ):
+        del os.environ[name]
+
+
+@pytest.fixture(scope="session")
+def samples():
+    default = Path(__file__).parents[2] / "shared" / "ngsim"
+    folder = Path(os.environ.get("COFILTER_NGSIM_SAMPLES", default))
+    if not (folder / "us101_sample.csv").exists():
+        pytest.skip("real NGSIM files are absent; set COFILTER_NGSIM_SAMPLES to their folder")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def traffic():
+    """Simulated, in NGSIM's columns. Shared, so copy it before changing it."""
+    return simulated_traffic(seconds=70, lanes=2).to_pandas()
+
+
+@pytest.fixture(scope="session")
+def traffic_csv(traffic, tmp_path_factory):
+    path = tmp_path_factory.mktemp("source") / "traffic.csv"
+    traffic.to_csv(path, index=False)
+    return path

@@ -1,0 +1,216 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+from scipy import stats
+
+from cofilter import CoFilter, FleetCoFilter, InputError, load_run, read_tracks
+from cofilter.catalog import PREDICTORS, Variant
+from cofilter.evaluation.replay import replays
+from cofilter.evaluation.results import plan_of
+from helpers import evaluate, score
+
+EVERYTHING = {
+    "predictor": list(PREDICTORS),
+    "delay": [0, 2],
+    "bias": 0.3,
+    "loss": 0.1,
+    "leaders": 2,
+}
+KEYS = ["track_id", "frame", "predictor", "delay", "horizon_s"]
+
+
+def saved(run):
+    return pd.read_parquet(run.folder / "predictions").astype({"track_id": str, "predictor": str})
+
+
+@pytest.fixture(scope="module")
+def run(traffic, tmp_path_factory):
+    return evaluate(traffic, tmp_path_factory.mktemp("run"), save_predictions=True, **EVERYTHING)
+
+
+@pytest.fixture(scope="module")
+def judged(run):
+    """Each saved forecast beside its target, joined without the product's help."""
+    plan = plan_of(run)
+    tracks = read_tracks(plan.store.folder)[["track_id", "frame", "x_m", "y_m"]]
+    tracks = tracks.merge(pd.read_parquet(plan.streams.folder).astype({"track_id": str}))
+    made = saved(run).query("delay != 0")
+    made = made.assign(
+        origin=made.frame, frame=made.frame + (made.horizon_s * 10).round().astype(int)
+    )
+    rows = made.merge(tracks, on=["track_id", "frame"], suffixes=("", "_true"), validate="m:1")
+    assert len(rows) == len(made)
+    rows["square"] = (rows.x_m - rows.x_m_true) ** 2 + (rows.y_m - rows.y_m_true) ** 2
+    return rows, tracks
+
+
+def test_the_summary_follows_from_the_saved_forecasts(run, judged):
+    for (predictor, horizon_s), rows in judged[0].groupby(["predictor", "horizon_s"]):
+        found = score(run, predictor, 2 if PREDICTORS[predictor].baseline else None, horizon_s)
+        expected = {
+            "forecasts": len(rows),
+            "rmse_m": rows.square.mean() ** 0.5,
+            "rmse_lateral_m": ((rows.x_m - rows.x_m_true) ** 2).mean() ** 0.5,
+            "mse_obs_m2": (
+                (rows.x_m - rows.local_x_m) ** 2 + (rows.y_m - rows.local_y_m) ** 2
+            ).mean(),
+            "fde_m": (rows.square**0.5).mean(),
+            "miss_rate_2m": (rows.square > 4).mean(),
+        }
+        assert found[list(expected)].to_dict() == pytest.approx(expected)
+
+
+def test_every_predictor_is_scored_from_step_21_on_the_same_rows(run, judged):
+    lengths = judged[1].groupby("track_id").size()
+    for horizon_s, rows in run.summary.groupby("horizon_s"):
+        assert set(rows.forecasts) == {(lengths - 20 - round(10 * horizon_s)).clip(lower=0).sum()}
+    assert run.about["tracks_too_short"] == (lengths < 22).sum() > 0
+
+
+def test_ade_is_the_mean_distance_along_the_forecast_path(run, judged):
+    name = judged[1].groupby("track_id").size().idxmax()
+    truth = judged[1][judged[1].track_id == name].set_index("frame")[["x_m", "y_m"]]
+    own = judged[0].query("track_id == @name and predictor == 'fleet' and horizon_s <= 2")
+    distances = []
+    for origin, rows in own.sort_values("frame").groupby("origin"):
+        if len(rows) == 3:
+            frames = np.arange(origin + 1, origin + 21)
+            path = np.column_stack([np.interp(frames, rows.frame, rows[a]) for a in ("x_m", "y_m")])
+            distances.append(np.linalg.norm(path - truth.loc[frames], axis=1).mean())
+    found = run.scores(2).query("track_id == @name and predictor == 'fleet' and delay == 2")
+    assert found.ade_m.item() == pytest.approx(np.mean(distances), rel=1e-5)
+
+
+def test_the_gain_and_its_interval_agree_with_scipy(run, judged):
+    near = judged[0][judged[0].horizon_s == 0.1]
+    sums = near.pivot_table("square", "track_id", "predictor", "sum")
+
+    def gain(own, base, axis=-1):
+        return 1 - np.sqrt(own.sum(axis) / base.sum(axis))
+
+    pair = (sums["fleet"].to_numpy(), sums["fleet-local"].to_numpy())
+    interval = stats.bootstrap(
+        pair, gain, paired=True, method="percentile", rng=0
+    ).confidence_interval
+    found = score(run, "fleet", 2)
+    assert found.gain == pytest.approx(gain(*pair))
+    assert found.share_gaining == pytest.approx(np.mean(pair[0] < pair[1]))
+    assert_allclose([found.gain_low, found.gain_high], interval, atol=0.1 * np.ptp(interval))
+
+
+def test_the_library_gives_the_same_forecasts_from_the_streams_alone(run, judged):
+    tracks = dict(list(judged[1].groupby("track_id")))
+
+    def columns(pattern):
+        return [track.filter(regex=pattern).to_numpy() for track in tracks.values()]
+
+    sensors = columns("^local"), columns("^external")
+    fleet = FleetCoFilter(2, horizons_s=[1, 2, 3, 4, 5], leaders=2).forecast_many(
+        *sensors, start_times_s=[track.frame.iloc[0] / 10 for track in tracks.values()],
+        leaders=columns(r"leader\d_y"), senders=columns("sender"),
+    )  # fmt: skip
+    paper, inside = CoFilter(2).run_many(*sensors), []
+    truths = columns("^[xy]_m")
+    for track in replays(plan_of(run), list(tracks)):
+        place = list(tracks).index(track.track_id)
+        made, truth = fleet[place], truths[place]
+        variant = Variant("fleet-leader", 2)
+        assert_allclose(track.forecasts[variant].transpose(2, 0, 1), made.positions, atol=1e-7)
+        assert_allclose(
+            track.semi_axes[variant].transpose(2, 0, 1)[20:], made.semi_axes[20:], atol=1e-7
+        )
+        assert_allclose(track.one_step(Variant("cofilter", 2, 1.0)).T, paper[place], atol=1e-7)
+        miss = (made.positions[20:-30, 3] - truth[50:]) / made.semi_axes[20:-30, 3]
+        inside += list((miss**2).sum(axis=1) <= 1)
+    assert score(run, "fleet-leader", 2, 3.0).coverage_90 == pytest.approx(
+        np.mean(inside), abs=1e-4
+    )
+
+
+def test_partitioning_changes_no_score(run, traffic, tmp_path):
+    parted = evaluate(traffic.sample(frac=1, random_state=0), tmp_path, 3000, **EVERYTHING)
+    assert_frame_equal(parted.summary, run.summary, rtol=1e-7)
+
+
+def test_changing_everything_after_an_instant_changes_no_earlier_forecast(traffic, tmp_path):
+    instant, later = 433, traffic.copy()
+    after = later.Frame_ID > instant
+    later.loc[after, ["Local_X", "Local_Y", "Space_Headway"]] += [3, 9, 20]
+    later.loc[after, "Preceding"] += 2
+    given = EVERYTHING | {
+        "predictor": ["cofilter", "fleet", "fleet-leader"],
+        "save_predictions": True,
+    }
+    both = saved(evaluate(traffic, tmp_path / "a", **given)).merge(
+        saved(evaluate(later, tmp_path / "b", 5000, **given)), on=KEYS
+    )
+    moved = np.hypot(both.x_m_x - both.x_m_y, both.y_m_x - both.y_m_y)
+    assert both[both.frame == instant].horizon_s.nunique() == 6
+    assert moved[both.frame <= instant].max() < 1e-7
+    assert moved[both.frame == instant + 1].min() > 1e-3
+
+
+def test_sites_learn_apart(traffic, tmp_path):
+    given = {"predictor": "fleet", "delay": 1, "horizon": 0.1}
+    alone = evaluate(traffic, tmp_path / "a", **given).scores()
+    other = traffic.assign(Location="elsewhere", Global_Time=traffic.Global_Time - 20_000)
+    together = evaluate(pd.concat([traffic, other]), tmp_path / "b", **given).scores()
+    own = together[together.track_id.str.startswith("simulated")].reset_index(drop=True)
+    assert_frame_equal(own, alone)
+
+
+def test_more_vehicles_ahead_help_on_simulated_traffic(traffic, tmp_path):
+    given = {"predictor": ["fleet", "fleet-leader"], "delay": 1, "horizon": 5}
+    one, three = (evaluate(traffic, tmp_path, leaders=count, **given) for count in (1, 3))
+    errors = [
+        score(three, "fleet-leader", 1, 5),
+        score(one, "fleet-leader", 1, 5),
+        score(one, "fleet", 1, 5),
+    ]
+    assert errors[0].rmse_m < 0.95 * errors[1].rmse_m < 0.9 * errors[2].rmse_m
+
+
+def test_without_leader_data_it_says_so(traffic, tmp_path):
+    run = evaluate(traffic.assign(Preceding=0, Space_Headway=0), tmp_path, delay=1, horizon=1)
+    assert "fleet-leader" not in set(run.summary.predictor)
+    assert "fleet-leader is skipped" in run.about["notes"][0]
+
+
+def test_a_warm_start_helps_and_owns_up_to_seen_data(traffic, tmp_path):
+    given = {"predictor": "fleet", "delay": 1, "horizon": 3}
+    first = evaluate(traffic, tmp_path, **given)
+    again = evaluate(traffic, tmp_path, seed=1, warm_start=first.folder, **given)
+    assert score(again, "fleet", 1, 3).rmse_m < 0.95 * score(first, "fleet", 1, 3).rmse_m
+    assert "not out of sample" in again.about["notes"][-1]
+    with pytest.raises(InputError, match="Use its settings"):
+        evaluate(traffic, tmp_path, warm_start=first.folder, **given | {"horizon": 2})
+
+
+def test_other_settings_reuse_tracks_and_streams(traffic_csv, tmp_path):
+    evaluate(traffic_csv, tmp_path, predictor="local")
+    before = {path: path.stat().st_mtime_ns for path in tmp_path.glob("[st]*/*/**/*.parquet")}
+    newest = evaluate(traffic_csv, tmp_path, predictor="cofilter", delay=2)
+    assert {
+        path: path.stat().st_mtime_ns for path in tmp_path.glob("[st]*/*/**/*.parquet")
+    } == before
+    assert len(before) == 3
+    assert load_run(workspace=tmp_path) == newest
+
+
+def test_two_hertz_data_keep_horizons_in_seconds(traffic, tmp_path):
+    run = evaluate(traffic[traffic.Frame_ID % 5 == 0], tmp_path, delay=1)
+    assert sorted(set(run.summary.horizon_s)) == [0.5, 1, 2, 3, 4, 5]
+    assert score(run, "fleet-leader", 1, 5).gain > 0.1
+
+
+def test_noise_free_stopped_cars_are_scored(traffic, tmp_path):
+    still = traffic[traffic.Vehicle_ID < 9].assign(Local_X=5.0, Local_Y=100.0)
+    run = evaluate(still, tmp_path, noise_var=0, external_noise_var=0, delay=1)
+    assert run.summary.rmse_m.max() < 0.01
+
+
+def test_fragments_get_an_explanation(traffic, tmp_path):
+    with pytest.raises(InputError, match="long enough"):
+        evaluate(traffic.sample(500, random_state=0), tmp_path)

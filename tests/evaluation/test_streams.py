@@ -1,0 +1,120 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from cofilter.sensors.leaders import vehicles_ahead
+from cofilter.sensors.link import Link
+from cofilter.sensors.streams import Measured, Streams, synthesize
+from cofilter.settings import LinkSettings
+from helpers import stored
+
+STILL, ONE_SENDER = np.zeros((100_000, 2)), np.zeros(100_000)
+
+
+def link(track="a", **settings):
+    return Link(LinkSettings(**settings), 0.1, track)
+
+
+def messages(**settings):
+    return link(**settings).messages("external", STILL, ONE_SENDER)
+
+
+def test_the_noises_are_independent_with_their_own_variances():
+    settings = {"noise_var": 0.1, "external_noise_var": 0.4}
+    others = [link("b").local(STILL)[:, 0], link(seed=1).local(STILL)[:, 0]]
+    covariance = np.cov(
+        np.column_stack([link(**settings).local(STILL), messages(**settings), *others]).T
+    )
+    assert_allclose(covariance, np.diag([0.1, 0.1, 0.4, 0.4, 0.1, 0.1]), atol=0.006)
+
+
+def test_correlated_noise_keeps_its_variance():
+    noise = link(noise_correlation=0.5).local(STILL)[:, 0]
+    assert noise.var() == pytest.approx(0.1, rel=0.05)
+    assert np.corrcoef(noise[5:], noise[:-5])[0, 1] == pytest.approx(np.exp(-1), abs=0.03)
+
+
+@pytest.mark.parametrize(("burst", "mean_run"), [(1, 1 / 0.7), (8, 8)])
+def test_losses_have_their_share_and_their_bursts(burst, mean_run):
+    lossy = messages(loss=0.3, burst=burst)
+    lost = np.isnan(lossy[:, 0])
+    assert lost.mean() == pytest.approx(0.3, abs=0.015)
+    assert lost.sum() / (np.diff(lost.astype(int)) == 1).sum() == pytest.approx(mean_run, rel=0.06)
+    assert_array_equal(lossy[~lost], messages()[~lost])
+
+
+def test_a_lower_message_rate():
+    assert np.flatnonzero(np.isfinite(messages(message_rate=2)[:16, 0])).tolist() == [0, 5, 10, 15]
+
+
+def test_an_offset_is_constant_for_each_sender():
+    senders = np.repeat(np.arange(1000), 2)
+    offsets = link(bias=2, external_noise_var=0).messages("leader1", STILL[:2000], senders)
+    assert_array_equal(offsets[::2], offsets[1::2])
+    assert offsets.std() == pytest.approx(2, rel=0.05)
+
+
+def test_a_message_later_than_the_delay_is_lost():
+    latency = link(jitter=0.1).latency_s("external", len(STILL))[:, None]
+    measured = Measured(STILL, STILL, STILL[:, :1], STILL[:, :1], np.hstack([latency, latency]))
+    for delay_s in (0.1, 0.3):
+        for arrived in measured.in_time(delay_s):
+            assert np.isnan(arrived).mean() == pytest.approx(np.exp(-delay_s / 0.1), abs=0.005)
+
+
+def test_a_tracks_stream_does_not_depend_on_its_company(traffic, tmp_path):
+    def streams_of(rows, name, partition_rows):
+        store = stored(rows, tmp_path / name, partition_rows)
+        streams = Streams(
+            tmp_path / name / "streams", store, LinkSettings(loss=0.2, bias=1, jitter=0.1)
+        )
+        for partition in store.partitions:
+            synthesize(streams, partition)
+        table = pd.read_parquet(streams.folder).astype({"track_id": str})
+        return table.set_index(["track_id", "frame"]).filter(regex="local|external")
+
+    some = streams_of(traffic[traffic.Vehicle_ID % 3 == 0], "some", 10**6)
+    pd.testing.assert_frame_equal(some, streams_of(traffic, "all", 4000).loc[some.index])
+
+
+def ahead(rows, folder, count=1):
+    store = stored(rows, folder, 4000)
+    parts = []
+    for partition in store.partitions:
+        found = vehicles_ahead(store, partition, count)
+        own = store.read(partition, ["vehicle_id", "frame"]).to_pandas()
+        parts.append(own.assign(y=found.positions[:, -1], sender=found.senders[:, -1]))
+    return pd.concat(parts).sort_values(["vehicle_id", "frame"], ignore_index=True)
+
+
+def leaders_rows(traffic, followers):
+    wanted = followers[["Preceding", "Frame_ID"]].rename(columns={"Preceding": "Vehicle_ID"})
+    return wanted.fillna(0).astype(int).merge(traffic, how="left")
+
+
+def test_the_leaders_own_track_comes_before_the_headway(traffic, tmp_path):
+    found = ahead(traffic.assign(Space_Headway=traffic.Space_Headway * 1.05), tmp_path)
+    assert_allclose(found.y, leaders_rows(traffic, traffic).Local_Y * 0.3048)
+    assert_array_equal(found.sender, traffic.Preceding)
+
+
+def test_the_chain_reaches_the_second_vehicle_ahead(traffic, tmp_path):
+    second = leaders_rows(traffic, leaders_rows(traffic, traffic))
+    assert second.Local_Y.notna().mean() > 0.5
+    assert_allclose(ahead(traffic, tmp_path, 2).y, second.Local_Y * 0.3048)
+
+
+def test_without_preceding_the_headway_gives_position_and_changes(traffic, tmp_path):
+    found = ahead(traffic.drop(columns="Preceding"), tmp_path)
+    assert_allclose(found.y, leaders_rows(traffic, traffic).Local_Y * 0.3048, atol=0.01)
+    same_track = traffic.Vehicle_ID.diff() == 0
+    assert_array_equal(
+        (found.sender.diff() != 0)[same_track], (traffic.Preceding.diff() != 0)[same_track]
+    )
+
+
+def test_a_southbound_leader_is_at_lower_positions(traffic, tmp_path):
+    south = traffic.assign(Local_Y=2000 - traffic.Local_Y, Direction=4, Location="lankershim")
+    found = ahead(south.drop(columns="Preceding"), tmp_path)
+    assert_allclose(found.y, leaders_rows(south, south).Local_Y * 0.3048, atol=0.01)

@@ -1,0 +1,103 @@
+"""Ways to run the product."""
+
+import contextlib
+import json
+import os
+import re
+import subprocess
+import sys
+import time
+
+import pandas as pd
+import psutil
+from threadpoolctl import threadpool_limits
+
+from cofilter.evaluation.evaluate import evaluated
+from cofilter.evaluation.results import Run
+from cofilter.settings import ReadSettings, Settings
+from cofilter.threads import in_order
+from cofilter.tracks.ingest import PARTITION_ROWS, ingest
+from cofilter.workspace import Workspace
+
+COFILTER = [sys.executable, "-m", "cofilter"]
+
+
+def on_threads(title, function, shared, items):
+    with threadpool_limits(1):
+        return list(in_order(lambda item: function(shared, item), items))
+
+
+def stored(source, folder, partition_rows=PARTITION_ROWS, **reading):
+    workspace = Workspace.at(folder).prepared()
+    if isinstance(source, pd.DataFrame):
+        source.to_parquet(folder / "source.parquet")
+        source = folder / "source.parquet"
+    return ingest([source], workspace, ReadSettings(**reading), partition_rows=partition_rows)
+
+
+def evaluate(source, folder, partition_rows=PARTITION_ROWS, spread=on_threads, **given):
+    """A run without Prefect, MLflow or a report."""
+    store, workspace = stored(source, folder, partition_rows), Workspace.at(folder)
+    with evaluated(store, Settings(**given), workspace, spread) as draft:
+        return Run(workspace.publish(draft.folder, draft.about["name"]))
+
+
+def score(run, predictor, delay=None, horizon_s=0.1):
+    rows = [
+        row
+        for row in run.about["summary"]
+        if (row["predictor"], row["delay"], row["horizon_s"]) == (predictor, delay, horizon_s)
+    ]
+    assert len(rows) == 1
+    return pd.Series(rows[0])
+
+
+def cli(*arguments, environment=None, command=COFILTER, **how):
+    return subprocess.run(
+        [*command, *map(str, arguments)], capture_output=True, text=True, timeout=300,
+        env=os.environ | (environment or {}), check=False, **how,
+    )  # fmt: skip
+
+
+def cli_json(*arguments, **how):
+    done = cli(*arguments, "--json", **how)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+def refusal(done):
+    """The one message of a command that failed cleanly."""
+    assert done.returncode != 0
+    assert "Traceback" not in done.stderr, done.stderr
+    assert len(re.findall(r"\bError\b", done.stderr)) == 1, done.stderr
+    return done.stderr[done.stderr.index("Error") :]
+
+
+@contextlib.contextmanager
+def running(*arguments, environment=None, command=COFILTER):
+    with subprocess.Popen(
+        [*command, *map(str, arguments)], stdout=subprocess.PIPE, stderr=subprocess.PIPE,
+        text=True, env=os.environ | (environment or {}),
+    ) as process:  # fmt: skip
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def until(condition, seconds=180):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.02)
+    return found
+
+
+def all_ended(processes):
+    def ended(process):
+        try:
+            return process.status() == psutil.STATUS_ZOMBIE or not process.is_running()
+        except psutil.NoSuchProcess:
+            return True
+
+    return all(map(ended, processes))

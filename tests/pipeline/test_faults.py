@@ -1,0 +1,128 @@
+import json
+import signal
+import sys
+
+import pandas as pd
+import psutil
+import pytest
+from mlflow import MlflowClient
+from pandas.testing import assert_frame_equal
+
+from cofilter import load_run
+from cofilter.pipeline.children import free_port
+from helpers import all_ended, cli, cli_json, evaluate, refusal, running, stored, until
+
+FLAGS = ["--delay", 1, "--horizon", 1]
+# Runs the command, but dies or fails when it is about to publish a file whose path has a mark.
+SABOTEUR = """
+import errno, os, signal, sys
+from cofilter.cli.main import main
+fault, mark, replace = sys.argv.pop(1), sys.argv.pop(1), os.replace
+def sabotaged(draft, path):
+    if mark in str(path) and fault == "kill":
+        os.truncate(draft, 10)
+        os.kill(os.getpid(), signal.SIGKILL)
+    if mark in str(path):
+        raise OSError(getattr(errno, fault), "", str(path))
+    replace(draft, path)
+os.replace = sabotaged
+main()
+"""
+
+
+def sabotaged(*arguments, environment):
+    return cli(*arguments, environment=environment, command=[sys.executable, "-c", SABOTEUR])
+
+
+def statuses(workspace):
+    client = MlflowClient(f"sqlite:///{workspace}/mlflow.db")
+    runs = client.search_runs([client.get_experiment_by_name("cofilter").experiment_id])
+    return {run.info.status for run in runs}
+
+
+@pytest.fixture(scope="module")
+def expected(traffic_csv, tmp_path_factory):
+    return evaluate(traffic_csv, tmp_path_factory.mktemp("calm"), delay=1, horizon=1).summary
+
+
+def test_killed_at_every_stage_it_resumes_to_the_same_scores(
+    traffic_csv, expected, prefect, tmp_path
+):
+    store = stored(traffic_csv, tmp_path, 8000)
+    command = ["run", store.folder, *FLAGS, "--workspace", tmp_path, "--threads", 1]
+    finished = {}
+    for mark in ("part-00002", "samples/2", "tallies/2", "report.html"):
+        assert sabotaged("kill", mark, *command, environment=prefect).returncode == -signal.SIGKILL
+        for pattern in ("streams/*/part*", "work/*/samples/[0-9]*", "work/*/tallies/[0-9]*"):
+            for path in tmp_path.glob(pattern):
+                assert finished.setdefault(path, path.stat().st_mtime_ns) == path.stat().st_mtime_ns
+    assert len(finished) == 3 * len(store.partitions)
+
+    with running(*command, environment=prefect):
+        until(lambda: list(tmp_path.glob("mlartifacts/models/*")))
+    assert "KILLED" in statuses(tmp_path)
+    cli_json(*command, environment=prefect)
+    assert statuses(tmp_path) == {"KILLED", "FINISHED"}
+    assert_frame_equal(load_run(workspace=tmp_path).summary, expected, rtol=1e-7)
+    assert not list(tmp_path.rglob(".unfinished-*"))
+
+
+def test_killed_during_ingest_it_leaves_nothing_half_written(traffic, traffic_csv, tmp_path):
+    command = ["ingest", traffic_csv, "--workspace", tmp_path]
+    for mark in ("plan.json", "parts", "manifest.json"):
+        assert sabotaged("kill", mark, *command, environment={}).returncode == -signal.SIGKILL
+    assert len(pd.read_parquet(cli_json(*command)["folder"] + "/parts")) == len(traffic)
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+def test_stopping_leaves_no_child(stop, traffic_csv, tmp_path):
+    with running("run", traffic_csv, "--workspace", tmp_path) as process:
+        until(lambda: list(tmp_path.glob("work/*/samples")))
+        family = psutil.Process(process.pid).children(recursive=True)
+        process.send_signal(stop)
+        said = process.communicate(timeout=10)[1]
+    assert family
+    assert "Traceback" not in said
+    assert process.returncode == (130 if stop == signal.SIGINT else -stop)
+    until(lambda: all_ended(family), 5)
+
+
+def test_two_runs_at_once_both_finish_right(traffic_csv, expected, prefect, tmp_path):
+    command = ["run", traffic_csv, *FLAGS, "--workspace", tmp_path, "--json"]
+    with (
+        running(*command, environment=prefect) as one,
+        running(*command, environment=prefect) as two,
+    ):
+        results = [json.loads(process.communicate(timeout=200)[0]) for process in (one, two)]
+    assert len({result["run_id"] for result in results} - {None}) == 2
+    for result in results:
+        assert_frame_equal(load_run(result["folder"]).summary, expected)
+
+
+def test_a_full_disk_damages_nothing(traffic_csv, expected, prefect, tmp_path):
+    earlier = evaluate(traffic_csv, tmp_path, delay=1, horizon=1)
+    process = sabotaged(
+        "ENOSPC", "scores", "run", traffic_csv, *FLAGS, "--workspace", tmp_path, environment=prefect
+    )
+    assert "No space left on device" in refusal(process)
+    assert load_run(workspace=tmp_path) == earlier
+    assert_frame_equal(earlier.summary, expected)
+    assert not list(tmp_path.rglob(".unfinished-*"))
+
+
+def test_a_read_only_workspace_is_refused(traffic_csv, tmp_path):
+    process = sabotaged(
+        "EROFS", "workspace.json", "run", traffic_csv, "--workspace", tmp_path, environment={}
+    )
+    assert "Cannot write to the workspace" in refusal(process)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_prefect_server_that_is_down_is_named(traffic_csv, tmp_path):
+    environment = {
+        "PREFECT_API_URL": f"http://127.0.0.1:{free_port()}/api",
+        "PREFECT_HOME": str(tmp_path),
+    }
+    assert "PREFECT_API_URL" in refusal(
+        cli("run", traffic_csv, cwd=tmp_path, environment=environment)
+    )

@@ -1,0 +1,145 @@
+import socket
+from pathlib import Path
+
+import httpx
+import mlflow
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+from mlflow import MlflowClient
+from numpy.testing import assert_allclose
+
+from cofilter import FleetCoFilter, load_run
+from cofilter.pipeline.children import answers, free_port
+from cofilter.pipeline.ui import mlflow_server
+from helpers import all_ended, cli, cli_json, refusal, running, until
+
+SMALL = ["--predictor", "cofilter", "--delay", 1]
+
+
+@pytest.fixture(scope="module")
+def default(tmp_path_factory):
+    """As a newcomer runs it: no source, no server, an empty folder."""
+    folder = tmp_path_factory.mktemp("newcomer")
+    result = cli_json("run", cwd=folder)
+    return result, folder / "data", MlflowClient(f"sqlite:///{folder}/data/mlflow.db")
+
+
+def children(client, parent):
+    experiment = client.get_run(parent).info.experiment_id
+    found = client.search_runs([experiment], f"tags.mlflow.parentRunId = '{parent}'")
+    return {run.info.run_name.removesuffix(" (simulated)"): run for run in found}
+
+
+def test_the_default_run_logs_a_comparison(default):
+    result, workspace, client = default
+    assert [path.name for path in workspace.parent.iterdir()] == ["data"]
+    assert result["simulated"]
+    assert Path(result["report"]).parent == Path(result["folder"])
+    assert load_run(result["run_id"], workspace).about["summary"] == result["summary"]
+
+    runs, parent = children(client, result["run_id"]), client.get_run(result["run_id"])
+    assert len(runs) == 3 + 4 * 3
+    assert {run.info.status for run in (parent, *runs.values())} == {"FINISHED"}
+    assert len({frozenset(run.data.metrics) for run in runs.values()}) == 1
+    fleet, summary = runs["fleet-d3"], pd.DataFrame(result["summary"]).query("predictor == 'fleet'")
+    assert fleet.data.metrics["rmse_m_at_5s"] == summary.query("delay == 3").rmse_m.iloc[-1]
+    assert {"seed": "0", "delay": "3", "simulated": "True"}.items() <= fleet.data.params.items()
+    assert fleet.inputs.dataset_inputs[0].dataset.digest == parent.data.params["data_digest"]
+    chart = client.get_metric_history(parent.info.run_id, "gain_by_delay/fleet")
+    gains = summary.query("horizon_s == 0.1").set_index("delay").gain
+    assert {point.step: point.value for point in chart} == gains.to_dict()
+    figures = {
+        Path(found.path).stem for found in client.list_artifacts(parent.info.run_id, "figures")
+    }
+    assert figures == {"trajectory", "cumulative_gain", "gain_by_delay", "error_by_horizon"}
+
+    check_logged_model(result, workspace, client, runs["fleet-leader-d1"])
+    check_ui(workspace, parent)
+
+
+def check_logged_model(result, workspace, client, run):
+    mlflow.set_tracking_uri(client.tracking_uri)
+    model = mlflow.pyfunc.load_model(f"runs:/{run.info.run_id}/model")
+    streams = pd.read_parquet(next(workspace.glob("streams/*"))).astype({"track_id": str})
+    rows = streams[streams.track_id == streams.track_id.iloc[100_000]].drop(columns="frame")
+    fleet = FleetCoFilter.load(Path(result["folder"]) / "models" / "fleet-leader-d1.npz")
+    (expected,) = fleet.forecast_many(
+        [rows.filter(like="local")], [rows.filter(like="external")],
+        leaders=[rows.leader1_y_m], senders=[rows.leader1_sender],
+    )  # fmt: skip
+    out = model.predict(rows)
+    assert np.isfinite(out.iloc[20:]).all(axis=None)
+    assert_allclose(out[["x_m_5s", "y_m_5s"]], expected.positions[:, -1])
+    assert_allclose(out[["region_x_m_1s", "region_y_m_1s"]], expected.semi_axes[:, 1])
+    assert model.metadata.signature.outputs.input_names() == list(out)
+
+
+def check_ui(workspace, parent):
+    port = free_port()
+    with running("ui", "--workspace", workspace, "--port", port) as ui:
+        until(lambda: answers(f"http://127.0.0.1:{port}/health", 2))
+        query = {"run_id": parent.info.run_id, "path": "report.html"}
+        assert (
+            "simulated freeway"
+            in httpx.get(f"http://127.0.0.1:{port}/get-artifact", params=query, timeout=60).text
+        )
+        family = psutil.Process(ui.pid).children(recursive=True)
+        listening = [
+            c.laddr.ip for p in family for c in p.net_connections() if c.status == "LISTEN"
+        ]
+        assert set(listening) == {"127.0.0.1"}
+    until(lambda: all_ended(family), 20)
+
+
+def test_results_wait_for_a_tracking_server_that_is_down(traffic_csv, prefect, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        port = silent.getsockname()[1]
+    environment = prefect | {"MLFLOW_TRACKING_URI": f"http://127.0.0.1:{port}"}
+    done = cli("run", traffic_csv, *SMALL, "--workspace", tmp_path, environment=environment)
+    assert done.stderr.index("does not answer") < done.stderr.index("Reading")
+    assert "cofilter log" in done.stdout
+    assert "RMSE (m)" in done.stdout
+    assert "does not answer" in refusal(
+        cli("log", "--workspace", tmp_path, environment=environment)
+    )
+
+    remote = tmp_path / "remote"
+    with mlflow_server(f"sqlite:///{remote}.db", port, "--artifacts-destination", str(remote)):
+        parent = cli("log", "--workspace", tmp_path, environment=environment).stdout.split()[-1]
+        client = MlflowClient(environment["MLFLOW_TRACKING_URI"])
+        assert set(children(client, parent)) == {"local", "cofilter-d1"}
+        assert "report.html" in [found.path for found in client.list_artifacts(parent)]
+        assert "Nothing" in cli("log", "--workspace", tmp_path, environment=environment).stderr
+    assert not (tmp_path / "mlflow.db").exists()
+    artifacts = httpx.post(prefect["PREFECT_API_URL"] + "/artifacts/filter", json={}).json()
+    assert any(str(tmp_path.name) in found["data"].replace("\\", "") for found in artifacts)
+
+
+def test_a_sweep_ingests_once_and_logs_comparable_runs(traffic_csv, prefect, tmp_path):
+    (tmp_path / "grid.toml").write_text("delay = [1, 9]\nloss = [0, 0.5]\nhorizon = 0.1")
+    result = cli_json(
+        "sweep", traffic_csv, "--config", "grid.toml", cwd=tmp_path, environment=prefect
+    )
+    assert len(list(tmp_path.glob("data/tracks/*"))) == 1
+    client = MlflowClient(f"sqlite:///{tmp_path}/data/mlflow.db")
+    clean, lossy = (children(client, run["run_id"])["fleet-d1"].data for run in result["runs"])
+    assert (clean.params["loss"], lossy.params["loss"]) == ("0.0", "0.5")
+    assert clean.metrics["gain"] > lossy.metrics["gain"] > 0
+    assert (Path(result["folder"]) / "figures" / "gain_by_delay.png").exists()
+
+    client.delete_experiment(client.get_run(result["run_id"]).info.experiment_id)
+    assert "--experiment" in refusal(cli("run", traffic_csv, cwd=tmp_path, environment=prefect))
+
+
+def test_reproduce_computes_each_claim(traffic_csv, prefect, tmp_path):
+    few = ["--seeds", 4, "--draws", 2, "--seed", 21, "--vehicle", 30]
+    result = cli_json("reproduce", traffic_csv, *few, cwd=tmp_path, environment=prefect)
+    holds = {claim["claim"]: claim["holds"] for claim in result["claims"]}
+    assert all(held for claim, held in holds.items() if claim.startswith(("Example", "Theorem")))
+    assert all(held for claim, held in holds.items() if "negative, falling" in claim)
+    assert holds["Experiment 2 (simulated): beats local at d = 1, beta = 1"]
+    assert not holds["Experiment 2 (simulated): beats local at every delay (1, 3, 5, 10)"]
+    client = MlflowClient(f"sqlite:///{tmp_path}/data/mlflow.db")
+    assert len(client.list_artifacts(result["run_id"], "figures")) == 8

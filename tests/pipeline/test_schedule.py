@@ -1,0 +1,98 @@
+import json
+import shutil
+import signal
+import sys
+import time
+from pathlib import Path
+
+import httpx
+import psutil
+import yaml
+
+from cofilter.pipeline.children import answers, free_port
+from cofilter.settings import ReproduceSettings, Settings, SweepSettings, load_settings
+from helpers import all_ended, cli, running, until
+
+FLOWS = Path(__file__).parents[2] / "flows"
+TICK = """
+import json, sys
+from cofilter.pipeline.watch import watch
+from cofilter.settings import Settings
+from cofilter.workspace import Workspace
+base = {"source": "inbox", "workspace": "data", "predictor": "local"}
+for changes, settle_s in json.loads(sys.argv[1]):
+    state = watch(Settings(**base | changes), settle_s, return_state=True)
+    print("TICK", state.name, len(list(Workspace.at("data").root.glob("runs/*"))))
+"""
+
+
+def test_a_schedule_fires_on_a_real_server_and_stops_cleanly(traffic_csv, tmp_path):
+    (inbox := tmp_path / "inbox").mkdir()
+    (inbox / "bad.csv").write_text("Vehicle_ID,Frame_ID,Local_Y\n1,1,1\n")
+    shutil.copy(traffic_csv, inbox)
+    port = free_port()
+    api = httpx.Client(base_url=f"http://127.0.0.1:{port}/api", timeout=30)
+
+    def ticks(*names):
+        time.sleep(0.5)
+        found = api.post(
+            "/flow_runs/filter", json={"flows": {"name": {"any_": ["cofilter-watch"]}}}
+        )
+        return [tick for tick in found.json() if tick["state_name"] in names]
+
+    flags = ["--interval", 3, "--settle", 0, "--port", port, "--predictor", "local"]
+    with running("serve", inbox, *flags, "--workspace", tmp_path / "data") as serve:
+        until(lambda: answers(f"http://127.0.0.1:{port}/api/health", 2))
+        until(lambda: ticks("Idle"))
+        worked = sorted(ticks("Failed", "Idle"), key=lambda tick: tick["start_time"])
+        assert ticks("Cancelled"), "ticks that fell due during the first did not pile up"
+        artifacts = {a["key"]: a["data"] for a in api.post("/artifacts/filter", json={}).json()}
+        family = psutil.Process(serve.pid).children(recursive=True)
+        serve.send_signal(signal.SIGINT)
+        said = "".join(serve.communicate(timeout=20))
+    assert worked[0]["state_name"] == "Failed"
+    assert worked[0]["end_time"] <= worked[1]["start_time"]
+    assert "bad.csv has no column" in artifacts["cofilter-watch"]
+    assert "RMSE" in artifacts["cofilter-summary"]
+    assert len(list(tmp_path.glob("data/runs/*/mlflow.json"))) == 1
+    assert "Traceback" not in said
+    until(lambda: all_ended(family), 5)
+
+
+def test_a_tick_works_only_on_settled_new_data_or_new_settings(traffic_csv, prefect, tmp_path):
+    (tmp_path / "inbox").mkdir()
+    shutil.copy(traffic_csv, tmp_path / "inbox")
+    plan = json.dumps([({}, 3600), ({}, 0), ({"threads": 1}, 0), ({"seed": 1}, 0)])
+    done = cli(plan, command=[sys.executable, "-c", TICK], cwd=tmp_path, environment=prefect)
+    outcomes = [line[5:] for line in done.stdout.splitlines() if line.startswith("TICK")]
+    assert outcomes == ["Completed 0", "Completed 1", "Idle 1", "Completed 2"], done.stderr
+
+
+def test_the_ready_jobs_are_deployable_and_run(traffic_csv, prefect, tmp_path):
+    kinds = {
+        "nightly_comparison": Settings,
+        "delay_sweep": SweepSettings,
+        "paper_reproduction": ReproduceSettings,
+    }
+    entries = [
+        job["entrypoint"]
+        for job in yaml.safe_load((FLOWS / "prefect.yaml").read_text())["deployments"]
+    ]
+    assert entries == [f"{name}.py:{name}" for name in kinds]
+    for name, kind in kinds.items():
+        assert load_settings(kind, FLOWS / f"{name}.toml", {}).experiment == name.replace("_", " ")
+
+    shutil.copytree(FLOWS, tmp_path, dirs_exist_ok=True)
+    httpx.post(
+        prefect["PREFECT_API_URL"] + "/work_pools/", json={"name": "cofilter", "type": "process"}
+    )
+    deploy = [sys.executable, "-m", "prefect", "--no-prompt", "deploy", "--all"]
+    assert (
+        cli(command=deploy, cwd=tmp_path, environment=prefect).stdout.count("successfully created")
+        == 3
+    )
+    (tmp_path / "nightly_comparison.toml").write_text(
+        f"source = '{traffic_csv}'\npredictor = 'local'"
+    )
+    done = cli(command=[sys.executable, "nightly_comparison.py"], cwd=tmp_path)
+    assert Path(done.stdout.strip()).is_file(), done.stderr

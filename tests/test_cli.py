@@ -1,0 +1,92 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import cofilter
+from cofilter.settings import Settings, SweepSettings, load_settings
+from helpers import cli, cli_json, refusal
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["run", "absent.csv"], "absent.csv does not exist"),
+        (["run", "--loss", "2"], "--loss"),
+        (["run", "--noise-var", "nan"], "--noise-var"),
+        (["run", "--delya", "2"], "--delay"),
+        (["run", "--predictor", "magic"], "fleet-leader"),
+        (["run", "--delay", "30"], "smallest warmup that works is 34"),
+        (["run", "--config", "typo.toml"], "'noize_var'. Did you mean noise_var?"),
+        (["run", "narrow.csv"], "no column Local_X"),
+        (["run", "--warm-start", "typo.toml"], "did not write it"),
+        (["run", "--workspace", "newer"], "Upgrade cofilter"),
+        (["sweep", "--loss", "0.9", "--burst", "2"], "--burst of at least 9"),
+        (["reproduce", "experiment-3"], "experiment-1"),
+        (["serve", "--cron", "daily"], "five fields"),
+        (["serve"], "--interval"),
+        (["predict", "narrow.csv", "--local", "a", "--external", "b"], "--delay is required"),
+        (["report"], "There is no run"),
+        (["ui"], "no MLflow store"),
+    ],
+    ids=lambda value: " ".join(value) if isinstance(value, list) else "",
+)
+def test_bad_input_is_refused_before_anything_starts(arguments, cause, tmp_path):
+    (tmp_path / "typo.toml").write_text("noize_var = 1")
+    (tmp_path / "narrow.csv").write_text("Vehicle_ID,Frame_ID,Local_Y\n1,1,1\n")
+    (tmp_path / "newer").mkdir()
+    (tmp_path / "newer" / "workspace.json").write_text('{"format_version": 2}')
+    done = cli(*arguments, cwd=tmp_path)
+    assert cause in refusal(done)
+    assert "Starting" not in done.stderr
+    assert not (tmp_path / "data").exists()
+
+
+def test_flags_win_over_the_file_whose_paths_are_its_own(tmp_path):
+    (tmp_path / "a.toml").write_text('source = "in.csv"\ndelays = 2\nnoise-var = 1\nseed = 4')
+    settings = load_settings(Settings, tmp_path / "a.toml", {"seed": 0, "loss": None})
+    assert (settings.source, settings.delay) == ((tmp_path / "in.csv",), (2,))
+    assert (settings.noise_var, settings.seed) == (1, 0)
+    assert len(load_settings(SweepSettings, tmp_path / "a.toml", {"loss": [0, 0.5]}).points()) == 2
+
+
+def test_ingest_prints_its_counts(traffic, traffic_csv, tmp_path):
+    found = cli_json("ingest", traffic_csv, environment={"COFILTER_WORKSPACE": str(tmp_path)})
+    assert (found["rows_kept"], found["tracks"]) == (len(traffic), traffic.Vehicle_ID.nunique())
+    assert Path(found["folder"]).is_relative_to(tmp_path)
+
+
+def python(code, **how):
+    return subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True, **how
+    ).stdout
+
+
+@pytest.mark.parametrize(
+    ("code", "unwanted"),
+    [
+        ("from cofilter import *", {"prefect", "mlflow", "matplotlib"}),
+        ("import cofilter.cli.main", {"numpy", "pydantic", "pandas"}),
+    ],
+)
+def test_imports_are_light(code, unwanted):
+    assert not unwanted & set(python(f"{code}; import sys; print(*sys.modules)").split())
+
+
+def test_kernels_compile_once_where_the_installation_cannot_be_written(tmp_path):
+    copy = tmp_path / "cofilter"
+    shutil.copytree(
+        Path(cofilter.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for package in copy.rglob("__init__.py"):
+        (package.parent / "__pycache__").touch()  # This stops root as well.
+    code = (
+        "from cofilter.tables.text import _squeeze as k, np;"
+        "k(np.zeros(1, 'u1')); print(len(k.stats.cache_hits))"
+    )
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache"), "HOME": str(tmp_path)}
+    environment.pop("NUMBA_CACHE_DIR", None)
+    assert [python(code, cwd=tmp_path, env=environment) for _ in range(2)] == ["0\n", "1\n"]

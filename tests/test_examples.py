@@ -1,0 +1,28 @@
+"""The notebooks and the docs' Python run as written."""
+
+import re
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+
+from helpers import evaluate
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_runs_and_draws(path, traffic, tmp_path, monkeypatch):
+    evaluate(traffic, tmp_path)
+    monkeypatch.setenv("COFILTER_WORKSPACE", str(tmp_path))
+    notebook = nbclient.execute(nbformat.read(path, as_version=4), cwd=tmp_path, timeout=200)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+def test_the_library_page_runs(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/library.md").read_text(), re.DOTALL)
+    exec("\n".join(blocks), {})
+    assert "up to a delay of 2 steps" in capsys.readouterr().out

@@ -1,0 +1,116 @@
+"""Against a loopback server that behaves as Socrata documents."""
+
+import csv
+import re
+import threading
+import time
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import parse_qsl, urlsplit
+
+import pandas as pd
+import pytest
+
+from cofilter import CofilterError, read_tracks
+from cofilter.tracks import download as module
+from cofilter.tracks.download import download
+from cofilter.workspace import Workspace
+from helpers import cli, refusal
+
+
+class Socrata(BaseHTTPRequestHandler):
+    def do_GET(self):
+        portal, query = self.server, dict(parse_qsl(urlsplit(self.path).query))
+        portal.asked.append(query | {"token": self.headers["X-App-Token"]})
+        site, low, high = re.fullmatch(
+            r"location='(.+)' AND vehicle_id >= (\d+) AND vehicle_id <= (\d+)", query["$where"]
+        ).groups()
+        rows = portal.rows
+        rows = rows[(rows.location == site) & rows.vehicle_id.between(int(low), int(high))]
+        if query.get("$select") == "count(*)":
+            rows, fault = pd.DataFrame({"count": [len(rows)]}), None
+        else:
+            rows = rows.sample(frac=1, random_state=len(portal.asked))
+            if "$order" in query:
+                rows = rows.sort_values(query["$order"].split(","))
+            rows = rows.head(min(int(query.get("$limit", 1000)), portal.cap))
+            fault = portal.faults.pop(0) if portal.faults else None
+        body = rows.to_csv(index=False, quoting=csv.QUOTE_ALL).encode()
+        self.send_response(fault if isinstance(fault, int) else 200)
+        if fault == 429:
+            self.send_header("Retry-After", "7")
+        if fault != "cut unannounced":
+            self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        self.wfile.write(body[:-4] if str(fault).startswith("cut") else body)
+
+    def log_message(self, *arguments):
+        pass
+
+
+@pytest.fixture
+def portal(few):
+    server = ThreadingHTTPServer(("127.0.0.1", 0), Socrata)
+    rows = pd.concat([few, few[:50], few.assign(Location="i-80")])
+    server.rows, server.asked, server.faults, server.cap = (
+        rows.rename(columns=str.lower),
+        [],
+        [],
+        1200,
+    )
+    server.url = f"http://127.0.0.1:{server.server_port}"
+    threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+    yield server
+    server.shutdown()
+    server.server_close()
+
+
+@pytest.fixture
+def waits(monkeypatch):
+    asked = []
+    monkeypatch.setattr(time, "sleep", asked.append)
+    return asked
+
+
+def pages(portal):
+    return [query["$where"] for query in portal.asked if "$limit" in query]
+
+
+def test_everything_arrives_despite_truncation_throttling_and_drops(portal, few, tmp_path, waits):
+    portal.faults = [429, 503, "cut", None, None, "cut unannounced"]
+    path = download(Workspace.at(tmp_path), "US-101", url=portal.url)
+    assert len(pd.read_csv(path)) == len(few) + 50
+    assert len(read_tracks(path)) == len(few)
+    assert waits[:3] == [7, 1, 2]
+    assert not any("$offset" in query for query in portal.asked)
+
+
+def test_an_interrupted_download_resumes(portal, few, tmp_path, waits, monkeypatch):
+    monkeypatch.setattr(module, "PAGE_ROWS", 700)
+    portal.faults = [None, None] + [500] * 7
+    with pytest.raises(CofilterError, match="HTTP 500 7 times"):
+        download(Workspace.at(tmp_path), "us-101", url=portal.url)
+    assert not list(tmp_path.glob("downloads/*.csv"))
+    fetched, portal.asked = pages(portal)[:2], []
+    path = download(Workspace.at(tmp_path), "us-101", url=portal.url)
+    assert len(pd.read_csv(path)) == len(few) + 50
+    assert not set(fetched) & set(pages(portal))
+
+
+def test_rows_that_the_server_withholds_are_missed_loudly(portal, tmp_path):
+    portal.cap = 10
+    with pytest.raises(CofilterError, match="but sent 10"):
+        download(Workspace.at(tmp_path), "us-101", url=portal.url)
+
+
+def test_the_command_takes_a_range_credits_the_data_and_hides_the_token(portal, few, tmp_path):
+    last = few.Vehicle_ID.unique()[1]
+    environment = {"COFILTER_PORTAL_TOKEN": "s3cret", "COFILTER_PORTAL_URL": portal.url}
+    command = ("download", "--site", "i-80", "--workspace", tmp_path, "--vehicles")
+    done = cli(*command, f"1-{last}", environment=environment)
+    assert "CC BY-SA" in done.stdout
+    assert {query["token"] for query in portal.asked} == {"s3cret"}
+    assert read_tracks(tmp_path / "downloads").vehicle_id.nunique() == 2
+    portal.faults = [403]
+    refused = cli(*command, "1-9999", environment=environment)
+    assert "COFILTER_PORTAL_TOKEN" in refusal(refused)
+    assert "s3cret" not in done.stdout + done.stderr + refused.stderr
