@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import cache
 from itertools import count
 from typing import Any, Literal
 
@@ -122,8 +123,7 @@ class CoFilter(Predictor):
 
     def run_batch(self, batch: Batch) -> np.ndarray:
         m = batch.local.shape[1]
-        external = batch.external[:, : 0 if self.delay is None else None]
-        samples = np.hstack([batch.local, external])
+        columns = m + (0 if self.delay is None else batch.external.shape[1])
         forecasts = np.full(batch.local.shape, np.nan)
         lengths = np.diff(batch.bounds)
         waiting = np.argsort(-lengths, kind="stable")[: np.count_nonzero(lengths > self.warmup + 1)]
@@ -132,8 +132,8 @@ class CoFilter(Predictor):
             # Lanes run as long as the longest track, so they pay only if enough of them work.
             lanes = givens.LANES if lengths[waiting[: givens.LANES]].sum() > 3 * longest else 1
             group, waiting = waiting[:lanes], waiting[lanes:]
-            stacked = givens.aligned_zeros(longest, samples.shape[1], lanes)
-            _stack(samples, batch.bounds, group, m, self.fill == "hold", stacked)
+            stacked = givens.aligned_zeros(longest, columns, lanes)
+            _stack(batch.local, batch.external, batch.bounds, group, self.fill == "hold", stacked)
             _unstack(self._run_stacked(stacked, m), batch.bounds, group, forecasts)
         return forecasts
 
@@ -142,7 +142,7 @@ class CoFilter(Predictor):
         learn = givens.learn_alone if lanes == 1 else givens.learn_side_by_side
         forecasts = np.full((steps, m, lanes), np.nan)
         for start, stop, lags in self._windows(steps):
-            offsets = self._regressor(lags, m, columns)
+            offsets = _offsets(self._lateness, lags, m, columns)
             factor = givens.new_factor(len(offsets), m, self.ridge, lanes)
             learn(factor, samples, offsets, (lags + self._lateness, start, stop), forecasts)
         return forecasts
@@ -159,16 +159,6 @@ class CoFilter(Predictor):
                 stop = 2 * stop - 1
             yield start, min(stop, steps), lags
             start = stop
-
-    def _regressor(self, lags: int, m: int, columns: int) -> np.ndarray:
-        return np.array(
-            [
-                column - back * columns
-                for back in range(1, self._lateness + lags + 1)
-                for column in range(m if back <= self._lateness else columns)
-            ],
-            dtype=np.int64,
-        )
 
     def _check_warmup(self) -> None:
         def works(warmup: int) -> bool:
@@ -192,7 +182,7 @@ class CoFilter(Predictor):
             return self._row - 1
         m = self._widths[0]
         self._lags = lags
-        self._offsets = self._regressor(lags, m, self._samples.shape[1])
+        self._offsets = _offsets(self._lateness, lags, m, self._samples.shape[1])
         self._factor = givens.new_factor(len(self._offsets), m, self.ridge, 1)
         return lags + self._lateness
 
@@ -220,6 +210,14 @@ class CoFilter(Predictor):
         self._samples, self._row = np.vstack([kept, room]), len(kept)
 
 
+@cache
+def _offsets(delay: int, lags: int, m: int, columns: int) -> np.ndarray:
+    """Where each regressor lies, from the start of its step's row: newest first."""
+    backs = range(1, delay + lags + 1)
+    places = [c - back * columns for back in backs for c in range(m if back <= delay else columns)]
+    return np.array(places, dtype=np.int64)
+
+
 @kernel
 def _fill_lost(samples: Any, first: int, stop: int, m: int, hold: bool) -> None:
     """Replace the lost external numbers in rows first..stop-1 of one track."""
@@ -231,13 +229,18 @@ def _fill_lost(samples: Any, first: int, stop: int, m: int, hold: bool) -> None:
 
 
 @kernel
-def _stack(samples: Any, bounds: Any, group: Any, m: int, hold: bool, stacked: Any) -> None:
+def _stack(local: Any, external: Any, bounds: Any, group: Any, hold: bool, stacked: Any) -> None:
+    m = local.shape[1]
     for lane in range(len(group)):
-        track = samples[bounds[group[lane]] : bounds[group[lane] + 1]]
-        _fill_lost(track, 0, len(track), m, hold)
-        for t in range(len(track)):
-            for j in range(track.shape[1]):
-                stacked[t, j, lane] = track[t, j]
+        start, stop, lost = bounds[group[lane]], bounds[group[lane] + 1], False
+        for t in range(stop - start):
+            for j in range(m):
+                stacked[t, j, lane] = local[start + t, j]
+            for j in range(stacked.shape[1] - m):
+                stacked[t, m + j, lane] = external[start + t, j]
+                lost |= math.isnan(external[start + t, j])
+        if lost:
+            _fill_lost(stacked[:, :, lane], 0, stop - start, m, hold)
 
 
 @kernel

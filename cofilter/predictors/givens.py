@@ -8,6 +8,7 @@ Samples are rows of [local, external]. Regressor j of step t is the number at fl
 ``t * columns + offsets[j]``.
 """
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -28,49 +29,76 @@ def aligned_zeros(*shape: int) -> np.ndarray:
 
 def new_factor(regressors: int, outputs: int, ridge: float, lanes: int) -> np.ndarray:
     """The factor of ridge * I, followed by room for one working row."""
-    lengths = regressors + outputs - np.arange(regressors)
-    factor = aligned_zeros(lengths.sum() + regressors + outputs, lanes)
-    factor[np.cumsum(lengths) - lengths] = ridge
+    factor = aligned_zeros(regressors * (regressors + 3) // 2 + outputs * (regressors + 1), lanes)
+    factor[_diagonal(regressors, outputs)] = ridge
     return factor
 
 
-@helper
-def _sweep(factor: Any, samples: Any, offsets: Any, t: int, m: int, learn: bool, one: Any) -> int:
-    """Eliminate the regressor of step t, and return where minus its forecast was left.
+@cache
+def _diagonal(regressors: int, outputs: int) -> np.ndarray:
+    lengths = regressors + outputs - np.arange(regressors)
+    return np.cumsum(lengths) - lengths
 
-    The target enters the factor only, so the forecast cannot depend on it even by rounding.
-    """
+
+@helper
+def _rotation(factor: Any, at: int, pivot: Any, weight: Any, one: Any) -> Any:
+    """Grow the diagonal entry at `at`. Returns the rotation, and the new row's remaining weight."""
+    diagonal = load(factor, at, one)
+    grown = diagonal + weight * pivot * pivot
+    inverse = one / grown
+    store(factor, at, grown)
+    return (pivot, diagonal * inverse, weight * pivot * inverse), weight * (diagonal * inverse)
+
+
+@helper
+def _rotate(factor: Any, at: int, rotation: Any, z: Any, incoming: Any, one: Any) -> Any:
+    """Fold `incoming` into the entry at `at`, and return what is left of z."""
+    pivot, keep, take = rotation
+    u = load(factor, at, one)
+    store(factor, at, keep * u + take * incoming)
+    return z - pivot * u
+
+
+@helper
+def _load_row(factor: Any, samples: Any, offsets: Any, t: int, m: int, one: Any) -> int:
     n = len(offsets)
     row = len(factor) - n - m
-    now = t * samples.shape[1]
     for j in range(n):
-        store(factor, row + j, load(samples, now + offsets[j], one))
+        store(factor, row + j, load(samples, t * samples.shape[1] + offsets[j], one))
     for j in range(m):
         store(factor, row + n + j, one - one)
-    weight = one
-    at = 0
-    for i in range(n):
-        pivot = load(factor, row + i, one)
-        if learn:
-            diagonal = load(factor, at, one)
-            grown = diagonal + weight * pivot * pivot
-            inverse = one / grown
-            keep, take = diagonal * inverse, weight * pivot * inverse
-            weight = weight * keep
-            store(factor, at, grown)
-            for j in range(i + 1, n):
-                u, z = load(factor, at + j - i, one), load(factor, row + j, one)
-                store(factor, row + j, z - pivot * u)
-                store(factor, at + j - i, keep * u + take * z)
-            for j in range(n, n + m):
-                u, z = load(factor, at + j - i, one), load(factor, row + j, one)
-                store(factor, row + j, z - pivot * u)
-                store(factor, at + j - i, keep * u + take * (z + load(samples, now + j - n, one)))
-        else:
-            for j in range(i + 1, n + m):
-                z = load(factor, row + j, one)
-                store(factor, row + j, z - pivot * load(factor, at + j - i, one))
-        at += n + m - i
+    return row
+
+
+@helper
+def _sweep(factor: Any, samples: Any, offsets: Any, t: int, m: int, one: Any) -> int:
+    """Learn step t, and return where minus its forecast was left.
+
+    The target enters the factor only, so the forecast cannot depend on it even by rounding.
+    Stores limit the speed, so each pass over the new row serves two rows of the factor.
+    """
+    n, row = len(offsets), _load_row(factor, samples, offsets, t, m, one)
+    target, weight, upper = t * samples.shape[1] - n, one, 0
+    for i in range(0, n, 2):
+        # Column j of factor rows i and i + 1 is at upper + j and lower + j.
+        lower, paired = upper + n + m - i - 1, i + 1 < n
+        first, weight = _rotation(factor, upper + i, load(factor, row + i, one), weight, one)
+        second = first
+        if paired:
+            z = load(factor, row + i + 1, one)
+            z = _rotate(factor, upper + i + 1, first, z, z, one)
+            second, weight = _rotation(factor, lower + i + 1, z, weight, one)
+        for j in range(i + 2, n):
+            z = load(factor, row + j, one)
+            z = _rotate(factor, upper + j, first, z, z, one)
+            store(factor, row + j, _rotate(factor, lower + j, second, z, z, one))
+        for j in range(n, n + m):
+            z, y = load(factor, row + j, one), load(samples, target + j, one)
+            z = _rotate(factor, upper + j, first, z, z + y, one)
+            store(
+                factor, row + j, _rotate(factor, lower + j, second, z, z + y, one) if paired else z
+            )
+        upper = lower + n + m - i - 2
     return row + n
 
 
@@ -79,7 +107,7 @@ def _learn(factor: Any, samples: Any, offsets: Any, span: Any, out: Any, one: An
     first, first_forecast, stop = span
     m = out.shape[1]
     for t in range(first, stop):
-        at = _sweep(factor, samples, offsets, t, m, True, one)
+        at = _sweep(factor, samples, offsets, t, m, one)
         if t >= first_forecast:
             for j in range(m):
                 store(out, t * m + j, one - one - load(factor, at + j, one))
@@ -102,9 +130,13 @@ def learn_and_forecast(
     factor: Any, samples: Any, offsets: Any, first: int, stop: int, forecast: Any
 ) -> None:
     """Learn steps first..stop-1 of one track, then forecast step `stop`."""
-    m = len(forecast)
-    at = 0
-    for t in range(first, stop + 1):
-        at = _sweep(factor, samples, offsets, t, m, t < stop, ones(1))
+    n, m = len(offsets), len(forecast)
+    for t in range(first, stop):
+        _sweep(factor, samples, offsets, t, m, ones(1))
+    row, at = _load_row(factor, samples, offsets, stop, m, ones(1)), 0
+    for i in range(n):
+        for j in range(i + 1, n + m):
+            factor[row + j, 0] -= factor[row + i, 0] * factor[at + j - i, 0]
+        at += n + m - i
     for j in range(m):
-        forecast[j] = -factor[at + j, 0]
+        forecast[j] = -factor[row + n + j, 0]
