@@ -15,6 +15,7 @@ from cofilter.errors import InputError
 from cofilter.storage import FORMAT_VERSION, atomic, versioned
 
 _HEADER = b"cofilter"
+_ENCODINGS = {pa.int64(): "DELTA_BINARY_PACKED", pa.float64(): "BYTE_STREAM_SPLIT"}
 
 
 @contextmanager
@@ -29,9 +30,7 @@ def parquet_writer(path: Path, schema: pa.Schema, **about: Any) -> Iterator[pq.P
             compression="snappy",
             use_dictionary=repetitive,
             column_encoding={
-                field.name: "DELTA_BINARY_PACKED"
-                for field in schema
-                if pa.types.is_integer(field.type)
+                field.name: _ENCODINGS[field.type] for field in schema if field.type in _ENCODINGS
             },
             write_statistics=False,
         ) as writer,

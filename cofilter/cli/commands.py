@@ -78,6 +78,7 @@ def ingest(**flags: Any) -> None:
     """Read trajectory files into clean Parquet tracks."""
     from cofilter.settings import ReadSettings, Settings, load_settings
     from cofilter.tables.sources import check_exist
+    from cofilter.tracks.fingerprint import digesting
     from cofilter.workspace import Workspace
 
     as_json, config = flags.pop("json"), flags.pop("config")
@@ -85,10 +86,10 @@ def ingest(**flags: Any) -> None:
     if not settings.source:
         raise InputError("Name a file or folder to ingest.")
     check_exist(settings.source)
-    from cofilter.tracks.ingest import ingest as ingest_files
-    from cofilter.tracks.store import describe
-
     workspace = Workspace.at(settings.workspace).prepared()
+    with digesting(settings.source, workspace):
+        from cofilter.tracks.ingest import ingest as ingest_files
+        from cofilter.tracks.store import describe
     store = ingest_files(settings.source, workspace, settings.only(ReadSettings), settings.threads)
     if as_json:
         print_json({"folder": store.folder, **store.manifest})

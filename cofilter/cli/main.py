@@ -73,5 +73,5 @@ def _stop_on_signals(terminal: Terminal) -> threading.Event:
 
 def _leave(terminal: Terminal) -> None:
     terminal.close()
-    terminal.say("Stopped. Running the command again reuses what was finished.")
+    terminal.say("Stopped. What was finished is kept.")
     os._exit(130)

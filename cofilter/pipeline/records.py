@@ -23,7 +23,7 @@ _BY_HORIZON = (
     "rmse_m", "rmse_lateral_m", "rmse_longitudinal_m", "ade_m", "fde_m", "miss_rate_2m", "gain",
     "coverage_90", "region_area_m2",
 )  # fmt: skip
-_NOT_METRICS = ["predictor", "delay", "beta", "horizon_s"]
+_NOT_METRICS = ["predictor", "delay", "beta", "horizon_s", "forecasts"]
 _PARENT = "mlflow.parentRunId"
 
 

@@ -23,7 +23,7 @@ def show_ui(workspace: Workspace, port: int | None, open_browser: bool) -> None:
             "--workspace. Runs sent to MLFLOW_TRACKING_URI are on that server's own pages."
         )
     port = free_port(port, usual=5000)
-    url = f"http://{HOST}:{port}"
+    url = f"http://{HOST}:{port}/#/experiments?workflowType=machine_learning"
     with mlflow_server(
         f"sqlite:///{store}",
         port,
@@ -47,6 +47,7 @@ def mlflow_server(store_uri: str, port: int, *options: str) -> Iterator[Child]:
             folder for folder in folders if not shutil.which("docker", path=folder)
         ),
         "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
+        "MLFLOW_ENABLE_AI_GATEWAY": "false",
     }
     module = ["mlflow", "server", "--backend-store-uri", store_uri, "--host", HOST]
     module += ["--port", str(port), "--workers", "1", *options]

@@ -172,4 +172,6 @@ def _notes(run: Run) -> list[str]:
         notes.append(
             "The Kalman filters are told the noise, and are tuned in hindsight on these tracks."
         )
+    if about["settings"]["noise_correlation"] and run.summary.coverage_90.notna().any():
+        notes.append("With correlated noise, the fleets' regions are too small one step ahead.")
     return notes + about["notes"]

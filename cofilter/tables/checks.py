@@ -8,15 +8,18 @@ from cofilter.tables import values
 from cofilter.tables.schema import Column
 
 
+def whole(column: pa.ChunkedArray) -> pa.Array:
+    """`combine_chunks`, which would copy even a single chunk."""
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+
+
 def checked(
     table: pa.Table, columns: list[Column], decimal: str
 ) -> tuple[pa.Table, dict[str, int], dict[int, tuple[str, str]]]:
     """The good rows, counts of harmless drops, and (column, problem) by row for the others."""
     typed, suspect = {}, {}
     for column in columns:
-        typed[column.name], bad = values.convert(
-            table[column.name].combine_chunks(), column.kind, decimal
-        )
+        typed[column.name], bad = values.convert(whole(table[column.name]), column.kind, decimal)
         if column.required:
             absent = typed[column.name].is_null()
             if column.kind == "text":

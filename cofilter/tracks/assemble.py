@@ -64,7 +64,7 @@ def assemble(rows: pa.Table, step_s: float, text_columns: set[str]) -> Partition
 def _floats(rows: pa.Table, name: str) -> np.ndarray:
     if name not in rows.column_names:
         return np.full(len(rows), np.nan)
-    return np.array(rows[name].cast(pa.float64(), safe=False).to_numpy())
+    return rows[name].to_numpy().astype(float)
 
 
 def _codes(*columns: np.ndarray) -> np.ndarray:
@@ -86,7 +86,7 @@ def _identity(rows: pa.Table, name: str, owner: np.ndarray) -> np.ndarray:
         by_owner = pd.Series(values).groupby(owner)
         lowest = by_owner.transform("min")
         values = np.where(lowest == by_owner.transform("max"), lowest, values)
-    return np.nan_to_num(values, nan=-1)
+    return np.where(np.isnan(values), -1, values)
 
 
 def _described(firsts: pa.Table, step_s: float, named: bool) -> pd.DataFrame:
@@ -123,6 +123,7 @@ def _described(firsts: pa.Table, step_s: float, named: bool) -> pd.DataFrame:
 def _stored(rows: pa.Table, tracks: pd.DataFrame, text_columns: set[str]) -> pa.Table:
     lengths = tracks["rows"].to_numpy()
     columns = {name: rows[name] for name in rows.column_names if name not in (NAME, "zero_ms")}
+    columns |= {n: v.cast(pa.int64()) for n, v in columns.items() if v.type == pa.int16()}
     columns["vehicle_id"] = columns.pop(KEY)
     for name in ("track_id", "site", "recording", *["vehicle_id"] * (NAME in text_columns)):
         codes, names = pd.factorize(tracks[name])

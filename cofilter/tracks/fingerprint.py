@@ -1,6 +1,9 @@
 """The digest of a file's content, remembered until the file changes."""
 
 import hashlib
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 
 from cofilter import progress
@@ -27,3 +30,12 @@ def sha256(path: Path, workspace: Workspace) -> str:
                 advance(len(chunk))
         write_text(memo, content.hexdigest())
     return memo.read_text()
+
+
+@contextmanager
+def digesting(paths: Sequence[Path], workspace: Workspace) -> Iterator[None]:
+    """Take the digests on another core during the block. A failure shows when they are used."""
+    with ThreadPoolExecutor(1) as pool:
+        for path in filter(Path.is_file, paths):
+            pool.submit(sha256, path, workspace)
+        yield

@@ -186,7 +186,7 @@ def _build(store: TrackStore, scratch: Path, about: dict[str, Any], threads: int
         index = scratch / part_name(number)
         if not index.exists():
             tables = [profile.rows(scratch, *plan["ranges"][number]) for profile in profiles]
-            rows = pa.concat_tables(tables, promote_options="default")
+            rows = pa.concat_tables(tables, promote_options="permissive")
             part = assemble(rows, plan["step_s"], text_columns)
             write_parquet(store.part(number), part.rows)
             lengths = part.tracks["rows"]

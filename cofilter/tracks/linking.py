@@ -25,7 +25,7 @@ def sorted_rows(group: np.ndarray, time_ms: np.ndarray, deciders: list[np.ndarra
     order = np.argsort(keys)
     keys = keys[order]
     tied = np.flatnonzero(keys[1:] == keys[:-1])
-    deciders = [np.nan_to_num(values) for values in deciders]
+    deciders = [np.where(np.isnan(values), 0, values) for values in deciders]
     differ = np.any([values[order[tied]] != values[order[tied + 1]] for values in deciders], axis=0)
     if differ.any():
         rivals = np.flatnonzero(np.isin(keys, keys[tied[differ]]))

@@ -50,6 +50,8 @@ class Profile:
         """With a site, a recording, its start `zero_ms` (0 if unknown) and `time_ms`."""
         raw = self.table.rows(folder, first, last)
         columns = {name: raw[name] for name in raw.column_names}
+        if "frame" in columns:
+            columns["frame"] = columns["frame"].cast(pa.int64())
         columns["site"] = _sites(raw, self.site, self.clock.ms_per_unit or 1)
         if "recording" not in columns:
             columns["recording"] = labels(np.zeros(len(raw)), [self.recording])
@@ -74,8 +76,9 @@ def profile_of(
 ) -> Profile:
     ranges = key_ranges(counts, _PROBE_ROWS)
     spread = sorted({ranges[len(ranges) * i // _PROBES] for i in range(_PROBES)})
-    raw = pa.concat_tables(table.rows(folder, *keys) for keys in spread)
+    raw = pa.concat_tables([table.rows(folder, *keys) for keys in spread])
     probe = raw.select([n for n in raw.column_names if not n.startswith(EXTRA)]).to_pandas()
+    probe = probe.astype(dict.fromkeys(probe.select_dtypes("int16"), float))
     clock, pairs = read_clock(table, probe, settings, notes)
     sites = _sites(raw, settings.site, clock.ms_per_unit or 1).to_pandas()
     if "site" not in probe and not settings.site and set(sites) != {ngsim.UNKNOWN}:

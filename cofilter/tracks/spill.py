@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cofilter.progress import Advance
+from cofilter.tables.checks import whole
 from cofilter.tables.reader import TableReader
 from cofilter.tracks.columns import EXTRA
 
@@ -34,17 +35,20 @@ class Spilled:
 
     def rows(self, folder: Path, first: int, last: int) -> pa.Table:
         """The rows of the vehicles whose keys lie in first..last."""
-        pieces = []
-        for name in self.blocks:
-            with pa.OSFile(str(folder / name)) as file:
-                block = pa.ipc.open_file(file, options=pa.ipc.IpcReadOptions(use_threads=False))
-                opening_keys = np.frombuffer(block.schema.metadata[b"keys"], np.int64)
-                after, stop = np.searchsorted(opening_keys, [first, last + 1]).tolist()
-                for page in range(max(0, after - 1), max(1, stop)):
-                    rows = block.get_batch(page)
-                    low, high = np.searchsorted(rows[KEY].to_numpy(), [first, last + 1])
-                    pieces.append(rows[low:high])
-        return pa.Table.from_batches(pieces).replace_schema_metadata().combine_chunks()
+        pieces = [_slice(folder / name, first, last) for name in self.blocks]
+        return pa.concat_tables(pieces, promote_options="permissive").combine_chunks()
+
+
+def _slice(path: Path, first: int, last: int) -> pa.Table:
+    """Read, not mapped: a mapped file's pages count as this process's memory."""
+    with pa.OSFile(str(path)) as file:
+        block = pa.ipc.open_file(file, options=pa.ipc.IpcReadOptions(use_threads=False))
+        opening_keys = np.frombuffer(block.schema.metadata[b"keys"], np.int64)
+        after, stop = np.searchsorted(opening_keys, [first, last + 1]).tolist()
+        pages = [block.get_batch(page) for page in range(max(0, after - 1), max(1, stop))]
+    rows = pa.Table.from_batches(pages).replace_schema_metadata()
+    low, high = np.searchsorted(rows[KEY].to_numpy(), [first, last + 1])
+    return rows[low:high]
 
 
 def spill(
@@ -55,7 +59,7 @@ def spill(
     text_columns: set[str] = set()
 
     def put_aside(rows: pa.Table) -> tuple[str, dict[int, int]]:
-        columns = {name: rows[name].combine_chunks() for name in rows.column_names}
+        columns = {name: whole(rows[name]) for name in rows.column_names}
         if pa.types.is_string(columns[KEY].type):
             columns[NAME], columns[KEY] = columns[KEY], _keys(columns[KEY])
             if pc.max(columns[KEY]).as_py() >= _SMALLEST_HASH:
@@ -67,6 +71,8 @@ def spill(
                 columns[name] = column.fill_null("").dictionary_encode()
             elif name.startswith(EXTRA) and as_numbers(column) is None:
                 text_columns.add(name)
+            elif name != KEY and column.type == pa.int64():
+                columns[name] = _narrowed(column)
         block = pa.record_batch(columns)
         block = block.take(pc.sort_indices(block[KEY]))
         name = f"{number}-{next(counter)}.arrow"
@@ -115,6 +121,14 @@ def key_of(name: str) -> int:
         return int(name.removesuffix(".0"))
     hashed = hashlib.blake2b(name.encode(), digest_size=8).digest()
     return _SMALLEST_HASH + int.from_bytes(hashed) % _SMALLEST_HASH
+
+
+def _narrowed(numbers: pa.Array) -> pa.Array:
+    """Most of NGSIM's columns are small codes, and moving bytes is most of an ingest."""
+    try:
+        return numbers.cast(pa.int16())
+    except pa.ArrowInvalid:
+        return numbers
 
 
 def _keys(names: pa.Array) -> pa.Array:

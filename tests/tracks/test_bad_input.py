@@ -63,7 +63,7 @@ def test_a_row_set_aside_is_no_formula(tmp_path):
         (HEADER[:-1] + ",x" * 1000 + "\n", "limit is 1,000"),
         (HEADER + "".join(f"1,1,0,{y}\n" for y in range(200)), "--column id="),
     ],
-    ids=lambda value: repr(value)[:24],
+    ids=lambda value: value[:20] if isinstance(value, str) else "bytes",
 )
 def test_a_bad_file_gets_its_cause(content, message, tmp_path):
     with pytest.raises(InputError, match=message):
