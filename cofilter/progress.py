@@ -31,3 +31,7 @@ def stage(title: str, total: float | None = None) -> Iterator[Advance]:
 
 def say(text: str) -> None:
     _listener.say(text)
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}" + "s" * (number != 1)

@@ -16,6 +16,11 @@ from cofilter.errors import CofilterError, InputError
 from cofilter.storage import read_json, safe_name, write_json
 
 MARKER = "workspace.json"
+# Folders whose content is never a source.
+GENERATED = (
+    "digests", "forecasts", "locks", "mlartifacts", "prefect", "runs", "simulated", "streams",
+    "studies", "tracks", "watch", "work",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)

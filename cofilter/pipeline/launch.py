@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 __all__ = ["launch"]
 
-QUIET = {"PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "CRITICAL"}
+_LOG_LEVELS = ("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "PREFECT_INTERNAL_LOGGING_LEVEL")
 
 
 def launch(settings: Settings | ReproduceSettings) -> "Outcome":
@@ -25,8 +25,7 @@ def launch(settings: Settings | ReproduceSettings) -> "Outcome":
     workspace = Workspace.at(settings.workspace)
     check_early(settings)
     workspace.prepared()
-    for name, value in QUIET.items():
-        os.environ.setdefault(name, value)
+    quieten_prefect()
 
     def load() -> None:
         gc.disable()  # Importing makes many objects and no garbage.
@@ -45,6 +44,12 @@ def launch(settings: Settings | ReproduceSettings) -> "Outcome":
         return (
             jobs.sweep(settings) if isinstance(settings, SweepSettings) else jobs.compare(settings)
         )
+
+
+def quieten_prefect() -> None:
+    """In the terminal only: its server still gets the log."""
+    for name in _LOG_LEVELS:
+        os.environ.setdefault(name, "CRITICAL")
 
 
 def check_early(settings: Settings | ReproduceSettings) -> None:

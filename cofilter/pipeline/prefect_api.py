@@ -61,8 +61,10 @@ def prefect_api(
             stack.enter_context(temporary_settings({PREFECT_API_URL: url}))
             meanwhile()
             child.wait_until_healthy(f"{url}/health")
-        yield url
-        _flush()
+        try:
+            yield url
+        finally:
+            _flush()
 
 
 @contextmanager

@@ -4,9 +4,9 @@ import json
 import os
 
 from cofilter import progress
-from cofilter.errors import CofilterError, InputError
+from cofilter.errors import CofilterError
 from cofilter.pipeline.children import started
-from cofilter.pipeline.launch import QUIET, check_early, check_services
+from cofilter.pipeline.launch import check_early, check_services, quieten_prefect
 from cofilter.pipeline.prefect_api import prefect_api
 from cofilter.settings import ScheduleSettings, Settings
 from cofilter.storage import digest, safe_name
@@ -22,14 +22,11 @@ def serve(settings: Settings, when: ScheduleSettings) -> None:
     if not settings.source:
         (workspace / "inbox").mkdir(exist_ok=True)
     folders = tuple(path.resolve() for path in settings.source or [workspace / "inbox"])
-    if workspace.root in folders:
-        raise InputError("The workspace cannot watch itself. Name a folder inside or beside it.")
     warm_start = settings.warm_start and settings.warm_start.resolve()
     settings = settings.model_copy(
         update={"source": folders, "workspace": workspace.root, "warm_start": warm_start}
     )
-    for name, value in QUIET.items():
-        os.environ.setdefault(name, value)
+    quieten_prefect()
     is_own = not os.environ.get("PREFECT_API_URL")
     name = (
         f"{safe_name(folders[0].name)}-{digest(str(workspace.root), list(map(str, folders)))[:6]}"

@@ -6,6 +6,7 @@ import pandas as pd
 
 from cofilter.catalog import Variant
 from cofilter.evaluation.results import Run
+from cofilter.progress import counted
 from cofilter.reports.document import Document, Table, gain_text, shown
 from cofilter.tracks import ngsim
 
@@ -15,6 +16,11 @@ _FOCUS_ORDER = ("fleet", "kalman-bias", "kalman", "cofilter", "cofilter-ensemble
 
 def overview(run: Run) -> Document:
     return Document(run.about["name"], _sentences(run), _tables(run), notes=_notes(run))
+
+
+def scope(run: Run) -> str:
+    kind = "simulated track" if run.about["data"]["simulated"] else "track"
+    return counted(run.about["tracks_scored"], kind)
 
 
 def focus(run: Run) -> Variant:
@@ -63,18 +69,18 @@ def credit(manifest: dict[str, Any]) -> list[str]:
 def _sentences(run: Run) -> list[str]:
     near, main = one_step(run), focus(run)
     best = near.loc[near.rmse_m.idxmin()]
-    kind = "simulated tracks" if run.about["data"]["simulated"] else "tracks"
     sentences = [
-        f"On {run.about['tracks_scored']:,} {kind}, {label(best)} is best one step "
+        f"On {scope(run)}, {label(best)} is best one step "
         f"({best.horizon_s:g} s) ahead, with an RMSE of {best.rmse_m:.3f} m."
     ]
     if main.baseline and shown(run.by_horizon(main).gain.iloc[0]):
         row = run.by_horizon(main).iloc[0]
+        source = "the external sensor" + " with the leader" * (main.predictor == "fleet-leader")
         same = near[
             (near.predictor == main.predictor) & (near.beta.isna() | (near.beta == main.beta))
         ]
         sentences.append(
-            f"At delay {main.delay}, the external sensor gains {gain_text(row, '95% interval ')} "
+            f"At delay {main.delay}, {source} gains {gain_text(row, '95% interval ')} "
             f"in RMSE over {main.baseline.predictor}, and "
             f"{row.share_gaining:.0%} of the vehicles gain. "
             f"It {reach(same, run.about['data']['step_s'])}."
@@ -85,7 +91,7 @@ def _sentences(run: Run) -> list[str]:
         sentence = f"{best.horizon_s:g} s ahead, {label(best)} is best, with {best.rmse_m:.2f} m."
         for name, source in (
             ("fleet", "The external sensor"),
-            ("fleet-leader", "With the leader, it"),
+            ("fleet-leader", "The external sensor with the leader"),
         ):
             for row in far[(far.predictor == name) & far.gain.notna()].head(1).itertuples():
                 sentence += f" {source} gains {gain_text(row)}."
@@ -167,7 +173,7 @@ def _delay(row: Any) -> str:
 def _notes(run: Run) -> list[str]:
     about, notes = run.about, []
     if about["tracks_too_short"]:
-        notes.append(f"{about['tracks_too_short']:,} track(s) are too short to score.")
+        notes.append(f"Too short to score: {counted(about['tracks_too_short'], 'track')}.")
     if about["process_noise"]:
         notes.append(
             "The Kalman filters are told the noise, and are tuned in hindsight on these tracks."

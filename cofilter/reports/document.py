@@ -56,12 +56,12 @@ _TEMPLATES = Environment(
 
 
 def shown(value: float | None, style: str = ".3f") -> str:
-    return "" if value is None or math.isnan(value) else format(value, style)
+    return "" if value is None or math.isnan(value) else format(value, f"z{style}")
 
 
 def gain_text(row: Any, called: str = "") -> str:
     """A summary row's gain, with its interval if it has one."""
-    interval = f" ({called}{row.gain_low:.1%} to {row.gain_high:.1%})"
+    interval = f" ({called}{row.gain_low:z.1%} to {row.gain_high:z.1%})"
     return shown(row.gain, ".1%") + (interval if shown(row.gain_low) else "")
 
 

@@ -190,13 +190,13 @@ def _add_traffic(page: Document, by_delay: Run, by_beta: Run, track_id: str) -> 
     ]
     every = [
         run_figures.mean_cumulative_gain(by_delay),
-        run_figures.error_by_beta(by_beta.summary, run_figures.scope(by_beta)),
+        run_figures.error_by_beta(by_beta.summary, answer.scope(by_beta)),
     ]
     for scope, pictures in (("all", every), ("vehicle", one)):
         page.pictures += [replace(p, name=f"experiment_2_{p.name}_{scope}") for p in pictures]
     rmse = by_delay.summary.groupby("predictor").rmse_m.min()
     page.answer.append(
-        f"On {run_figures.scope(by_delay)}, co-Filter's best RMSE is {rmse['cofilter']:.3f} m. "
+        f"On {answer.scope(by_delay)}, co-Filter's best RMSE is {rmse['cofilter']:.3f} m. "
         "A Kalman filter with no external sensor, tuned in hindsight, has "
         f"{rmse['kalman-local']:.3f} m."
     )

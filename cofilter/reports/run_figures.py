@@ -9,14 +9,9 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from cofilter.catalog import Variant
 from cofilter.evaluation.results import Run, loss_curves
-from cofilter.reports.answer import WORTHWHILE_GAIN, at_shortest_delay, label, one_step
+from cofilter.reports.answer import WORTHWHILE_GAIN, at_shortest_delay, label, one_step, scope
 from cofilter.reports.document import Picture
 from cofilter.reports.drawing import LINE_STYLES, colour, panels, picture
-
-
-def scope(run: Run) -> str:
-    kind = "simulated tracks" if run.about["data"]["simulated"] else "tracks"
-    return f"{run.about['tracks_scored']:,} {kind}"
 
 
 def run_pictures(run: Run) -> list[Picture]:

@@ -5,9 +5,10 @@ from dataclasses import replace
 import pandas as pd
 
 from cofilter.evaluation.results import Run
+from cofilter.progress import counted
 from cofilter.reports import answer
 from cofilter.reports.document import Document, Table, shown
-from cofilter.reports.run_figures import gain_by_delay, scope
+from cofilter.reports.run_figures import gain_by_delay
 from cofilter.reports.study import Study
 from cofilter.storage import records
 
@@ -39,17 +40,17 @@ def sweep_study(runs: list[Run]) -> Study:
             if who == answer.label(replace(answer.focus(runs[0]), delay=None)):
                 reach = answer.reach(line, runs[0].about["data"]["step_s"])
                 sentences.append(f"With {name or 'this link'}, {who} {reach}.")
-    seeds = every.seed.nunique()
+    seeds = counted(every.seed.nunique(), "seed")
     page = Document(
-        f"Sweep of {scope(runs[0])}",
+        f"Sweep of {answer.scope(runs[0])}",
         sentences,
         [
             Table(
                 "One-step gain by delay", ["predictor", "link", *map(str, delays)], rows, 2,
-                f"RMSE saved over the same method without external data; mean of {seeds} seed(s).",
+                f"RMSE saved over the same method without external data; mean of {seeds}.",
             )
         ],
-        [gain_by_delay(links, scope(runs[0]))],
+        [gain_by_delay(links, answer.scope(runs[0]))],
         answer.overview(runs[0]).notes + answer.credit(runs[0].about["data"]),
     )  # fmt: skip
     return Study(page, {"summary": records(every)}, metrics)

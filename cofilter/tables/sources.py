@@ -16,7 +16,7 @@ from xml.etree.ElementTree import ParseError
 
 from cofilter.errors import InputError
 from cofilter.tables import limits
-from cofilter.workspace import MARKER
+from cofilter.workspace import GENERATED, MARKER
 
 _SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".parquet", ".pq", ".xlsx", ".xls"}
 _SUFFIXES |= {".zip", ".gz", ".bz2", ".xz"}
@@ -55,7 +55,10 @@ def find_files(paths: Sequence[Path], notes: list[str]) -> list[Source]:
             continue
         inside = []
         for folder, children, names in os.walk(path, onerror=_unreadable):
-            children[:] = [c for c in children if not Path(folder, c, MARKER).exists()]
+            made = GENERATED if MARKER in names else ()
+            children[:] = [
+                c for c in children if c not in made and not Path(folder, c, MARKER).exists()
+            ]
             inside += [Path(folder, name).relative_to(path).as_posix() for name in names]
         for name in _worth_reading(inside, str(path), notes):
             check_exist([path / name])

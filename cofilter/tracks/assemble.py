@@ -11,10 +11,9 @@ import pyarrow.compute as pc
 from cofilter.parquet import labels
 from cofilter.tracks import linking, ngsim
 from cofilter.tracks.columns import EXTRA
+from cofilter.tracks.profile import IDENTITY, SAME
 from cofilter.tracks.spill import KEY, NAME, as_numbers
 
-# Two vehicles that share an id and a time differ in these. Sizes are compared in centimetres.
-_IDENTITY = {"total_frames": 1, "length_m": 100, "width_m": 100}
 _LEADING = ["track_id", "site", "recording", "vehicle_id", "frame", "time_s", "x_m", "y_m"]
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 
@@ -36,7 +35,9 @@ def assemble(rows: pa.Table, step_s: float, text_columns: set[str]) -> Partition
         rows["site"].chunk(0).indices.to_numpy(), rows["recording"].chunk(0).indices.to_numpy(),
         _floats(rows, "zero_ms"), rows[KEY].to_numpy(),
     )  # fmt: skip
-    group = _codes(owner, *(_identity(rows, name, owner) for name in _IDENTITY))
+    group = _codes(
+        owner, *(_identity(rows, n, owner) for n in rows.column_names if n.startswith(SAME))
+    )
     deciders = [y, x, _floats(rows, "preceding"), _floats(rows, "space_headway_m")]
     order = linking.sorted_rows(group, time_ms, deciders)
     track, begins = linking.link(order, group, time_ms, x, y, step_s * 1000)
@@ -56,7 +57,7 @@ def assemble(rows: pa.Table, step_s: float, text_columns: set[str]) -> Partition
     place, lengths = tracks.index.to_numpy(), tracks["rows"].to_numpy()
     shift = starts[place] - (np.cumsum(lengths) - lengths)
     order = order[np.arange(len(order)) + np.repeat(shift, lengths)]
-    table = _stored(rows.take(order), tracks, text_columns)
+    table = _stored(rows, order, tracks, text_columns)
     duplicates = len(rows) - len(order)
     return Partition(table, tracks.drop(columns="zero_ms"), vehicles, duplicates, splits)
 
@@ -79,9 +80,7 @@ def _codes(*columns: np.ndarray) -> np.ndarray:
 
 def _identity(rows: pa.Table, name: str, owner: np.ndarray) -> np.ndarray:
     """An empty cell takes the value of the id's other rows, where those agree."""
-    if name not in rows.column_names:
-        return owner
-    values = np.rint(_floats(rows, name) * _IDENTITY[name] + 0.123)  # off the rounding edges
+    values = _floats(rows, name)
     if rows[name].null_count:
         by_owner = pd.Series(values).groupby(owner)
         lowest = by_owner.transform("min")
@@ -113,16 +112,22 @@ def _described(firsts: pa.Table, step_s: float, named: bool) -> pd.DataFrame:
         }
     )
     names = found.site.str.cat(found[["recording", "vehicle_id", "first_frame"]].astype(str), "/")
-    apart = [name for name in ("time_ms", *_IDENTITY, "y_m", "x_m") if name in tracks]
+    apart = [
+        name for name in ("time_ms", *(SAME + n for n in IDENTITY), "y_m", "x_m") if name in tracks
+    ]
     rank = names.loc[tracks.sort_values(apart).index].to_frame("n").groupby("n").cumcount() + 1
     rank = rank.sort_index()
     found.insert(0, "track_id", names.where(rank == 1, names + "#" + rank.astype(str)))
     return found
 
 
-def _stored(rows: pa.Table, tracks: pd.DataFrame, text_columns: set[str]) -> pa.Table:
+def _stored(
+    rows: pa.Table, order: np.ndarray, tracks: pd.DataFrame, text_columns: set[str]
+) -> pa.Table:
     lengths = tracks["rows"].to_numpy()
-    columns = {name: rows[name] for name in rows.column_names if name not in (NAME, "zero_ms")}
+    kept = [n for n in rows.column_names if n not in (NAME, "zero_ms") and not n.startswith(SAME)]
+    rows = rows.select(kept).take(order)
+    columns = {name: rows[name] for name in kept}
     columns |= {n: v.cast(pa.int64()) for n, v in columns.items() if v.type == pa.int16()}
     columns["vehicle_id"] = columns.pop(KEY)
     for name in ("track_id", "site", "recording", *["vehicle_id"] * (NAME in text_columns)):

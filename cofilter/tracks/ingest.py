@@ -29,7 +29,7 @@ from cofilter.tracks.profile import Profile, profile_of
 from cofilter.tracks.spill import key_ranges, spill
 from cofilter.tracks.store import BAD_ROWS, INDEX, MANIFEST, TrackStore, part_name
 from cofilter.version import __version__
-from cofilter.workspace import Workspace
+from cofilter.workspace import MARKER, Workspace
 
 PARTITION_ROWS = 400_000
 _SPREADSHEET_ROWS = (1_048_575, 1_048_576)
@@ -40,12 +40,20 @@ def read_tracks(
 ) -> pd.DataFrame:
     """Clean tracks in metres and seconds, sorted by track and time.
 
-    `path` is a file, an archive, a folder, a list of those, or a folder of ingested tracks.
+    `path` is a file, an archive, a folder, a list of those, or ingested tracks: their
+    folder, or a workspace that holds just one.
     `options` are the flags of ``cofilter ingest``, such as ``units="metres"`` or
     ``column={"id": "track_id"}``. ``.attrs["manifest"]`` counts all that was dropped or split.
     """
     paths = [Path(path)] if isinstance(path, str | PathLike) else [Path(each) for each in path]
     settings = validated(ReadSettings, options, {name: name for name in options})
+    if len(paths) == 1 and (paths[0] / MARKER).exists():
+        stores = sorted(found.parent for found in paths[0].glob(f"tracks/*/{MANIFEST}"))
+        if len(stores) > 1:
+            raise InputError(
+                f"{paths[0]} holds several data sets. Give one of: {', '.join(map(str, stores))}."
+            )
+        paths = stores or paths
     with tempfile.TemporaryDirectory() as scratch:
         store = ingest(paths, Workspace(Path(scratch)), settings)
         tracks = store.to_frame()

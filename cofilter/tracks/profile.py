@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -19,6 +20,13 @@ from cofilter.tracks.spill import Spilled, key_ranges
 from cofilter.tracks.units import Units, read_units
 
 _PROBE_ROWS, _PROBES = 25_000, 4
+# Two vehicles that share an id and a time differ in these. Sizes are compared in centimetres.
+IDENTITY = {
+    "total_frames": ("total_frames", 1),
+    "length": ("length_m", 100),
+    "width": ("width_m", 100),
+}
+SAME, _OFF_THE_EDGE = "same:", 0.123
 _CONVERTED = {
     "x": ("x_m", "position"),
     "y": ("y_m", "position"),
@@ -39,6 +47,7 @@ class Profile:
     clock: Clock
     units: Units
     site: str | None
+    unsteady: list[str]  # sizes that change along a track, and so identify nothing
     recording: str = ""  # keeps a table without a clock apart from the others
 
     @classmethod
@@ -68,6 +77,10 @@ class Profile:
         for name, (converted, unit) in _CONVERTED.items():
             if name in columns:
                 columns[converted] = pc.multiply(columns.pop(name), scales.get(unit or "", 1.0))
+        for name, (converted, scale) in IDENTITY.items():
+            if converted in columns and name not in self.unsteady:
+                values = columns[converted].to_numpy() * float(scale) + _OFF_THE_EDGE
+                columns[SAME + name] = pa.array(np.rint(values), from_pandas=True)
         return pa.table(columns | {"time_ms": time_ms, "zero_ms": zero_ms})
 
 
@@ -79,7 +92,12 @@ def profile_of(
     raw = pa.concat_tables([table.rows(folder, *keys) for keys in spread])
     probe = raw.select([n for n in raw.column_names if not n.startswith(EXTRA)]).to_pandas()
     probe = probe.astype(dict.fromkeys(probe.select_dtypes("int16"), float))
-    clock, pairs = read_clock(table, probe, settings, notes)
+    unsteady = _unsteady(probe)
+    notes += [
+        f"{table.written[n]} varies along tracks, so it tells no vehicles apart." for n in unsteady
+    ]
+    clock, pairs = read_clock(table, probe.drop(columns=unsteady), settings, notes)
+    pairs = pairs.join(probe[unsteady])
     sites = _sites(raw, settings.site, clock.ms_per_unit or 1).to_pandas()
     if "site" not in probe and not settings.site and set(sites) != {ngsim.UNKNOWN}:
         notes.append(
@@ -87,7 +105,16 @@ def profile_of(
         )
     pairs = pairs.assign(site=sites.astype(str))
     units = read_units(table, pairs, clock.step_s or 0.1, settings, notes)
-    return Profile(table, clock, units, settings.site)
+    return Profile(table, clock, units, settings.site, unsteady)
+
+
+def _unsteady(probe: pd.DataFrame) -> list[str]:
+    names = [name for name in IDENTITY if name in probe]
+    instant = [name for name in ("site", "recording", "id", "time", "frame") if name in probe]
+    rows = probe.drop_duplicates([*instant, *names]).drop_duplicates(instant, keep=False)
+    steps = rows.sort_values(instant)[["id", "y", *names]].diff()
+    steps = steps[(steps.id == 0) & (steps.y.abs() < 15)]
+    return [name for name in names if (steps[name].abs() > 0).sum() > 10 + 0.2 * len(steps)]
 
 
 def _sites(raw: pa.Table, told: str | None, ms_per_unit: float) -> pa.DictionaryArray:

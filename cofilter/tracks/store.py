@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from cofilter.parquet import plain_frame, read_parquet
+from cofilter.progress import counted
 from cofilter.storage import read_json
 
 MANIFEST, INDEX, BAD_ROWS = "manifest.json", "index.parquet", "bad_rows.csv"
@@ -62,15 +63,16 @@ class TrackStore:
 
 
 def describe(manifest: dict[str, Any]) -> list[str]:
-    def counted(counts: dict[str, int]) -> str:
+    def reasons(counts: dict[str, int]) -> str:
         return ", ".join(f"{n:,} {why.replace('_', ' ')}" for why, n in counts.items()) or "none"
 
     sites = ", ".join(f"{site} ({count:,})" for site, count in manifest["sites"].items())
+    sizes = [manifest[name] for name in ("tracks", "vehicles", "recordings")]
+    tracks, vehicles, recordings = map(counted, sizes, ("track", "vehicle", "recording"))
     return [
-        f"{manifest['tracks']:,} tracks of {manifest['vehicles']:,} vehicles in "
-        f"{manifest['recordings']:,} recording(s), at a step of {manifest['step_s']:g} s. "
+        f"{tracks} of {vehicles} in {recordings}, at a step of {manifest['step_s']:g} s. "
         f"Sites: {sites}.",
         f"Rows read: {manifest['rows_read']:,}. Kept: {manifest['rows_kept']:,}. "
-        f"Dropped: {counted(manifest['rows_dropped'])}. Splits: {counted(manifest['splits'])}.",
+        f"Dropped: {reasons(manifest['rows_dropped'])}. Splits: {reasons(manifest['splits'])}.",
         *manifest["notes"],
     ]

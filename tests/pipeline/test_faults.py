@@ -110,6 +110,11 @@ def test_a_full_disk_damages_nothing(traffic_csv, expected, prefect, tmp_path):
     assert not list(tmp_path.rglob(".unfinished-*"))
 
 
+def test_a_failure_inside_the_flow_is_the_last_thing_said(traffic_csv, tmp_path):
+    done = cli("run", traffic_csv, "--horizon", 0.25, "--workspace", tmp_path)
+    assert refusal(done).endswith("Use 0.2 or 0.3.\n")
+
+
 def test_a_read_only_workspace_is_refused(traffic_csv, tmp_path):
     process = sabotaged(
         "EROFS", "workspace.json", "run", traffic_csv, "--workspace", tmp_path, environment={}

@@ -43,6 +43,21 @@ def test_two_vehicles_with_one_id_time_and_place_stay_apart(one, read, differing
     assert manifest["splits"] == {"other_vehicle": 1}
 
 
+def test_a_size_that_is_measured_anew_in_each_frame_splits_nothing(one, read):
+    tracks, manifest = read(one.assign(v_length=np.random.default_rng(0).uniform(14, 15, 200)))
+    assert lengths(tracks) == [200]
+    assert "v_length varies along tracks" in manifest["notes"][0]
+
+
+def test_a_workspace_gives_its_tracks_or_its_users_files(one, traffic_csv, tmp_path):
+    store = stored(traffic_csv, tmp_path)
+    assert_frame_equal(read_tracks(tmp_path), store.to_frame())
+    one.to_csv(tmp_path / "mine.csv")
+    assert stored(tmp_path, tmp_path).manifest["rows_read"] == 200
+    with pytest.raises(InputError, match=store.folder.name):
+        read_tracks(tmp_path)
+
+
 def test_two_vehicles_that_only_their_paths_tell_apart(one, read):
     passing = one.assign(Local_X=one.Local_X + 12, Local_Y=one.Local_Y + np.linspace(-30, 30, 200))
     tracks, manifest = read(one, passing)

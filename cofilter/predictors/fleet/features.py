@@ -16,6 +16,7 @@ import numpy as np
 from cofilter.compiled import helper, kernel
 
 WINDOW = 20
+_LINE_S = 2.0
 # Old samples enter as block means, which costs no accuracy and halves the weights to learn.
 _OWN_EDGES = (1, 2, 3, 4, 5, 7, 9, 12, 16, 21)
 _EXTERNAL_EDGES = (0, 1, 2, 3, 4, 6, 8, 11, 15, 20)
@@ -56,8 +57,9 @@ def _fade(x: float) -> float:
 def _own(y: Any, span: Any, shape: Any, along: bool, state: Any, rows: Any, motion: Any) -> None:
     first, stop, step = span
     window, _, dt = shape
-    half = window // 2
-    per_speed = 12 / (window * (window + 1) * (window + 2) * dt)
+    line = min(window, max(4, round(_LINE_S / dt)))
+    half = line // 2
+    per_speed = 12 / (line * (line + 1) * (line + 2) * dt)
     per_recent = 12 / (half * (half + 1) * (half + 2) * dt)
     for i in range(first, stop):
         k, now = step + i - first, y[i]
@@ -70,7 +72,7 @@ def _own(y: Any, span: Any, shape: Any, along: bool, state: Any, rows: Any, moti
             motion[i, :] = 0.0
             continue
 
-        total = moment = recent_total = recent_moment = 0.0
+        total = moment = recent_total = recent_moment = speed = 0.0
         for block in range(len(_OWN_EDGES) - 1):
             before = total
             for back in range(_OWN_EDGES[block], min(_OWN_EDGES[block + 1], window + 1)):
@@ -79,10 +81,11 @@ def _own(y: Any, span: Any, shape: Any, along: bool, state: Any, rows: Any, moti
                 moment += back * moved
                 if back == half:
                     recent_total, recent_moment = total, moment
+                if back == line:
+                    speed = (moment - 0.5 * line * total) * per_speed
             width = _OWN_EDGES[block + 1] - _OWN_EDGES[block]
             rows[i, FIRST_LAG + block] = (total - before) / width
-        # Least-squares lines through the window and through its newer half.
-        speed = (moment - 0.5 * window * total) * per_speed
+        # The slopes of least-squares lines through the last seconds, and their newer half.
         recent = (recent_moment - 0.5 * half * recent_total) * per_recent
         position = now - recent_total / (half + 1) + recent * 0.5 * half * dt
         trend = 2 * (recent - speed)

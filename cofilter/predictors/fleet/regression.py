@@ -15,6 +15,7 @@ from cofilter.predictors.fleet import features
 from cofilter.predictors.fleet.features import DIRECTION, POSITION, SPEED
 
 _PRIOR_ROWS = 10
+_HORIZONS_TO_TRUST = 200
 _LEAST_SIGNAL_SHARE = 0.05
 _FLOOR_FROM_S = 0.95
 
@@ -67,7 +68,9 @@ def _solve_axis(design: Design, sums: np.ndarray) -> tuple[np.ndarray, np.ndarra
     first = 1 + features.FIRST_LAG
     gram, cross, rows = sums[..., first:, first:], sums[..., first:, :1], sums[..., 1, 1]
     # Neighbouring rows of a far horizon repeat one error, so they deserve less trust.
-    penalty = design.ridge * np.sqrt(design.steps)[:, None, None]
+    # The first few vehicles deserve even less, until many horizons' worth have been seen.
+    doubt = 1 + _HORIZONS_TO_TRUST * design.lead_s / (1 + rows * design.step_s)
+    penalty = (design.ridge * np.sqrt(design.steps) * doubt)[..., None, None]
     w = np.linalg.solve(gram + penalty * np.eye(gram.shape[-1]), cross)
     residual = sums[..., 0, 0] - (w * (cross + penalty * w)).sum(axis=(-2, -1))
     prior = (0.4 + design.lead_s) ** 2
