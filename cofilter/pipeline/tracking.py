@@ -14,6 +14,7 @@ import requests
 from mlflow import MlflowClient
 from mlflow.entities import Metric, Param
 from mlflow.exceptions import MlflowException
+from sqlalchemy import make_url
 from sqlalchemy.exc import SQLAlchemyError
 
 from cofilter.errors import CofilterError
@@ -57,6 +58,10 @@ class Tracker:
 def store_uri(workspace: Workspace) -> str:
     """The workspace's own store, created whole if it is not there."""
     path = workspace / "mlflow.db"
+    if make_url(_sqlite(path)).database != str(path):
+        raise CofilterError(
+            f"MLflow would misread the ? or % in {workspace.root}. Choose another --workspace."
+        )
     if not path.exists():
         with workspace.locked("mlflow-store"):
             for leftover in workspace.root.glob(f"{UNFINISHED}*.db*"):
