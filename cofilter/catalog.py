@@ -1,4 +1,4 @@
-"""The predictors that a run can name."""
+"""The predictors and the experiments that a command can name."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -6,6 +6,7 @@ from typing import Literal
 PAPER_BETAS = (1.0, 1.25, 1.5, 1.75, 2.0, 2.25, 2.5)
 
 Family = Literal["paper", "ensemble", "kalman", "fleet"]
+Part = Literal["all", "examples", "experiment-1", "experiment-2", "ngsim-benchmark"]
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,7 @@
-"""Every setting of a run, from a TOML file or flags. A key has the name of its flag."""
+"""Every setting, with its default and its bounds. Each has the name of its flag."""
 
 import codecs
-import difflib
 import itertools
-import tomllib
-from collections.abc import Mapping
 from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
@@ -17,13 +14,12 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
-    ValidationError,
     field_validator,
     model_validator,
 )
 
-from cofilter.catalog import PREDICTORS
-from cofilter.errors import InputError
+from cofilter.catalog import PREDICTORS, Part
+from cofilter.config import Model, load_settings, validated
 
 __all__ = ["ReproduceSettings", "Settings", "SweepSettings", "load_settings"]
 
@@ -33,7 +29,6 @@ NO_EFFECT = {"source", "workspace", "name", "experiment", "threads", "dask", "wa
 _UNIT_SPELLINGS = {"ft": "feet", "foot": "feet"} | dict.fromkeys(("m", "meters"), "metres")
 
 Item = TypeVar("Item")
-Model = TypeVar("Model", bound=BaseModel)
 Several = Annotated[
     tuple[Item, ...],
     BeforeValidator(lambda given: given if isinstance(given, list | tuple) else [given]),
@@ -175,7 +170,7 @@ class SweepSettings(Settings):
 class ReproduceSettings(ReadSettings):
     source: Paths = ()
     workspace: Path | None = None
-    part: Literal["all", "examples", "experiment-1", "experiment-2", "ngsim-benchmark"] = "all"
+    part: Part = "all"
     seed: Count = 0
     seeds: Annotated[int, Field(ge=2, le=1000, strict=True)] = 30
     draws: Annotated[int, Field(ge=2, le=1000, strict=True)] = 40
@@ -238,56 +233,3 @@ class PredictSettings(_Strict):
     def flags_by_column(self) -> dict[str, str]:
         named = dict.fromkeys(self.local, "--local") | dict.fromkeys(self.external, "--external")
         return named | ({self.group: "--group"} if self.group else {})
-
-
-def load_settings(model: type[Model], config: Path | None, flags: Mapping[str, Any]) -> Model:
-    """Flags that were given win over the file. Paths in the file are relative to the file."""
-    given = {key: value for key, value in flags.items() if value not in (None, [], ())}
-    stored = _read_toml(config, model) if config else {}
-    origins = {key: f"{key} in {config}" for key in stored if key not in given}
-    return validated(model, stored | given, origins)
-
-
-def validated(
-    model: type[Model], values: Mapping[str, Any], origins: Mapping[str, str] | None = None
-) -> Model:
-    try:
-        return model(**values)
-    except ValidationError as errors:
-        error = errors.errors()[0]
-        cure = error["msg"].removeprefix("Value error, ").replace("Input should", "it should")
-        if not error["loc"]:
-            raise InputError(cure.rstrip(".") + ".") from None
-        key = str(error["loc"][0])
-        where = (origins or {}).get(key, "--" + key.replace("_", "-"))
-        if error["type"] == "missing":
-            raise InputError(f"{where} is required. Add it; --help explains.") from None
-        raise InputError(f"Cannot use {error['input']!r} for {where}: {cure}.") from None
-
-
-def _read_toml(path: Path, model: type[BaseModel]) -> dict[str, Any]:
-    try:
-        stored = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check --config.") from None
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}. Correct that place.") from None
-    known, values = list(model.model_fields), {}
-    for written, value in stored.items():
-        key = written.replace("-", "_")
-        key = key if key in known else key.removesuffix("s")
-        if key not in known:
-            close = difflib.get_close_matches(key, known, 1)
-            cure = f"Did you mean {close[0]}?" if close else f"The keys are {', '.join(known)}."
-            raise InputError(f"{path} has an unknown key, {written!r}. {cure}")
-        if key in values:
-            raise InputError(f"{path} sets {key} twice. Keep one spelling.")
-        is_path = key in ("source", "workspace", "warm_start")
-        values[key] = _beside(path, value) if is_path else value
-    return values
-
-
-def _beside(config: Path, value: Any) -> Any:
-    if isinstance(value, list):
-        return [_beside(config, item) for item in value]
-    return str(config.parent / Path(value).expanduser()) if isinstance(value, str) else value

@@ -3,11 +3,11 @@
 import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, TypeVar, get_args
 
 import typer
 
-from cofilter.catalog import PREDICTORS
+from cofilter.catalog import PREDICTORS, Part
 
 Command = TypeVar("Command", bound=Callable[..., None])
 Flags = dict[str, Any]
@@ -127,7 +127,7 @@ RUNNING = {
 }
 RUN = WORKSPACE | CONFIG | FORECASTS | LINK | READING | RUNNING
 
-PARTS = ("all", "examples", "experiment-1", "experiment-2", "ngsim-benchmark")
+PARTS = get_args(Part)
 PART = sources(
     f"First a PART ({', '.join(PARTS)}), then files. Default: all, on simulated traffic."
 )

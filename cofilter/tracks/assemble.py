@@ -1,4 +1,4 @@
-"""Second pass: all rows of a range of vehicle ids become one partition of tracks."""
+"""All rows of a range of vehicle ids become one partition of tracks."""
 
 from collections import Counter
 from dataclasses import dataclass

@@ -1,38 +1,29 @@
 """Files become a store of tracks, in memory bounded by one partition."""
 
-import dataclasses
 import shutil
 import tempfile
-from collections import Counter
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
-import pyarrow as pa
 
-from cofilter import progress
+from cofilter.config import validated
 from cofilter.errors import InputError
-from cofilter.parquet import read_about, read_parquet, write_parquet
-from cofilter.settings import ReadSettings, validated
-from cofilter.storage import digest, read_json, remove_unfinished, write_json
+from cofilter.settings import ReadSettings
+from cofilter.storage import digest, write_json
 from cofilter.tables.reader import TableReader
-from cofilter.tables.schema import NotATableError
-from cofilter.tables.sources import Source, Unpacker, find_files, is_packed
-from cofilter.threads import in_order
-from cofilter.tracks import fingerprint, ngsim
-from cofilter.tracks.assemble import assemble
+from cofilter.tables.sources import Source, find_files, is_packed
+from cofilter.tracks import fingerprint
+from cofilter.tracks.build import PLAN, build
 from cofilter.tracks.columns import TrajectorySchema
-from cofilter.tracks.profile import Profile, profile_of
-from cofilter.tracks.spill import key_ranges, spill
-from cofilter.tracks.store import BAD_ROWS, INDEX, MANIFEST, TrackStore, part_name
+from cofilter.tracks.store import MANIFEST, TrackStore
+from cofilter.tracks.survey import survey
 from cofilter.version import __version__
 from cofilter.workspace import MARKER, Workspace
 
 PARTITION_ROWS = 400_000
-_SPREADSHEET_ROWS = (1_048_575, 1_048_576)
 
 
 def read_tracks(
@@ -81,17 +72,17 @@ def ingest(
     with workspace.locked(key):
         if not store.exists:
             try:
-                if not (scratch / "plan.json").exists():
+                if not (scratch / PLAN).exists():
                     shutil.rmtree(store.folder, ignore_errors=True)
                     scratch.mkdir(parents=True)
-                    plan = _parse(files, scratch, settings, notes, threads, partition_rows)
+                    plan = survey(files, scratch, settings, notes, threads, partition_rows)
                     if not plan["profiles"]:
                         raise _nothing_found(paths, notes)
                     if signatures != [fingerprint.signature(file.path) for file in files]:
                         raise InputError("A source changed while it was read. Run again.")
-                    write_json(scratch / "plan.json", plan)
+                    write_json(scratch / PLAN, plan)
                 about = {"digest": key, "sources": sources, "settings": settings.model_dump()}
-                _build(store, scratch, about, threads)
+                build(store, scratch, about, threads)
             except Exception:
                 shutil.rmtree(store.folder, ignore_errors=True)
                 raise
@@ -112,124 +103,3 @@ def _nothing_found(paths: Sequence[Path], notes: list[str]) -> InputError:
     return InputError(
         f"There are no trajectory rows in {where}.{reasons} Check the path and files."
     )
-
-
-def _parse(
-    files: list[Source], scratch: Path, settings: ReadSettings, notes: list[str],
-    threads: int | None, partition_rows: int,
-) -> dict[str, Any]:  # fmt: skip
-    """Spill and profile every table. Returns the plan of the second pass."""
-    schema, unpacker = TrajectorySchema(settings.column), Unpacker(scratch, notes)
-    set_aside = scratch.parent / BAD_ROWS if settings.skip_bad_rows else None
-    profiles: list[Profile] = []
-    rows_by_key: Counter[int] = Counter()
-    dropped: Counter[str] = Counter()
-    rows_read = 0
-    for source in (plain for file in files for plain in unpacker.plain_files(file)):
-        try:
-            reader = TableReader(source, schema, settings, set_aside)
-        except NotATableError:
-            if source.named:
-                raise
-            notes.append(f"Skipped {source.label}, which is no trajectory table.")
-            continue
-        with progress.stage(
-            f"Reading {Path(source.label).name}", source.path.stat().st_size
-        ) as step:
-            table, counts = spill(reader, scratch, len(profiles), step, threads)
-        own = reader.notes()
-        if reader.rows_read in _SPREADSHEET_ROWS:
-            own.append(f"It ends at {reader.rows_read:,} rows: a spreadsheet has cut it short.")
-        if counts:
-            profiles.append(profile_of(table, counts, scratch, settings, own))
-        else:
-            own.append("It has no usable rows.")
-        notes += [f"{source.label}: {note}" for note in own]
-        rows_by_key.update(counts)
-        dropped.update(reader.dropped)
-        rows_read += reader.rows_read
-    if dropped["unreadable"]:
-        notes.append(f"The unreadable rows are set aside in {set_aside}.")
-    return {
-        "profiles": [dataclasses.asdict(profile) for profile in _kept_apart(profiles)],
-        "ranges": key_ranges(rows_by_key, partition_rows),
-        "step_s": _common_step(profiles),
-        "rows_read": rows_read,
-        "dropped": dropped,
-        "notes": notes,
-    }
-
-
-def _kept_apart(profiles: list[Profile]) -> list[Profile]:
-    """Tables that count time from their own start are different recordings."""
-    apart, taken = [], Counter[str]()
-    for profile in profiles:
-        if profile.clock.is_relative and "recording" not in profile.table.written:
-            name = Path(profile.table.label.split(" > ")[-1]).name.split(".")[0]
-            taken[name] += 1
-            name += f"-{taken[name]}" if taken[name] > 1 else ""
-            name = ngsim.UNDATED + (f"-{name}" if len(profiles) > 1 else "")
-            profile = dataclasses.replace(profile, recording=name)
-        apart.append(profile)
-    return apart
-
-
-def _common_step(profiles: list[Profile]) -> float:
-    steps = {p.clock.step_s: p.table.label for p in profiles if p.clock.step_s}
-    if steps and max(steps) > 1.01 * min(steps):
-        raise InputError(
-            f"{steps[min(steps)]} has a step of {min(steps):g} s, and {steps[max(steps)]} of "
-            f"{max(steps):g} s. A delay counts steps, so run them separately."
-        )
-    return min(steps, default=ngsim.FRAME_MS / 1000)
-
-
-def _build(store: TrackStore, scratch: Path, about: dict[str, Any], threads: int | None) -> None:
-    plan = read_json(scratch / "plan.json")
-    profiles = [Profile.from_json(stored) for stored in plan["profiles"]]
-    text_columns = {name for profile in profiles for name in profile.table.text_columns}
-    remove_unfinished(store.folder)
-
-    def write_partition(number: int) -> Path:
-        index = scratch / part_name(number)
-        if not index.exists():
-            tables = [profile.rows(scratch, *plan["ranges"][number]) for profile in profiles]
-            rows = pa.concat_tables(tables, promote_options="permissive")
-            part = assemble(rows, plan["step_s"], text_columns)
-            write_parquet(store.part(number), part.rows)
-            lengths = part.tracks["rows"]
-            tracks = part.tracks.assign(partition=number, offset=np.cumsum(lengths) - lengths)
-            write_parquet(
-                index, tracks, duplicates=part.duplicates, splits=part.splits,
-                vehicles=part.vehicles, columns=part.rows.column_names,
-            )  # fmt: skip
-        return index
-
-    indexes, splits, dropped = [], Counter[str](), Counter(plan["dropped"])
-    vehicles = 0
-    with progress.stage("Building tracks", len(plan["ranges"])) as advance:
-        for path in in_order(write_partition, range(len(plan["ranges"])), threads):
-            indexes.append(read_parquet(path))
-            counts = read_about(path)
-            splits.update(counts["splits"])
-            dropped["duplicate"] += counts["duplicates"]
-            vehicles += counts["vehicles"]
-            advance(1)
-    write_parquet(store.folder / INDEX, pa.concat_tables(indexes))
-    tracks = store.index
-    found = {
-        "rows_read": plan["rows_read"],
-        "rows_kept": int(tracks["rows"].sum()),
-        "rows_dropped": dict(+dropped),
-        "splits": dict(+splits),
-        "tracks": len(tracks),
-        "vehicles": vehicles,
-        "sites": tracks.site.value_counts().sort_index().to_dict(),
-        "recordings": len(tracks.drop_duplicates(["site", "recording"])),
-        "simulated": bool((tracks.site == ngsim.SIMULATED).any()),
-        "step_s": plan["step_s"],
-        "partitions": len(indexes),
-        "columns": counts["columns"],
-        "notes": plan["notes"],
-    }
-    write_json(store.folder / MANIFEST, about | found)

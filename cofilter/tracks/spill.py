@@ -1,5 +1,5 @@
-"""First pass: each block of a file is sorted by vehicle and put aside, so that the second
-pass can fetch any range of vehicles without holding the file in memory.
+"""Each block of a file is sorted by vehicle and put aside, so that any range of vehicles can be
+fetched without holding the file in memory.
 """
 
 import hashlib

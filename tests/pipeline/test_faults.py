@@ -14,6 +14,7 @@ from helpers import all_ended, cli, cli_json, evaluate, refusal, running, stored
 
 FLAGS = ["--delay", 1, "--horizon", 1]
 # Runs the command, but dies or fails when it is about to publish a file whose path has a mark.
+# The mark "artifact" kills it in the middle of logging to MLflow.
 SABOTEUR = """
 import errno, os, signal, sys
 from cofilter.cli.main import main
@@ -25,7 +26,11 @@ def sabotaged(draft, path):
     if mark in str(path):
         raise OSError(getattr(errno, fault), "", str(path))
     replace(draft, path)
+def on_copy(event, paths):
+    if event == "shutil.copyfile" and mark == "artifact" and "mlartifacts" in str(paths[1]):
+        os.kill(os.getpid(), signal.SIGKILL)
 os.replace = sabotaged
+sys.addaudithook(on_copy)
 main()
 """
 
@@ -58,8 +63,7 @@ def test_killed_at_every_stage_it_resumes_to_the_same_scores(
                 assert finished.setdefault(path, path.stat().st_mtime_ns) == path.stat().st_mtime_ns
     assert len(finished) == 3 * len(store.partitions)
 
-    with running(*command, environment=prefect):
-        until(lambda: list(tmp_path.glob("mlartifacts/models/*")))
+    assert sabotaged("kill", "artifact", *command, environment=prefect).returncode < 0
     assert "KILLED" in statuses(tmp_path)
     cli_json(*command, environment=prefect)
     assert statuses(tmp_path) == {"KILLED", "FINISHED"}

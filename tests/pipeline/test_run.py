@@ -32,7 +32,7 @@ def children(client, parent):
     return {run.info.run_name.removesuffix(" (simulated)"): run for run in found}
 
 
-def test_the_default_run_logs_a_comparison(default):
+def test_the_default_run_logs_a_comparison_a_model_and_pages_to_browse(default, monkeypatch):
     result, workspace, client = default
     assert [path.name for path in workspace.parent.iterdir()] == ["data"]
     assert result["simulated"]
@@ -55,12 +55,12 @@ def test_the_default_run_logs_a_comparison(default):
     }
     assert figures == {"trajectory", "cumulative_gain", "gain_by_delay", "error_by_horizon"}
 
-    check_logged_model(result, workspace, client, runs["fleet-leader-d1"])
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", client.tracking_uri)
+    check_logged_model(result, workspace, runs["fleet-leader-d1"])
     check_ui(workspace, parent)
 
 
-def check_logged_model(result, workspace, client, run):
-    mlflow.set_tracking_uri(client.tracking_uri)
+def check_logged_model(result, workspace, run):
     model = mlflow.pyfunc.load_model(f"runs:/{run.info.run_id}/model")
     streams = pd.read_parquet(next(workspace.glob("streams/*"))).astype({"track_id": str})
     rows = streams[streams.track_id == streams.track_id.iloc[100_000]].drop(columns="frame")

@@ -96,6 +96,9 @@ def test_a_live_fleet_has_constant_memory():
         if k in (300, 2999):
             sizes.append(len(pickle.dumps(live)))
     assert sizes[1] < sizes[0] + 100
+    assert np.isfinite(live.predict()).all()
+    live.forget()
+    assert np.isnan(live.predict()).all()
 
 
 def test_both_directions_of_travel_share_weights(road):

@@ -6,7 +6,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from cofilter import InputError, read_tracks
-from cofilter.tracks import ingest
+from cofilter.tracks import build, fingerprint, ingest
 from helpers import stored
 
 
@@ -138,15 +138,15 @@ def test_an_unchanged_source_is_not_read_again(one, tmp_path, monkeypatch):
     one.to_csv(path)
     first = stored(path, tmp_path)
     with monkeypatch.context() as patch:
-        patch.delattr(ingest, "spill")
-        patch.delattr(ingest.fingerprint, "hashlib")
+        patch.delattr(ingest, "survey")
+        patch.delattr(fingerprint, "hashlib")
         assert stored(path, tmp_path) == first
     one[:50].to_csv(path)
     assert stored(path, tmp_path).manifest["rows_kept"] == 50
 
 
 def test_an_interrupted_ingest_keeps_its_finished_partitions(traffic_csv, tmp_path, monkeypatch):
-    assemble, calls = ingest.assemble, []
+    assemble, calls = build.assemble, []
 
     def stopping(*arguments):
         calls.append(arguments)
@@ -154,7 +154,7 @@ def test_an_interrupted_ingest_keeps_its_finished_partitions(traffic_csv, tmp_pa
             raise KeyboardInterrupt
         return assemble(*arguments)
 
-    monkeypatch.setattr(ingest, "assemble", stopping)
+    monkeypatch.setattr(build, "assemble", stopping)
     with pytest.raises(KeyboardInterrupt):
         stored(traffic_csv, tmp_path, 3000)
     store = stored(traffic_csv, tmp_path, 3000)
