@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -13,6 +14,7 @@ from cofilter.predictors.base import Batch
 from cofilter.predictors.constant_velocity import ConstantVelocityKalman
 from cofilter.sensors.streams import Measured
 from cofilter.storage import read_arrays, write_arrays
+from cofilter.tracks.store import TrackStore
 
 _TRACKS, _ROWS_PER_TRACK = 200, 1500
 _LOG_DENSITY_RANGE = (-5, 4)
@@ -33,13 +35,18 @@ def kalman(
     )
 
 
+@lru_cache(maxsize=1)
+def _chosen(store: TrackStore, warmup: int) -> list[str]:
+    """A fixed, scattered choice of tracks, and the longest so that every horizon has a target."""
+    usable = store.index[store.index["rows"] > warmup + 1].sort_values(["rows", "track_id"])
+    scattered = sorted(usable.track_id, key=lambda name: hashlib.sha256(name.encode()).digest())
+    return [*scattered[:_TRACKS], usable.track_id.iloc[-1]]
+
+
 def keep_sample(plan: Plan, scene: Scene, partition: int) -> None:
-    """Put aside this partition's share of a fixed, scattered choice of tracks."""
-    index, warmup = plan.store.index, plan.settings.warmup
-    usable = index.track_id[index["rows"] > warmup + 1]
-    chosen = sorted(usable, key=lambda name: hashlib.sha256(name.encode()).digest())[:_TRACKS]
-    chosen.append(index.sort_values(["rows", "track_id"]).track_id.iloc[-1])  # for every horizon
-    tracks = scene.tracks[scene.tracks.track_id.isin(chosen)]
+    """Put aside this partition's share of the tracks to tune on."""
+    warmup = plan.settings.warmup
+    tracks = scene.tracks[scene.tracks.track_id.isin(_chosen(plan.store, warmup))]
     most = _ROWS_PER_TRACK + warmup + plan.horizon_steps[-1]
     lengths = np.minimum(tracks["rows"].to_numpy(), most)
     starts = np.repeat(tracks.offset.to_numpy() - np.cumsum(lengths) + lengths, lengths)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ import pandas as pd
 from cofilter.predictors.base import Batch
 from cofilter.predictors.fleet.clock import block_keys
 from cofilter.sensors.streams import Measured, Streams
+from cofilter.tracks.store import TrackStore
 
 # Small enough that a chunk's features stay in the processor's cache.
 _CHUNK_ROWS = 20_000
@@ -30,7 +31,7 @@ class Scene:
         store = streams.store
         tracks = store.tracks_in(partition)
         rows = store.read(partition, ["frame", "time_s", "x_m", "y_m"])
-        road, opened_s = (np.repeat(v[tracks.index], tracks["rows"]) for v in roads(store.index))
+        road, opened_s = (np.repeat(v[tracks.index], tracks["rows"]) for v in _roads(store))
         return cls(
             tracks,
             np.stack([rows["x_m"].to_numpy(), rows["y_m"].to_numpy()]),
@@ -68,12 +69,14 @@ class Scene:
             yield self.part(first, stop)
 
 
-def roads(index: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+@lru_cache(maxsize=1)
+def _roads(store: TrackStore) -> tuple[np.ndarray, np.ndarray]:
     """Each track's road, and when that road's first sample was taken.
 
     A site's dated recordings are one road. A recording that counts time from its own start
     cannot be put in order with others, and is a road by itself.
     """
+    index = store.index
     undated = index.groupby(["site", "recording"]).start_s.transform("min") < _DAY_S
     by_road = index.groupby([index.site, index.recording.where(undated, "")])
     return by_road.ngroup().to_numpy(), by_road.start_s.transform("min").to_numpy()

@@ -1,6 +1,7 @@
 """Where the vehicles ahead really are, and who they are."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -31,7 +32,7 @@ def vehicles_ahead(store: TrackStore, partition: int, count: int) -> Ahead:
     owner = np.repeat(tracks.index.to_numpy(), tracks["rows"])
     y, preceding, headway = _road_columns(rows)
     heading = _heading(tracks, rows, y)
-    finder = _Finder(store) if "preceding" in rows.column_names else None
+    finder = _finder(store) if "preceding" in rows.column_names else None
     ahead = Ahead(np.full((len(y), count), np.nan), np.zeros((len(y), count), dtype=np.int64))
     for rank in range(count):
         reckoned = np.where(headway > 0, y + heading * headway, np.nan)
@@ -118,3 +119,6 @@ class _Finder:
             for into, column in zip(found, _road_columns(rows), strict=True):
                 into[mine[same_instant]] = column[theirs[same_instant]]
         return found
+
+
+_finder = lru_cache(maxsize=1)(_Finder)

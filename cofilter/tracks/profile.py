@@ -89,7 +89,9 @@ def profile_of(
 ) -> Profile:
     ranges = key_ranges(counts, _PROBE_ROWS)
     spread = sorted({ranges[len(ranges) * i // _PROBES] for i in range(_PROBES)})
-    raw = pa.concat_tables([table.rows(folder, *keys) for keys in spread])
+    raw = pa.concat_tables(
+        [table.rows(folder, *keys) for keys in spread], promote_options="permissive"
+    )
     probe = raw.select([n for n in raw.column_names if not n.startswith(EXTRA)]).to_pandas()
     probe = probe.astype(dict.fromkeys(probe.select_dtypes("int16"), float))
     unsteady = _unsteady(probe)

@@ -16,12 +16,17 @@ import pyarrow.compute as pc
 from cofilter.progress import Advance
 from cofilter.tables.checks import whole
 from cofilter.tables.reader import TableReader
+from cofilter.threads import in_order
 from cofilter.tracks.columns import EXTRA
 
 KEY, NAME = "id", "name"
 _SMALLEST_HASH = 1 << 61
 _PAGE_ROWS = 2048
 _WHOLE = r"^(0|-?[1-9]\d{0,17})$"
+# Each range of keys costs a page of each block, so this many blocks are merged into narrow ones.
+MERGE_BLOCKS, MERGED_ROWS = 128, 400_000
+
+Block = tuple[str, int, int]  # a file's name, and its lowest and highest key
 
 
 @dataclass
@@ -30,13 +35,18 @@ class Spilled:
 
     label: str
     written: dict[str, str]  # our name of each column, and the file's
-    blocks: list[str] = field(default_factory=list)
+    blocks: list[Block] = field(default_factory=list)
     text_columns: list[str] = field(default_factory=list)  # not numbers throughout
 
     def rows(self, folder: Path, first: int, last: int) -> pa.Table:
         """The rows of the vehicles whose keys lie in first..last."""
-        pieces = [_slice(folder / name, first, last) for name in self.blocks]
-        return pa.concat_tables(pieces, promote_options="permissive").combine_chunks()
+        return _rows(folder, self.blocks, first, last)
+
+
+def _rows(folder: Path, blocks: list[Block], first: int, last: int) -> pa.Table:
+    names = [name for name, low, high in blocks if low <= last and first <= high]
+    pieces = [_slice(folder / name, first, last) for name in names or blocks[0][:1]]
+    return pa.concat_tables(pieces, promote_options="permissive").combine_chunks()
 
 
 def _slice(path: Path, first: int, last: int) -> pa.Table:
@@ -58,7 +68,7 @@ def spill(
     counter = itertools.count()
     text_columns: set[str] = set()
 
-    def put_aside(rows: pa.Table) -> tuple[str, dict[int, int]]:
+    def put_aside(rows: pa.Table) -> tuple[Block, dict[int, int]]:
         columns = {name: whole(rows[name]) for name in rows.column_names}
         if pa.types.is_string(columns[KEY].type):
             columns[NAME], columns[KEY] = columns[KEY], _keys(columns[KEY])
@@ -73,24 +83,36 @@ def spill(
                 text_columns.add(name)
             elif name != KEY and column.type == pa.int64():
                 columns[name] = _narrowed(column)
-        block = pa.record_batch(columns)
-        block = block.take(pc.sort_indices(block[KEY]))
-        name = f"{number}-{next(counter)}.arrow"
-        keys = block[KEY].to_numpy()
-        schema = block.schema.with_metadata({"keys": keys[::_PAGE_ROWS].tobytes()})
+        return write(pa.table(columns))
+
+    def write(rows: pa.Table) -> tuple[Block, dict[int, int]]:
+        rows = rows.take(pc.sort_indices(rows[KEY]))
+        name, keys = f"{number}-{next(counter)}.arrow", rows[KEY].to_numpy()
+        schema = rows.schema.with_metadata({"keys": keys[::_PAGE_ROWS].tobytes()})
         with pa.ipc.new_file(str(folder / name), schema) as writer:
-            writer.write_table(pa.Table.from_batches([block]), _PAGE_ROWS)
+            writer.write_table(rows, _PAGE_ROWS)
         starts = np.flatnonzero(np.r_[True, keys[1:] != keys[:-1]])
-        sizes = np.diff(starts, append=len(keys))
-        return name, dict(zip(keys[starts].tolist(), sizes.tolist(), strict=True))
+        sizes = zip(keys[starts].tolist(), np.diff(starts, append=len(keys)).tolist(), strict=True)
+        return (name, int(keys[0]), int(keys[-1])), dict(sizes)
 
     spilled = Spilled(reader.label, {column.name: column.written for column in reader.columns})
     counts: Counter[int] = Counter()
-    for name, sizes in reader.read(put_aside, advance, threads):
-        spilled.blocks.append(name)
-        counts.update(sizes)
+    recent_counts: Counter[int] = Counter()
+    recent: list[Block] = []
+    for block, sizes in reader.read(put_aside, advance, threads):
+        recent.append(block)
+        recent_counts.update(sizes)
+        if len(recent) == MERGE_BLOCKS:
+            ranges = key_ranges(recent_counts, MERGED_ROWS)
+            merged = (_rows(folder, recent, *keys) for keys in ranges)
+            spilled.blocks += [narrow for narrow, _ in in_order(write, merged, threads)]
+            for name, *_ in recent:
+                (folder / name).unlink()
+            counts += recent_counts
+            recent, recent_counts = [], Counter()
+    spilled.blocks += recent
     spilled.text_columns = sorted(text_columns)
-    return spilled, counts
+    return spilled, counts + recent_counts
 
 
 def key_ranges(counts: Counter[int], rows: int) -> list[tuple[int, int]]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -32,10 +32,10 @@ class TrackStore:
     def manifest(self) -> dict[str, Any]:
         return read_json(self.folder / MANIFEST)
 
-    @cached_property
+    @property
     def index(self) -> pd.DataFrame:
         """One row per track, in stored order, with its `partition`, `offset` and `rows`."""
-        return read_parquet(self.folder / INDEX).to_pandas()
+        return _index(self.folder)
 
     @property
     def step_s(self) -> float:
@@ -60,6 +60,12 @@ class TrackStore:
 
     def __getstate__(self) -> dict[str, Any]:
         return {"folder": self.folder}  # A worker reads the rest from shared storage.
+
+
+@lru_cache(maxsize=2)
+def _index(folder: Path) -> pd.DataFrame:
+    """Kept by the process, since a worker gets a new `TrackStore` with each partition."""
+    return read_parquet(folder / INDEX).to_pandas()
 
 
 def describe(manifest: dict[str, Any]) -> list[str]:

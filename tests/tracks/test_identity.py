@@ -6,7 +6,8 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from cofilter import InputError, read_tracks
-from cofilter.tracks import build, fingerprint, ingest
+from cofilter.tables import text
+from cofilter.tracks import build, fingerprint, ingest, spill
 from helpers import stored
 
 
@@ -127,8 +128,14 @@ def test_a_log_with_names_and_an_uneven_clock(read):
     assert manifest["step_s"] == pytest.approx(1 / 30)
 
 
-def test_partitioning_changes_nothing(traffic_csv, tmp_path):
-    whole, parted = stored(traffic_csv, tmp_path / "a"), stored(traffic_csv, tmp_path / "b", 3000)
+def test_partitioning_and_merging_change_nothing(traffic, tmp_path, monkeypatch):
+    path = tmp_path / "shuffled.csv"
+    traffic.sample(frac=1, random_state=0).to_csv(path)
+    whole = stored(path, tmp_path / "a")
+    monkeypatch.setattr(text, "BLOCK_BYTES", 200_000)
+    monkeypatch.setattr(spill, "MERGE_BLOCKS", 5)
+    monkeypatch.setattr(spill, "MERGED_ROWS", 2500)
+    parted = stored(path, tmp_path / "b", 3000)
     assert len(parted.partitions) > 5
     assert_frame_equal(read_tracks(whole.folder), read_tracks(parted.folder))
 
