@@ -1,7 +1,5 @@
 """Fetch NGSIM from the official portal, which runs Socrata's SODA 2."""
 
-import csv
-import io
 import os
 import shutil
 import time
@@ -23,6 +21,7 @@ TOKEN_VARIABLE = "COFILTER_PORTAL_TOKEN"
 _RESOURCE = "/resource/8ect-6jqj.csv"
 # The oldest endpoints stop at 50,000 rows, silently.
 PAGE_ROWS = 50_000
+_ORDER = "vehicle_id,global_time,local_y,local_x"
 _ATTEMPTS, _LONGEST_WAIT_S = 7, 600
 _LARGEST_ID = 1 << 20
 
@@ -92,26 +91,15 @@ class _Portal:
             return self._fetch(first, last, total, advance)
 
     def _fetch(self, first: int, last: int, rows: int, advance: progress.Advance) -> list[Path]:
-        """Halve a range of ids until it comes whole. Offsets would stall the server."""
+        """Halve a range of ids until it comes whole. Deep offsets would stall the server."""
         page = self.folder / f"{first}-{last}-{rows}.csv"
         middle = (first + last) // 2
         halved = self.folder / f"{first}-{middle}-of-{rows}.count"
-        if (
-            rows
-            and not page.exists()
-            and not halved.exists()
-            and (rows <= PAGE_ROWS or first == last)
-        ):
-            query = {"$where": self._where(first, last), "$limit": str(rows + 1)}
-            text = self._get(query | {"$order": "vehicle_id,global_time"})
-            arrived = sum(1 for row in csv.reader(io.StringIO(text)) if row) - 1
-            if arrived == rows and text.endswith(("\n", '"')):
-                write_text(page, text.rstrip("\r\n") + "\n")
-            elif first == last:
-                raise CofilterError(
-                    f"The portal counts {rows:,} rows for vehicle {first} but sent {arrived:,}. "
-                    "Run the command again later; it resumes here."
-                )
+        if rows and not page.exists() and not halved.exists():
+            if first == last:
+                write_text(page, "".join(self._one_vehicle(first, rows)))
+            elif rows <= PAGE_ROWS and len(lines := self._lines(first, last, rows)) == 1 + rows:
+                write_text(page, "".join(lines))
         if page.exists() or not rows:
             advance(rows)
             return [page] if rows else []
@@ -124,6 +112,30 @@ class _Portal:
         return self._fetch(first, middle, below, advance) + self._fetch(
             middle + 1, last, rows - below, advance
         )
+
+    def _one_vehicle(self, vehicle: int, rows: int) -> list[str]:
+        """An id cannot be halved, but its offsets are shallow."""
+        lines = self._lines(vehicle, vehicle, rows)
+        while 0 < len(lines) <= rows and (
+            more := self._lines(vehicle, vehicle, rows, len(lines) - 1)[1:]
+        ):
+            lines += more
+        if len(lines) != 1 + rows:
+            raise CofilterError(
+                f"The portal counts {rows:,} rows for vehicle {vehicle} but sent "
+                f"{len(lines[1:]):,}. Run the command again later; it resumes here."
+            )
+        return lines
+
+    def _lines(self, first: int, last: int, rows: int, offset: int = 0) -> list[str]:
+        """The header and the rows that came whole. One more is asked for, to see a wrong count."""
+        query = {"$where": self._where(first, last), "$order": _ORDER, "$limit": str(rows + 1)}
+        text = self._get(query | ({"$offset": str(offset)} if offset else {}))
+        lines = [line + "\n" for line in text.splitlines() if line]
+        if lines and not text.endswith("\n"):
+            is_whole = text.endswith('"') and lines[-1].count('"') % 2 == 0
+            return lines if is_whole and lines[-1].count(",") == lines[0].count(",") else lines[:-1]
+        return lines
 
     def _where(self, first: int, last: int) -> str:
         return f"location='{self.site}' AND vehicle_id >= {first} AND vehicle_id <= {last}"

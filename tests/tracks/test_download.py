@@ -32,6 +32,7 @@ class Socrata(BaseHTTPRequestHandler):
             rows = rows.sample(frac=1, random_state=len(portal.asked))
             if "$order" in query:
                 rows = rows.sort_values(query["$order"].split(","))
+            rows = rows[int(query.get("$offset", 0)) : portal.withheld_from]
             rows = rows.head(min(int(query.get("$limit", 1000)), portal.cap))
             fault = portal.faults.pop(0) if portal.faults else None
         body = rows.to_csv(index=False, quoting=csv.QUOTE_ALL).encode()
@@ -57,6 +58,7 @@ def portal(few):
         [],
         1200,
     )
+    server.withheld_from = None
     server.url = f"http://127.0.0.1:{server.server_port}"
     threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
     yield server
@@ -96,8 +98,14 @@ def test_an_interrupted_download_resumes(portal, few, tmp_path, waits, monkeypat
     assert not set(fetched) & set(pages(portal))
 
 
+def test_one_vehicle_may_need_several_pages(portal, few, tmp_path):
+    portal.cap = 200
+    tracks = read_tracks(download(Workspace.at(tmp_path), "us-101", url=portal.url))
+    assert (len(tracks), tracks.attrs["manifest"]["rows_dropped"]) == (len(few), {"duplicate": 50})
+
+
 def test_rows_that_the_server_withholds_are_missed_loudly(portal, tmp_path):
-    portal.cap = 10
+    portal.withheld_from = 10
     with pytest.raises(CofilterError, match="but sent 10"):
         download(Workspace.at(tmp_path), "us-101", url=portal.url)
 
