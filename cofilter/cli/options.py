@@ -22,9 +22,7 @@ def switch(name: str, text: str, panel: str | None = None) -> Any:
 
 
 def sources(text: str) -> Flags:
-    return {
-        "source": Annotated[list[Path] | None, typer.Argument(help=text, metavar="[SOURCE]...")]
-    }
+    return {"source": Annotated[list[Path] | None, typer.Argument(help=text, metavar="SOURCE")]}
 
 
 def takes(*groups: Flags) -> Callable[[Command], Command]:

@@ -169,8 +169,11 @@ class Unpacker:
                 raise zipfile.BadZipFile(error) from None
             for sheet in sheets:
                 path = self._new_path()
+                sheet.reset_dimensions()  # Some programs write none, or wrong ones.
+                top = itertools.islice(sheet.values, 2 * limits.TITLE_LINES)
+                width = max(map(len, top), default=0)
                 with path.open("w", encoding="utf-8", newline="") as text:
-                    csv.writer(text).writerows(sheet.iter_rows(values_only=True))
+                    csv.writer(text).writerows(_fitted(row, width) for row in sheet.values)
                 alone = len(sheets) == 1
                 label = source.label if alone else f"{source.label} > {sheet.title}"
                 yield Source(label, path, source.named and alone)
@@ -192,3 +195,12 @@ class Unpacker:
                 f"{label} expands to more than the limit of {limits.EXPANSION} times its packed "
                 f"size plus {limits.EXPANSION_ALLOWANCE >> 20} MB. Unpack it first."
             )
+
+
+def _fitted(cells: Sequence[Any], width: int) -> list[Any]:
+    """A sheet stores no trailing empty cells, or too many."""
+    return [
+        *cells[:width],
+        *[None] * (width - len(cells)),
+        *(c for c in cells[width:] if c is not None),
+    ]

@@ -7,6 +7,7 @@ import io
 import zipfile
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from hypothesis import given
@@ -63,6 +64,15 @@ def workbook(rows):
     return book.getvalue()
 
 
+def ragged_workbook(rows):
+    book, packed = openpyxl.Workbook(write_only=True), io.BytesIO()
+    sheet = book.create_sheet()
+    for row in [[*rows, "note"], *rows.fillna(0).to_numpy().tolist()]:
+        sheet.append(row)
+    book.save(packed)
+    return packed.getvalue()
+
+
 def in_metres(rows, names):
     return rows.assign(**{name: rows[name] * 0.3048 for name in names})
 
@@ -113,6 +123,7 @@ FORMS = {
     "Parquet": lambda r: r.to_parquet(),
     "Parquet of text": lambda r: grouped(r).astype(str).to_parquet(),
     "workbook": workbook,
+    "ragged workbook": ragged_workbook,
     "nested zips": lambda r: zipped(
         {
             "readme.txt": "About these data",
