@@ -12,6 +12,7 @@ from cofilter import progress
 from cofilter.catalog import Variant
 from cofilter.errors import InputError
 from cofilter.evaluation import fleet_fitting, kalman_tuning
+from cofilter.evaluation.metrics import long_enough
 from cofilter.evaluation.plan import Plan, horizons_of, variants_of
 from cofilter.evaluation.results import RUN_FILE, Run
 from cofilter.evaluation.scene import Scene
@@ -22,7 +23,6 @@ from cofilter.settings import NO_EFFECT, LinkSettings, Settings
 from cofilter.storage import (
     UNFINISHED,
     digest,
-    read_arrays,
     records,
     remove_unfinished,
     write_json,
@@ -121,7 +121,7 @@ def _drafted(plan: Plan, folder: Path, notes: list[str]) -> Run:
         if (plan.folder / name).exists():
             hidden = shutil.ignore_patterns(".*")
             shutil.copytree(plan.folder / name, folder / name, ignore=hidden, copy_function=_share)
-    scored = int((plan.store.index["rows"] > plan.settings.warmup + 1).sum())
+    scored = len(long_enough(plan.store.index, plan.settings.warmup))
     about = {
         "name": plan.settings.name or default_name(plan.settings, manifest),
         "created": datetime.now(UTC).isoformat(),
@@ -134,10 +134,8 @@ def _drafted(plan: Plan, folder: Path, notes: list[str]) -> Run:
         "tracks_scored": scored,
         "tracks_too_short": manifest["tracks"] - scored,
         "process_noise": {
-            variant.name: read_arrays(plan.file("fitted", variant.name))[0][
-                "process_noise"
-            ].tolist()
-            for variant in plan.of_family("kalman")
+            variant.name: densities.tolist()
+            for variant, densities in kalman_tuning.load_process_noise(plan).items()
         },
         "notes": notes,
         "summary": records(summary),

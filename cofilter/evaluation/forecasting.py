@@ -6,11 +6,10 @@ import numpy as np
 
 from cofilter.catalog import Variant
 from cofilter.evaluation.fleet_fitting import load_schedule
-from cofilter.evaluation.kalman_tuning import tuned_forecasts
+from cofilter.evaluation.kalman_tuning import load_process_noise, tuned_forecasts
 from cofilter.evaluation.plan import Plan, paper_predictor
 from cofilter.evaluation.scene import Scene
 from cofilter.predictors.fleet import batch as fleet
-from cofilter.storage import read_arrays
 
 
 class Forecaster:
@@ -26,10 +25,7 @@ class Forecaster:
             self._groups.append((group, fleet.stack_weights(plan.design(group[-1]), fits, places)))
             for variant, fit in zip(group, fits, strict=True):
                 self.spreads[variant] = fit.observed_spread[places], fit.true_spread[places]
-        self._process_noise = {
-            variant: read_arrays(plan.file("fitted", variant.name))[0]["process_noise"]
-            for variant in plan.of_family("kalman")
-        }
+        self._process_noise = load_process_noise(plan)
 
     def forecasts(self, scene: Scene) -> Iterator[tuple[Scene, Variant, np.ndarray]]:
         """Parts of the scene in order, with arrays of shape (horizons, 2, rows) whose column k

@@ -8,10 +8,12 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from cofilter.catalog import Variant
+from cofilter.evaluation.metrics import long_enough
 from cofilter.evaluation.plan import Plan
 from cofilter.evaluation.scene import Scene
 from cofilter.predictors.base import Batch
 from cofilter.predictors.constant_velocity import ConstantVelocityKalman
+from cofilter.ragged import spans
 from cofilter.sensors.streams import Measured
 from cofilter.storage import read_arrays, write_arrays
 from cofilter.tracks.store import TrackStore
@@ -38,7 +40,7 @@ def kalman(
 @lru_cache(maxsize=1)
 def _chosen(store: TrackStore, warmup: int) -> list[str]:
     """A fixed, scattered choice of tracks, and the longest so that every horizon has a target."""
-    usable = store.index[store.index["rows"] > warmup + 1].sort_values(["rows", "track_id"])
+    usable = long_enough(store.index, warmup).sort_values(["rows", "track_id"])
     scattered = sorted(usable.track_id, key=lambda name: hashlib.sha256(name.encode()).digest())
     return [*scattered[:_TRACKS], usable.track_id.iloc[-1]]
 
@@ -49,8 +51,7 @@ def keep_sample(plan: Plan, scene: Scene, partition: int) -> None:
     tracks = scene.tracks[scene.tracks.track_id.isin(_chosen(plan.store, warmup))]
     most = _ROWS_PER_TRACK + warmup + plan.horizon_steps[-1]
     lengths = np.minimum(tracks["rows"].to_numpy(), most)
-    starts = np.repeat(tracks.offset.to_numpy() - np.cumsum(lengths) + lengths, lengths)
-    rows = starts + np.arange(lengths.sum())
+    rows = spans(tracks.offset, lengths)
     arrays = {"lengths": lengths, "truth": scene.truth.T[rows], **vars(scene.measured.rows(rows))}
     write_arrays(plan.file("samples", partition), arrays)
 
@@ -64,7 +65,7 @@ def tune(plan: Plan, variant: Variant) -> None:
     truth, lengths = sample.pop("truth"), sample.pop("lengths")
     external = Measured(**sample).in_time((variant.delay or 0) * plan.store.step_s)[0]
     bounds = np.concatenate([[0], np.cumsum(lengths)])
-    done = Batch(bounds, truth, truth).steps()
+    done = spans(0, lengths)
     left = np.repeat(lengths, lengths) - done
 
     steps = plan.horizon_steps
@@ -90,6 +91,14 @@ def tune(plan: Plan, variant: Variant) -> None:
 
     densities = np.column_stack([for_axis(0), for_axis(1)])
     write_arrays(plan.file("fitted", variant.name), {"process_noise": densities})
+
+
+def load_process_noise(plan: Plan) -> dict[Variant, np.ndarray]:
+    """What `tune` found for each of the plan's Kalman filters."""
+    return {
+        variant: read_arrays(plan.file("fitted", variant.name))[0]["process_noise"]
+        for variant in plan.of_family("kalman")
+    }
 
 
 def tuned_forecasts(

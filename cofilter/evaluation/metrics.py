@@ -62,6 +62,11 @@ def error_sums(
     return sums
 
 
+def long_enough(tracks: pd.DataFrame, warmup: int) -> pd.DataFrame:
+    """The rows of a store's index whose tracks have a forecast to score."""
+    return tracks[tracks["rows"] > warmup + 1]
+
+
 def forecast_counts(lengths: np.ndarray, steps: np.ndarray, warmup: int) -> np.ndarray:
     return np.maximum(lengths[:, None] - warmup - steps, 0)
 

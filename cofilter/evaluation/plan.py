@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from cofilter.catalog import PAPER_BETAS, PREDICTORS, Family, Variant
 from cofilter.errors import InputError
 from cofilter.predictors.base import Predictor, horizon_steps
@@ -34,8 +36,9 @@ class Plan:
     def steps_of(self, variant: Variant) -> tuple[int, ...]:
         return self.horizon_steps if variant.family in ("kalman", "fleet") else (1,)
 
-    def seconds(self, steps: int) -> float:
-        return round(steps * self.store.step_s, 6)
+    def seconds(self, steps: np.ndarray) -> np.ndarray:
+        """Rounded alike everywhere, since tables are matched on it."""
+        return np.round(steps * self.store.step_s, 6)
 
     def design(self, variant: Variant) -> Design:
         leaders = self.settings.leaders if variant.predictor == "fleet-leader" else 0

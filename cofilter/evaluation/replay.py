@@ -10,6 +10,7 @@ from cofilter.catalog import Variant
 from cofilter.errors import InputError
 from cofilter.evaluation.fleet_fitting import read_blocks
 from cofilter.evaluation.forecasting import Forecaster
+from cofilter.evaluation.metrics import long_enough
 from cofilter.evaluation.plan import Plan
 from cofilter.evaluation.scene import Scene
 from cofilter.sensors.streams import synthesize
@@ -85,10 +86,10 @@ def find_track(index: pd.DataFrame, wanted: str, warmup: int) -> str:
     if not len(found):
         some = ", ".join(index.vehicle_id.astype(str).unique()[:8])
         raise InputError(f"There is no vehicle {wanted!r} in the data. Some ids are: {some}.")
-    long_enough = found[found["rows"] > warmup + 1]
-    if not len(long_enough):
+    scored = long_enough(found, warmup)
+    if not len(scored):
         raise InputError(f"Vehicle {wanted} is too short to have been scored. Choose another.")
-    if len(long_enough) > 1:
-        listed = "".join(f"\n  {name}" for name in long_enough.track_id)
+    if len(scored) > 1:
+        listed = "".join(f"\n  {name}" for name in scored.track_id)
         raise InputError(f"Vehicle {wanted} has several tracks. Give --vehicle one of:{listed}")
-    return long_enough.track_id.iloc[0]
+    return scored.track_id.iloc[0]

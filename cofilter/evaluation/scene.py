@@ -10,11 +10,11 @@ import pandas as pd
 from cofilter.predictors.base import Batch
 from cofilter.predictors.fleet.clock import block_keys
 from cofilter.sensors.streams import Measured, Streams
+from cofilter.tracks.clock import DATED_FROM_S
 from cofilter.tracks.store import TrackStore
 
 # Small enough that a chunk's features stay in the processor's cache.
 _CHUNK_ROWS = 20_000
-_DAY_S = 86_400
 
 
 @dataclass(frozen=True)
@@ -77,6 +77,6 @@ def _roads(store: TrackStore) -> tuple[np.ndarray, np.ndarray]:
     cannot be put in order with others, and is a road by itself.
     """
     index = store.index
-    undated = index.groupby(["site", "recording"]).start_s.transform("min") < _DAY_S
+    undated = index.groupby(["site", "recording"]).start_s.transform("min") < DATED_FROM_S
     by_road = index.groupby([index.site, index.recording.where(undated, "")])
     return by_road.ngroup().to_numpy(), by_road.start_s.transform("min").to_numpy()

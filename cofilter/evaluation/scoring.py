@@ -76,7 +76,7 @@ def _named(
         "predictor": labels(np.zeros(len(track)), [variant.predictor]),
         "delay": pa.repeat(pa.scalar(variant.delay, pa.int64()), len(track)),
         "beta": pa.repeat(pa.scalar(variant.beta, pa.float64()), len(track)),
-        "horizon_s": pa.array(np.round(steps * plan.store.step_s, 6)),
+        "horizon_s": pa.array(plan.seconds(steps)),
     }
 
 

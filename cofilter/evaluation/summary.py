@@ -5,7 +5,7 @@ import pandas as pd
 
 from cofilter.evaluation import fleet_fitting
 from cofilter.evaluation.bootstrap import gain, gain_interval
-from cofilter.evaluation.metrics import forecast_counts, metrics
+from cofilter.evaluation.metrics import forecast_counts, long_enough, metrics
 from cofilter.evaluation.plan import Plan
 from cofilter.storage import read_arrays, write_arrays
 
@@ -29,13 +29,13 @@ def summarise(plan: Plan) -> pd.DataFrame:
 
     index, warmup = plan.store.index, plan.settings.warmup
     # By name, so that the resampling does not depend on the partitioning.
-    scored = index[index["rows"] > warmup + 1].sort_values("track_id")
+    scored = long_enough(index, warmup).sort_values("track_id")
     squared = {name: np.concatenate(part)[scored.index] for name, part in parts.items()}
     tables = []
     for variant in plan.variants:
         steps = np.array(plan.steps_of(variant))
         counts = forecast_counts(scored["rows"].to_numpy(), steps, warmup)
-        table = pd.DataFrame({"horizon_s": [plan.seconds(n) for n in steps.tolist()]})
+        table = pd.DataFrame({"horizon_s": plan.seconds(steps)})
         table = table.join(metrics(totals[variant.name], counts.sum(axis=0)))
         table = table.assign(**dict.fromkeys(GAINS + REGIONS, np.nan))
         if variant.baseline:

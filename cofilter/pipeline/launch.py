@@ -1,11 +1,11 @@
 """Start a flow from a terminal: refuse bad input first, then pay for the servers."""
 
-import gc
 import os
 from typing import TYPE_CHECKING
 
 from cofilter import progress
 from cofilter.errors import InputError
+from cofilter.pipeline.imports import uncollected
 from cofilter.pipeline.prefect_api import prefect_api
 from cofilter.settings import ReadSettings, ReproduceSettings, Settings, SweepSettings
 from cofilter.tables.sources import check_exist
@@ -28,12 +28,8 @@ def launch(settings: Settings | ReproduceSettings) -> "Outcome":
     quieten_prefect()
 
     def load() -> None:
-        gc.disable()  # Importing makes many objects and no garbage.
-        try:
+        with uncollected():
             from cofilter.pipeline import jobs  # noqa: F401
-        finally:
-            gc.freeze()
-            gc.enable()
         check_services(settings, workspace)
 
     with prefect_api(meanwhile=load):

@@ -1,22 +1,20 @@
 """A Prefect server on loopback. Usage: prefect_app PORT temporary|lasting"""
 
 import asyncio
-import gc
 import sys
 
 from cofilter.pipeline.children import HOST
+from cofilter.pipeline.imports import uncollected
 
 
 def serve(port: int, temporary: bool) -> None:
-    gc.disable()  # Importing makes many objects and no garbage.
-    import uvicorn
-    from prefect.server.api.server import create_app
+    with uncollected():
+        import uvicorn
+        from prefect.server.api.server import create_app
 
-    if temporary:
-        asyncio.run(_create_tables())
-    app = create_app(ephemeral=temporary, final=True)
-    gc.freeze()
-    gc.enable()
+        if temporary:
+            asyncio.run(_create_tables())
+        app = create_app(ephemeral=temporary, final=True)
     uvicorn.run(app, host=HOST, port=port, log_level="error")
 
 

@@ -55,20 +55,18 @@ class Tracker:
         )
 
 
-def store_uri(workspace: Workspace) -> str:
-    """The workspace's own store, created whole if it is not there."""
+def _store_uri(workspace: Workspace) -> str:
+    """The workspace's own store, created whole if it is not there. The caller holds the lock."""
     path = workspace / "mlflow.db"
     if make_url(_sqlite(path)).database != str(path):
         raise CofilterError(
             f"MLflow would misread the ? or % in {workspace.root}. Choose another --workspace."
         )
     if not path.exists():
-        with workspace.locked("mlflow-store"):
-            for leftover in workspace.root.glob(f"{UNFINISHED}*.db*"):
-                leftover.unlink()
-            if not path.exists():
-                with atomic(path) as draft:
-                    MlflowClient(_sqlite(draft)).search_experiments(max_results=1)
+        for leftover in workspace.root.glob(f"{UNFINISHED}*.db*"):
+            leftover.unlink()
+        with atomic(path) as draft:
+            MlflowClient(_sqlite(draft)).search_experiments(max_results=1)
     return _sqlite(path)
 
 
@@ -87,7 +85,7 @@ def tracking(workspace: Workspace, experiment: str) -> Iterator[Tracker]:
         if parts.scheme in ("http", "https"):
             _knock(str(given))
         with workspace.locked("mlflow"):
-            client = MlflowClient(given or store_uri(workspace))
+            client = MlflowClient(given or _store_uri(workspace))
             is_remote = bool(given) and parts.scheme != "sqlite"
             tracker = Tracker(
                 client,

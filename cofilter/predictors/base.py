@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cofilter.errors import InputError, positive_number, whole_number
+from cofilter.ragged import spans
 
 Tracks = Iterable[ArrayLike]
 ExternalTracks = Iterable[ArrayLike | None] | None
@@ -53,7 +54,7 @@ class Batch:
 
     def steps(self) -> np.ndarray:
         """Each row's step within its own track."""
-        return np.arange(len(self.local)) - np.repeat(self.bounds[:-1], np.diff(self.bounds))
+        return spans(0, np.diff(self.bounds))
 
 
 class Predictor(ABC):

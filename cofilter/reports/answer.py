@@ -109,7 +109,7 @@ def _sentences(run: Run) -> list[str]:
 
 def _tables(run: Run) -> list[Table]:
     near, summary = one_step(run), run.summary
-    betas = near.beta.nunique() > 1 or bool((near.beta.dropna() != 1).any())
+    betas = bool((near.beta.dropna() != 1).any())
     scores = ["RMSE (m)", "loss (m²)", "gain (95% interval)", "gaining"]
     tables = [
         Table(

@@ -25,7 +25,7 @@ def sweep_study(runs: list[Run]) -> Study:
     links = {
         ", ".join(f"{_LINK[key]} {rows[key].iloc[0]:g}" for key in varied): rows.groupby(
             ["predictor", "beta", "delay", "horizon_s"], dropna=False, sort=False, as_index=False
-        ).agg({"rmse_m": "mean", "gain": "mean", "gain_low": "min", "gain_high": "max"})
+        ).agg({"gain": "mean", "gain_low": "min", "gain_high": "max"})
         for _, rows in every.groupby(list(_LINK))
     }
     delays = sorted(every.delay.dropna().unique())

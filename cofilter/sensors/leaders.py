@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from cofilter.ragged import spans
 from cofilter.tracks import ngsim
 from cofilter.tracks.store import TrackStore
 
@@ -106,10 +107,7 @@ class _Finder:
         for partition, part in pairs.groupby("partition"):
             lengths = part.length.to_numpy()
             pair = np.repeat(np.arange(len(part)), lengths)
-            mine = (
-                np.arange(len(pair))
-                + (part["first"] - np.cumsum(lengths) + lengths).to_numpy()[pair]
-            )
+            mine = spans(part["first"], lengths)
             steps = np.rint((time_s[mine] - part.start_s.to_numpy()[pair]) / self._store.step_s)
             inside = (steps >= 0) & (steps < part["rows"].to_numpy()[pair])
             mine, theirs = mine[inside], (part.offset.to_numpy()[pair] + steps)[inside].astype(int)

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cofilter.parquet import labels
+from cofilter.ragged import spans
 from cofilter.tracks import linking, ngsim
 from cofilter.tracks.columns import EXTRA
 from cofilter.tracks.profile import IDENTITY, SAME
@@ -54,9 +55,7 @@ def assemble(rows: pa.Table, step_s: float, text_columns: set[str]) -> Partition
     splits["other_vehicle"] = vehicles - ids
 
     tracks = tracks.sort_values(["site", "recording", "start_s", "track_id"])
-    place, lengths = tracks.index.to_numpy(), tracks["rows"].to_numpy()
-    shift = starts[place] - (np.cumsum(lengths) - lengths)
-    order = order[np.arange(len(order)) + np.repeat(shift, lengths)]
+    order = order[spans(starts[tracks.index], tracks["rows"].to_numpy())]
     table = _stored(rows, order, tracks, text_columns)
     duplicates = len(rows) - len(order)
     return Partition(table, tracks.drop(columns="zero_ms"), vehicles, duplicates, splits)
@@ -136,9 +135,8 @@ def _stored(
     time_ms = columns.pop("time_ms").to_numpy()
     columns["time_s"] = time_ms / 1000
     if "frame" not in columns or columns["frame"].null_count:
-        steps = np.arange(len(rows)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
         by_clock = np.rint((time_ms - np.repeat(tracks.zero_ms, lengths)) / ngsim.FRAME_MS)
-        counted = np.repeat(tracks.first_frame, lengths) + steps
+        counted = spans(tracks.first_frame, lengths)
         frames = np.where(np.repeat(tracks.zero_ms != 0, lengths), by_clock, counted)
         frames = pa.array(frames.astype(np.int64))
         columns["frame"] = pc.coalesce(columns.get("frame", frames), frames)

@@ -13,7 +13,8 @@ from cofilter.tracks.columns import unit_in_name
 from cofilter.tracks.spill import Spilled
 
 _MS_PER = {"s": 1e3, "ms": 1.0, "us": 1e-3, "ns": 1e-6}
-_DAY_MS = 86_400_000
+# A clock that starts below a day counts from its own recording, not from a date.
+DATED_FROM_S = 86_400
 _VEHICLE = ("site", "recording", "id", "total_frames", "length", "width")
 
 
@@ -40,7 +41,7 @@ def read_clock(
             ms = _ms_per_unit(table.written["time"], pairs.d_time, settings, is_ngsim, notes)
             dates = is_ngsim and "frame" in probe and _ten_frames_a_second(pairs, ms)
             pairs = pairs.assign(d_t=pairs.d_time * ms / 1000)
-            is_relative = bool(probe.time.min() * ms < _DAY_MS)
+            is_relative = bool(probe.time.min() * ms < 1000 * DATED_FROM_S)
             step_s = _step(pairs.d_t.to_numpy(), is_ngsim)
             return Clock(ms, frame_ms, dates and not is_relative, step_s, is_relative), pairs
         if "frame" not in probe:
