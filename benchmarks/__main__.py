@@ -4,7 +4,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks import pipeline, predictors
-from cofilter.threads import cores
+from cofilter.support.threads import cores
 
 NGSIM_ROWS = 11_850_000
 

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cofilter.tracks.simulate import simulated_traffic, write_ngsim
+from cofilter.datasets.simulate import simulated_traffic, write_ngsim
 
 DUPLICATES = 0.06
 _RECORDING_MS = 900_000

@@ -3,10 +3,11 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from cofilter.errors import CofilterError, InputError
+from cofilter.errors import CofilterError, InputError, PredictorError
 from cofilter.version import __version__
 
 if TYPE_CHECKING:
+    from cofilter.api import evaluate
     from cofilter.evaluation.results import Run, load_run
     from cofilter.predictors.base import Forecast
     from cofilter.predictors.cofilter import CoFilter
@@ -27,8 +28,10 @@ __all__ = [
     "Forecast",
     "InputError",
     "LinearSystem",
+    "PredictorError",
     "Run",
     "__version__",
+    "evaluate",
     "load_run",
     "read_tracks",
 ]
@@ -43,6 +46,7 @@ _HOMES = {
     "Forecast": "predictors.base",
     "LinearSystem": "systems.linear",
     "Run": "evaluation.results",
+    "evaluate": "api",
     "load_run": "evaluation.results",
     "read_tracks": "tracks.ingest",
 }

@@ -1,33 +1,103 @@
 """The predictors and the experiments that a command can name."""
 
-from dataclasses import dataclass
-from typing import Literal
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from importlib import import_module
+from typing import Any, Literal
 
 PAPER_BETAS = (1.0, 1.25, 1.5, 1.75, 2.0, 2.25, 2.5)
 
-Family = Literal["paper", "ensemble", "kalman", "fleet"]
 Part = Literal["all", "examples", "experiment-1", "experiment-2", "ngsim-benchmark"]
+
+# From measured errors: docs/sensors.md has the sources, and how each was fitted.
+_ROADSIDE = {"external_noise_var": 0.005, "external_drift_var": 0.11, "external_drift_time": 3.0}
+SENSORS: dict[str, dict[str, float]] = {
+    "paper": {},
+    "gnss-roadside": {"noise_var": 0.01, "drift_var": 2.0, "drift_time": 30.0} | _ROADSIDE,
+    "two-lidars": {"noise_var": 0.044, "drift_var": 0.1, "drift_time": 31.0}
+    | {"external_noise_var": 0.035, "external_drift_var": 0.235, "external_drift_time": 22.0},
+}
+
+# Each module of `cofilter.methods`, with the names that it answers to.
+FAMILIES = {
+    "paper": "local local-window cofilter",
+    "ensemble": "local-ensemble local-window-ensemble cofilter-ensemble",
+    "kalman": "kalman-local kalman kalman-bias",
+    "idm": "idm",
+    "fleet": "fleet-local fleet fleet-leader fleet-traffic",
+}
+GUEST = "guest"  # the family of users' own predictors
 
 
 @dataclass(frozen=True)
-class Kind:
-    family: Family
-    baseline: str | None  # the same method without external data; None if this is that one
-    colour: str  # Okabe and Ito's and Tol's palettes, which colour-blind readers can tell apart
+class Method:
+    """What a method says of itself. A run stores this, so that reading it imports no method."""
+
+    name: str
+    family: str
+    summary: str
+    colour: str  # from Okabe and Ito's or Tol's palettes, which colour-blind readers can tell apart
+    hears: tuple[str, ...] = ()  # of "external", "leaders" and "traffic"
+    reference: "Method | None" = None  # the same without external data, which its gain is over
+    beside: tuple[str, ...] = ()  # other methods that run whenever it does
+    by_delay: bool = True
+    by_beta: bool = False
+    looks_ahead: bool = True  # beyond one step
+    rank: int = 50  # The answer is drawn from the lowest that has had enough data.
+    headline: bool = True  # whether it has a row in the short table
+
+    @property
+    def baseline(self) -> str | None:
+        return self.reference.name if self.reference else None
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Method":
+        reference = stored["reference"] and cls.from_json(stored["reference"])
+        lists = {name: tuple(stored[name]) for name in ("hears", "beside")}
+        return cls(**stored | lists | {"reference": reference})
 
 
-PREDICTORS = {
-    "local": Kind("paper", None, "#E69F00"),
-    "cofilter": Kind("paper", "local", "#D55E00"),
-    "local-ensemble": Kind("ensemble", None, "#999933"),
-    "cofilter-ensemble": Kind("ensemble", "local-ensemble", "#882255"),
-    "kalman-local": Kind("kalman", None, "#999999"),
-    "kalman": Kind("kalman", "kalman-local", "#CC79A7"),
-    "kalman-bias": Kind("kalman", "kalman-local", "#332288"),
-    "fleet-local": Kind("fleet", None, "#56B4E9"),
-    "fleet": Kind("fleet", "fleet-local", "#0072B2"),
-    "fleet-leader": Kind("fleet", "fleet-local", "#009E73"),
-}
+def engine_of(family: str) -> Any:
+    """The class that learns, fits and forecasts for a family: see `cofilter.methods.base`."""
+    return import_module(f"cofilter.methods.{family}").ENGINE
+
+
+class _BuiltIn(Mapping[str, Method]):
+    """The names cost nothing. A method's module is loaded when it is looked up."""
+
+    def __init__(self) -> None:
+        self._families = {n: family for family, names in FAMILIES.items() for n in names.split()}
+
+    def __getitem__(self, name: str) -> Method:
+        return next(m for m in engine_of(self._families[name]).methods if m.name == name)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._families
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._families)
+
+    def __len__(self) -> int:
+        return len(self._families)
+
+
+PREDICTORS = _BuiltIn()
+# Classes that were given as objects, by the text that stands for them in the settings.
+GIVEN_CLASSES: dict[str, type] = {}
+
+
+def predictor_text(given: Any) -> Any:
+    """A built-in name, or ``file.py:Name`` or ``package.module:Name``."""
+    if isinstance(given, type):
+        text = f"<{given.__module__}>:{given.__name__}"
+        GIVEN_CLASSES[text] = given
+        return text
+    if not isinstance(given, str):
+        raise ValueError("give a name, or a class rather than an instance of it")
+    if given not in PREDICTORS and not re.fullmatch(r".+:\w+", given):
+        raise ValueError(f"choose from {', '.join(PREDICTORS)}, or name a class as file.py:Name")
+    return given
 
 
 @dataclass(frozen=True)
@@ -37,15 +107,25 @@ class Variant:
     predictor: str
     delay: int | None = None
     beta: float | None = None
+    described: Method | None = field(default=None, compare=False, repr=False)
 
     @property
-    def family(self) -> Family:
-        return PREDICTORS[self.predictor].family
+    def method(self) -> Method:
+        return self.described or PREDICTORS[self.predictor]
+
+    @property
+    def family(self) -> str:
+        return self.method.family
 
     @property
     def baseline(self) -> "Variant | None":
-        name = PREDICTORS[self.predictor].baseline
-        return None if name is None else Variant(name, None, self.beta)
+        base = self.method.reference
+        return base and Variant(base.name, self.delay if base.by_delay else None, self.beta, base)
+
+    @property
+    def key(self) -> dict[str, Any]:
+        """The columns that name it in a table."""
+        return {"predictor": self.predictor, "delay": self.delay, "beta": self.beta}
 
     @property
     def name(self) -> str:

@@ -12,6 +12,14 @@ class InputError(CofilterError, ValueError):
     """A file, setting or argument that cannot be used."""
 
 
+class PassingError(InputError):
+    """The same input may work later: the fault is not in its content."""
+
+
+class PredictorError(CofilterError):
+    """A user's own predictor failed. The message ends with its traceback."""
+
+
 def whole_number(name: str, value: object, minimum: int = 0) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")

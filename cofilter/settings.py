@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
 from zoneinfo import available_timezones
 
+import numpy as np
 from cronsim import CronSim, CronSimError
 from pydantic import (
     AfterValidator,
@@ -18,12 +19,12 @@ from pydantic import (
     model_validator,
 )
 
-from cofilter.catalog import PREDICTORS, Part
-from cofilter.config import Model, load_settings, validated
+from cofilter.catalog import SENSORS, Part, predictor_text
+from cofilter.support.config import Model, load_settings, validated
 
 __all__ = ["ReproduceSettings", "Settings", "SweepSettings", "load_settings"]
 
-ROLES = ("id", "time", "frame", "x", "y", "site", "recording", "preceding", "headway")
+ROLES = ("id", "time", "frame", "x", "y", "lat", "lon", "site", "recording", "preceding", "headway")
 # These do not change the scores, or enter the key of a run through what they point to.
 NO_EFFECT = {"source", "workspace", "name", "experiment", "threads", "dask", "warm_start"}
 _UNIT_SPELLINGS = {"ft": "feet", "foot": "feet"} | dict.fromkeys(("m", "meters"), "metres")
@@ -42,9 +43,14 @@ Amount = Annotated[float, Field(ge=0, le=1e6, strict=True)]
 Share = Annotated[float, Field(ge=0, le=1, strict=True)]
 Beta = Annotated[float, Field(gt=0, le=50, strict=True)]
 Warmup = Annotated[int, Field(ge=4, le=10**9, strict=True)]
+Step = Annotated[float, Field(ge=0.001, le=3600)]
+TimeUnit = Literal["s", "ms", "us", "ns", "days", "hhmmss", "hhmmssfff"]
+DateOrder = Literal["day-first", "month-first"]
+Predictor = Annotated[str, BeforeValidator(predictor_text)]
 Name = Annotated[str, Field(min_length=1, max_length=200)]
 Paths = Annotated[
-    tuple[Path, ...], BeforeValidator(lambda given: [given] if isinstance(given, str) else given)
+    tuple[Path, ...],
+    BeforeValidator(lambda given: [given] if isinstance(given, str | Path) else given),
 ]
 
 
@@ -72,7 +78,9 @@ class ReadSettings(_Strict):
 
     units: Literal["feet", "metres"] | None = None
     column: dict[str, str] = {}
-    time_unit: Literal["s", "ms", "us", "ns"] | None = None
+    time_unit: TimeUnit | None = None
+    date_order: DateOrder | None = None
+    step: Step | None = None
     frame_rate: Positive | None = None
     site: str | None = None
     encoding: Encoding = None
@@ -99,15 +107,62 @@ class LinkSettings(_Strict):
     """How tracks become sensor streams."""
 
     seed: Count = 0
+    sensors: str | None = None
     noise_var: Amount = 0.1
     external_noise_var: Amount = 0.1
+    drift_var: Amount = 0.0
+    drift_time: Positive = 10.0
+    external_drift_var: Amount = 0.0
+    external_drift_time: Positive = 10.0
     noise_correlation: Amount = 0.0
     bias: Amount = 0.0
     loss: Share = 0.0
     burst: Annotated[float, Field(ge=1, le=1e6, strict=True)] = 1.0
     jitter: Amount = 0.0
+    latency_trace: Path | None = None
     message_rate: Positive | None = None
     leaders: Annotated[int, Field(ge=1, le=5, strict=True)] = 1
+    penetration: Share = 1.0
+
+    @property
+    def max_age_s(self) -> float:
+        """How old a message may be, if that is more than the delay."""
+        return 1.0 if self.latency_trace else 0.0
+
+    def noise_model(self) -> dict[str, float]:
+        """Each sensor's white noise and drift, under the names that the Kalman filter takes."""
+        found = {}
+        for sensor in ("", "external_"):
+            white, drift, time_s = (
+                getattr(self, sensor + n) for n in ("noise_var", "drift_var", "drift_time")
+            )
+            if self.noise_correlation:
+                white, drift, time_s = 0.0, white, self.noise_correlation
+            found |= {
+                f"{sensor}noise_var": white,
+                f"{sensor}drift_var": drift,
+                f"{sensor}drift_time_s": time_s,
+            }
+        return found
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_preset(cls, given: Any) -> Any:
+        name = given.get("sensors") if isinstance(given, dict) else None
+        if name is not None and str(name) not in SENSORS:
+            raise ValueError(f"There are no --sensors {name!r}. Choose from {', '.join(SENSORS)}")
+        return SENSORS[name] | given if name else given
+
+    @model_validator(mode="after")
+    def _one_of_each(self) -> Self:
+        if self.noise_correlation and (self.drift_var or self.external_drift_var):
+            raise ValueError(
+                "--noise-correlation turns the white noise into a drift, and a sensor has only "
+                "one. Leave it out, or leave out --sensors and the drift's flags"
+            )
+        if self.jitter and self.latency_trace:
+            raise ValueError("--jitter and --latency-trace both set the latency. Give one")
+        return self
 
     @model_validator(mode="after")
     def _bursts_fit(self) -> Self:
@@ -122,7 +177,7 @@ class LinkSettings(_Strict):
 class Settings(ReadSettings, LinkSettings):
     source: Paths = ()
     workspace: Path | None = None
-    predictor: Several[str] | None = None
+    predictor: Several[Predictor] | None = None
     delay: Several[Delay] = (1, 3, 5)
     horizon: Several[Positive] | None = None
     beta: Several[Beta] = (1.0,)
@@ -134,23 +189,28 @@ class Settings(ReadSettings, LinkSettings):
     threads: Annotated[int, Field(ge=1, le=1024, strict=True)] | None = None
     dask: str | None = None
 
-    @field_validator("predictor")
-    @classmethod
-    def _known_predictors(cls, names: tuple[str, ...] | None) -> tuple[str, ...] | None:
-        if set(names or ()) - set(PREDICTORS):
-            raise ValueError(f"choose from {', '.join(PREDICTORS)}")
-        return names
-
 
 class SweepSettings(Settings):
-    """Each combination of the four lists below is one run, at every delay."""
+    """Each combination of the five lists below is one run, at every delay."""
 
-    predictor: Several[str] | None = ("kalman", "fleet")
+    predictor: Several[Predictor] | None = ("kalman", "fleet")
     delay: Several[Delay] = (0, 1, 2, 3, 5, 7, 10)
     seed: Several[Count] = (0,)  # type: ignore[assignment]
     noise_var: Several[Amount] = (0.1,)  # type: ignore[assignment]
     external_noise_var: Several[Amount] = (0.1,)  # type: ignore[assignment]
     loss: Several[Share] = (0.0,)  # type: ignore[assignment]
+    penetration: Several[Share] = (1.0,)  # type: ignore[assignment]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_listeners(cls, given: Any) -> Any:
+        """The share of connected vehicles matters only to those that hear them."""
+        if isinstance(given, dict) and np.size(given.get("penetration", 1)) > 1:
+            return {
+                "predictor": ("kalman", "fleet", "fleet-leader", "fleet-traffic"),
+                "delay": 1,
+            } | given
+        return given
 
     @model_validator(mode="after")
     def _bursts_fit(self) -> Self:
@@ -158,7 +218,7 @@ class SweepSettings(Settings):
         return self
 
     def points(self) -> list[Settings]:
-        names = ("noise_var", "external_noise_var", "loss", "seed")
+        names = ("noise_var", "external_noise_var", "loss", "penetration", "seed")
         grid = itertools.product(*(getattr(self, name) for name in names))
         links = [dict(zip(names, values, strict=True)) for values in grid]
         return [
@@ -213,23 +273,52 @@ class ScheduleSettings(_Strict):
 class PredictSettings(_Strict):
     local: Several[str]
     external: Several[str]
-    delay: Delay
+    delay: Delay | None = None
     group: str | None = None
-    predictor: Literal["cofilter", "cofilter-ensemble", "fleet"] = "cofilter"
+    time: str | None = None
+    arrival: str | None = None
+    external_file: Path | None = None
+    truth: Several[str] | None = None
+    degrees: bool = False
+    trust: Literal["local", "external"] | None = None
+    horizon: Several[Annotated[float, Field(gt=0, le=60)]] | None = None
+    predictor: Predictor | None = None
     beta: Beta = 1.0
     warmup: Warmup = 20
-    step: Positive = 0.1
+    step: Step | None = None
     fill: Literal["auto", "hold"] = "auto"
     as_received: bool = False
+    time_unit: TimeUnit | None = None
+    date_order: DateOrder | None = None
     encoding: Encoding = None
     decimal: Literal[".", ","] | None = None
 
-    @model_validator(mode="after")
-    def _each_column_once(self) -> Self:
-        if len(self.flags_by_column()) < len(self.local) + len(self.external) + bool(self.group):
-            raise ValueError("One column is named twice. Give each to one flag only")
-        return self
+    @property
+    def method(self) -> str:
+        return self.predictor or ("fleet" if self.time else "cofilter")
 
-    def flags_by_column(self) -> dict[str, str]:
-        named = dict.fromkeys(self.local, "--local") | dict.fromkeys(self.external, "--external")
-        return named | ({self.group: "--group"} if self.group else {})
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        shared = [*filter(None, [self.group, self.time])]
+        other = [*self.external, *filter(None, [self.arrival])]
+        files = (
+            [[*self.local, *shared], [*other, *shared]]
+            if self.external_file
+            else [[*self.local, *other, *shared]]
+        )
+        if any(len(set(names)) < len(names) for names in files):
+            raise ValueError("One column is named twice. Give each to one flag only")
+        if self.truth and len(self.truth) != len(self.local):
+            raise ValueError("--truth needs a column for each of --local's")
+        for name in ("arrival", "external_file", "trust", "horizon"):
+            if getattr(self, name) and not self.time:
+                raise ValueError(
+                    f"--{name.replace('_', '-')} needs the log's clock. Add --time COLUMN"
+                )
+        if self.delay is None and not self.arrival:
+            raise ValueError(
+                "--delay is required, or --time with --arrival. Add it; --help explains"
+            )
+        if self.as_received and self.arrival:
+            raise ValueError("--as-received and --arrival both say when messages arrive. Give one")
+        return self

@@ -2,8 +2,9 @@
 
 import os
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime
 from itertools import count
@@ -11,21 +12,22 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from cofilter import progress
 from cofilter.errors import CofilterError, InputError
-from cofilter.storage import read_json, safe_name, write_json
+from cofilter.support import progress
+from cofilter.support.storage import digest, read_json, safe_name, write_json
 
 MARKER = "workspace.json"
 # Folders whose content is never a source.
 GENERATED = (
-    "digests", "forecasts", "locks", "mlartifacts", "prefect", "runs", "simulated", "streams",
-    "studies", "tracks", "watch", "work",
+    "digests", "forecasts", "frames", "locks", "mlartifacts", "prefect", "runs", "simulated",
+    "streams", "studies", "tracks", "watch", "work",
 )  # fmt: skip
 
 
 @dataclass(frozen=True)
 class Workspace:
     root: Path
+    lease: Path | None = None
 
     @classmethod
     def at(cls, path: Path | str | None = None) -> "Workspace":
@@ -53,12 +55,20 @@ class Workspace:
     def __truediv__(self, name: str) -> Path:
         return self.root / name
 
-    def publish(self, draft: Path, name: str) -> Path:
-        """Give a finished folder its lasting name, beside where it was written."""
+    def publish(self, draft: Path, name: str, finish: Callable[[Path], object] = Path) -> Path:
+        """Give a draft its lasting name, beside where it is. `finish` is told that name first."""
         stem = f"{datetime.now():%Y%m%d-%H%M%S}-{safe_name(name)}"
-        with self.locked("names"):
-            names = (stem + (f"-{number}" if number > 1 else "") for number in count(1))
-            return draft.rename(next(p for p in map(draft.with_name, names) if not p.exists()))
+        for number in count(1):
+            lasting = draft.with_name(stem + (f"-{number}" if number > 1 else ""))
+            with (
+                suppress(Timeout),
+                self.lock_for(f"name-{digest(lasting.name)}").acquire(timeout=0),
+            ):
+                if not lasting.exists():
+                    self.uses(lasting.name)
+                    finish(lasting)
+                    return draft.rename(lasting)
+        raise AssertionError
 
     def lock_for(self, name: str) -> FileLock:
         """The system frees it when its holder dies."""
@@ -66,7 +76,38 @@ class Workspace:
         return FileLock(self / "locks" / f"{name}.lock")
 
     @contextmanager
+    def leased(self) -> Iterator["Workspace"]:
+        """Yields the workspace as one whose locks also keep their things from being cleaned."""
+        name = f"lease-{uuid.uuid4().hex}"
+        lock, lease = self.lock_for(name), self / "locks" / f"{name}.uses"
+        try:
+            with lock:
+                lease.touch()
+                yield Workspace(self.root, lease)
+        finally:
+            lease.unlink(missing_ok=True)
+            Path(lock.lock_file).unlink(missing_ok=True)
+
+    def uses(self, name: str) -> None:
+        if self.lease:
+            with self.lease.open("a", encoding="utf-8") as file:
+                file.write(f"{name}\n")
+
+    def in_use(self) -> set[str]:
+        """What the leases of living processes name."""
+        names = set()
+        for lease in self.root.glob("locks/*.uses"):
+            with suppress(FileNotFoundError):
+                try:
+                    with self.lock_for(lease.stem).acquire(timeout=0):
+                        lease.unlink()
+                except Timeout:
+                    names |= set(lease.read_text(encoding="utf-8").splitlines())
+        return names
+
+    @contextmanager
     def locked(self, name: str) -> Iterator[None]:
+        self.uses(name)
         lock = self.lock_for(name)
         try:
             lock.acquire(timeout=1)

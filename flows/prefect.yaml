@@ -1,4 +1,4 @@
-# From this folder: prefect deploy --all
+# From this folder: python create_pool.py, and then prefect deploy --all
 # The pool's workers need cofilter installed, this folder at the same path, and
 # COFILTER_WORKSPACE set to storage that lasts.
 name: cofilter

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import settings
 
 import cofilter.pipeline  # noqa: F401  Turns telemetry off before any test imports MLflow.
-from cofilter.tracks.simulate import simulated_traffic
+from cofilter.datasets.simulate import simulated_traffic
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=20)
 settings.load_profile("seeded")

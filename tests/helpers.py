@@ -10,21 +10,17 @@ import time
 
 import pandas as pd
 import psutil
-from threadpoolctl import threadpool_limits
 
-from cofilter.evaluation.evaluate import evaluated
+from cofilter.evaluation import evaluate as stages
 from cofilter.evaluation.results import Run
 from cofilter.settings import ReadSettings, Settings
-from cofilter.threads import in_order
 from cofilter.tracks.ingest import PARTITION_ROWS, ingest
 from cofilter.workspace import Workspace
 
 COFILTER = [sys.executable, "-m", "cofilter"]
 
 
-def on_threads(title, function, shared, items):
-    with threadpool_limits(1):
-        return list(in_order(lambda item: function(shared, item), items))
+on_threads = stages.on_threads()
 
 
 def stored(source, folder, partition_rows=PARTITION_ROWS, **reading):
@@ -38,7 +34,7 @@ def stored(source, folder, partition_rows=PARTITION_ROWS, **reading):
 def evaluate(source, folder, partition_rows=PARTITION_ROWS, spread=on_threads, **given):
     """A run without Prefect, MLflow or a report."""
     store, workspace = stored(source, folder, partition_rows), Workspace.at(folder)
-    with evaluated(store, Settings(**given), workspace, spread) as draft:
+    with stages.evaluated(store, Settings(**given), workspace, spread) as draft:
         return Run(workspace.publish(draft.folder, draft.about["name"]))
 
 

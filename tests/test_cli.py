@@ -38,7 +38,7 @@ def test_bad_input_is_refused_before_anything_starts(arguments, cause, tmp_path)
     (tmp_path / "typo.toml").write_text("noize_var = 1")
     (tmp_path / "narrow.csv").write_text("Vehicle_ID,Frame_ID,Local_Y\n1,1,1\n")
     (tmp_path / "newer").mkdir()
-    (tmp_path / "newer" / "workspace.json").write_text('{"format_version": 2}')
+    (tmp_path / "newer" / "workspace.json").write_text('{"format_version": 99}')
     done = cli(*arguments, cwd=tmp_path)
     assert cause in refusal(done)
     assert "Starting" not in done.stderr

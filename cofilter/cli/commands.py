@@ -1,6 +1,7 @@
 """The commands. Each imports what it needs when it runs, so that --help is quick."""
 
 import contextlib
+import dataclasses
 import re
 import shlex
 import sys
@@ -9,11 +10,12 @@ from typing import Annotated, Any
 
 import typer
 
-from cofilter import progress
 from cofilter.cli import options
 from cofilter.cli.options import flag, takes
-from cofilter.cli.terminal import print_json, print_page, printable
+from cofilter.cli.printing import print_json, print_page
 from cofilter.errors import InputError
+from cofilter.support import progress
+from cofilter.support.terminal import printable
 from cofilter.version import __version__
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -31,14 +33,14 @@ def _root(
 
 
 @app.command()
-@takes(options.SOURCE, options.JSON, options.RUN)
+@takes(options.SOURCE, options.JSON, options.DETAILS, options.RUN)
 def run(**flags: Any) -> None:
     """Compare the predictors on trajectories, and log the result to MLflow."""
     _launch("Settings", flags)
 
 
 @app.command()
-@takes(options.SOURCE, options.JSON, options.RUN, options.GRID)
+@takes(options.SOURCE, options.JSON, options.DETAILS, options.RUN, options.GRID)
 def sweep(**flags: Any) -> None:
     """Run a grid of delays, noise, loss and seeds, to see where the sensor stops paying."""
     _launch("SweepSettings", flags)
@@ -101,7 +103,7 @@ def ingest(**flags: Any) -> None:
 @takes(options.DOWNLOAD, options.WORKSPACE, options.JSON)
 def download(**flags: Any) -> None:
     """Fetch NGSIM from the official portal. A token may be set in COFILTER_PORTAL_TOKEN."""
-    from cofilter.tracks import download as portal
+    from cofilter.datasets import download as portal
     from cofilter.tracks.ngsim import CREDIT
     from cofilter.workspace import Workspace
 
@@ -122,55 +124,147 @@ def download(**flags: Any) -> None:
 @app.command()
 @takes(options.PREDICT, options.WORKSPACE, options.JSON, options.TEXT)
 def predict(
-    file: Annotated[Path, typer.Argument(help="A table with rows in time order.")], **flags: Any
+    file: Annotated[Path, typer.Argument(help="A table of two sensors' samples.")], **flags: Any
 ) -> None:
     """Forecast from two real sensors of your own, and measure the second one's gain."""
     from cofilter.settings import PredictSettings, load_settings
-    from cofilter.storage import digest, safe_name
+    from cofilter.support.storage import digest, safe_name, write_text
     from cofilter.workspace import Workspace
 
     as_json, output, workspace = (flags.pop(name) for name in ("json", "output", "workspace"))
-    for name in ("local", "external"):
+    for name in ("local", "external", "truth"):
         flags[name] = [part.strip() for given in flags[name] or () for part in given.split(",")]
     settings = load_settings(PredictSettings, None, flags)
-    if output and (output.is_dir() or output.resolve() == file.resolve()):
-        raise InputError(f"--output {output} is a folder, or the input itself. Name a new file.")
-    from cofilter.evaluation import own_sensors
-
-    rows, notes = own_sensors.read_sensors(file, settings)
-    forecasts, found = own_sensors.forecast_sensors(rows, settings)
-    if output is None:
-        name = (
-            f"{safe_name(file.stem)}-{digest(str(file.resolve()), settings.model_dump())[:6]}.csv"
+    inputs = [path.resolve() for path in (file, settings.external_file) if path]
+    if output and (output.is_dir() or output.resolve() in inputs or output.suffix == ".html"):
+        raise InputError(
+            f"--output {output} is a folder, a page, or the input itself. Name a new table."
         )
+    from cofilter.logs.reading import read_log
+    from cofilter.logs.rows import forecast_rows
+    from cofilter.logs.timed import forecast_timed
+    from cofilter.reports.log_page import log_page
+
+    log = read_log(file, settings)
+    with contextlib.redirect_stdout(sys.stderr):
+        outcome = forecast_timed(log) if settings.time else forecast_rows(log)
+    if output is None:
+        name = f"{safe_name(file.stem)}-{digest(str(inputs[0]), settings.model_dump())[:6]}.csv"
         output = Workspace.at(workspace).prepared() / "forecasts" / name
-    own_sensors.write_forecasts(forecasts, output)
+    outcome.write(output)
+    warnings, where = (
+        [f"Warning: {text}" for text in outcome.found["warnings"]],
+        {"output": output.resolve()},
+    )
+    page = log_page(file.name, outcome, settings, log.notes + warnings)
+    if page.charts:
+        where["report"] = output.resolve().with_suffix(".html")
+        write_text(where["report"], page.html())
+    for warning in warnings:
+        progress.say(warning)
     if as_json:
-        print_json({"output": output.resolve(), **found, "notes": notes})
-    else:
-        print(printable("\n".join([*own_sensors.describe(found), *notes, f"Forecasts: {output}"])))
+        print_json(where | outcome.found | {"notes": log.notes + warnings})
+        return
+    print_page(dataclasses.replace(page, notes=page.notes[: len(page.notes) - len(warnings)]))
+    print(
+        printable(
+            f"Forecasts: {output}" + (f"\nReport:    {where['report']}" if page.charts else "")
+        )
+    )
 
 
 @app.command()
 @takes(options.REPORT, options.WORKSPACE)
 def report(run: Annotated[str | None, _RUN] = None, **flags: Any) -> None:
-    """Make vehicles' pages from a stored run, by default the newest."""
+    """Make vehicles' pages or a paper's figures from a stored run, by default the newest."""
     from cofilter.evaluation.replay import find_track
-    from cofilter.evaluation.results import load_run, plan_of
+    from cofilter.evaluation.results import REPORT, RUN_FILE, Run, find_result, plan_of
     from cofilter.reports import pages
+    from cofilter.reports.study import STUDY_FILE
 
-    stored = load_run(run, flags["workspace"])
+    kinds = {"runs": RUN_FILE} | (
+        {} if flags["all"] or flags["vehicle"] else {"studies": STUDY_FILE}
+    )
+    stored = Run(find_result(run, flags["workspace"], kinds))
+    if run is None:
+        progress.say(f"From the newest run, {stored.folder.name}.")
     if flags["all"]:
         paths = pages.write_vehicle_pages(stored, None)
+        pages.write_report(stored)
         print(f"{len(paths):,} pages: {paths[0].parent}")
     elif flags["vehicle"]:
         plan = plan_of(stored)
         chosen = [find_track(plan.store.index, v, plan.settings.warmup) for v in flags["vehicle"]]
         print(*pages.write_vehicle_pages(stored, chosen), sep="\n")
-    else:
+    if flags["export"]:
+        from cofilter.reports.export import export
+
+        with progress.stage("Exporting"):
+            print(f"{len(export(stored.folder, flags['export'])):,} files: {flags['export']}")
+    if not (flags["all"] or flags["vehicle"] or flags["export"]):
         if not stored.report.exists():
             pages.write_report(stored)
-        print(stored.report)
+        print(stored.folder / REPORT)
+
+
+@app.command()
+@takes(options.WORKSPACE, options.JSON)
+def runs(**flags: Any) -> None:
+    """List the workspace's runs, with their settings and headline."""
+    from cofilter.reports.listing import listed_runs
+    from cofilter.workspace import Workspace
+
+    workspace = Workspace.at(flags["workspace"])
+    found = listed_runs(workspace)
+    if flags["json"]:
+        print_json({"runs": found})
+        return
+    for row in found:
+        settings = " ".join(f"{key}={value}" for key, value in row["settings"].items())
+        print(
+            printable(
+                f"{row['folder'].name}\n  {settings or 'default settings'}\n  {row['headline']}"
+            )
+        )
+    if not found:
+        print(f"There is no run in {workspace.root}. Make one with `cofilter run`.")
+
+
+@app.command()
+@takes(options.CLEAN, options.WORKSPACE, options.JSON)
+def clean(**flags: Any) -> None:
+    """Show what can be freed in the workspace, and with --yes, free it."""
+    from cofilter.evaluation.housekeeping import age_of, clean_up
+    from cofilter.workspace import Workspace
+
+    workspace = Workspace.at(flags["workspace"])
+    found = clean_up(
+        workspace,
+        None if flags["older_than"] is None else age_of(flags["older_than"]),
+        bool(flags["yes"]),
+    )
+    total = sum(item.bytes for item in found)
+    if flags["json"]:
+        print_json(
+            {
+                "deleted": bool(flags["yes"]),
+                "bytes": total,
+                "items": [item._asdict() for item in found],
+            }
+        )
+        return
+    for item in found:
+        print(
+            printable(
+                f"{item.bytes / 1e6:9.1f} MB  {item.why}: {item.path.relative_to(workspace.root)}"
+            )
+        )
+    done = (
+        f"Freed {total / 1e6:.1f} MB."
+        if flags["yes"]
+        else f"Add --yes to free {total / 1e6:.1f} MB."
+    )
+    print(done if found else f"There is nothing to free in {workspace.root}.")
 
 
 @app.command()
@@ -178,19 +272,17 @@ def report(run: Annotated[str | None, _RUN] = None, **flags: Any) -> None:
 def log(run: Annotated[str | None, _RUN] = None, **flags: Any) -> None:
     """Log the stored results that MLflow has not had yet."""
     from cofilter.evaluation.results import load_run
-    from cofilter.pipeline.records import log_folder, unlogged
-    from cofilter.pipeline.tracking import TrackingError
+    from cofilter.tracking.records import log_folder, unlogged
     from cofilter.workspace import Workspace
 
     workspace = Workspace.at(flags["workspace"])
-    folders = [load_run(run, workspace.root).folder] if run else unlogged(workspace)
+    folders = (
+        [load_run(run, workspace.root).folder] if run else unlogged(workspace, flags["experiment"])
+    )
     if not folders:
         progress.say(f"Nothing in {workspace.root} waits to be logged.")
     for folder in folders:
-        try:
-            print(f"{folder.name}: {log_folder(folder, workspace.prepared(), flags['experiment'])}")
-        except TrackingError as error:
-            raise TrackingError(f"{error} Start it, or check MLFLOW_TRACKING_URI.") from None
+        print(f"{folder.name}: {log_folder(folder, workspace.prepared(), flags['experiment'])}")
 
 
 @app.command()
@@ -209,7 +301,7 @@ def serve(**flags: Any) -> None:
 @takes(options.UI, options.WORKSPACE)
 def ui(**flags: Any) -> None:
     """Open the workspace's runs in MLflow."""
-    from cofilter.pipeline.ui import show_ui
+    from cofilter.tracking.ui import show_ui
     from cofilter.workspace import Workspace
 
     show_ui(
@@ -223,6 +315,7 @@ def _launch(kind: str, flags: dict[str, Any]) -> None:
     from cofilter import settings
 
     as_json, config = flags.pop("json"), flags.pop("config")
+    details = bool(flags.pop("details", None))
     given = settings.load_settings(getattr(settings, kind), config, flags)
     from cofilter.pipeline.launch import launch
 
@@ -232,6 +325,6 @@ def _launch(kind: str, flags: dict[str, Any]) -> None:
         where = {"run_id": outcome.run_id, "folder": outcome.folder, "report": outcome.report}
         print_json(where | outcome.findings)
         return
-    print_page(outcome.page)
+    print_page(outcome.page, details)
     logged = f"run {outcome.run_id}" if outcome.run_id else "not logged yet; run `cofilter log`"
     print(f"\nReport:  {outcome.report}\nResults: {outcome.folder}\nMLflow:  {logged}")

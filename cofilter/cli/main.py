@@ -8,11 +8,11 @@ import sys
 import threading
 from typing import Any
 
-from cofilter import progress
 from cofilter.cli.commands import app
-from cofilter.cli.terminal import Terminal
 from cofilter.errors import CofilterError
-from cofilter.threads import keep_freed_memory
+from cofilter.support import progress
+from cofilter.support.terminal import Terminal
+from cofilter.support.threads import keep_freed_memory
 
 _GRACE_S, _SERVING_GRACE_S = 2, 9
 _CURES = {

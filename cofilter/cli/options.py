@@ -7,7 +7,7 @@ from typing import Annotated, Any, TypeVar, get_args
 
 import typer
 
-from cofilter.catalog import PREDICTORS, Part
+from cofilter.catalog import PREDICTORS, SENSORS, Part
 
 Command = TypeVar("Command", bound=Callable[..., None])
 Flags = dict[str, Any]
@@ -48,10 +48,18 @@ CONFIG = {
     "config": flag(Path, "TOML settings, with keys named as the flags. Flags win.", metavar="FILE")
 }
 JSON = {"json": switch("--json", "Print one JSON object and nothing else.")}
+DETAILS = {"details": switch("--details", "Also print the long tables.")}
 EXPERIMENT = {"experiment": flag(str, "The MLflow experiment. Default: cofilter.")}
 
 _READING = "Reading files"
 TEXT = {
+    "time_unit": flag(
+        str,
+        "Of the time column: s, ms, us, ns, days (a spreadsheet's), hhmmss or hhmmssfff. Default: from its steps.",
+        _READING,
+        "UNIT",
+    ),
+    "date_order": flag(str, "Of dates like 03/04/2024.", _READING, "day-first|month-first"),
     "encoding": flag(str, "Such as cp1252 or gbk. Default: detected.", _READING),
     "decimal": flag(str, "The decimal mark. Default: detected.", _READING, ".|,"),
 }
@@ -61,11 +69,14 @@ READING = {
     ),
     "column": flag(
         list[str],
-        "Map a column to id, time, frame, x, y, site, recording, preceding or headway. Repeatable.",
+        "Map a column to id, time, frame, x, y, lat, lon, site, recording, preceding or headway. "
+        "Repeatable.",
         _READING,
         "ROLE=NAME",
     ),
-    "time_unit": flag(str, "Of the time column. Default: from its steps.", _READING, "s|ms|us|ns"),
+    "step": flag(
+        float, "Interpolate onto this step, bridging gaps of up to 0.5 s.", _READING, "SECONDS"
+    ),
     "frame_rate": flag(float, "Frames a second, in a table without a clock.", _READING),
     "site": flag(str, "The site of a table that names none.", _READING),
     **TEXT,
@@ -77,12 +88,21 @@ LINK = {
     "seed": flag(int, "Of all noise. Default: 0.", _LINK),
     "noise_var": flag(float, "Local sensor, in m² per axis. Default: 0.1.", _LINK),
     "external_noise_var": flag(float, "External sensor and leaders. Default: 0.1.", _LINK),
+    "sensors": flag(str, f"A preset: {', '.join(SENSORS)}. Other flags change it.", _LINK, "NAME"),
+    "drift_var": flag(float, "The local sensor's drift, in m² per axis. Default: 0.", _LINK),
+    "drift_time": flag(float, "Its correlation time. Default: 10.", _LINK, "SECONDS"),
+    "external_drift_var": flag(float, "The same for the external sensor and leaders.", _LINK),
+    "external_drift_time": flag(float, "Default: 10.", _LINK, "SECONDS"),
     "noise_correlation": flag(float, "Correlation time of all noise.", _LINK, "SECONDS"),
     "bias": flag(float, "Standard deviation of each sender's constant offset.", _LINK, "METRES"),
     "loss": flag(float, "The share of messages lost.", _LINK, "P"),
     "burst": flag(float, "Mean messages lost in a row. Default: independent losses.", _LINK),
     "jitter": flag(
         float, "Mean latency. A message later than the delay is lost.", _LINK, "SECONDS"
+    ),
+    "latency_trace": flag(Path, "A table of time_s and latency_s to replay.", _LINK, "FILE"),
+    "penetration": flag(
+        float, "The share of the vehicles in the data that send. Default: 1.", _LINK, "P"
     ),
     "message_rate": flag(float, "Messages a second. Default: one each step.", _LINK, "HZ"),
     "leaders": flag(int, "Vehicles ahead that send. Default: 1.", _LINK),
@@ -94,13 +114,17 @@ GRID = {
     ),
     "external_noise_var": flag(list[float], "Repeatable. Default: 0.1.", _LINK),
     "loss": flag(list[float], "The share of messages lost. Repeatable.", _LINK, "P"),
+    "penetration": flag(
+        list[float], "The share of the vehicles in the data that send. Repeatable.", _LINK, "P"
+    ),
     "predictor": flag(list[str], "Repeatable. Default: kalman and fleet.", "Forecasts"),
     "delay": flag(list[int], "In steps. Repeatable. Default: 0, 1, 2, 3, 5, 7, 10.", "Forecasts"),
 }
 FORECASTS = {
     "predictor": flag(
         list[str],
-        f"Repeatable: {', '.join(PREDICTORS)}. Default: all but the ensembles.",
+        f"Repeatable: {', '.join(PREDICTORS)}, or your own class as file.py:Name or "
+        "package.module:Name. Default: all built-in ones but the ensembles.",
         "Forecasts",
     ),
     "delay": flag(list[int], "In steps. Repeatable. Default: 1, 3, 5.", "Forecasts"),
@@ -152,7 +176,22 @@ PREDICT = {
     "external": flag(
         list[str], "The same for the external sensor. An empty cell is a lost message."
     ),
-    "delay": flag(int, "Rows by which external values arrive late. Required."),
+    "delay": flag(int, "Steps by which external values arrive late. Required without --arrival."),
+    "time": flag(
+        str,
+        "The time at which a row was measured. Rows may then be uneven and in any order.",
+        metavar="COLUMN",
+    ),
+    "arrival": flag(str, "The time at which an external sample arrived.", metavar="COLUMN"),
+    "external_file": flag(Path, "The external sensor's rows, if they are apart.", metavar="FILE"),
+    "degrees": switch("--degrees", "Positions are latitude and longitude."),
+    "horizon": flag(list[float], "Also forecast this far ahead. Repeatable.", metavar="SECONDS"),
+    "trust": flag(
+        str,
+        "The sensor that is right about a constant offset. Default: local.",
+        metavar="local|external",
+    ),
+    "truth": flag(list[str], "Reference columns, used for scoring only.", metavar="X,Y"),
     "group": flag(str, "A column that tells series apart, such as a vehicle id."),
     "output": flag(Path, "A .csv or .parquet file. Default: in the workspace.", metavar="FILE"),
     "as_received": switch(
@@ -160,7 +199,8 @@ PREDICT = {
         "External values stand in the row of their arrival, not of their measurement.",
     ),
     "predictor": flag(
-        str, "cofilter (default), cofilter-ensemble, or fleet for positions in metres."
+        str,
+        "cofilter, cofilter-ensemble, fleet or file.py:Name. Default: fleet with --time, or cofilter.",
     ),
     "fill": flag(
         str,
@@ -169,12 +209,13 @@ PREDICT = {
     ),
     "beta": flag(float, "Default: 1."),
     "warmup": flag(int, "Default: 20."),
-    "step": flag(float, "Seconds between rows, for fleet. Default: 0.1."),
+    "step": flag(float, "Seconds in a step. Default: from --time, or else 0.1."),
 }
 
 REPORT = {
     "vehicle": flag(list[str], "A vehicle id or a track id. Repeatable."),
     "all": switch("--all", "Make a page for every vehicle."),
+    "export": flag(Path, "Write figures, tables and citations for a paper.", metavar="FOLDER"),
 }
 
 SCHEDULE = {
@@ -183,6 +224,13 @@ SCHEDULE = {
     "timezone": flag(str, "Of --cron, such as Europe/Berlin. Default: UTC."),
     "settle": flag(float, "How long a file must be unchanged. Default: 10.", metavar="SECONDS"),
     "port": flag(int, "Of the local Prefect server. Default: 4200 if it is free."),
+}
+
+CLEAN = {
+    "older_than": flag(
+        str, "Also runs and studies older than this, such as 30d or 12h.", metavar="AGE"
+    ),
+    "yes": switch("--yes", "Delete. Without it, nothing is."),
 }
 
 UI = {

@@ -26,5 +26,8 @@ def gain_interval(errors: np.ndarray, baseline: np.ndarray, seed: int) -> np.nda
     bounds = np.full((2, errors.shape[1]), np.nan)
     enough = np.count_nonzero(baseline, axis=0) > 1
     if enough.any():
-        bounds[:, enough] = np.nanquantile(np.concatenate(gains)[:, enough], [0.025, 0.975], axis=0)
+        # A resample that lacks a rare case has no gain for it. Those sort last.
+        ranked = np.sort(np.concatenate(gains)[:, enough], axis=0)
+        places = np.outer([0.025, 0.975], np.count_nonzero(~np.isnan(ranked), axis=0) - 1)
+        bounds[:, enough] = np.take_along_axis(ranked, np.rint(places).astype(int), axis=0)
     return bounds

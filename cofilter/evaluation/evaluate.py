@@ -1,39 +1,64 @@
 """The stages of a run, in order. Each writes whole files, and skips those that exist."""
 
+import dataclasses
 import os
 import shutil
+import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from cofilter import progress
-from cofilter.catalog import Variant
+from cofilter.catalog import SENSORS, Variant
 from cofilter.errors import InputError
-from cofilter.evaluation import fleet_fitting, kalman_tuning
-from cofilter.evaluation.metrics import long_enough
-from cofilter.evaluation.plan import Plan, horizons_of, variants_of
-from cofilter.evaluation.results import RUN_FILE, Run
-from cofilter.evaluation.scene import Scene
+from cofilter.evaluation.planning import guests_of, horizons_of, variants_of, with_data
+from cofilter.evaluation.results import HEADINGS, RUN_FILE, TRACE, Run
 from cofilter.evaluation.scoring import score
 from cofilter.evaluation.summary import summarise
+from cofilter.methods.base import Findings, engines
+from cofilter.methods.fleet_start import warm_models
+from cofilter.methods.plan import Plan
+from cofilter.methods.scene import Scene
 from cofilter.sensors.streams import Streams, synthesize
+from cofilter.sensors.trace import read_trace
 from cofilter.settings import NO_EFFECT, LinkSettings, Settings
-from cofilter.storage import (
+from cofilter.support import progress
+from cofilter.support.storage import (
     UNFINISHED,
     digest,
     records,
     remove_unfinished,
+    write_arrays,
     write_json,
+    write_text,
 )
-from cofilter.tracks.store import TrackStore
+from cofilter.support.threads import in_order, one_blas_thread
+from cofilter.tracks.heading import AlongRoads, find_headings
+from cofilter.tracks.store import TrackStore, long_enough
 from cofilter.version import __version__
 from cofilter.workspace import Workspace
 
 # Calls function(shared, item) for every item, wherever it likes, under a title for the user.
 Spread = Callable[[str, Callable[[Any, Any], Any], Any, Sequence[Any]], list[Any]]
 _KEPT = ("scores", "predictions", "models", "fitted")
+_FITTING_TASKS = 4
+
+
+def on_threads(threads: int | None = None) -> Spread:
+    """In this process, and without Prefect."""
+
+    def spread(
+        title: str, function: Callable[[Any, Any], Any], shared: Any, items: Sequence[Any]
+    ) -> list[Any]:
+        results = []
+        with one_blas_thread(), progress.stage(title, len(items)) as advance:
+            for result in in_order(lambda item: function(shared, item), items, threads):
+                results.append(result)
+                advance(1)
+        return results
+
+    return spread
 
 
 @contextmanager
@@ -42,86 +67,110 @@ def evaluated(
 ) -> Iterator[Run]:
     """Yields the run in a hidden folder, to be completed and then published.
 
-    The work behind it is kept for a rerun until the block ends well.
+    The work behind it is kept for a rerun until the block ends well, unless a user's code has a
+    part in it: that may have changed by then.
     """
     notes: list[str] = []
-    variants, horizon_steps = variants_of(settings), horizons_of(settings, store, notes)
-    streams = _streams(store, settings.only(LinkSettings), workspace, spread)
-    variants = _with_data(variants, streams, notes)
-    warm = fleet_fitting.warm_models(settings.warm_start) if settings.warm_start else []
-    priors = [[axis.sum() for axis in model.knowledge.sums] for model in warm if model.knowledge]
-    key = digest(streams.folder.name, settings.model_dump(exclude=NO_EFFECT), priors)
-    plan = Plan(workspace / "work" / key, streams, settings, variants, horizon_steps)
+    guests = guests_of(settings)
+    variants, horizon_steps = variants_of(settings, guests), horizons_of(settings, store, notes)
+    streams = _streams(store, settings, workspace, spread, notes)
+    variants = with_data(variants, streams, notes)
+    warm = warm_models(settings.warm_start) if settings.warm_start else []
+    priors = [[axis.sum() for axis in known.sums] for _, known, _ in warm]
+    once = uuid.uuid4().hex if guests else None
+    key = digest(streams.folder.name, settings.model_dump(exclude=NO_EFFECT), priors, once)
+    plan = Plan(workspace / "work" / key, streams, settings, variants, horizon_steps, guests)
     with workspace.locked(key):
-        remove_unfinished(plan.folder)
-        fleet_fitting.keep_priors(plan, notes)
-        fits = [*plan.fleet_groups(), *([variant] for variant in plan.of_family("kalman"))]
-        if fits:
-            spread("Learning", learn, plan, store.partitions)
-            spread("Fitting", fit, plan, fits)
-        spread("Forecasting", score, plan, store.partitions)
-        with progress.stage("Pooling scores"):
-            run = _drafted(plan, workspace / "runs" / f"{UNFINISHED}{key}", notes)
-        yield run
-        shutil.rmtree(plan.folder)
+        try:
+            remove_unfinished(plan.folder)
+            run = _completed(plan, workspace / "runs" / f"{UNFINISHED}{key}", spread, notes)
+            yield run
+            shutil.rmtree(plan.folder)
+        finally:
+            if guests:
+                shutil.rmtree(plan.folder, ignore_errors=True)
 
 
-def learn(plan: Plan, partition: int) -> None:
-    if not plan.file("samples", partition).exists():
-        scene = Scene.load(plan.streams, partition)
-        fleet_fitting.add_sums(plan, scene, partition)
-        kalman_tuning.keep_sample(plan, scene, partition)
+def _completed(plan: Plan, folder: Path, spread: Spread, notes: list[str]) -> Run:
+    for engine in engines(plan).values():
+        engine.prepare(notes)
+    working = engines(plan)
+    for round in range(max(engine.rounds for engine in working.values())):
+        spread("Learning", learn, (plan, round), plan.store.partitions)
+        jobs = [
+            (family, job)
+            for family, engine in working.items()
+            if round < engine.rounds
+            for job in range(len(engine.jobs(round)))
+        ]
+        # A task costs more than a small fit, so each takes several.
+        shares = [jobs[first::_FITTING_TASKS] for first in range(min(_FITTING_TASKS, len(jobs)))]
+        spread("Fitting", fit, (plan, round), shares)
+    spread("Forecasting", score, plan, plan.store.partitions)
+    with progress.stage("Pooling scores"), one_blas_thread():
+        findings = {variant: working[variant.family].finish(variant) for variant in plan.variants}
+        return _drafted(plan, folder, findings, notes)
 
 
-def fit(plan: Plan, variants: list[Variant]) -> None:
-    if plan.file("fitted", variants[-1].name).exists():
-        return
-    if variants[0].family == "fleet":
-        fleet_fitting.fit(plan, variants)
-    else:
-        kalman_tuning.tune(plan, variants[0])
+def learn(shared: tuple[Plan, int], partition: int) -> None:
+    plan, round = shared
+    done = plan.folder / "learned" / f"{round}-{partition}"
+    if not done.exists():
+        scene = Scene.load(plan, partition)
+        for engine in engines(plan).values():
+            if round < engine.rounds:
+                engine.learn(round, scene)
+        write_text(done, "")
+
+
+def fit(shared: tuple[Plan, int], jobs: list[tuple[str, int]]) -> None:
+    plan, round = shared
+    working = engines(plan)
+    for family, job in jobs:
+        done = plan.folder / "fits" / f"{round}-{family}-{job}"
+        if not done.exists():
+            working[family].fit(round, working[family].jobs(round)[job])
+            write_text(done, "")
 
 
 def _streams(
-    store: TrackStore, link: LinkSettings, workspace: Workspace, spread: Spread
+    store: TrackStore, settings: Settings, workspace: Workspace, spread: Spread, notes: list[str]
 ) -> Streams:
-    key = digest(
-        store.manifest["digest"], store.manifest["partitions"], link.model_dump(), __version__
-    )
-    streams = Streams(workspace / "streams" / key, store, link)
+    link = settings.only(LinkSettings)
+    trace = read_trace(link.latency_trace) if link.latency_trace else None
+    replayed = trace and [values.tolist() for values in trace]
+    made_of = link.model_dump(exclude={"latency_trace"}), replayed, __version__
+    key = digest(store.manifest["digest"], store.manifest["partitions"], *made_of)
+    folder = workspace / "streams" / key
+    roads = AlongRoads(store.folder, folder / "_headings.npz")
+    streams = Streams(folder, roads, link, trace)
     with workspace.locked(key):
-        remove_unfinished(streams.folder)
+        remove_unfinished(folder)
+        if not roads.headings.exists():
+            find_headings(store, roads.headings, settings.threads)
         missing = [p for p in store.partitions if not streams.part(p).exists()]
         if missing:
             spread("Synthesizing sensors", synthesize, streams, missing)
+    notes += roads.notes()
     return streams
 
 
-def _with_data(
-    variants: tuple[Variant, ...], streams: Streams, notes: list[str]
-) -> tuple[Variant, ...]:
-    others = tuple(variant for variant in variants if variant.predictor != "fleet-leader")
-    if others == variants or streams.leader_rows():
-        return variants
-    notes.append(
-        "fleet-leader is skipped: the data hold no leaders. It needs Space_Headway, or Preceding "
-        "and those vehicles' tracks."
-    )
-    return others
-
-
-def _drafted(plan: Plan, folder: Path, notes: list[str]) -> Run:
-    summary, manifest = summarise(plan), plan.store.manifest
+def _drafted(plan: Plan, folder: Path, findings: dict[Variant, Findings], notes: list[str]) -> Run:
+    (summary, situations), manifest = summarise(plan, findings), plan.store.manifest
     if not summary.rmse_m.abs().lt(float("inf")).all():
         raise InputError("The forecasts overflow. Check that the positions are in feet or metres.")
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True)
     _share(plan.folder / "curves.npz", folder / "curves.npz")
+    _share(plan.streams.folder / "_headings.npz", folder / HEADINGS)
+    if plan.streams.trace:
+        write_arrays(folder / TRACE, plan.streams.trace._asdict())
     for name in _KEPT:
         if (plan.folder / name).exists():
             hidden = shutil.ignore_patterns(".*")
             shutil.copytree(plan.folder / name, folder / name, ignore=hidden, copy_function=_share)
     scored = len(long_enough(plan.store.index, plan.settings.warmup))
+    fitted = {variant.name: found.fitted for variant, found in findings.items() if found.fitted}
     about = {
         "name": plan.settings.name or default_name(plan.settings, manifest),
         "created": datetime.now(UTC).isoformat(),
@@ -133,12 +182,17 @@ def _drafted(plan: Plan, folder: Path, notes: list[str]) -> Run:
         "horizon_steps": plan.horizon_steps,
         "tracks_scored": scored,
         "tracks_too_short": manifest["tracks"] - scored,
-        "process_noise": {
-            variant.name: densities.tolist()
-            for variant, densities in kalman_tuning.load_process_noise(plan).items()
-        },
-        "notes": notes,
+        "methods": {v.predictor: dataclasses.asdict(v.method) for v in plan.variants},
+        "code": {name: guest.fingerprint() for name, guest in plan.guests.items()},
+        "fitted": fitted,
+        "process_noise": {n: f["process_noise"] for n, f in fitted.items() if "process_noise" in f},
+        "starved": [variant.name for variant, found in findings.items() if found.starved],
+        "sensors": [v.key | row for v, found in findings.items() for row in found.sensors],
+        "notes": list(
+            dict.fromkeys(notes + [n for found in findings.values() for n in found.notes])
+        ),
         "summary": records(summary),
+        "situations": records(situations),
     }
     write_json(folder / RUN_FILE, about)
     return Run(folder)
@@ -152,7 +206,11 @@ def default_name(settings: Settings, manifest: dict[str, Any]) -> str:
     name += f" and {len(settings.source) - 1} more" if settings.source[1:] else ""
     name += " (simulated)" if manifest["simulated"] and "simulated" not in name else ""
     changed = settings.only(LinkSettings).model_dump(exclude_defaults=True)
-    return " ".join([name, *(f"{key}={value:g}" for key, value in changed.items())])
+    changed = {k: v for k, v in changed.items() if v != SENSORS[settings.sensors or "paper"].get(k)}
+    shown = (
+        f"{k}={Path(v).stem if isinstance(v, str | Path) else f'{v:g}'}" for k, v in changed.items()
+    )
+    return " ".join([name, *shown])
 
 
 def _share(source: str | Path, target: str | Path) -> None:

@@ -3,12 +3,10 @@ sample `warmup` or later, whose target lies inside the track.
 """
 
 import math
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from cofilter.compiled import summing_kernel
+from cofilter.support.compiled import Floats, Ints, summing_kernel
 
 MISS_M = 2.0
 SUMS = ("lateral", "longitudinal", "observed", "final", "misses", "path")
@@ -16,8 +14,14 @@ SUMS = ("lateral", "longitudinal", "observed", "final", "misses", "path")
 
 @summing_kernel
 def error_sums(
-    forecasts: Any, truth: Any, local: Any, bounds: Any, steps: Any, warmup: int, by_step: Any
-) -> Any:
+    forecasts: Floats,  # (H, 2, rows)
+    truth: Floats,  # (2, rows)
+    local: Floats,  # (2, rows)
+    bounds: Ints,  # (tracks + 1,)
+    steps: Ints,  # (H,)
+    warmup: int,
+    by_step: Floats,  # (steps of a track,)
+) -> Floats:
     """Shape (tracks, horizons, SUMS). Adds the one-step loss to by_step[step of the target].
 
     A forecast's path runs straight from one horizon to the next.
@@ -62,27 +66,53 @@ def error_sums(
     return sums
 
 
-def long_enough(tracks: pd.DataFrame, warmup: int) -> pd.DataFrame:
-    """The rows of a store's index whose tracks have a forecast to score."""
-    return tracks[tracks["rows"] > warmup + 1]
+@summing_kernel
+def situation_sums(
+    forecasts: Floats,  # (H, 2, rows)
+    truth: Floats,  # (2, rows)
+    situations: Ints,  # (rows,)
+    count: int,  # of situations
+    bounds: Ints,  # (tracks + 1,)
+    steps: Ints,  # (H,)
+    warmup: int,
+) -> Floats:
+    """The number of forecasts and their squared errors: (tracks, situations, H, 2)."""
+    sums = np.zeros((len(bounds) - 1, count, len(steps), 2))
+    for track in range(len(bounds) - 1):
+        start, end = bounds[track] + warmup, bounds[track + 1]
+        while start < end:
+            stop = start + 1
+            while stop < end and situations[stop] == situations[start]:
+                stop += 1
+            for h in range(len(steps)):
+                squares, rows = (
+                    0.0,
+                    range(np.uint64(start), np.uint64(max(start, min(stop, end - steps[h])))),
+                )
+                for i in rows:
+                    target = i + np.uint64(steps[h])
+                    squares += (forecasts[h, 0, i] - truth[0, target]) ** 2
+                    squares += (forecasts[h, 1, i] - truth[1, target]) ** 2
+                sums[track, situations[start], h, 0] += max(0, min(stop, end - steps[h]) - start)
+                sums[track, situations[start], h, 1] += squares
+            start = stop
+    return sums
 
 
 def forecast_counts(lengths: np.ndarray, steps: np.ndarray, warmup: int) -> np.ndarray:
     return np.maximum(lengths[:, None] - warmup - steps, 0)
 
 
-def metrics(sums: np.ndarray, forecasts: np.ndarray) -> pd.DataFrame:
+def metrics(sums: np.ndarray, forecasts: np.ndarray) -> dict[str, np.ndarray]:
     """From rows of SUMS, of one track each or pooled."""
     mean = dict(zip(SUMS, sums.T / forecasts, strict=True))
-    return pd.DataFrame(
-        {
-            "forecasts": forecasts,
-            "rmse_m": np.sqrt(mean["lateral"] + mean["longitudinal"]),
-            "mse_obs_m2": mean["observed"],
-            "rmse_lateral_m": np.sqrt(mean["lateral"]),
-            "rmse_longitudinal_m": np.sqrt(mean["longitudinal"]),
-            "ade_m": mean["path"],
-            "fde_m": mean["final"],
-            "miss_rate_2m": mean["misses"],
-        }
-    )
+    return {
+        "forecasts": forecasts,
+        "rmse_m": np.sqrt(mean["lateral"] + mean["longitudinal"]),
+        "mse_obs_m2": mean["observed"],
+        "rmse_lateral_m": np.sqrt(mean["lateral"]),
+        "rmse_longitudinal_m": np.sqrt(mean["longitudinal"]),
+        "ade_m": mean["path"],
+        "fde_m": mean["final"],
+        "miss_rate_2m": mean["misses"],
+    }

@@ -2,18 +2,18 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from cofilter.catalog import Variant
 from cofilter.errors import InputError
-from cofilter.evaluation.fleet_fitting import read_blocks
-from cofilter.evaluation.forecasting import Forecaster
-from cofilter.evaluation.metrics import long_enough
-from cofilter.evaluation.plan import Plan
-from cofilter.evaluation.scene import Scene
+from cofilter.methods.base import Made, engines
+from cofilter.methods.plan import Plan
+from cofilter.methods.scene import Scene
 from cofilter.sensors.streams import synthesize
+from cofilter.tracks.store import long_enough
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,8 @@ class Replay:
     truth: np.ndarray  # (2, steps), like the two below
     local: np.ndarray
     external: np.ndarray
+    leader: np.ndarray  # (steps,): its messages
+    road_time_s: np.ndarray  # (steps,)
     forecasts: dict[Variant, np.ndarray]
     semi_axes: dict[Variant, np.ndarray]
 
@@ -46,36 +48,41 @@ class Replay:
 
 
 def replays(plan: Plan, track_ids: list[str]) -> Iterator[Replay]:
-    index = plan.store.index
+    """Of the plan's variants, in stored order."""
+    index, working = plan.store.index, engines(plan)
     for partition in index.partition[index.track_id.isin(track_ids)].unique().tolist():
         synthesize(plan.streams, partition)
-        scene = Scene.load(plan.streams, partition)
-        forecaster = Forecaster(plan, scene.blocks)
-        regions = {
-            variant: read_blocks(plan.file("fitted", f"{variant.name}-regions"))
-            for variant in plan.of_family("fleet")
+        scene = Scene.load(plan, partition)
+        scene = scene.only(np.flatnonzero(scene.tracks.track_id.isin(track_ids)))
+        pieces: dict[Variant, list[Made]] = {variant: [] for variant in plan.variants}
+        for engine in working.values():
+            for made in engine.replay(scene):
+                pieces[made.variant].append(made)
+        positions = {
+            v: np.concatenate([m.positions for m in made], -1) for v, made in pieces.items()
         }
-        for place in np.flatnonzero(scene.tracks.track_id.isin(track_ids)).tolist():
-            track = scene.part(place, place + 1)
-            forecasts = {variant: made for _, variant, made in forecaster.forecasts(track)}
-            for made in forecasts.values():
-                made[..., : plan.settings.warmup] = np.nan
-            semi_axes = {
-                variant: by_block.arrays[0][np.searchsorted(by_block.keys, track.blocks)].transpose(
-                    1, 2, 0
-                )
-                for variant, by_block in regions.items()
-            }
+        semi_axes = {
+            variant: np.concatenate([m.semi_axes for m in made], -1)
+            for variant, made in pieces.items()
+            if made[0].semi_axes is not None
+        }
+        for track_id, (first, stop) in zip(
+            scene.tracks.track_id, pairwise(scene.bounds), strict=True
+        ):
+            for values in (*positions.values(), *semi_axes.values()):
+                values[..., first : min(stop, first + plan.settings.warmup)] = np.nan
             yield Replay(
-                track.tracks.track_id.iloc[0],
-                track.step_s,
+                track_id,
+                scene.step_s,
                 plan.settings.warmup,
                 plan.horizon_steps,
-                track.truth,
-                track.observed,
-                track.measured.external.T,
-                forecasts,
-                semi_axes,
+                scene.truth[:, first:stop],
+                scene.observed[:, first:stop],
+                scene.measured.external[first:stop].T,
+                scene.measured.leaders[first:stop, 0],
+                scene.time_s[first:stop],
+                {variant: values[..., first:stop] for variant, values in positions.items()},
+                {variant: values[..., first:stop] for variant, values in semi_axes.items()},
             )
 
 

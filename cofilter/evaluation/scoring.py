@@ -6,15 +6,13 @@ import numpy as np
 import pyarrow as pa
 
 from cofilter.catalog import Variant
-from cofilter.evaluation.fleet_fitting import write_blocks
-from cofilter.evaluation.forecasting import Forecaster
-from cofilter.evaluation.metrics import error_sums, forecast_counts, metrics
-from cofilter.evaluation.plan import Plan
-from cofilter.evaluation.scene import Scene
-from cofilter.parquet import labels, parquet_writer, write_parquet
-from cofilter.predictors.fleet import regions
-from cofilter.predictors.fleet.batch import ByBlock
-from cofilter.storage import write_arrays
+from cofilter.evaluation.metrics import error_sums, forecast_counts, metrics, situation_sums
+from cofilter.methods.base import Made, engines
+from cofilter.methods.plan import Plan
+from cofilter.methods.scene import Scene
+from cofilter.methods.situations import SITUATIONS
+from cofilter.support.parquet import labels, parquet_writer, write_parquet
+from cofilter.support.storage import write_arrays
 from cofilter.tracks.store import part_name
 
 _CURVE_STEPS = 5000
@@ -29,43 +27,65 @@ def score(plan: Plan, partition: int) -> None:
     tally = plan.file("tallies", partition)
     if tally.exists():
         return
-    scene, warmup = Scene.load(plan.streams, partition), plan.settings.warmup
-    forecaster = Forecaster(plan, scene.blocks)
+    scene, warmup = Scene.load(plan, partition), plan.settings.warmup
     sums: dict[Variant, list[np.ndarray]] = {variant: [] for variant in plan.variants}
+    by_situation: dict[Variant, list[np.ndarray]] = {variant: [] for variant in plan.variants}
     curve_steps = min(_CURVE_STEPS, plan.store.index["rows"].max())
-    curves = {variant: np.zeros(curve_steps) for variant in plan.variants}
-    shape = (2, len(forecaster.keys), len(plan.horizon_steps), regions.BINS)
-    counts = {variant: np.zeros(shape) for variant in forecaster.spreads}
+    arrays = {f"curve {variant.name}": np.zeros(curve_steps) for variant in plan.variants}
     with ExitStack() as files:
         saved = plan.folder / "predictions" / part_name(partition)
         keep = plan.settings.save_predictions
         writer = files.enter_context(parquet_writer(saved, _PREDICTIONS)) if keep else None
-        for part, variant, made in forecaster.forecasts(scene):
-            steps, bounds = np.array(plan.steps_of(variant)), part.bounds
-            sums[variant].append(
-                error_sums(made, part.truth, part.observed, bounds, steps, warmup, curves[variant])
+        for made in (made for engine in engines(plan).values() for made in engine.forecasts(scene)):
+            part, variant, positions, semi_axes = made
+            how = (part.bounds, np.array(plan.steps_of(variant)), warmup)
+            curve = arrays[f"curve {variant.name}"]
+            sums[variant].append(error_sums(positions, part.truth, part.observed, *how, curve))
+            by_situation[variant].append(
+                situation_sums(positions, part.truth, part.situations, len(SITUATIONS), *how)
             )
-            if variant in counts:
-                slots = np.searchsorted(forecaster.keys, part.blocks)
-                # Calibration sees the noisy samples; coverage is judged on the recorded ones.
-                for side, actual in enumerate((part.observed, part.truth)):
-                    regions.count_scores(
-                        made, actual, forecaster.spreads[variant][side], bounds, slots, steps,
-                        warmup, side == 0, counts[variant][side],
-                    )  # fmt: skip
+            if semi_axes is not None:
+                for name, found in zip(("inside", "sizes"), _regions(plan, made), strict=True):
+                    arrays[f"{name} {variant.name}"] = (
+                        arrays.get(f"{name} {variant.name}", 0) + found
+                    )
             if writer:
-                writer.write_table(_predictions(plan, part, variant, made))
+                writer.write_table(_predictions(plan, made))
 
     joined = {variant: np.concatenate(parts) for variant, parts in sums.items()}
     by_track = [_scores(plan, scene, variant, joined[variant]) for variant in plan.variants]
     write_parquet(
         plan.folder / "scores" / part_name(partition), pa.concat_tables(by_track).combine_chunks()
     )
-    for variant, both in counts.items():
-        blocks = ByBlock(forecaster.keys, list(both.astype(np.int32)))
-        write_blocks(plan.file("counts", f"{variant.name}-{partition}"), blocks)
-    arrays = {f"sums {v.name}": joined[v] for v in plan.variants}
-    write_arrays(tally, arrays | {f"curve {v.name}": curves[v] for v in plan.variants})
+    arrays |= {f"sums {v.name}": joined[v] for v in plan.variants}
+    write_arrays(
+        tally,
+        arrays | {f"situations {v.name}": np.concatenate(by_situation[v]) for v in plan.variants},
+    )
+
+
+def _scored(plan: Plan, made: Made) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The horizon, row and track of each forecast that is scored."""
+    steps, lengths = np.array(plan.steps_of(made.variant)), np.diff(made.part.bounds)
+    track = np.repeat(np.arange(len(lengths)), lengths)
+    done = np.arange(len(track)) - made.part.bounds[track]
+    horizon, row = np.nonzero(
+        (done >= plan.settings.warmup) & (done + steps[:, None] < lengths[track])
+    )
+    return horizon, row, track[row]
+
+
+def _regions(plan: Plan, made: Made) -> tuple[np.ndarray, np.ndarray]:
+    """The fields of `Regions`."""
+    assert made.semi_axes is not None
+    (horizon, row, _), steps = _scored(plan, made), np.array(plan.steps_of(made.variant))
+    miss = made.positions[horizon, :, row] - made.part.truth[:, row + steps[horizon]].T
+    across, along = np.abs(made.semi_axes[horizon, :, row].T)
+    inside = np.zeros((len(SITUATIONS), len(steps)))
+    within = (miss[:, 0] * along) ** 2 + (miss[:, 1] * across) ** 2 < (across * along) ** 2
+    np.add.at(inside, (made.part.situations[row], horizon), within.astype(float))
+    sizes = (np.pi * across * along, across, along)
+    return inside, np.array([np.bincount(horizon, size, len(steps)) for size in sizes])
 
 
 def _named(
@@ -85,19 +105,15 @@ def _scores(plan: Plan, scene: Scene, variant: Variant, sums: np.ndarray) -> pa.
     counts = forecast_counts(scene.tracks["rows"].to_numpy(), steps, plan.settings.warmup)
     track, horizon = np.nonzero(counts)
     values = metrics(sums[track, horizon], counts[track, horizon])
-    columns = {name: values[name].to_numpy() for name in values}
-    return pa.table(_named(plan, scene, variant, track, steps[horizon]) | columns)
+    return pa.table(_named(plan, scene, variant, track, steps[horizon]) | values)
 
 
-def _predictions(plan: Plan, scene: Scene, variant: Variant, made: np.ndarray) -> pa.Table:
-    steps, lengths = np.array(plan.steps_of(variant)), scene.tracks["rows"].to_numpy()
-    track = np.repeat(np.arange(len(lengths)), lengths)
-    done = np.arange(len(track)) - scene.bounds[track]
-    scored = (done >= plan.settings.warmup) & (done + steps[:, None] < lengths[track])
-    horizon, row = np.nonzero(scored)
+def _predictions(plan: Plan, made: Made) -> pa.Table:
+    (horizon, row, track), steps = _scored(plan, made), np.array(plan.steps_of(made.variant))
+    positions = plan.store.turned(made.part.tracks, made.positions, back=True)
     columns = {
-        "frame": scene.frames[row],
-        "x_m": made[horizon, 0, row],
-        "y_m": made[horizon, 1, row],
+        "frame": made.part.frames[row],
+        "x_m": positions[horizon, 0, row],
+        "y_m": positions[horizon, 1, row],
     }
-    return pa.table(_named(plan, scene, variant, track[row], steps[horizon]) | columns)
+    return pa.table(_named(plan, made.part, made.variant, track, steps[horizon]) | columns)

@@ -1,51 +1,116 @@
 """Pool the partitions' scores."""
 
+from collections import defaultdict
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from cofilter.evaluation import fleet_fitting
+from cofilter.catalog import Variant
 from cofilter.evaluation.bootstrap import gain, gain_interval
-from cofilter.evaluation.metrics import forecast_counts, long_enough, metrics
-from cofilter.evaluation.plan import Plan
-from cofilter.storage import read_arrays, write_arrays
+from cofilter.evaluation.metrics import metrics
+from cofilter.methods.base import Findings, Regions
+from cofilter.methods.plan import Plan
+from cofilter.methods.situations import SITUATIONS
+from cofilter.support.storage import read_arrays, write_arrays
+from cofilter.tracks.store import long_enough
 
-GAINS = ["gain", "gain_low", "gain_high", "share_gaining"]
-REGIONS = ["coverage_90", "region_area_m2", "region_lateral_m", "region_longitudinal_m"]
+_SIZES = ("region_area_m2", "region_lateral_m", "region_longitudinal_m")
 
 
-def summarise(plan: Plan) -> pd.DataFrame:
-    """One row for each predictor, delay and horizon. Also writes the loss curves and models."""
-    totals: dict[str, np.ndarray] = {}
-    curves: dict[str, np.ndarray] = {}
-    parts: dict[str, list[np.ndarray]] = {variant.name: [] for variant in plan.variants}
+def summarise(plan: Plan, findings: dict[Variant, Findings]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A row for each predictor, delay and horizon, and the same for each situation.
+
+    Also writes the loss curves.
+    """
+    totals: dict[str, Any] = defaultdict(int)
+    parts = defaultdict(list)
     for partition in plan.store.partitions:
-        tally = read_arrays(plan.file("tallies", partition))[0]
-        for name in parts:
-            sums = tally[f"sums {name}"]
-            totals[name] = totals.get(name, 0) + sums.sum(axis=0)
-            curves[name] = curves.get(name, 0) + tally[f"curve {name}"]
-            parts[name].append(sums[..., 0] + sums[..., 1])
-    write_arrays(plan.folder / "curves.npz", curves)
+        for key, array in read_arrays(plan.file("tallies", partition))[0].items():
+            if key.startswith("situations "):
+                parts[key.split()[1]].append(array)
+            else:
+                totals[key] += array.sum(axis=0) if key.startswith("sums ") else array
+    write_arrays(
+        plan.folder / "curves.npz", {v.name: totals[f"curve {v.name}"] for v in plan.variants}
+    )
 
-    index, warmup = plan.store.index, plan.settings.warmup
     # By name, so that the resampling does not depend on the partitioning.
-    scored = long_enough(index, warmup).sort_values("track_id")
-    squared = {name: np.concatenate(part)[scored.index] for name, part in parts.items()}
-    tables = []
+    scored = long_enough(plan.store.index, plan.settings.warmup).sort_values("track_id").index
+    by_track = {}  # (tracks, 1 + situations, H, 2): all situations, and then each
+    for name, arrays in parts.items():
+        each = np.concatenate(arrays)[scored]
+        by_track[name] = np.concatenate([each.sum(axis=1, keepdims=True), each], axis=1)
+    gains = _gains(plan, by_track)
+
+    summary, situations = [], []
     for variant in plan.variants:
-        steps = np.array(plan.steps_of(variant))
-        counts = forecast_counts(scored["rows"].to_numpy(), steps, warmup)
-        table = pd.DataFrame({"horizon_s": plan.seconds(steps)})
-        table = table.join(metrics(totals[variant.name], counts.sum(axis=0)))
-        table = table.assign(**dict.fromkeys(GAINS + REGIONS, np.nan))
-        if variant.baseline:
-            own, base = squared[variant.name], squared[variant.baseline.name]
-            table["gain"] = gain(own.sum(axis=0), base.sum(axis=0))
-            table[["gain_low", "gain_high"]] = gain_interval(own, base, plan.settings.seed).T
-            table["share_gaining"] = (own < base * (1 - 1e-9)).sum(axis=0) / (counts > 0).sum(
-                axis=0
+        counts, squares = np.moveaxis(by_track[variant.name].sum(axis=0), -1, 0)
+        regions = findings[variant].regions
+        if f"inside {variant.name}" in totals:
+            regions = Regions(totals[f"inside {variant.name}"], totals[f"sizes {variant.name}"])
+        inside, sizes = regions or (
+            np.full(counts[1:].shape, np.nan),
+            np.full((3, counts.shape[1]), np.nan),
+        )
+        columns = {
+            "horizon_s": np.broadcast_to(
+                plan.seconds(np.array(plan.steps_of(variant))), counts.shape
             )
-        if variant.family == "fleet":
-            table = table.assign(**fleet_fitting.finish(plan, variant))
-        tables.append(pd.DataFrame([vars(variant)] * len(steps)).join(table))
-    return pd.concat(tables, ignore_index=True).astype({"delay": "Int64", "beta": float})
+        }
+        with np.errstate(invalid="ignore"):
+            columns |= {"forecasts": counts.astype(int), "rmse_m": np.sqrt(squares / counts)}
+            columns |= gains[variant] | {
+                "coverage_90": np.vstack([inside.sum(axis=0), inside]) / counts
+            }
+        whole = {name: values[0] for name, values in columns.items()}
+        pooled = metrics(totals[f"sums {variant.name}"], whole["forecasts"])
+        ordered = (
+            {"horizon_s": whole["horizon_s"]}
+            | pooled
+            | {n: v for n, v in whole.items() if n not in pooled}
+        )
+        summary += _rows(variant.key, ordered | dict(zip(_SIZES, sizes / counts[0], strict=True)))
+        columns["tracks"] = np.count_nonzero(by_track[variant.name][..., 0], axis=0)
+        for place, situation in enumerate(SITUATIONS, 1):
+            rows = _rows(
+                {"situation": situation} | variant.key, {n: v[place] for n, v in columns.items()}
+            )
+            situations += [row for row in rows if row["forecasts"]]
+    kinds = {"delay": "Int64", "beta": float}
+    return pd.DataFrame(summary).astype(kinds), pd.DataFrame(situations).astype(kinds)
+
+
+def _rows(key: dict[str, Any], columns: dict[str, np.ndarray]) -> list[dict[str, Any]]:
+    return [
+        key | dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
+    ]
+
+
+def _gains(plan: Plan, by_track: dict[str, np.ndarray]) -> dict[Variant, dict[str, np.ndarray]]:
+    """Over each variant's baseline, all from one set of resamples."""
+    pairs = {v: (by_track[v.name], by_track[v.baseline.name]) for v in plan.variants if v.baseline}
+    if pairs:
+        own, base = (
+            np.hstack([pair[side][..., 1].reshape(len(pair[side]), -1) for pair in pairs.values()])
+            for side in (0, 1)
+        )
+        bounds = gain_interval(own, base, plan.settings.seed)
+    found, done = {}, 0
+    for variant in plan.variants:
+        shape = by_track[variant.name].shape[1:3]
+        values = np.full((4, *shape), np.nan)
+        if variant in pairs:
+            counts, own, base = (
+                pairs[variant][0][..., 0],
+                *(side[..., 1] for side in pairs[variant]),
+            )
+            values[0] = gain(own.sum(axis=0), base.sum(axis=0))
+            values[1:3] = bounds[:, done : (done := done + values[0].size)].reshape(2, *shape)
+            values[3] = (own < base * (1 - 1e-9)).sum(axis=0) / np.maximum(
+                (counts > 0).sum(axis=0), 1
+            )
+        found[variant] = dict(
+            zip(("gain", "gain_low", "gain_high", "share_gaining"), values, strict=True)
+        )
+    return found

@@ -1,30 +1,36 @@
 """The flows. Run them inside `prefect_api()`, or wherever PREFECT_API_URL is set."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import httpx
 from prefect import flow
 from prefect.artifacts import create_markdown_artifact
 
-from cofilter import progress
 from cofilter.catalog import PAPER_BETAS
+from cofilter.datasets.simulate import built_in_source
+from cofilter.errors import CofilterError
 from cofilter.evaluation.evaluate import evaluated
 from cofilter.evaluation.paper import consensus, ngsim_benchmark
 from cofilter.evaluation.replay import find_track
 from cofilter.evaluation.results import REPORT, Run
-from cofilter.pipeline.records import log_folder
 from cofilter.pipeline.tasks import spreading, uncached
-from cofilter.pipeline.tracking import TrackingError
 from cofilter.reports import answer, pages
+from cofilter.reports.details import run_details
 from cofilter.reports.document import Document
 from cofilter.reports.reproduction import benchmark_study, reproduction_study
 from cofilter.reports.study import Study
 from cofilter.reports.sweep import sweep_study
+from cofilter.reports.vehicles import Vehicles
 from cofilter.settings import ReadSettings, ReproduceSettings, Settings, SweepSettings
+from cofilter.support import progress
+from cofilter.support.storage import records
+from cofilter.tracking.records import log_folder
 from cofilter.tracks import ingest as ingestion
-from cofilter.tracks.simulate import built_in_source
 from cofilter.tracks.store import TrackStore, describe
 from cofilter.workspace import Workspace
 
@@ -40,24 +46,33 @@ class Outcome:
     folder: Path
     page: Document
     findings: dict[str, Any]
+    unlogged: str = ""  # why, if there is no id
 
     @property
     def report(self) -> Path:
         return self.folder / REPORT
 
 
+# For a caller whose Prefect server goes away before the flow can return.
+latest_outcome: list[Outcome] = []
+
+
 @flow(name="cofilter-run", persist_result=False)
 def compare(settings: Settings) -> Outcome:
     """Ingest, synthesize, forecast, score, report and log."""
-    workspace = Workspace.at(settings.workspace).prepared()
-    store = ingest(settings.source, workspace, settings.only(ReadSettings), settings.threads)
-    return _evaluate(store, settings, workspace)
+    with Workspace.at(settings.workspace).prepared().leased() as workspace:
+        store = ingest(settings.source, workspace, settings.only(ReadSettings), settings.threads)
+        return _evaluate(store, settings, workspace)
 
 
 @flow(name="cofilter-sweep", persist_result=False)
 def sweep(settings: SweepSettings) -> Outcome:
     """One run for each link of a grid, on tracks that are ingested once."""
-    workspace = Workspace.at(settings.workspace).prepared()
+    with Workspace.at(settings.workspace).prepared().leased() as workspace:
+        return _sweep(settings, workspace)
+
+
+def _sweep(settings: SweepSettings, workspace: Workspace) -> Outcome:
     store = ingest(settings.source, workspace, settings.only(ReadSettings), settings.threads)
     points, outcomes = settings.points(), []
     with progress.stage("Sweeping", len(points)) as advance:
@@ -72,8 +87,13 @@ def sweep(settings: SweepSettings) -> Outcome:
 @flow(name="cofilter-reproduce", persist_result=False)
 def reproduce(settings: ReproduceSettings) -> Outcome:
     """The paper's examples and experiments, or the field's benchmark."""
-    workspace, part = Workspace.at(settings.workspace).prepared(), settings.part
+    with Workspace.at(settings.workspace).prepared().leased() as workspace:
+        return _reproduce(settings, workspace)
+
+
+def _reproduce(settings: ReproduceSettings, workspace: Workspace) -> Outcome:
     found = traffic = None
+    part = settings.part
     if part in ("all", "experiment-2", "ngsim-benchmark"):
         store = ingest(settings.source, workspace, settings.only(ReadSettings), None)
         if part == "ngsim-benchmark":
@@ -102,19 +122,20 @@ def ingest(
 
 
 @uncached
-def report(folder: Path) -> None:
+def report(draft: Path, lasting: Path) -> None:
     with progress.stage("Writing the report"):
-        pages.write_report(Run(folder))
+        pages.write_report(Run(draft), lasting)
 
 
 @uncached
-def log(folder: Path, workspace: Workspace) -> str | None:
+def log(folder: Path, workspace: Workspace) -> tuple[str | None, str]:
+    """The MLflow id, or else why there is none. No failure here may cost the result."""
     try:
         with progress.stage("Logging to MLflow"):
-            return log_folder(folder, workspace)
-    except TrackingError as error:
+            return log_folder(folder, workspace), ""
+    except CofilterError as error:
         progress.say(f"{error} The results are kept. Log them later with `cofilter log`.")
-        return None
+        return None, str(error)
 
 
 def _evaluate(store: TrackStore, settings: Settings, workspace: Workspace) -> Outcome:
@@ -122,15 +143,16 @@ def _evaluate(store: TrackStore, settings: Settings, workspace: Workspace) -> Ou
         spreading(settings.threads, settings.dask) as spread,
         evaluated(store, settings, workspace, spread) as draft,
     ):
-        report(draft.folder)
-        run = Run(workspace.publish(draft.folder, draft.about["name"]))
-        run_id = log(run.folder, workspace)
-    about = run.about
+        run = Run(
+            workspace.publish(draft.folder, draft.about["name"], partial(report, draft.folder))
+        )
+        run_id, unlogged = log(run.folder, workspace)
+    about, page = run.about, answer.overview(run)
+    page.details = run_details(run)
     findings = {"tracks": about["data"]["tracks"], "simulated": about["data"]["simulated"]}
-    findings |= {
-        key: about[key] for key in ("tracks_scored", "tracks_too_short", "notes", "summary")
-    }
-    return _announced(Outcome(run_id, run.folder, answer.overview(run), findings))
+    keys = ("tracks_scored", "tracks_too_short", "notes", "starved", "summary", "situations")
+    findings |= {key: about[key] for key in keys} | {"sensors": records(run.sensors)}
+    return _announced(Outcome(run_id, run.folder, page, findings, unlogged))
 
 
 def _experiment_2(
@@ -155,15 +177,20 @@ def _experiment_2(
         )
         for c in changes
     )
-    return by_delay, by_beta, chosen or pages.median_vehicle(by_delay)
+    return by_delay, by_beta, chosen or Vehicles(by_delay).notable()["Median"]
 
 
 def _conclude(study: Study, settings: ReadSettings, workspace: Workspace) -> Outcome:
     folder = study.store(workspace, settings.model_dump(mode="json"))
-    return _announced(Outcome(log(folder, workspace), folder, study.page, study.findings))
+    run_id, unlogged = log(folder, workspace)
+    return _announced(Outcome(run_id, folder, study.page, study.findings, unlogged))
 
 
 def _announced(outcome: Outcome) -> Outcome:
+    latest_outcome[:] = [outcome]
     notes = [*outcome.page.notes, f"Report: {outcome.report}"]
-    create_markdown_artifact(replace(outcome.page, notes=notes).markdown(), key="cofilter-summary")
+    with suppress(httpx.HTTPError):  # The flow's own last request tells of a server that is gone.
+        create_markdown_artifact(
+            replace(outcome.page, notes=notes).markdown(), key="cofilter-summary"
+        )
     return outcome

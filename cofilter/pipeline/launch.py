@@ -1,13 +1,13 @@
 """Start a flow from a terminal: refuse bad input first, then pay for the servers."""
 
 import os
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from cofilter import progress
-from cofilter.errors import InputError
-from cofilter.pipeline.imports import uncollected
-from cofilter.pipeline.prefect_api import prefect_api
+from cofilter.errors import CofilterError, InputError
+from cofilter.pipeline.prefect_api import is_servers_fault, prefect_api
+from cofilter.processes.imports import uncollected
 from cofilter.settings import ReadSettings, ReproduceSettings, Settings, SweepSettings
+from cofilter.support import progress
 from cofilter.tables.sources import check_exist
 from cofilter.workspace import Workspace
 
@@ -35,11 +35,24 @@ def launch(settings: Settings | ReproduceSettings) -> "Outcome":
     with prefect_api(meanwhile=load):
         from cofilter.pipeline import jobs
 
-        if isinstance(settings, ReproduceSettings):
-            return jobs.reproduce(settings)
-        return (
-            jobs.sweep(settings) if isinstance(settings, SweepSettings) else jobs.compare(settings)
+        flows = {ReproduceSettings: jobs.reproduce, SweepSettings: jobs.sweep}
+        flow: Any = next(
+            (f for kind, f in flows.items() if isinstance(settings, kind)), jobs.compare
         )
+        jobs.latest_outcome.clear()
+        try:
+            return flow(settings)
+        except Exception as error:
+            if not is_servers_fault(error):
+                raise
+            if not jobs.latest_outcome:
+                raise CofilterError(
+                    "The Prefect server stopped answering. Start it, and run again."
+                ) from None
+        progress.say(
+            "The Prefect server stopped answering, and does not know that the run is done."
+        )
+        return jobs.latest_outcome[0]
 
 
 def quieten_prefect() -> None:
@@ -53,20 +66,23 @@ def check_early(settings: Settings | ReproduceSettings) -> None:
 
     check_headers(settings.source, settings.only(ReadSettings))
     if isinstance(settings, Settings):
-        from cofilter.evaluation.plan import variants_of
+        from cofilter.evaluation.planning import guests_of, variants_of
+        from cofilter.sensors.trace import read_trace
 
-        variants = variants_of(settings)
+        variants = variants_of(settings, guests_of(settings))
+        if settings.latency_trace:
+            read_trace(settings.latency_trace)
         if isinstance(settings, SweepSettings) and not any(v.baseline for v in variants):
             raise InputError("A sweep needs a predictor with a delay, such as --predictor fleet.")
         if settings.warm_start:
-            from cofilter.evaluation.fleet_fitting import warm_models
+            from cofilter.methods.fleet_start import warm_models
 
             warm_models(settings.warm_start)
 
 
 def check_services(settings: Settings | ReproduceSettings, workspace: Workspace) -> None:
     from cofilter.pipeline.cluster import check_cluster
-    from cofilter.pipeline.tracking import TrackingError, tracking
+    from cofilter.tracking.store import TrackingError, tracking
 
     try:
         with tracking(workspace, settings.experiment):

@@ -6,9 +6,10 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from cofilter import progress
 from cofilter.errors import CofilterError
-from cofilter.pipeline.children import HOST, free_port, started
+from cofilter.processes.children import HOST, free_port, started
+from cofilter.support import progress
+from cofilter.support.proxies import check_proxies
 
 __all__ = ["prefect_api"]
 
@@ -24,11 +25,15 @@ def prefect_api(
     Without `home`, that server is temporary, and has neither schedules nor pages.
     `meanwhile` runs while it starts.
     """
+    check_proxies()
     if url := os.environ.get("PREFECT_API_URL"):
         with progress.stage("Connecting to Prefect"):
             _check_reachable()
             meanwhile()
-        yield url
+        try:
+            yield url
+        finally:
+            _flush()
         return
 
     port = free_port(port, usual=4200 if home else 0)
@@ -46,7 +51,7 @@ def prefect_api(
         "PREFECT_SERVER_UI_STATIC_DIRECTORY": f"{folder}/pages",
         "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "False",
     }
-    module = ["cofilter.pipeline.prefect_app", str(port), "lasting" if home else "temporary"]
+    module = ["cofilter.processes.prefect_app", str(port), "lasting" if home else "temporary"]
     with ExitStack() as stack:
         stack.enter_context(_environment(client))
         child = stack.enter_context(
@@ -82,11 +87,27 @@ def _environment(values: dict[str, str]) -> Iterator[None]:
 def _check_reachable() -> None:
     from prefect.client.orchestration import get_client
 
-    if error := get_client(sync_client=True, httpx_settings={"timeout": 8}).api_healthcheck():
+    try:  # The health check needs no login, and this does.
+        get_client(sync_client=True, httpx_settings={"timeout": 8}).read_flows(limit=1)
+    except Exception as error:
+        if getattr(getattr(error, "response", None), "status_code", 0) in (401, 403):
+            raise CofilterError(
+                "The Prefect server in PREFECT_API_URL refuses the login. Set "
+                "PREFECT_API_AUTH_STRING to its user:password, or for Prefect Cloud, PREFECT_API_KEY."
+            ) from None
         raise CofilterError(
             f"The Prefect server in PREFECT_API_URL does not answer ({type(error).__name__}). "
             "Start it, or unset the variable to run without it."
-        )
+        ) from None
+
+
+def is_servers_fault(error: BaseException | None) -> bool:
+    """In a flow, only Prefect's client speaks through httpx."""
+    import httpx
+
+    if error is None or isinstance(error, CofilterError):
+        return False
+    return isinstance(error, httpx.HTTPError) or is_servers_fault(error.__cause__)
 
 
 def _flush() -> None:

@@ -5,12 +5,25 @@ import json
 import sys
 from datetime import timedelta
 from typing import Any
+from uuid import UUID
 
-from prefect.client.orchestration import get_client
+from prefect.client.orchestration import PrefectClient, get_client
 from prefect.client.schemas.actions import GlobalConcurrencyLimitUpdate
-from prefect.client.schemas.objects import ConcurrencyLimitConfig, ConcurrencyLimitStrategy
+from prefect.client.schemas.filters import (
+    FlowRunFilter,
+    FlowRunFilterDeploymentId,
+    FlowRunFilterParentFlowRunId,
+    FlowRunFilterState,
+    FlowRunFilterStateType,
+)
+from prefect.client.schemas.objects import (
+    ConcurrencyLimitConfig,
+    ConcurrencyLimitStrategy,
+    StateType,
+)
 from prefect.runner import Runner
 from prefect.schedules import Cron, Interval
+from prefect.states import Crashed
 from prefect.types.entrypoint import EntrypointType
 
 from cofilter.pipeline.watch import watch
@@ -37,7 +50,24 @@ async def serve(
     async with get_client() as client:  # A tick that was killed may still hold the one slot.
         freed = GlobalConcurrencyLimitUpdate(active_slots=0)
         await client.update_global_concurrency_limit(f"deployment:{identity}", freed)
+        await _close_killed_ticks(client, identity)
     await runner.start()
+
+
+async def _close_killed_ticks(client: PrefectClient, deployment: UUID) -> None:
+    """Only one runner serves a deployment, so what still runs at its start is dead."""
+    busy = FlowRunFilterState(
+        type=FlowRunFilterStateType(any_=[StateType.RUNNING, StateType.PENDING])
+    )
+    ticks = FlowRunFilter(state=busy, deployment_id=FlowRunFilterDeploymentId(any_=[deployment]))
+    dead = await client.read_flow_runs(flow_run_filter=ticks)
+    if dead:
+        parents = FlowRunFilterParentFlowRunId(any_=[tick.id for tick in dead])
+        dead += await client.read_flow_runs(
+            flow_run_filter=FlowRunFilter(state=busy, parent_flow_run_id=parents)
+        )
+    for run in dead:
+        await client.set_flow_run_state(run.id, Crashed(message="It was killed."), force=True)
 
 
 if __name__ == "__main__":

@@ -2,14 +2,15 @@
 
 import json
 import os
+from pathlib import Path
 
-from cofilter import progress
 from cofilter.errors import CofilterError
-from cofilter.pipeline.children import started
 from cofilter.pipeline.launch import check_early, check_services, quieten_prefect
 from cofilter.pipeline.prefect_api import prefect_api
+from cofilter.processes.children import started
 from cofilter.settings import ScheduleSettings, Settings
-from cofilter.storage import digest, safe_name
+from cofilter.support import progress
+from cofilter.support.storage import digest, safe_name
 from cofilter.tables.sources import check_exist
 from cofilter.workspace import Workspace
 
@@ -23,8 +24,11 @@ def serve(settings: Settings, when: ScheduleSettings) -> None:
         (workspace / "inbox").mkdir(exist_ok=True)
     folders = tuple(path.resolve() for path in settings.source or [workspace / "inbox"])
     warm_start = settings.warm_start and settings.warm_start.resolve()
+    trace = settings.latency_trace and settings.latency_trace.resolve()
+    predictors = settings.predictor and tuple(map(_from_anywhere, settings.predictor))
+    absolute = {"source": folders, "workspace": workspace.root, "warm_start": warm_start}
     settings = settings.model_copy(
-        update={"source": folders, "workspace": workspace.root, "warm_start": warm_start}
+        update=absolute | {"latency_trace": trace, "predictor": predictors}
     )
     quieten_prefect()
     is_own = not os.environ.get("PREFECT_API_URL")
@@ -60,3 +64,8 @@ def serve(settings: Settings, when: ScheduleSettings) -> None:
             progress.say(f"Prefect: {url.removesuffix('/api')}")
             runner.process.wait()
             raise runner.failure()
+
+
+def _from_anywhere(predictor: str) -> str:
+    where, _, name = predictor.rpartition(":")
+    return f"{Path(where).expanduser().resolve()}:{name}" if where.endswith(".py") else predictor

@@ -8,12 +8,11 @@ from typing import Any
 from prefect import task
 from prefect.cache_policies import NO_CACHE
 from prefect.task_runners import ThreadPoolTaskRunner
-from threadpoolctl import threadpool_limits
 
-from cofilter import progress
 from cofilter.evaluation.evaluate import Spread
 from cofilter.pipeline.cluster import cluster_runner
-from cofilter.threads import cores
+from cofilter.support import progress
+from cofilter.support.threads import cores, one_blas_thread
 
 # The stages cache their own files, and hashing their arguments would cost more than it saves.
 uncached = task(cache_policy=NO_CACHE, persist_result=False)
@@ -30,14 +29,14 @@ class _Opaque:
 def stage(work: _Opaque, item: _Opaque, origin: int) -> Any:
     function, shared = work.value
     if os.getpid() != origin:
-        _one_blas_thread()
+        one_blas_thread()
     return function(shared, item.value)
 
 
 @contextmanager
 def spreading(threads: int | None = None, dask: str | None = None) -> Iterator[Spread]:
     with (
-        _one_blas_thread(),
+        one_blas_thread(),
         cluster_runner(dask) if dask else ThreadPoolTaskRunner(threads or cores()) as runner,
     ):
 
@@ -59,10 +58,3 @@ def spreading(threads: int | None = None, dask: str | None = None) -> Iterator[S
             return results
 
         yield spread
-
-
-def _one_blas_thread() -> threadpool_limits:
-    """Tasks fill the cores already. Kernels call SciPy's BLAS, which must be loaded to be found."""
-    import scipy.linalg.cython_blas  # noqa: F401
-
-    return threadpool_limits(1)

@@ -1,5 +1,6 @@
 """One tick of a schedule: evaluate each file that is new, or whose settings are."""
 
+import os
 import time
 from pathlib import Path
 from typing import Any
@@ -9,9 +10,11 @@ from prefect import flow
 from prefect.artifacts import create_markdown_artifact
 from prefect.states import Completed, Failed, State
 
-from cofilter.errors import InputError
+from cofilter.catalog import PREDICTORS
+from cofilter.errors import CofilterError, InputError, PassingError, PredictorError
+from cofilter.pipeline.launch import check_early
 from cofilter.settings import NO_EFFECT, Settings
-from cofilter.storage import digest, read_json, write_json
+from cofilter.support.storage import digest, read_json, write_json
 from cofilter.tables.sources import find_files
 from cofilter.tracks import fingerprint
 from cofilter.version import __version__
@@ -23,46 +26,84 @@ __all__ = ["watch"]
 @flow(name="cofilter-watch", persist_result=False)
 def watch(settings: Settings, settle_s: float = 10) -> State:
     """A file that changed in the last `settle_s` seconds may be half copied, and waits."""
-    workspace = Workspace.at(settings.workspace).prepared()
-    key = digest(settings.model_dump(exclude=NO_EFFECT - {"experiment", "warm_start"}), __version__)
     try:
+        workspace = Workspace.at(settings.workspace).prepared()
+        key = _key(settings, workspace)
         with workspace.lock_for(f"watch-{key}").acquire(timeout=0):
             return _tick(settings, settle_s, workspace, workspace / "watch" / f"{key}.json")
     except Timeout:
         return Completed(name="Skipped", message="The last tick is still at work.")
+    except (CofilterError, OSError) as error:
+        print(f"The tick failed: {error}", flush=True)
+        return Failed(message=str(error))
+
+
+def _key(settings: Settings, workspace: Workspace) -> str:
+    """Of all that a result depends on but its file, and of where the files are."""
+    folders = [path.resolve() for path in settings.source]
+    # Relative, so that a workspace keeps its memory when it is moved.
+    places = [
+        p.relative_to(workspace.root) if p.is_relative_to(workspace.root) else p for p in folders
+    ]
+    more = [fingerprint.sha256(settings.latency_trace, workspace)] if settings.latency_trace else []
+    if any(text not in PREDICTORS for text in settings.predictor or ()):
+        from cofilter.evaluation.planning import guests_of
+
+        more += [guest.fingerprint() for guest in guests_of(settings).values()]
+    return digest(
+        settings.model_dump(exclude=NO_EFFECT - {"experiment", "warm_start"}),
+        places,
+        more,
+        __version__,
+    )
 
 
 def _tick(settings: Settings, settle_s: float, workspace: Workspace, ledger: Path) -> State:
-    seen: dict[str, Any] = read_json(ledger)["files"] if ledger.exists() else {}
-    lines, failures = [], 0
+    kept = read_json(ledger) if ledger.exists() else {}
+    seen: dict[str, Any] = kept.get("files", {})
+    lines, failures, faults = [], 0, list[InputError]()
 
     def tell(line: str) -> None:
         print(line, flush=True)
         lines.append(line)
 
-    for file in find_files(settings.source, []):
+    files = find_files(settings.source, [], faults.append)
+    unreadable = [str(fault) for fault in faults]
+    for fault in set(unreadable) - set(kept.get("unreadable", ())):
+        failures += 1
+        tell(f"Skipped until it can be read: {fault}")
+    write_json(ledger, {"files": seen, "unreadable": unreadable})
+    for file in files:
         content = None
         try:
             status = file.path.stat()
-            if time.time() - status.st_ctime < settle_s:
+            # On Windows, st_ctime is when the file was made.
+            if time.time() - (status.st_mtime if os.name == "nt" else status.st_ctime) < settle_s:
                 tell(f"{file.label} may still be being written, and waits for the next tick.")
                 continue
-            content = fingerprint.sha256(file.path, workspace)
-            if content in seen:
+            if (found := fingerprint.sha256(file.path, workspace)) in seen:
                 continue
+            check_early(settings.model_copy(update={"source": ()}))
             from cofilter.pipeline.jobs import compare  # An idle tick does not pay for this.
 
+            content = found
             outcome = compare(settings.model_copy(update={"source": (file.path,)}))
             seen[content] = {"file": file.label, "run": outcome.folder.name}
-            unlogged = "" if outcome.run_id else " MLflow did not answer; `cofilter log` logs it."
+            unlogged = f" Not logged: {outcome.unlogged} `cofilter log` logs it later." * (
+                not outcome.run_id
+            )
             tell(f"{file.label}: {outcome.page.answer[0]} Report: {outcome.report}{unlogged}")
         except Exception as error:
             failures += 1
             tell(f"{file.label} failed: {error}")
-            # Only the file's own faults are final. A full disk is tried again.
-            if content and isinstance(error, InputError):
+            # Only what would fail again is final. A full disk or a damaged cache is tried again.
+            if (
+                content
+                and isinstance(error, InputError | PredictorError)
+                and not isinstance(error, PassingError)
+            ):
                 seen[content] = {"file": file.label, "error": str(error)}
-        write_json(ledger, {"files": seen})
+        write_json(ledger, {"files": seen, "unreadable": unreadable})
     if not lines:
         return Completed(name="Idle", message="Nothing is new.")
     from cofilter.reports.document import Document

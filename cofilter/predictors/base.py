@@ -3,17 +3,19 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cofilter.errors import InputError, positive_number, whole_number
-from cofilter.ragged import spans
+from cofilter.predictors.spans import Timing
+from cofilter.support.ragged import spans
 
 Tracks = Iterable[ArrayLike]
 ExternalTracks = Iterable[ArrayLike | None] | None
+NEVER = 2**40  # the age of a message that does not arrive
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,8 @@ class Forecast:
 class Batch:
     """Tracks laid end to end. Row k of every array was measured at step k; NaN is lost.
 
-    Track i owns rows ``bounds[i]:bounds[i + 1]``. Only a fleet reads the last four arrays.
+    Track i owns rows ``bounds[i]:bounds[i + 1]``. An age is the steps that a message takes to
+    arrive; without ages, each takes the receiver's delay.
     """
 
     bounds: np.ndarray  # (tracks + 1,)
@@ -48,6 +51,30 @@ class Batch:
     road: np.ndarray | None = None  # (rows,); roads learn apart
     leaders: np.ndarray | None = None  # (rows, L) longitudinal positions
     senders: np.ndarray | None = None  # (rows, L)
+    ages: np.ndarray | None = None  # (rows,)
+    leader_ages: np.ndarray | None = None  # (rows, L)
+
+    def axis(self, axis: int, hears: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        """Both sensors' numbers on one axis, laid out for a kernel."""
+        local = np.ascontiguousarray(self.local[:, axis])
+        if not hears:
+            return local, np.full(len(local), np.nan)
+        return local, np.ascontiguousarray(self.external[:, axis])
+
+    def joined(self, name: str, tracks: Tracks) -> np.ndarray:
+        """Further values for each row, given track by track."""
+        given = [as_track(name, track) for track in tracks]
+        if list(map(len, given)) != np.diff(self.bounds).tolist():
+            raise InputError(f"{name} must have the same tracks and rows as locals.")
+        return _joined(name, given)
+
+    def arriving(self, latencies_s: Tracks | None, timing: Timing) -> "Batch":
+        """With these latencies of the external messages. Those that come too late are lost."""
+        if latencies_s is None:
+            return self
+        ages = steps_to_arrive(self.joined("latencies_s", latencies_s)[:, 0], timing.step_s)
+        external = np.where((ages > timing.max_age)[:, None], np.nan, self.external)
+        return replace(self, external=external, ages=ages)
 
     def split(self, rows: np.ndarray) -> list[np.ndarray]:
         return np.split(rows, self.bounds[1:-1])
@@ -59,6 +86,8 @@ class Batch:
 
 class Predictor(ABC):
     """Forecasts y[k] from y[0..k-1] and e[0..k-1-delay], and from nothing else."""
+
+    takes_lost_local = False
 
     def __init__(self, delay: int | None) -> None:
         self.delay = None if delay is None else whole_number("delay", delay)
@@ -107,7 +136,7 @@ class Predictor(ABC):
                 raise InputError(f"external has {len(theirs)} rows, but local has {len(mine)}.")
         bounds = np.cumsum([0, *map(len, own)])
         batch = Batch(bounds, _joined("local", own), _joined("external", other))
-        check_values(batch.local, batch.external)
+        check_values(batch.local, batch.external, self.takes_lost_local)
         return batch
 
     def _external_width(self, local: np.ndarray) -> int:
@@ -117,14 +146,14 @@ class Predictor(ABC):
         self, local: Any, external: Any, step: int, widths: tuple[int, int]
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """One update's samples as vectors. A width of 0 is not yet known."""
-        local = _as_sample("local", local, widths[0])
+        local = _as_sample("local", local, widths[0], self.takes_lost_local)
         if not math.isfinite(sum(local.tolist())):
-            check_values(local, local)
+            check_values(local, local[:0], self.takes_lost_local)
         if external is None or self.delay is None:
             return local, None
-        external = _as_sample("external", external, widths[1])
+        external = _as_sample("external", external, widths[1], True)
         if not math.isfinite(sum(external.tolist())):
-            check_values(local, external)
+            check_values(local[:0], external)
         if step < self.delay:
             if np.isnan(external).all():
                 return local, None
@@ -155,8 +184,9 @@ class HorizonPredictor(Predictor):
     def forecast_many(self, locals: Tracks, externals: ExternalTracks = None) -> list[Forecast]:
         """`forecast` after every sample of each track, from a fresh state."""
         batch = self._checked_batch(locals, externals)
-        if batch is None:
-            return []
+        return [] if batch is None else self._by_track(batch)
+
+    def _by_track(self, batch: Batch) -> list[Forecast]:
         by_row = self.forecast_batch(batch).transpose(2, 0, 1)
         return [Forecast(self.horizons_s, track) for track in batch.split(by_row)]
 
@@ -201,9 +231,28 @@ def as_track(name: str, values: Any) -> np.ndarray:
     return track
 
 
-def check_values(local: np.ndarray, external: np.ndarray) -> None:
+def steps_to_arrive(latency_s: np.ndarray, step_s: float) -> np.ndarray:
+    """The first step after its own by which each message is there. NaN never arrives."""
+    if (latency_s < 0).any():
+        raise InputError("A latency is negative. A message cannot arrive before it is measured.")
+    return np.fmin(np.ceil(latency_s / step_s - 1e-9), NEVER).astype(np.int64)
+
+
+def checked_age(age: int, delay: int) -> int:
+    if whole_number("age", age) < delay:
+        raise InputError(f"age={age} is below the delay. Hold the message until it is {delay}.")
+    return age
+
+
+def check_values(local: np.ndarray, external: np.ndarray, takes_lost_local: bool = False) -> None:
     if not np.isfinite(local).all():
-        raise InputError("local holds NaN or infinity. Only external samples may be missing.")
+        if not takes_lost_local:
+            raise InputError("local holds NaN or infinity. Only external samples may be missing.")
+        if not (np.isfinite(local).all(axis=-1) | np.isnan(local).all(axis=-1)).all():
+            raise InputError(
+                "local holds infinity, or a part of a position. Mark a lost sample with NaN on "
+                "every axis."
+            )
     if np.isinf(external).any():
         raise InputError("external holds infinity. Mark a lost message with NaN or None.")
 
@@ -226,10 +275,10 @@ def _as_floats(name: str, values: Any) -> np.ndarray:
         raise InputError(f"{name} must be a rectangular array of numbers.") from None
 
 
-def _as_sample(name: str, values: Any, width: int) -> np.ndarray:
+def _as_sample(name: str, values: Any, width: int, may_be_lost: bool) -> np.ndarray:
     sample = _as_floats(name, values)
     if sample.ndim == 0:
-        lost = name == "external" and math.isnan(sample)
+        lost = may_be_lost and math.isnan(sample)
         sample = np.full(max(width, 1) if lost else 1, sample)
     if sample.ndim != 1 or not len(sample) or (width and len(sample) != width):
         raise InputError(f"{name} must have shape ({width or 'dimensions'},), not {sample.shape}.")

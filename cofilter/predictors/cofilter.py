@@ -4,15 +4,15 @@ import math
 from collections.abc import Iterator
 from functools import cache
 from itertools import count
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cofilter.compiled import kernel
 from cofilter.errors import InputError, positive_number, whole_number
 from cofilter.predictors import givens
 from cofilter.predictors.base import Batch, Predictor
+from cofilter.support.compiled import Floats, Ints, kernel
 
 Fill = Literal["auto", "hold"]
 _NEVER = 2**62
@@ -122,8 +122,18 @@ class CoFilter(Predictor):
         return solve_triangular(upper[:, :n], upper[:, n:], unit_diagonal=True).T
 
     def run_batch(self, batch: Batch) -> np.ndarray:
+        return self._run_tracks(batch, 0 if self.delay is None else batch.external.shape[1])
+
+    def run_unheard(self, batch: Batch) -> np.ndarray:
+        """A local filter with this one's window of p + d steps: (rows, m).
+
+        Where lost values become local ones, it is `run_batch` with every message lost.
+        """
+        return self._run_tracks(batch, 0)
+
+    def _run_tracks(self, batch: Batch, m_ext: int) -> np.ndarray:
         m = batch.local.shape[1]
-        columns = m + (0 if self.delay is None else batch.external.shape[1])
+        columns, copied = m + m_ext, self.fill == "auto" and batch.external.shape[1] == m
         forecasts = np.full(batch.local.shape, np.nan)
         lengths = np.diff(batch.bounds)
         waiting = np.argsort(-lengths, kind="stable")[: np.count_nonzero(lengths > self.warmup + 1)]
@@ -134,17 +144,26 @@ class CoFilter(Predictor):
             group, waiting = waiting[:lanes], waiting[lanes:]
             stacked = givens.aligned_zeros(longest, columns, lanes)
             _stack(batch.local, batch.external, batch.bounds, group, self.fill == "hold", stacked)
-            _unstack(self._run_stacked(stacked, m), batch.bounds, group, forecasts)
+            _unstack(self._run_stacked(stacked, m, copied), batch.bounds, group, forecasts)
         return forecasts
 
-    def _run_stacked(self, samples: np.ndarray, m: int) -> np.ndarray:
+    def _run_stacked(self, samples: np.ndarray, m: int, copied: bool) -> np.ndarray:
         steps, columns, lanes = samples.shape
         learn = givens.learn_alone if lanes == 1 else givens.learn_side_by_side
         forecasts = np.full((steps, m, lanes), np.nan)
         for start, stop, lags in self._windows(steps):
             offsets = _offsets(self._lateness, lags, m, columns)
-            factor = givens.new_factor(len(offsets), m, self.ridge, lanes)
-            learn(factor, samples, offsets, (lags + self._lateness, start, stop), forecasts)
+            ridge = np.full((len(offsets), 1), self.ridge)
+            if copied and columns == m and self.delay is not None:
+                ridge[m * self.delay :] /= 2  # as if each of these stood twice
+            factor = givens.new_factor(len(offsets), m, ridge, lanes)
+            learn(
+                factor,
+                samples,
+                offsets,
+                givens.Steps(lags + self._lateness, start, stop),
+                forecasts,
+            )
         return forecasts
 
     def _lags_from(self, epoch_start: int) -> int:
@@ -219,7 +238,13 @@ def _offsets(delay: int, lags: int, m: int, columns: int) -> np.ndarray:
 
 
 @kernel
-def _fill_lost(samples: Any, first: int, stop: int, m: int, hold: bool) -> None:
+def _fill_lost(
+    samples: Floats,  # (steps, m + m_ext)
+    first: int,
+    stop: int,
+    m: int,
+    hold: bool,
+) -> None:
     """Replace the lost external numbers in rows first..stop-1 of one track."""
     from_local = not hold and samples.shape[1] == 2 * m
     for t in range(first, stop):
@@ -229,7 +254,14 @@ def _fill_lost(samples: Any, first: int, stop: int, m: int, hold: bool) -> None:
 
 
 @kernel
-def _stack(local: Any, external: Any, bounds: Any, group: Any, hold: bool, stacked: Any) -> None:
+def _stack(
+    local: Floats,  # (rows, m)
+    external: Floats,  # (rows, m_ext)
+    bounds: Ints,  # (tracks + 1,)
+    group: Ints,  # (lanes,): the track of each lane
+    hold: bool,
+    stacked: Floats,  # (steps, columns, lanes)
+) -> None:
     m = local.shape[1]
     for lane in range(len(group)):
         start, stop, lost = bounds[group[lane]], bounds[group[lane] + 1], False
@@ -244,7 +276,12 @@ def _stack(local: Any, external: Any, bounds: Any, group: Any, hold: bool, stack
 
 
 @kernel
-def _unstack(stacked: Any, bounds: Any, group: Any, rows: Any) -> None:
+def _unstack(
+    stacked: Floats,  # (steps, m, lanes)
+    bounds: Ints,  # (tracks + 1,)
+    group: Ints,  # (lanes,)
+    rows: Floats,  # (rows, m)
+) -> None:
     for lane in range(len(group)):
         start = bounds[group[lane]]
         for t in range(bounds[group[lane] + 1] - start):

@@ -1,20 +1,24 @@
 """The model-based baseline for vehicles: a delayed constant-velocity Kalman filter per axis."""
 
-import math
-from collections import deque
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cofilter.compiled import helper, kernel
 from cofilter.errors import InputError, positive_number
-from cofilter.predictors.base import Batch, Forecast, HorizonPredictor, check_width
-
-# So wide that the first two samples set position and speed.
-_UNKNOWN_VARIANCE = 1e4
-_SMALLEST_NOISE_VAR = 1e-9
+from cofilter.predictors import fusion
+from cofilter.predictors.base import (
+    Batch,
+    ExternalTracks,
+    Forecast,
+    HorizonPredictor,
+    Tracks,
+    check_width,
+    checked_age,
+)
+from cofilter.predictors.fusion import Noise
+from cofilter.predictors.spans import NO_AGES, Timing, oldest_age, whole_tracks
 
 
 class ConstantVelocityKalman(HorizonPredictor):
@@ -28,10 +32,14 @@ class ConstantVelocityKalman(HorizonPredictor):
     process_noise : one float per axis
         The density of the white acceleration, in m^2/s^3.
     noise_var, external_noise_var : float
-        Per axis, in m^2.
+        Of the white noise per axis, in m^2.
+    drift_var, drift_time_s, external_drift_var, external_drift_time_s : float
+        Each sensor's Gauss-Markov drift: its variance per axis, and its correlation time.
     offset_std : float
         Above 0, the filter also estimates a constant offset of the external sensor, whose
         standard deviation per axis is this many metres.
+    max_age_s : float
+        How late a message may come through `receive` or `latencies_s`, if later than `delay`.
     horizons_s, step_s
         The horizons of `forecast`, and the sampling step, in seconds.
     """
@@ -43,7 +51,12 @@ class ConstantVelocityKalman(HorizonPredictor):
         process_noise: Iterable[float],
         noise_var: float = 0.1,
         external_noise_var: float = 0.1,
+        drift_var: float = 0.0,
+        drift_time_s: float = 10.0,
+        external_drift_var: float = 0.0,
+        external_drift_time_s: float = 10.0,
         offset_std: float = 0.0,
+        max_age_s: float = 0.0,
         horizons_s: Iterable[float] = (),
         step_s: float = 0.1,
     ) -> None:
@@ -52,117 +65,114 @@ class ConstantVelocityKalman(HorizonPredictor):
         self.process_noise = tuple(positive_number("process_noise", q) for q in densities)
         if not self.process_noise:
             raise InputError("process_noise must hold one density for each axis.")
+
+        def amount(name: str, value: float) -> float:
+            return positive_number(name, value, or_zero=True)
+
         sensors = (
-            max(positive_number(name, value, or_zero=True), _SMALLEST_NOISE_VAR)
-            for name, value in (
-                ("noise_var", noise_var),
-                ("external_noise_var", external_noise_var),
-            )
+            max(amount("noise_var", noise_var), fusion.SMALLEST_NOISE_VAR),
+            amount("drift_var", drift_var),
+            positive_number("drift_time_s", drift_time_s),
+            max(amount("external_noise_var", external_noise_var), fusion.SMALLEST_NOISE_VAR),
+            amount("external_drift_var", external_drift_var),
+            positive_number("external_drift_time_s", external_drift_time_s),
+            amount("offset_std", offset_std) ** 2,
         )
-        offset_var = positive_number("offset_std", offset_std, or_zero=True) ** 2
-        shared = (self.step_s, *sensors, offset_var)
-        self._models = [(q, *shared) for q in self.process_noise]
-        self._lateness = self.delay or 0
+        self._noises = [Noise(q, *sensors) for q in self.process_noise]
+        max_age = oldest_age(self.delay, amount("max_age_s", max_age_s), self.step_s)
+        self._timing = Timing(self.delay or 0, max_age, self.step_s)
         self._lead_s = self.horizon_steps * self.step_s
 
         m = len(self.process_noise)
         self._step = 0
-        self._recent: deque[np.ndarray] = deque(maxlen=self._lateness + 1)
-        self._paired = np.zeros((m, 9))
+        self._unsettled = np.full((2, m, max_age + 1), np.nan)  # local and external, newest last
+        self._states = np.zeros((m, 1, fusion.STATE_SIZE))
         self._positions = np.full((len(self._lead_s), m), np.nan)
 
     def forecast(self) -> Forecast:
         return Forecast(self.horizons_s, self._positions.copy())
 
+    def receive(self, external: ArrayLike, age: int) -> None:
+        """Before an `update`, take a message that was measured `age` steps before its sample."""
+        m, kept = self._unsettled.shape[1:]
+        message = self._checked_samples(np.zeros(m), external, age, (m, m))[1]
+        if (
+            checked_age(age, self._timing.delay) <= min(self._step, kept - 1)
+            and message is not None
+        ):
+            self._unsettled[1, :, -1 - age] = message
+
     def update(self, local: ArrayLike, external: ArrayLike | None = None) -> None:
-        m = len(self._models)
+        m, kept = self._unsettled.shape[1:]
         local, external = self._checked_samples(local, external, self._step, (m, m))
-        self._recent.append(local.copy())
-        recent = np.array(self._recent)
-        late = np.full_like(recent, np.nan)
+        self._unsettled[0, :, -1] = local
         if external is not None:
-            late[0] = external
-        out = np.empty((len(self._lead_s), m, len(recent)))
-        span = (len(recent) - 1, len(recent), self._step)
-        for axis, model in enumerate(self._models):
-            state = self._paired[axis]
-            _filter(recent, late, axis, span, self._lateness, model, state, self._lead_s, out)
-        self._positions = out[:, :, -1]
+            self._unsettled[1, :, -1 - self._timing.delay] = external
+        span, estimates = np.array([[kept - 1, kept, self._step, 0, 0]]), np.empty((2, kept))
+        for axis, noise in enumerate(self._noises):
+            own, other = self._unsettled[:, axis]
+            fusion.follow_told(
+                own, other, NO_AGES, span, self._timing, noise, self._states[axis], estimates
+            )
+            self._positions[:, axis] = (
+                estimates[fusion.X, -1] + self._lead_s * estimates[fusion.V, -1]
+            )
+        self._unsettled[..., :-1] = self._unsettled[..., 1:]
+        self._unsettled[..., -1] = np.nan
         self._step += 1
 
+    def forecast_many(
+        self, locals: Tracks, externals: ExternalTracks = None, *, latencies_s: Tracks | None = None
+    ) -> list[Forecast]:
+        """`latencies_s` holds, for each track, how long the message of each step takes."""
+        batch = self._checked_batch(locals, externals)
+        return [] if batch is None else self._by_track(batch.arriving(latencies_s, self._timing))
+
+    def motion(self, batch: Batch, axis: int) -> np.ndarray:
+        """Position and speed after each sample, unchecked: (2, rows)."""
+        spans, estimates = whole_tracks(batch.bounds), np.empty((2, len(batch.local)))
+        fusion.follow_told(
+            *batch.axis(axis, hears=self.delay is not None),
+            NO_AGES if batch.ages is None else batch.ages,
+            spans,
+            self._timing,
+            self._noises[axis],
+            np.zeros((len(spans), fusion.STATE_SIZE)),
+            estimates,
+        )
+        return estimates
+
     def forecast_batch(self, batch: Batch) -> np.ndarray:
-        m = len(self._models)
+        m = len(self._noises)
         check_width("local", batch.local, m)
         check_width("external", batch.external, m)
-        external = np.full_like(batch.local, np.nan) if self.delay is None else batch.external
         out = np.empty((len(self._lead_s), m, len(batch.local)))
-        for axis, model in enumerate(self._models):
-            _filter_tracks(
-                batch.local, external, axis, batch.bounds, self._lateness, model, self._lead_s, out
-            )
+        for axis in range(m):
+            position, speed = self.motion(batch, axis)
+            np.multiply(self._lead_s[:, None], speed, out=out[:, axis])
+            out[:, axis] += position
         return out
 
-
-@helper
-def _coast(state: Any, model: Any) -> Any:
-    """One step ahead. The state is (x, v, b) and the upper triangle of its covariance."""
-    x, v, b, xx, xv, xb, vv, vb, bb = state
-    q, dt = model[0], model[1]
-    xx += dt * (2 * xv + dt * vv) + q * dt * dt * dt / 3
-    xv += dt * vv + q * dt * dt / 2
-    return x + dt * v, v, b, xx, xv, xb + dt * vb, vv + q * dt, vb, bb
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        if "_paired" in stored:
+            stored = _from_format_1(stored)
+        vars(self).update(stored)
 
 
-@helper
-def _observe(state: Any, z: float, sees_offset: float, noise_var: float) -> Any:
-    """Condition on z = x + sees_offset * b + noise."""
-    x, v, b, xx, xv, xb, vv, vb, bb = state
-    zx, zv, zb = xx + sees_offset * xb, xv + sees_offset * vb, xb + sees_offset * bb
-    inverse = 1 / (zx + sees_offset * zb + noise_var)
-    kx, kv, kb = zx * inverse, zv * inverse, zb * inverse
-    miss = z - x - sees_offset * b
-    return (
-        x + kx * miss, v + kv * miss, b + kb * miss,
-        xx - kx * zx, xv - kx * zv, xb - kx * zb, vv - kv * zv, vb - kv * zb, bb - kb * zb,
-    )  # fmt: skip
-
-
-@kernel
-def _filter(
-    local: Any, external: Any, axis: int, span: Any, delay: int, model: Any, kept: Any,
-    lead_s: Any, out: Any,
-) -> None:  # fmt: skip
-    """Forecast from rows span[0]..span[1]-1, the first of which is step span[2] of its track.
-
-    `kept` carries the centralized filter's prediction of the oldest row still unpaired.
-    """
-    first, stop, step = span
-    paired = (kept[0], kept[1], kept[2], kept[3], kept[4], kept[5], kept[6], kept[7], kept[8])
-    if step == 0:
-        wide = _UNKNOWN_VARIANCE
-        paired = (local[first, axis], 0.0, 0.0, wide, 0.0, 0.0, wide, 0.0, model[4])
-    for row in range(first, stop):
-        oldest = row - min(step, delay)
-        state = _observe(paired, local[oldest, axis], 0.0, model[2])
-        if step >= delay:
-            if not math.isnan(external[oldest, axis]):
-                state = _observe(state, external[oldest, axis], 1.0, model[3])
-            paired = _coast(state, model)
-        for later in range(oldest + 1, row + 1):
-            state = _observe(_coast(state, model), local[later, axis], 0.0, model[2])
-        for h in range(len(lead_s)):
-            out[h, axis, row] = state[0] + lead_s[h] * state[1]
-        step += 1
-    for i in range(9):
-        kept[i] = paired[i]
-
-
-@kernel
-def _filter_tracks(
-    local: Any, external: Any, axis: int, bounds: Any, delay: int, model: Any, lead_s: Any, out: Any
-) -> None:
-    kept = np.zeros(9)
-    for i in range(len(bounds) - 1):
-        if bounds[i + 1] > bounds[i]:
-            span = (bounds[i], bounds[i + 1], np.int64(0))
-            _filter(local, external, axis, span, delay, model, kept, lead_s, out)
+def _from_format_1(stored: dict[str, Any]) -> dict[str, Any]:
+    """Its states were position, speed and offset, and it kept the local samples in a queue."""
+    _, step_s, noise_var, external_noise_var, offset_var = stored["_models"][0]
+    fresh = ConstantVelocityKalman(
+        stored["delay"],
+        process_noise=stored["process_noise"],
+        noise_var=noise_var,
+        external_noise_var=external_noise_var,
+        offset_std=offset_var**0.5,
+        horizons_s=stored["horizons_s"],
+        step_s=step_s,
+    )
+    names = ("x", "v", "c", "xx", "xv", "xc", "vv", "vc", "cc")
+    fresh._states[:, 0, [fusion.Belief._fields.index(name) for name in names]] = stored["_paired"]
+    for back, sample in zip(range(stored["_lateness"]), reversed(stored["_recent"]), strict=False):
+        fresh._unsettled[0, :, -2 - back] = sample
+    return vars(fresh) | {"_step": stored["_step"], "_positions": stored["_positions"].copy()}

@@ -1,6 +1,6 @@
 """The paper's selection over beta."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -54,14 +54,20 @@ class EnsembleCoFilter(Predictor):
     def run_batch(self, batch: Batch) -> np.ndarray:
         return self._select(batch)[0]
 
+    def run_unheard(self, batch: Batch) -> np.ndarray:
+        """The same choice among the members' `run_unheard`."""
+        return self._select(batch, CoFilter.run_unheard)[0]
+
     def chosen_betas(self, local: ArrayLike, external: ArrayLike | None = None) -> np.ndarray:
         """The beta behind each row of `run`: shape (N,)."""
         batch = self._checked_batch([local], [external])
         assert batch is not None
         return np.array(self.betas)[self._select(batch)[1]]
 
-    def _select(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
-        forecasts = np.stack([member.run_batch(batch) for member in self.members], axis=1)
+    def _select(
+        self, batch: Batch, run: Callable[[CoFilter, Batch], np.ndarray] = CoFilter.run_batch
+    ) -> tuple[np.ndarray, np.ndarray]:
+        forecasts = np.stack([run(member, batch) for member in self.members], axis=1)
         losses = np.nansum((forecasts - batch.local[:, None]) ** 2, axis=2)
         chosen = np.zeros(len(losses), dtype=np.int64)
         for choices, track in zip(batch.split(chosen), batch.split(losses), strict=True):

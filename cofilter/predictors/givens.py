@@ -5,18 +5,29 @@ Its row i is D[i], then U[i, i+1:], then the m right-hand sides. Propagating the
 instead loses millimetres, or everything, at map coordinates of 2e6 m.
 
 Samples are rows of [local, external]. Regressor j of step t is the number at flat index
-``t * columns + offsets[j]``.
+``t * columns + offsets[j]``. The arrays' shapes are the same in every function:
+
+    factor (entries, lanes)   samples (steps, columns, lanes)   offsets (regressors,)
+    out (steps, m, lanes)     forecast (m,)
 """
 
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cofilter.compiled import helper, kernel
 from cofilter.predictors.lanes import load, ones, store
+from cofilter.support.compiled import Floats, Ints, helper, kernel
 
 LANES = 16
+Vector = Any  # one number in each lane; its type exists only in compiled code
+Rotation = tuple[Vector, Vector, Vector]
+
+
+class Steps(NamedTuple):
+    first_learned: int
+    first_forecast: int
+    stop: int
 
 
 def aligned_zeros(*shape: int) -> np.ndarray:
@@ -27,7 +38,7 @@ def aligned_zeros(*shape: int) -> np.ndarray:
     return raw[start : start + size].reshape(shape)
 
 
-def new_factor(regressors: int, outputs: int, ridge: float, lanes: int) -> np.ndarray:
+def new_factor(regressors: int, outputs: int, ridge: float | Floats, lanes: int) -> np.ndarray:
     """The factor of ridge * I, followed by room for one working row."""
     factor = aligned_zeros(regressors * (regressors + 3) // 2 + outputs * (regressors + 1), lanes)
     factor[_diagonal(regressors, outputs)] = ridge
@@ -41,7 +52,9 @@ def _diagonal(regressors: int, outputs: int) -> np.ndarray:
 
 
 @helper
-def _rotation(factor: Any, at: int, pivot: Any, weight: Any, one: Any) -> Any:
+def _rotation(
+    factor: Floats, at: int, pivot: Vector, weight: Vector, one: Vector
+) -> tuple[Rotation, Vector]:
     """Grow the diagonal entry at `at`. Returns the rotation, and the new row's remaining weight."""
     diagonal = load(factor, at, one)
     grown = diagonal + weight * pivot * pivot
@@ -51,7 +64,9 @@ def _rotation(factor: Any, at: int, pivot: Any, weight: Any, one: Any) -> Any:
 
 
 @helper
-def _rotate(factor: Any, at: int, rotation: Any, z: Any, incoming: Any, one: Any) -> Any:
+def _rotate(
+    factor: Floats, at: int, rotation: Rotation, z: Vector, incoming: Vector, one: Vector
+) -> Vector:
     """Fold `incoming` into the entry at `at`, and return what is left of z."""
     pivot, keep, take = rotation
     u = load(factor, at, one)
@@ -60,7 +75,7 @@ def _rotate(factor: Any, at: int, rotation: Any, z: Any, incoming: Any, one: Any
 
 
 @helper
-def _load_row(factor: Any, samples: Any, offsets: Any, t: int, m: int, one: Any) -> int:
+def _load_row(factor: Floats, samples: Floats, offsets: Ints, t: int, m: int, one: Vector) -> int:
     n = len(offsets)
     row = len(factor) - n - m
     for j in range(n):
@@ -71,7 +86,7 @@ def _load_row(factor: Any, samples: Any, offsets: Any, t: int, m: int, one: Any)
 
 
 @helper
-def _sweep(factor: Any, samples: Any, offsets: Any, t: int, m: int, one: Any) -> int:
+def _sweep(factor: Floats, samples: Floats, offsets: Ints, t: int, m: int, one: Vector) -> int:
     """Learn step t, and return where minus its forecast was left.
 
     The target enters the factor only, so the forecast cannot depend on it even by rounding.
@@ -103,7 +118,9 @@ def _sweep(factor: Any, samples: Any, offsets: Any, t: int, m: int, one: Any) ->
 
 
 @helper
-def _learn(factor: Any, samples: Any, offsets: Any, span: Any, out: Any, one: Any) -> None:
+def _learn(
+    factor: Floats, samples: Floats, offsets: Ints, span: Steps, out: Floats, one: Vector
+) -> None:
     first, first_forecast, stop = span
     m = out.shape[1]
     for t in range(first, stop):
@@ -114,20 +131,22 @@ def _learn(factor: Any, samples: Any, offsets: Any, span: Any, out: Any, one: An
 
 
 @kernel
-def learn_side_by_side(factor: Any, samples: Any, offsets: Any, span: Any, out: Any) -> None:
-    """Learn steps span[0]..span[2]-1 of LANES tracks; keep the forecasts from span[1] on."""
+def learn_side_by_side(
+    factor: Floats, samples: Floats, offsets: Ints, span: Steps, out: Floats
+) -> None:
+    """Learn and forecast these steps of LANES tracks."""
     _learn(factor, samples, offsets, span, out, ones(LANES))
 
 
 @kernel
-def learn_alone(factor: Any, samples: Any, offsets: Any, span: Any, out: Any) -> None:
+def learn_alone(factor: Floats, samples: Floats, offsets: Ints, span: Steps, out: Floats) -> None:
     """`learn_side_by_side` for one track."""
     _learn(factor, samples, offsets, span, out, ones(1))
 
 
 @kernel
 def learn_and_forecast(
-    factor: Any, samples: Any, offsets: Any, first: int, stop: int, forecast: Any
+    factor: Floats, samples: Floats, offsets: Ints, first: int, stop: int, forecast: Floats
 ) -> None:
     """Learn steps first..stop-1 of one track, then forecast step `stop`."""
     n, m = len(offsets), len(forecast)

@@ -1,4 +1,4 @@
-"""A run's result in plain words and tables."""
+"""A run's result in a few sentences and one table."""
 
 from typing import Any
 
@@ -6,16 +6,18 @@ import pandas as pd
 
 from cofilter.catalog import Variant
 from cofilter.evaluation.results import Run
-from cofilter.progress import counted
 from cofilter.reports.document import Document, Table, gain_text, shown
+from cofilter.reports.setting import link_words
+from cofilter.settings import LinkSettings
+from cofilter.support.progress import counted
 from cofilter.tracks import ngsim
 
 WORTHWHILE_GAIN = 0.01
-_FOCUS_ORDER = ("fleet", "kalman-bias", "kalman", "cofilter", "cofilter-ensemble", "fleet-leader")
+_MORE = {"traffic": "the traffic ahead", "leaders": "the leader"}
 
 
 def overview(run: Run) -> Document:
-    return Document(run.about["name"], _sentences(run), _tables(run), notes=_notes(run))
+    return Document(run.about["name"], _sentences(run), [_table(run)], notes=_notes(run))
 
 
 def scope(run: Run) -> str:
@@ -24,9 +26,13 @@ def scope(run: Run) -> str:
 
 
 def focus(run: Run) -> Variant:
-    """The variant that speaks for the external sensor: the best method, at the shortest delay."""
-    ranked = {name: rank for rank, name in enumerate(_FOCUS_ORDER)}
-    return min(run.variants, key=lambda v: (ranked.get(v.predictor, len(ranked)), v.delay or 0))
+    """The variant that speaks for the external sensor, at the shortest delay."""
+    starved = run.about.get("starved", ())
+
+    def order(v: Variant) -> tuple[Any, ...]:
+        return not v.baseline, len(v.method.hears) > 1, v.name in starved, v.method.rank
+
+    return min(at_shortest_delay(run), key=order)
 
 
 def at_shortest_delay(run: Run) -> list[Variant]:
@@ -35,6 +41,11 @@ def at_shortest_delay(run: Run) -> list[Variant]:
     for variant in run.variants:
         first.setdefault(variant.predictor, variant)
     return list(first.values())
+
+
+def headliners(run: Run) -> list[Variant]:
+    every = at_shortest_delay(run)
+    return [variant for variant in every if variant.method.headline] or every
 
 
 def one_step(run: Run) -> pd.DataFrame:
@@ -46,138 +57,130 @@ def reach(by_delay: pd.DataFrame, step_s: float) -> str:
     rows, worth = by_delay.sort_values("delay"), f"{WORTHWHILE_GAIN:.0%} or more"
     pays = ((rows.gain >= WORTHWHILE_GAIN) & ~(rows.gain_low <= 0)).cummin()
     if not pays.any():
-        return f"has no clear gain of {worth} at delay {rows.delay.min()}"
+        return f"has no clear gain of {worth} at {rows.delay.min() * step_s:g} s late"
     last = rows.delay[pays].max()
-    end = "the longest tried" if pays.all() else f"but not at {rows.delay[~pays].min()}"
+    end = (
+        "the longest tried" if pays.all() else f"but not at {rows.delay[~pays].min() * step_s:g} s"
+    )
     return f"gains {worth} up to delay {last} ({last * step_s:g} s), {end}"
 
 
-def label(row: Any) -> str:
+def label(row: Any, run: Run) -> str:
     """Of a variant or a summary row."""
-    delay = "" if pd.isna(row.delay) else f" at delay {row.delay}"
-    return (
-        row.predictor
-        + delay
-        + ("" if pd.isna(row.beta) or row.beta == 1 else f", beta {row.beta:g}")
-    )
+    delay = "" if pd.isna(row.delay) else f", {row.delay * run.about['data']['step_s']:g} s late"
+    beta = "" if pd.isna(row.beta) or row.beta == 1 else f", beta {row.beta:g}"
+    return row.predictor + delay + beta
 
 
 def credit(manifest: dict[str, Any]) -> list[str]:
     return [f"Data: {ngsim.CREDIT}"] if set(manifest["sites"]) & set(ngsim.SITES) else []
 
 
+def origin(run: Run) -> str:
+    """Which run a page is from, and what it simulated."""
+    settings = {
+        name: v for name, v in run.about["settings"].items() if name in LinkSettings.model_fields
+    }
+    return link_words(LinkSettings(**settings))
+
+
 def _sentences(run: Run) -> list[str]:
-    near, main = one_step(run), focus(run)
-    best = near.loc[near.rmse_m.idxmin()]
+    near, main, step_s = one_step(run), focus(run), run.about["data"]["step_s"]
+    rows = run.by_horizon(main)
+    best, first = near.loc[near.rmse_m.idxmin()], rows.iloc[0]
+    if not (main.baseline and shown(first.gain)):
+        return [
+            f"On {scope(run)}, {label(best, run)} is best {best.horizon_s:g} s ahead, with an RMSE of {best.rmse_m:.3f} m."
+        ]
+    same = near[(near.predictor == main.predictor) & (near.beta.isna() | (near.beta == main.beta))]
     sentences = [
-        f"On {scope(run)}, {label(best)} is best one step "
-        f"({best.horizon_s:g} s) ahead, with an RMSE of {best.rmse_m:.3f} m."
+        f"On {scope(run)}, {_source(main)}, {(main.delay or 0) * step_s:g} s late, saves "
+        f"{gain_text(first, '95% interval ')} of {main.predictor}'s error {first.horizon_s:g} s "
+        f"ahead, and {first.share_gaining:.0%} of the vehicles gain."
+        + (f" It {reach(same, step_s)}." if len(same) > 1 else "")
     ]
-    if main.baseline and shown(run.by_horizon(main).gain.iloc[0]):
-        row = run.by_horizon(main).iloc[0]
-        source = "the external sensor" + " with the leader" * (main.predictor == "fleet-leader")
-        same = near[
-            (near.predictor == main.predictor) & (near.beta.isna() | (near.beta == main.beta))
+    far = run.summary[run.summary.horizon_s == run.summary.horizon_s.max()]
+    if len(rows) > 1:
+        wider = [
+            v
+            for v in headliners(run)
+            if v.family == main.family and len(v.method.hears) > len(main.method.hears)
+        ]
+        gains = [
+            f"with {_extra(v)} too, {shown(run.by_horizon(v).gain.iloc[-1], '.1%')}" for v in wider
         ]
         sentences.append(
-            f"At delay {main.delay}, {source} gains {gain_text(row, '95% interval ')} "
-            f"in RMSE over {main.baseline.predictor}, and "
-            f"{row.share_gaining:.0%} of the vehicles gain. "
-            f"It {reach(same, run.about['data']['step_s'])}."
+            "; ".join(
+                [
+                    f"{rows.horizon_s.iloc[-1]:g} s ahead it saves {shown(rows.gain.iloc[-1], '.1%')}",
+                    *gains,
+                ]
+            )
+            + "."
         )
-    far = run.summary[run.summary.horizon_s == run.summary.horizon_s.max()]
-    if far.horizon_s.iloc[0] > best.horizon_s:
-        best = far.loc[far.rmse_m.idxmin()]
-        sentence = f"{best.horizon_s:g} s ahead, {label(best)} is best, with {best.rmse_m:.2f} m."
-        for name, source in (
-            ("fleet", "The external sensor"),
-            ("fleet-leader", "The external sensor with the leader"),
-        ):
-            for row in far[(far.predictor == name) & far.gain.notna()].head(1).itertuples():
-                sentence += f" {source} gains {gain_text(row)}."
-        sentences.append(sentence)
-    paper, kalman = (
-        near.rmse_m[near.predictor == name].min() for name in ("cofilter", "kalman-local")
+    winners = [best, far.loc[far.rmse_m.idxmin()]][: 1 + (far.horizon_s.iloc[0] > best.horizon_s)]
+    sentences.append(
+        "The least error is "
+        + ", and ".join(f"{w.predictor}'s {w.rmse_m:.3g} m at {w.horizon_s:g} s" for w in winners)
+        + "."
     )
-    if paper > kalman:
-        sentences.append(
-            f"The paper's cofilter ({paper:.3f} m at best) loses to a Kalman filter that has no "
-            f"external sensor ({kalman:.3f} m)."
+    if starved := [v.predictor for v in headliners(run) if v.name in run.about.get("starved", ())]:
+        instead = (
+            "So all figures are rough"
+            if main.predictor in starved
+            else f"So the answer is {main.predictor}'s"
         )
+        sentences.append(f"Too little data to learn from: {', '.join(starved)}. {instead}.")
     return sentences
 
 
-def _tables(run: Run) -> list[Table]:
-    near, summary = one_step(run), run.summary
-    betas = bool((near.beta.dropna() != 1).any())
-    scores = ["RMSE (m)", "loss (m²)", "gain (95% interval)", "gaining"]
-    tables = [
-        Table(
-            f"One step ({near.horizon_s.iloc[0]:g} s) ahead",
-            ["predictor", "delay", *["beta"] * betas, *scores],
-            [
-                [
-                    row.predictor, _delay(row), *[shown(row.beta, "g")] * betas, shown(row.rmse_m),
-                    shown(row.mse_obs_m2), gain_text(row), shown(row.share_gaining, ".0%"),
-                ]
-                for row in near.itertuples()
-            ],
-            note="RMSE is against the recorded position, and loss against the noisy local sample. "
-            "Gain is over the same method without external data; gaining is the share of vehicles.",
-        )
-    ]  # fmt: skip
-    far = summary[summary.horizon_s > near.horizon_s.iloc[0]]
-    if len(far):
-        groups = [rows for _, rows in far.groupby(["predictor", "delay"], dropna=False, sort=False)]
-        tables.append(
-            Table(
-                "RMSE (m) further ahead",
-                ["predictor", "delay", *(f"{seconds:g} s" for seconds in groups[0].horizon_s)],
-                [
-                    [
-                        rows.predictor.iloc[0],
-                        _delay(rows.iloc[0]),
-                        *map("{:.2f}".format, rows.rmse_m),
-                    ]
-                    for rows in groups
-                ],
-            )
-        )
-    return tables
+def _extra(variant: Variant) -> str:
+    return next((_MORE[name] for name in variant.method.hears if name in _MORE), "")
 
 
-def all_metrics(run: Run) -> Table:
-    columns = {
-        "horizon (s)": ("horizon_s", "g"),
-        "RMSE (m)": ("rmse_m", ".3f"),
-        "lateral (m)": ("rmse_lateral_m", ".3f"),
-        "longitudinal (m)": ("rmse_longitudinal_m", ".3f"),
-        "ADE (m)": ("ade_m", ".3f"),
-        "FDE (m)": ("fde_m", ".3f"),
-        "missed by 2 m": ("miss_rate_2m", ".1%"),
-        "gain": ("gain", ".1%"),
-        "in 90% region": ("coverage_90", ".1%"),
-        "region (m²)": ("region_area_m2", ".2f"),
-    }
-    rows = [
-        [label(row), *(shown(getattr(row, name), style) for name, style in columns.values())]
-        for row in run.summary.itertuples()
+def _source(variant: Variant) -> str:
+    return "the external sensor" + (f" with {_extra(variant)}" if _extra(variant) else "")
+
+
+def _table(run: Run) -> Table:
+    step_s, near, variants = run.about["data"]["step_s"], one_step(run), headliners(run)
+    tried = sorted({v.delay for v in run.variants if v.baseline and v.delay is not None})
+    delays = sorted({tried[0], tried[len(tried) // 2], tried[-1]}) if tried else []
+    far_s = run.summary.horizon_s.max()
+    has_far = bool(far_s > near.horizon_s.iloc[0])
+    header = ["predictor", "local only", *(f"{delay * step_s:g} s late" for delay in delays)]
+    header += ["gain"] * bool(delays) + [f"{far_s:g} s ahead", "gain"][
+        : has_far * (1 + bool(delays))
     ]
-    return Table("Every metric at every horizon", ["predictor", *columns], rows)
-
-
-def _delay(row: Any) -> str:
-    return "" if pd.isna(row.delay) else str(row.delay)
+    rmse = {v: run.by_horizon(v).rmse_m.iloc[0] for v in run.variants}
+    rows = []
+    for variant in variants:
+        own = run.by_horizon(variant)
+        cells = [variant.predictor, shown(rmse[variant.baseline or variant])]
+        cells += [
+            shown(rmse.get(Variant(variant.predictor, delay, variant.beta))) for delay in delays
+        ]
+        cells += [shown(own.gain.iloc[0], ".1%")] * bool(delays)
+        cells += (
+            [shown(own.rmse_m.iloc[-1], ".2f"), shown(own.gain.iloc[-1], ".1%")]
+            if len(own) > 1
+            else ["", ""]
+        )
+        rows.append(cells[: len(header)])
+    note = (
+        "RMSE is against the recorded position. A gain is over the same method with local data only"
+    )
+    if delays:
+        note += (
+            f", at {delays[0] * step_s:g} s late"
+            + f", as are the figures {far_s:g} s ahead" * has_far
+        )
+    legend = [f"{variant.predictor}: {variant.method.summary}" for variant in variants]
+    title = f"RMSE (m), {near.horizon_s.iloc[0]:g} s ahead" + " and further" * has_far
+    return Table(title, header, rows, note=f"{note}.", legend=legend)
 
 
 def _notes(run: Run) -> list[str]:
-    about, notes = run.about, []
-    if about["tracks_too_short"]:
-        notes.append(f"Too short to score: {counted(about['tracks_too_short'], 'track')}.")
-    if about["process_noise"]:
-        notes.append(
-            "The Kalman filters are told the noise, and are tuned in hindsight on these tracks."
-        )
-    if about["settings"]["noise_correlation"] and run.summary.coverage_90.notna().any():
-        notes.append("With correlated noise, the fleets' regions are too small one step ahead.")
-    return notes + about["notes"]
+    about = run.about
+    short = [f"Too short to score: {counted(about['tracks_too_short'], 'track')}."]
+    return [origin(run), *short * bool(about["tracks_too_short"]), *about["notes"]]

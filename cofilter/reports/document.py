@@ -1,12 +1,15 @@
-"""What a page, the terminal and a Prefect artifact all show."""
+"""What a page, the terminal, an export and a Prefect artifact all show."""
 
 import base64
 import math
 import re
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from cofilter.reports.charts import Chart
 
 
 @dataclass(frozen=True)
@@ -16,17 +19,7 @@ class Table:
     rows: list[list[str]]
     text_columns: int = 1  # the others hold numbers
     note: str = ""
-
-
-@dataclass(frozen=True)
-class Picture:
-    name: str
-    caption: str
-    png: bytes
-
-    @property
-    def address(self) -> str:
-        return "data:image/png;base64," + base64.b64encode(self.png).decode()
+    legend: list[str] = field(default_factory=list)  # a line for each name in it
 
 
 @dataclass
@@ -34,8 +27,19 @@ class Document:
     title: str
     answer: list[str]
     tables: list[Table] = field(default_factory=list)
-    pictures: list[Picture] = field(default_factory=list)
+    charts: list[Chart] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    details: list[Table] = field(default_factory=list)  # shown only on request
+
+    @cached_property
+    def pictures(self) -> dict[str, bytes]:
+        """Each chart as PNG, by its name."""
+        from cofilter.reports.drawing import png
+
+        return {chart.name: png(chart) for chart in self.charts}
+
+    def address(self, chart: Chart) -> str:
+        return "data:image/png;base64," + base64.b64encode(self.pictures[chart.name]).decode()
 
     def markdown(self) -> str:
         parts = [f"## {_plain(self.title)}", *map(_plain, self.answer)]
@@ -47,6 +51,18 @@ class Document:
 
     def html(self, template: str = "page.html", **more: Any) -> str:
         return _TEMPLATES.get_template(template).render(page=self, **more)
+
+    def to_json(self) -> dict[str, Any]:
+        tables = {name: [*map(asdict, getattr(self, name))] for name in ("tables", "details")}
+        words = {"title": self.title, "answer": self.answer, "notes": self.notes}
+        return words | tables | {"charts": [chart.to_json() for chart in self.charts]}
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Document":
+        tables = {
+            name: [Table(**table) for table in stored[name]] for name in ("tables", "details")
+        }
+        return cls(**stored | tables | {"charts": [*map(Chart.from_json, stored["charts"])]})
 
 
 _TEMPLATES = Environment(

@@ -5,20 +5,23 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.colors import to_hex
 
+from cofilter.catalog import PREDICTORS
 from cofilter.evaluation.paper import claims
 from cofilter.evaluation.paper.claims import Claim
-from cofilter.evaluation.paper.consensus import BETA, FINITE_DELAYS, Consensus
+from cofilter.evaluation.paper.consensus import BETA, FINITE_DELAYS, WARMUP, Consensus
 from cofilter.evaluation.paper.ngsim_benchmark import Benchmark
 from cofilter.evaluation.replay import replays
 from cofilter.evaluation.results import Run, plan_of
-from cofilter.reports import answer, run_figures, vehicle_figures
-from cofilter.reports.document import Document, Picture, Table, shown
-from cofilter.reports.drawing import LINE_STYLES, colour, panels, picture
+from cofilter.reports import answer, run_figures, track_figures
+from cofilter.reports.charts import DASHES, Chart, Panel, Series
+from cofilter.reports.document import Document, Table, shown
 from cofilter.reports.study import Point, Study
-from cofilter.storage import records
+from cofilter.support.storage import records
 
-_CURVE_STRIDE = 50
+_CURVE_STRIDE, _DRAWN_STRIDE = 50, 5
+_REGRET = "regret (squared units)"
 
 
 def reproduction_study(
@@ -103,7 +106,7 @@ def _add_consensus(page: Document, found: Consensus) -> list[Point]:
     page.tables.append(
         Table("Experiment 1 over unselected draws (simulated)", header, rows, note=note)
     )
-    page.pictures += [_regret_by_beta(found), _regret_by_delay(found), _draws(found)]
+    page.charts += [_regret_by_beta(found), _regret_by_delay(found), _draws(found)]
     curves = {f"regret_against_optimal/{n}": c for n, c in found.against_optimal.items()}
     curves |= {
         f"regret_against_local/d {d or 'infinite'}": c for d, c in found.against_local.items()
@@ -115,85 +118,84 @@ def _add_consensus(page: Document, found: Consensus) -> list[Point]:
     ]
 
 
-def _band(panel: Any, regret: np.ndarray, **line: Any) -> None:
-    steps, mean, sigma = np.arange(regret.shape[1]), regret.mean(axis=0), regret.std(axis=0, ddof=1)
-    panel.plot(steps, mean, **line)
-    panel.fill_between(
-        steps, mean - sigma, mean + sigma, color=line["color"], alpha=0.12, linewidth=0
+def _band(label: str, regret: np.ndarray, colour: str, **line: Any) -> Series:
+    steps = np.arange(WARMUP, regret.shape[1], _DRAWN_STRIDE)
+    mean, sigma = regret[:, steps].mean(axis=0), regret[:, steps].std(axis=0, ddof=1)
+    return Series(label, steps, mean, colour, low=mean - sigma, high=mean + sigma, **line)
+
+
+def _regret_by_beta(found: Consensus) -> Chart:
+    shades = colormaps["cividis"](np.linspace(0, 0.95, len(found.against_optimal) - 1))
+    colours = [*map(to_hex, shades), PREDICTORS["cofilter-ensemble"].colour]
+    series = [
+        _band(name, regret, colour, width=2.2 if name == "ensemble" else 1)
+        for (name, regret), colour in zip(found.against_optimal.items(), colours, strict=True)
+    ]
+    return Chart(
+        "experiment_1_beta",
+        "Experiment 1 (simulated): regret against the optimal predictor, d = 1",
+        "Mean over the seeds, with a band of one sigma.",
+        [
+            Panel("step N", _REGRET, series),
+            Panel("step N, logarithmic", _REGRET, series, log_x=True),
+        ],
+        shared_y=True,
     )
 
 
-def _regret_by_beta(found: Consensus) -> Picture:
-    title = "Experiment 1 (simulated): regret against the optimal predictor, d = 1"
-    figure, axes = panels(title, columns=2, height=4.2, sharey=True)
-    shades = colormaps["cividis"](np.linspace(0, 0.95, len(found.against_optimal) - 1))
-    for panel in axes:
-        for (name, regret), shade in zip(
-            found.against_optimal.items(), [*shades, colour("cofilter-ensemble")], strict=True
-        ):
-            _band(
-                panel, regret, color=shade, label=name, linewidth=2.2 if name == "ensemble" else 1
-            )
-        panel.set_xlabel("step N")
-    axes[0].set_ylabel("regret (squared output units)")
-    axes[1].set(xscale="log", xlim=(50, None), xlabel="step N, logarithmic")
-    return picture(figure, "experiment_1_beta", "Mean over the seeds, with a band of one sigma.")
-
-
-def _regret_by_delay(found: Consensus) -> Picture:
-    title = f"Experiment 1 (simulated): regret against the local Kalman filter, beta = {BETA:g}"
-    figure, (panel,) = panels(title, height=4.2)
-    for (delay, regret), style in zip(found.against_local.items(), LINE_STYLES, strict=False):
-        shade = colour("local" if delay is None else "cofilter")
-        _band(panel, regret, color=shade, linestyle=style, label=f"d = {delay or '∞'}")
+def _regret_by_delay(found: Consensus) -> Chart:
+    series = []
+    for (delay, regret), dash in zip(found.against_local.items(), DASHES, strict=False):
+        colour = PREDICTORS["local" if delay is None else "cofilter"].colour
         ends = np.array([regret.shape[1] // 3, regret.shape[1] - 1])
         line = regret[:, -1].mean() + found.slopes[delay] * (ends - ends[1])
-        panel.plot(ends, line, color="black", linewidth=0.8, label="predicted slope")
-    panel.axhline(0, color="#888888", linewidth=0.8)
-    panel.set(xlabel="step N", ylabel="regret (squared output units)")
-    caption = "Mean and one sigma. The predicted slope is drawn through each curve's end."
-    return picture(figure, "experiment_1_delay", caption)
-
-
-def _draws(found: Consensus) -> Picture:
-    figure, axes = panels("Experiment 1 (simulated): every draw", columns=len(FINITE_DELAYS))
-    for panel, delay in zip(axes, FINITE_DELAYS, strict=True):
-        x, y = f"gain_{delay}", f"regret_{delay}"
-        for (kind, part), marker in zip(found.draws.groupby("kind"), "o^", strict=True):
-            shade = "#444444" if kind == "dense" else "#44AA99"
-            panel.plot(100 * part[x], part[y], marker, color=shade, markersize=4, label=f"{kind} A")
-        panel.plot(
-            100 * found.chosen[x],
-            found.chosen[y],
-            "ko",
-            markersize=11,
-            fillstyle="none",
-            label="drawn above",
-        )
-        panel.axhline(0, color="black", linewidth=0.8)
-        panel.set(title=f"d = {delay}", xlabel="variance that the optimal predictor saves (%)")
-    axes[0].set_ylabel("final regret (squared output units)")
-    return picture(
-        figure, "experiment_1_draws", "Below zero, co-Filter beats the local Kalman filter."
+        series += [_band(f"d = {delay or '∞'}", regret, colour, dash=dash)]
+        series += [Series("predicted slope", ends, line, "#000000", width=0.8)]
+    return Chart(
+        "experiment_1_delay",
+        f"Experiment 1 (simulated): regret against the local Kalman filter, beta = {BETA:g}",
+        "Mean and one sigma. The predicted slope is drawn through each curve's end.",
+        [Panel("step N", _REGRET, series, zero=True)],
     )
+
+
+def _draws(found: Consensus) -> Chart:
+    panels, marks = [], {"dense": ("#444444", "", "o"), "sparse": ("#44AA99", "", "^")}
+    for delay in FINITE_DELAYS:
+        x, y = f"gain_{delay}", f"regret_{delay}"
+        series = [
+            Series("drawn above", [100 * found.chosen[x]], [found.chosen[y]], "#F0E442", "", "o", 4)
+        ]
+        series += [
+            Series(f"{kind} A", 100 * part[x], part[y], *marks[str(kind)])
+            for kind, part in found.draws.groupby("kind")
+        ]
+        saved = "variance that the optimal predictor saves (%)"
+        panels.append(Panel(saved, f"final {_REGRET}", series, f"d = {delay}", zero=True))
+    caption = "Below zero, co-Filter beats the local Kalman filter."
+    return Chart("experiment_1_draws", "Experiment 1 (simulated): every draw", caption, panels)
 
 
 def _add_traffic(page: Document, by_delay: Run, by_beta: Run, track_id: str) -> None:
     (track,) = replays(plan_of(by_delay), [track_id])
-    scores = by_beta.scores()
+    scores, shortest = by_beta.scores(), answer.at_shortest_delay(by_delay)
     one = [
-        vehicle_figures.trajectory(
-            track, [v for v in answer.at_shortest_delay(by_delay) if v.family == "paper"]
-        ),
-        vehicle_figures.vehicle_gain(track),
-        run_figures.error_by_beta(scores[scores.track_id == track_id], track_id),
+        track_figures.trajectory(track, [v for v in shortest if v.method.by_beta], track_id),
+        track_figures.vehicle_gain(track, track_id),
+        run_figures.error_by_beta(scores[scores.track_id == track_id], by_beta.methods, track_id),
     ]
     every = [
         run_figures.mean_cumulative_gain(by_delay),
-        run_figures.error_by_beta(by_beta.summary, answer.scope(by_beta)),
+        run_figures.error_by_beta(by_beta.summary, by_beta.methods, answer.scope(by_beta)),
     ]
-    for scope, pictures in (("all", every), ("vehicle", one)):
-        page.pictures += [replace(p, name=f"experiment_2_{p.name}_{scope}") for p in pictures]
+    for scope, charts in (("all", every), ("vehicle", one)):
+        page.charts += [
+            replace(chart, name=f"experiment_2_{chart.name}_{scope}") for chart in charts
+        ]
+    page.notes.append(
+        "The paper compares co-Filter, which has p + d local lags, with a local predictor that has "
+        "p. A dead sensor gains in that comparison. The fair one gives both the same window."
+    )
     rmse = by_delay.summary.groupby("predictor").rmse_m.min()
     page.answer.append(
         f"On {answer.scope(by_delay)}, co-Filter's best RMSE is {rmse['cofilter']:.3f} m. "

@@ -5,55 +5,71 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from cofilter.catalog import Variant
-from cofilter.evaluation.results import Run, loss_curves
-from cofilter.reports.answer import WORTHWHILE_GAIN, at_shortest_delay, label, one_step, scope
-from cofilter.reports.document import Picture
-from cofilter.reports.drawing import LINE_STYLES, colour, panels, picture
+from cofilter.catalog import Method, Variant
+from cofilter.evaluation.results import Run, loss_curves, rows_of
+from cofilter.reports.answer import at_shortest_delay, label, one_step, scope
+from cofilter.reports.charts import DASHES, Chart, Panel, Series
+
+_SAVED = "RMSE saved (%)"
+_GAINS = "RMSE saved over the same method without external data. Bars are 95% intervals."
 
 
-def run_pictures(run: Run) -> list[Picture]:
-    pictures = []
+def run_charts(run: Run) -> list[Chart]:
+    charts = []
     if any(variant.baseline for variant in run.variants):
-        pictures += [gain_by_delay({"": run.summary}, scope(run)), mean_cumulative_gain(run)]
+        step_s = run.about["data"]["step_s"]
+        charts.append(gain_by_delay({"": run.summary}, run.methods, step_s, scope(run)))
     if run.summary.horizon_s.nunique() > 1:
-        pictures.append(error_by_horizon(run))
+        charts.append(error_by_horizon(run))
+    if any(variant.baseline for variant in run.variants):
+        charts.append(mean_cumulative_gain(run))
     if run.summary.beta.nunique() > 1:
-        pictures.append(error_by_beta(one_step(run), scope(run)))
-    return pictures
+        charts.append(error_by_beta(one_step(run), run.methods, scope(run)))
+    return charts
 
 
-def gain_by_delay(summaries: Mapping[str, pd.DataFrame], about: str) -> Picture:
-    """One line style for each named summary."""
-    every = pd.concat(summaries.values())
-    horizons = sorted({every.horizon_s.min(), every.horizon_s.max()})
-    figure, axes = panels(f"Gain against delay: {about}", columns=len(horizons), height=4.2)
-    for panel, horizon in zip(axes, horizons, strict=True):
+def gain_panels(
+    summaries: Mapping[str, pd.DataFrame], methods: Mapping[str, Method], column: str, x: str
+) -> list[Panel]:
+    """Against one column, at the nearest and the farthest horizon. Each summary has a dash."""
+    every, panels = pd.concat(summaries.values()), []
+    for horizon in sorted({every.horizon_s.min(), every.horizon_s.max()}):
+        series = []
         for number, (name, summary) in enumerate(summaries.items()):
             first_beta = summary.beta.isna() | (summary.beta == summary.beta.min())
-            rows = summary[(summary.horizon_s == horizon) & summary.delay.notna() & first_beta]
-            for predictor, line in rows.groupby("predictor", sort=False):
-                delays, shade = line.delay.to_numpy(int), colour(str(predictor))
-                panel.vlines(delays, line.gain_low, line.gain_high, color=shade, linewidth=1)
-                panel.plot(
-                    delays, line.gain, color=shade, markersize=4, marker="os^Dv"[number % 5],
-                    linestyle=LINE_STYLES[number % len(LINE_STYLES)],
-                    label=f"{predictor}, {name}" if name else predictor,
-                )  # fmt: skip
-        panel.axhline(0, color="black", linewidth=0.8)
-        panel.axhline(
-            WORTHWHILE_GAIN, color="#888888", linewidth=0.8, linestyle="--", label="1% gain"
-        )
-        panel.set(title=f"{horizon:g} s ahead", xlabel="delay (steps)", ylabel="RMSE saved (%)")
-        panel.yaxis.set_major_formatter(PercentFormatter(1, symbol=""))
-        panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    caption = "RMSE saved over the same method without external data. Bars are 95% intervals."
-    return picture(figure, "gain_by_delay", caption)
+            rows = summary[(summary.horizon_s == horizon) & summary.gain.notna() & first_beta]
+            series += [
+                Series(
+                    f"{predictor}, {name}" if name else str(predictor),
+                    line[column].to_numpy(float),
+                    100 * line.gain,
+                    methods[str(predictor)].colour,
+                    DASHES[number % len(DASHES)],
+                    "os^Dv"[number % 5],
+                    low=100 * line.gain_low,
+                    high=100 * line.gain_high,
+                )
+                for predictor, line in rows.sort_values(column, kind="stable").groupby(
+                    "predictor", sort=False
+                )
+            ]
+        panels.append(Panel(x, _SAVED, series, f"{horizon:g} s ahead", zero=True))
+    return [panel for panel in panels if panel.series] or panels[:1]
 
 
-def mean_cumulative_gain(run: Run) -> Picture:
+def gain_by_delay(
+    summaries: Mapping[str, pd.DataFrame], methods: Mapping[str, Method], step_s: float, about: str
+) -> Chart:
+    timed = {
+        name: rows.assign(delay_s=rows.delay.astype(float) * step_s)
+        for name, rows in summaries.items()
+    }
+    panels = gain_panels(timed, methods, "delay_s", "delay (s)")
+    return Chart("gain_by_delay", f"Gain against delay: {about}", _GAINS, panels)
+
+
+def mean_cumulative_gain(run: Run) -> Chart:
     curves, tracks = loss_curves(run), run.about["tracks_scored"]
     gains = {
         variant: np.cumsum(curves[variant.baseline.name] - curves[variant.name]) / tracks
@@ -64,64 +80,78 @@ def mean_cumulative_gain(run: Run) -> Picture:
     return replace(drawn, caption=f"{drawn.caption} The mean flattens as tracks end.")
 
 
-def cumulative_gain(gains: Mapping[Variant, np.ndarray], step_s: float, about: str) -> Picture:
+def cumulative_gain(gains: Mapping[Variant, np.ndarray], step_s: float, about: str) -> Chart:
     first_beta = min((variant.beta for variant in gains if variant.beta), default=None)
-    gains = {variant: gain for variant, gain in gains.items() if variant.beta in (None, first_beta)}
-    predictors = list(dict.fromkeys(variant.predictor for variant in gains))
     delays = sorted({variant.delay or 0 for variant in gains})
-    figure, axes = panels(
-        f"Cumulative gain by delay: {about}", columns=len(predictors), sharey=True
-    )
-    for variant, gain in gains.items():
-        style = LINE_STYLES[delays.index(variant.delay or 0) % len(LINE_STYLES)]
-        panel = axes[predictors.index(variant.predictor)]
-        panel.plot(
-            np.arange(len(gain)) * step_s, gain, color=colour(variant.predictor), linestyle=style
+    panels = [
+        Panel(
+            "time on track (s)",
+            "one-step loss saved (m²)",
+            [
+                Series(
+                    variant.predictor, np.arange(len(gain)) * step_s, gain, variant.method.colour
+                )
+                for variant, gain in gains.items()
+                if variant.delay == delay and variant.beta in (None, first_beta)
+            ],
+            f"{delay * step_s:g} s late",
+            zero=True,
         )
-        panel.plot([], color="#444444", linestyle=style, label=f"delay {variant.delay}")
-    for panel, predictor in zip(axes, predictors, strict=True):
-        panel.axhline(0, color="black", linewidth=0.8)
-        panel.set(title=predictor, xlabel="time on track (s)")
-    axes[0].set_ylabel("one-step loss saved (m²)")
+        for delay in sorted({*delays[:3], delays[-1]})
+    ]
     caption = (
-        "The local predictor's squared error less the cooperative one's, summed along the track."
+        "The local predictor's squared error against the local sensor, less the cooperative "
+        "one's, summed along the track."
     )
-    return picture(figure, "cumulative_gain", caption)
+    return Chart(
+        "cumulative_gain", f"Cumulative gain by delay: {about}", caption, panels, shared_y=True
+    )
 
 
-def error_by_horizon(run: Run) -> Picture:
-    figure, axes = panels(f"Error against horizon: {scope(run)}", columns=2)
-    for variant in at_shortest_delay(run):
-        rows = run.by_horizon(variant)
-        for panel, metric in (
-            zip(axes, ("rmse_m", "rmse_lateral_m"), strict=True) if len(rows) > 1 else ()
-        ):
-            panel.plot(
-                rows.horizon_s, rows[metric], color=colour(variant.predictor), label=label(variant),
-                marker="o", markersize=3, linestyle="-" if variant.baseline else "--",
-            )  # fmt: skip
-    for panel, name in zip(axes, ("RMSE (m)", "lateral RMSE (m)"), strict=True):
-        panel.set(xlabel="horizon (s)", ylabel=name, xlim=(0, None), ylim=(0, None))
-    return picture(figure, "error_by_horizon", "Dashed lines have no external data.")
-
-
-def error_by_beta(scores: pd.DataFrame, about: str) -> Picture:
-    """From one-step rows of a summary, or of one vehicle's scores."""
-    figure, (panel,) = panels(f"Local against cooperative by beta: {about}")
-    paper = scores[scores.beta.notna()]
-    delays = sorted(paper.delay.dropna().unique())
-    for _, line in paper.groupby(["predictor", "delay"], dropna=False):
-        row = line.assign(beta=np.nan).iloc[0]
-        style = LINE_STYLES[0 if pd.isna(row.delay) else delays.index(row.delay) % len(LINE_STYLES)]
-        panel.plot(
-            line.beta,
-            line.rmse_m,
-            marker="o",
-            linestyle=style,
-            color=colour(row.predictor),
-            label=label(row),
+def error_by_horizon(run: Run) -> Chart:
+    lines = {variant: run.by_horizon(variant) for variant in at_shortest_delay(run)}
+    panels = [
+        Panel(
+            "horizon (s)",
+            name,
+            [
+                Series(
+                    label(v, run),
+                    rows.horizon_s,
+                    rows[metric],
+                    v.method.colour,
+                    "-" if v.baseline else "--",
+                    "o",
+                    1.2,
+                )
+                for v, rows in lines.items()
+                if len(rows) > 1
+            ],
+            zero=True,
         )
-    panel.set(xlabel="beta (lags per unit of ln T)", ylabel="one-step RMSE (m)")
-    return picture(
-        figure, "error_by_beta", "A larger beta means a longer window, and more weights to learn."
+        for metric, name in (("rmse_m", "RMSE (m)"), ("rmse_lateral_m", "lateral RMSE (m)"))
+    ]
+    title = f"Error against horizon: {scope(run)}"
+    return Chart("error_by_horizon", title, "Dashed lines have no external data.", panels)
+
+
+def error_by_beta(scores: pd.DataFrame, methods: Mapping[str, Method], about: str) -> Chart:
+    """From one-step rows of a summary, or of one vehicle's scores."""
+    paper, series = scores[scores.beta.notna()], []
+    delays = sorted(paper.delay.dropna().unique())
+    for row in paper.drop_duplicates(["predictor", "delay"]).itertuples():
+        variant = Variant(row.predictor, None if pd.isna(row.delay) else row.delay)
+        line, dash = (
+            rows_of(paper, variant),
+            0 if variant.delay is None else delays.index(row.delay),
+        )
+        colour = methods[row.predictor].colour
+        series.append(
+            Series(variant.name, line.beta, line.rmse_m, colour, DASHES[dash % len(DASHES)], "o")
+        )
+    return Chart(
+        "error_by_beta",
+        f"Local against cooperative by beta: {about}",
+        "A larger beta means a longer window, and more weights to learn.",
+        [Panel("beta (lags per unit of ln T)", "one-step RMSE (m)", series)],
     )

@@ -2,17 +2,19 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from cofilter.ragged import spans
+from cofilter.support.ragged import spans
 from cofilter.tracks import ngsim
 from cofilter.tracks.store import TrackStore
 
 _COLUMNS = ["y_m", "preceding", "space_headway_m"]
 _NORTH, _SOUTH = 2, 4
+_VEHICLE_0 = -(2**40)
 # A headway that changes faster than this, plus a metre, is another vehicle's.
 _FASTEST_CLOSING_M_S = 15.0
 
@@ -21,6 +23,13 @@ _FASTEST_CLOSING_M_S = 15.0
 class Ahead:
     positions: np.ndarray  # (rows, L), longitudinal; NaN without a leader
     senders: np.ndarray  # (rows, L); 0 without a leader
+    named: bool  # whether senders are vehicles' ids, rather than numbers within each track
+
+
+def as_sender(store: TrackStore, keys: Any) -> Any:
+    """Vehicles' keys as senders. There 0 is nobody, so a vehicle 0 that leads gets another."""
+    zero_leads = store.manifest.get("zero_leads", False)
+    return np.where(keys == 0, _VEHICLE_0 * zero_leads, np.where(keys == -1, 0, keys))
 
 
 def vehicles_ahead(store: TrackStore, partition: int, count: int) -> Ahead:
@@ -31,16 +40,19 @@ def vehicles_ahead(store: TrackStore, partition: int, count: int) -> Ahead:
     tracks = store.tracks_in(partition)
     rows = store.read(partition, [*_COLUMNS, "time_s", "direction"])
     owner = np.repeat(tracks.index.to_numpy(), tracks["rows"])
-    y, preceding, headway = _road_columns(rows)
+    y, preceding, headway = _road_columns(store, rows)
     heading = _heading(tracks, rows, y)
     finder = _finder(store) if "preceding" in rows.column_names else None
-    ahead = Ahead(np.full((len(y), count), np.nan), np.zeros((len(y), count), dtype=np.int64))
+    ahead = Ahead(
+        np.full((len(y), count), np.nan), np.zeros((len(y), count), dtype=np.int64), bool(finder)
+    )
     for rank in range(count):
         reckoned = np.where(headway > 0, y + heading * headway, np.nan)
         senders = preceding if finder else _senders_by_headway(headway, owner, store.step_s)
         if finder:
             y, preceding, headway = finder.rows_of(owner, preceding, rows["time_s"].to_numpy())
             reckoned = np.where(np.isnan(y), reckoned, y)
+        reckoned[~store.straight[owner]] = np.nan
         ahead.positions[:, rank] = reckoned
         ahead.senders[:, rank] = np.where(np.isnan(reckoned), 0, senders)
         if not finder:
@@ -48,9 +60,12 @@ def vehicles_ahead(store: TrackStore, partition: int, count: int) -> Ahead:
     return ahead
 
 
-def _road_columns(rows: pa.Table) -> list[np.ndarray]:
-    absent = np.zeros(len(rows), dtype=np.int64)
-    return [rows[n].fill_null(0).to_numpy() if n in rows.column_names else absent for n in _COLUMNS]
+def _road_columns(store: TrackStore, rows: pa.Table) -> list[np.ndarray]:
+    y, preceding, headway = (
+        rows[name].fill_null(-1).to_numpy() if name in rows.column_names else np.full(len(rows), -1)
+        for name in _COLUMNS
+    )
+    return [y, as_sender(store, preceding), np.maximum(headway, 0)]
 
 
 def _heading(tracks: pd.DataFrame, rows: pa.Table, y: np.ndarray) -> np.ndarray:
@@ -78,6 +93,7 @@ class _Finder:
         index = store.index
         index = index.assign(
             road=index.groupby(["site", "recording"]).ngroup(),
+            key=as_sender(store, index.key),
             end_s=index.start_s + (index["rows"] - 1) * store.step_s,
         )
         self._road = index.road.to_numpy()
@@ -113,8 +129,8 @@ class _Finder:
             mine, theirs = mine[inside], (part.offset.to_numpy()[pair] + steps)[inside].astype(int)
             rows = self._store.read(partition, [*_COLUMNS, "time_s"])
             apart_s = np.abs(rows["time_s"].to_numpy()[theirs] - time_s[mine])
-            same_instant = apart_s < 0.1 * self._store.step_s
-            for into, column in zip(found, _road_columns(rows), strict=True):
+            same_instant = apart_s < 0.2 * self._store.step_s
+            for into, column in zip(found, _road_columns(self._store, rows), strict=True):
                 into[mine[same_instant]] = column[theirs[same_instant]]
         return found
 

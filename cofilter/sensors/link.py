@@ -10,7 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cofilter.predictors.fleet.traffic import period
+from cofilter.sensors.trace import Trace
 from cofilter.settings import LinkSettings
+from cofilter.support.compiled import Floats, kernel
 
 
 @dataclass(frozen=True)
@@ -18,14 +21,24 @@ class Link:
     settings: LinkSettings
     step_s: float
     track_id: str
+    trace: Trace | None = None
 
     def local(self, positions: np.ndarray) -> np.ndarray:
-        return positions + self._noise("local", positions.shape, self.settings.noise_var)
+        link = self.settings
+        return positions + self._error(
+            "local", positions.shape, link.noise_var, link.drift_var, link.drift_time
+        )
 
     def messages(self, stream: str, positions: np.ndarray, senders: np.ndarray) -> np.ndarray:
         """Noisy positions, offset by a constant for each sender, and NaN where none arrives."""
         link = self.settings
-        sent = positions + self._noise(stream, positions.shape, link.external_noise_var)
+        sent = positions + self._error(
+            stream,
+            positions.shape,
+            link.external_noise_var,
+            link.external_drift_var,
+            link.external_drift_time,
+        )
         if link.bias:
             for sender in np.unique(senders):
                 offset = self._random(f"{stream} offset {sender}").standard_normal(sent.shape[1:])
@@ -37,22 +50,46 @@ class Link:
             sent[~arrives] = np.nan
         return sent
 
-    def latency_s(self, stream: str, count: int) -> np.ndarray:
-        return self.settings.jitter * self._random(f"{stream} latency").standard_exponential(count)
+    def latency_s(self, stream: str, senders: np.ndarray) -> np.ndarray:
+        """Of the message of each step. Each sender starts somewhere else in a trace."""
+        if self.trace is None:
+            return self.settings.jitter * self._random(f"{stream} latency").standard_exponential(
+                len(senders)
+            )
+        distinct, which = np.unique(senders, return_inverse=True)
+        starts = np.array(
+            [self._random(f"{stream} start {sender}").random() for sender in distinct]
+        )
+        return self.trace.replayed(starts[which], np.arange(len(senders)) * self.step_s)
+
+    def report_latency_s(self, count: int) -> np.ndarray:
+        """Of a traffic report made at each step; NaN where it is lost or the link has no slot."""
+        slots, steps = self._slots(count), np.arange(count)
+        latest = np.searchsorted(slots, steps, side="right") - 1
+        lost = self._lost("report", len(slots))[latest] | (
+            steps - slots[latest] >= period(self.step_s)
+        )
+        return np.where(lost, np.nan, self.latency_s("report", np.zeros(count)))
 
     def _random(self, name: str) -> np.random.Generator:
-        key = f"{self.settings.seed}\n{name}\n{self.track_id}".encode()
-        return np.random.default_rng(int.from_bytes(hashlib.blake2b(key, digest_size=16).digest()))
+        return np.random.default_rng(_keyed(self.settings.seed, name, self.track_id))
 
-    def _noise(self, stream: str, shape: tuple[int, ...], variance: float) -> np.ndarray:
-        noise = math.sqrt(variance) * self._random(stream).standard_normal(shape)
-        if not self.settings.noise_correlation:
-            return noise
-        from scipy.signal import lfilter
+    def _error(
+        self, stream: str, shape: tuple[int, ...], noise_var: float, drift_var: float, time_s: float
+    ) -> np.ndarray:
+        error = self._noise(stream, shape, noise_var, self.settings.noise_correlation)
+        return (
+            error + self._noise(f"{stream} drift", shape, drift_var, time_s) if drift_var else error
+        )
 
-        memory = math.exp(-self.step_s / self.settings.noise_correlation)
-        noise[1:] *= math.sqrt(1 - memory**2)  # so that the variance stays what was asked
-        return lfilter([1], [1, -memory], noise, axis=0)
+    def _noise(
+        self, name: str, shape: tuple[int, ...], variance: float, time_s: float
+    ) -> np.ndarray:
+        """Gauss-Markov with this correlation time, and white if that is 0."""
+        noise = math.sqrt(variance) * self._random(name).standard_normal(shape)
+        if time_s:
+            _remember(noise.reshape(len(noise), -1), math.exp(-self.step_s / time_s))
+        return noise
 
     def _slots(self, count: int) -> np.ndarray:
         """The steps at which a message is sent."""
@@ -72,3 +109,24 @@ class Link:
             np.cumsum(np.minimum(spells, count)), np.arange(count), side="right"
         )
         return (spell % 2 == 0) == starts_lost
+
+
+def is_connected(settings: LinkSettings, vehicle: str) -> bool:
+    """Each vehicle has one draw, so those of a smaller share are among those of a larger."""
+    return _keyed(settings.seed, "connected", vehicle) < settings.penetration * 2**128
+
+
+def _keyed(seed: int, name: str, whose: str) -> int:
+    return int.from_bytes(
+        hashlib.blake2b(f"{seed}\n{name}\n{whose}".encode(), digest_size=16).digest()
+    )
+
+
+@kernel
+def _remember(noise: Floats, memory: float) -> None:
+    """Turn white noise of shape (steps, axes) into a correlated one of the same variance."""
+    for step in range(1, len(noise)):
+        for axis in range(noise.shape[1]):
+            noise[step, axis] = (
+                memory * noise[step - 1, axis] + math.sqrt(1 - memory**2) * noise[step, axis]
+            )

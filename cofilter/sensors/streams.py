@@ -1,15 +1,17 @@
 """The sensor streams of a store of tracks: one Parquet file beside each partition."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
-from cofilter.parquet import read_about, read_parquet, write_parquet
-from cofilter.sensors.leaders import vehicles_ahead
-from cofilter.sensors.link import Link
+from cofilter.predictors.base import Batch, steps_to_arrive
+from cofilter.sensors.leaders import as_sender, vehicles_ahead
+from cofilter.sensors.link import Link, is_connected
+from cofilter.sensors.trace import Trace
 from cofilter.settings import LinkSettings
+from cofilter.support.parquet import read_about, read_parquet, write_parquet
 from cofilter.tracks.store import TrackStore, part_name
 
 
@@ -21,18 +23,24 @@ class Measured:
     external: np.ndarray  # (rows, 2)
     leaders: np.ndarray  # (rows, L)
     senders: np.ndarray  # (rows, L)
-    latency_s: np.ndarray  # (rows, 1 + L), or (rows, 0) without jitter
+    latency_s: np.ndarray  # (rows, 1 + L), or (rows, 0) if messages take no time
+    report_s: np.ndarray  # (rows, 1): a traffic report's latency; (rows, 0) if all arrive at once
 
     def rows(self, which: slice | np.ndarray) -> "Measured":
         return Measured(*(values[which] for values in vars(self).values()))
 
-    def in_time(self, delay_s: float) -> tuple[np.ndarray, np.ndarray]:
-        """External and leader messages, less those that a receiver with this delay misses."""
+    def batch(self, bounds: np.ndarray, max_age: int, step_s: float) -> Batch:
+        """Less the messages that take more than `max_age` steps."""
+        batch = Batch(bounds, self.local, self.external, leaders=self.leaders, senders=self.senders)
         if not self.latency_s.shape[1]:
-            return self.external, self.leaders
-        late = self.latency_s > delay_s
-        return np.where(late[:, :1], np.nan, self.external), np.where(
-            late[:, 1:], np.nan, self.leaders
+            return batch
+        ages = steps_to_arrive(self.latency_s, step_s)
+        return replace(
+            batch,
+            external=np.where(ages[:, :1] > max_age, np.nan, self.external),
+            leaders=np.where(ages[:, 1:] > max_age, np.nan, self.leaders),
+            ages=ages[:, 0].copy(),
+            leader_ages=ages[:, 1:].copy(),
         )
 
 
@@ -41,6 +49,7 @@ class Streams:
     folder: Path
     store: TrackStore
     settings: LinkSettings
+    trace: Trace | None = None
 
     def part(self, partition: int) -> Path:
         return self.folder / part_name(partition)
@@ -58,7 +67,7 @@ class Streams:
 
         return Measured(
             stacked("local", "_m"), stacked("external", "_m"), stacked("leader", "_m"),
-            stacked("leader", "_sender"), stacked("", "_latency_s"),
+            stacked("leader", "_sender"), stacked("", "_latency_s"), stacked("report", "_s"),
         )  # fmt: skip
 
 
@@ -71,18 +80,32 @@ def synthesize(streams: Streams, partition: int) -> None:
     ahead = vehicles_ahead(store, partition, settings.leaders)
     names = ["external", *(f"leader{rank + 1}" for rank in range(settings.leaders))]
     local, external, leaders = np.empty_like(truth), np.empty_like(truth), ahead.positions.copy()
-    latency_s = np.empty((len(truth), len(names) if settings.jitter else 0))
+    latency_s = np.empty((len(truth), len(names) if settings.jitter or streams.trace else 0))
+    impaired = (
+        latency_s.shape[1] or settings.loss or settings.message_rate or settings.penetration < 1
+    )
+    report_s = np.zeros(len(truth))
     tracks = store.tracks_in(partition)
-    for track_id, first, count in zip(tracks.track_id, tracks.offset, tracks["rows"], strict=True):
-        link, span = Link(settings, store.step_s, track_id), slice(first, first + count)
+    for track in tracks.itertuples():
+        count, road = track.rows, f"{track.site}/{track.recording}"
+        link = Link(settings, store.step_s, track.track_id, streams.trace)
+        span = slice(track.offset, track.offset + count)
         local[span] = link.local(truth[span])
         external[span] = link.messages(names[0], truth[span], np.zeros(count))
         for rank, name in enumerate(names[1:]):
             leaders[span, rank] = link.messages(
                 name, leaders[span, rank], ahead.senders[span, rank]
             )
+        senders = np.column_stack([np.zeros(count, np.int64), ahead.senders[span]])
         for column in range(latency_s.shape[1]):
-            latency_s[span, column] = link.latency_s(names[column], count)
+            latency_s[span, column] = link.latency_s(names[column], senders[:, column])
+        if impaired:
+            sends = is_connected(settings, f"{road}/{as_sender(store, track.key)}")
+            report_s[span] = link.report_latency_s(count) if sends else np.nan
+        if settings.penetration < 1:
+            whose = road if ahead.named else track.track_id
+            silent = [s for s in np.unique(senders) if not is_connected(settings, f"{whose}/{s}")]
+            leaders[span][np.isin(senders[:, 1:], silent)] = np.nan
 
     columns = {"track_id": rows["track_id"], "frame": rows["frame"]}
     for name, values in (("local", local), ("external", external)):
@@ -91,7 +114,11 @@ def synthesize(streams: Streams, partition: int) -> None:
         senders = np.where(np.isnan(leaders[:, rank]), 0, ahead.senders[:, rank])
         columns |= {f"{name}_y_m": leaders[:, rank], f"{name}_sender": senders}
     columns |= {f"{name}_latency_s": v for name, v in zip(names, latency_s.T, strict=False)}
+    columns |= {"report_takes_s": report_s} if impaired else {}
     led = int(np.isfinite(ahead.positions[:, 0]).sum())
     write_parquet(
-        streams.part(partition), pa.table(columns), leader_rows=led, settings=settings.model_dump()
+        streams.part(partition),
+        pa.table(columns),
+        leader_rows=led,
+        settings=settings.model_dump(mode="json"),
     )

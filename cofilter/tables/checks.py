@@ -13,6 +13,11 @@ def whole(column: pa.ChunkedArray) -> pa.Array:
     return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
 
 
+def written_times(table: pa.Table, columns: list[Column]) -> set[str]:
+    timed = (column.name for column in columns if column.kind == "time")
+    return {name for name in timed if values.is_written(whole(table[name]))}
+
+
 def checked(
     table: pa.Table, columns: list[Column], decimal: str
 ) -> tuple[pa.Table, dict[str, int], dict[int, tuple[str, str]]]:
@@ -44,6 +49,9 @@ def checked(
         elif not cells[column]:
             faults[number] = (column.written, "the value is missing")
         else:
-            wanted = "a whole number" if column.kind == "integer" else "a number"
+            wanted = {
+                "integer": "a whole number",
+                "time": "a number, a time or a date with a time",
+            }.get(column.kind, "a number")
             faults[number] = (column.written, f"{cells[column][:40]!r} is not {wanted}")
     return pa.table(typed).filter(~unusable), dropped, faults

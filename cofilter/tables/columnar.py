@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 
 from cofilter.errors import InputError
 from cofilter.tables import limits
-from cofilter.tables.checks import checked
+from cofilter.tables.checks import checked, written_times
 from cofilter.tables.dialect import too_wide
 from cofilter.tables.schema import BadRow, Block, Schema
 from cofilter.tables.sources import Source
@@ -21,7 +21,7 @@ class ParquetTable:
     code_page_assumed = False
 
     def __init__(self, source: Source, schema: Schema, decimal: str | None) -> None:
-        self.source, self._decimal = source, decimal or "."
+        self.source, self.decimal = source, decimal or "."
         try:
             fields = pq.read_schema(source.path)
         except (pa.ArrowException, OSError) as error:
@@ -30,7 +30,8 @@ class ParquetTable:
             raise too_wide(source.label, len(fields))
         header = fields.names
         if header[:1] == ["0"]:  # pandas' names for a file that had none
-            header = schema.default_header(len(header)) or header
+            usual = schema.default_header(len(header))
+            header = usual if usual and not usual[0].isdecimal() else header
         blank = {place for place, field in enumerate(fields) if pa.types.is_null(field.type)}
         self.columns = schema.columns(source.label, header, blank)
 
@@ -47,7 +48,7 @@ class ParquetTable:
         batch, size = piece
         table = pa.table({column.name: batch.column(column.place) for column in self.columns})
         try:
-            rows, dropped, faults = checked(table, self.columns, self._decimal)
+            rows, dropped, faults = checked(table, self.columns, self.decimal)
         except pa.ArrowException as error:
             raise InputError(
                 f"{self.source.label} has a column that is neither numbers nor text ({error}). "
@@ -57,7 +58,7 @@ class ParquetTable:
             BadRow(row + 1, *fault, json.dumps(batch.slice(row, 1).to_pylist()[0], default=str))
             for row, fault in faults.items()
         ]
-        return Block(rows, len(batch), size, dropped, bad)
+        return Block(rows, len(batch), size, dropped, bad, written_times(table, self.columns))
 
     def _damaged(self, error: Exception) -> InputError:
         return InputError(f"{self.source.label} is damaged Parquet ({error}). Get a whole copy.")

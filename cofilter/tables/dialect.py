@@ -3,7 +3,7 @@
 import codecs
 import csv
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from cofilter.errors import InputError
 from cofilter.settings import ReadSettings
@@ -20,6 +20,22 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _SAMPLE_LINES = 1000
+_UNITS = {
+    "s",
+    "sec",
+    "seconds",
+    "ms",
+    "m",
+    "meter",
+    "meters",
+    "metre",
+    "metres",
+    "ft",
+    "feet",
+    "deg",
+    "°",
+    "degrees",
+}
 
 # A way to decode: bytes that are not valid are read as Windows-1252, and the rest stays right.
 CODE_PAGE = "cofilter-cp1252"
@@ -52,7 +68,13 @@ def sniff(source: Source, schema: Schema, settings: ReadSettings) -> Dialect:
     lines = _lines(source.label, head, encoding, whole)
     start, delimiter, header, named = _find_header(source.label, lines, schema)
     rows = [_cells(line, delimiter) for line in lines[start + named :][:_SAMPLE_LINES]]
+    units = rows.pop(0) if named and rows and _are_units(rows[0]) else []
     rows = [row for row in rows if any(row)]
+    if rows and sum(len(row) > 2 * len(header) for row in rows) > len(rows) / 2:
+        raise InputError(
+            f"The rows of {source.label} are far longer than its header, as if each held a whole "
+            "track. A row for each vehicle is not supported. Save it with a row for each vehicle and time."
+        )
     if rows and all(len(row) == len(header) + 1 and not row[-1] for row in rows):
         header.append("")
     if len(header) > limits.COLUMNS:
@@ -60,6 +82,8 @@ def sniff(source: Source, schema: Schema, settings: ReadSettings) -> Dialect:
     rows = [row for row in rows if len(row) == len(header)]
     blank = {i for i in range(len(header)) if rows and all(r[i] in values.MISSING for r in rows)}
     columns = schema.columns(source.label, header, blank)
+    if len(units) == len(header):
+        columns = [replace(column, unit=units[column.place].strip("[]() ")) for column in columns]
     decimal = settings.decimal or values.decimal_mark(
         (column.kind, row[column.place]) for row in rows for column in columns
         if column.kind != "text"
@@ -70,7 +94,22 @@ def sniff(source: Source, schema: Schema, settings: ReadSettings) -> Dialect:
             "separator. Say which with --decimal , or --decimal ."
         )
     titles = sum(1 for line in lines[:start] if line.strip(" \t,;"))
-    return Dialect(encoding, delimiter, decimal, len(header), columns, start + named, titles)
+    return Dialect(
+        encoding,
+        delimiter,
+        decimal,
+        len(header),
+        columns,
+        start + named + bool(units),
+        titles + bool(units),
+    )
+
+
+def _are_units(cells: list[str]) -> bool:
+    bare = [cell.strip("[]() ").lower() for cell in cells]
+    return bool(_UNITS & set(bare)) and not any(
+        re.match(r"[-+.]?\d(?!/|$)|\d$", cell) and cell != "1" for cell in bare
+    )
 
 
 def too_wide(label: str, width: int) -> InputError:
@@ -102,6 +141,10 @@ def _zeros(data: bytes) -> float:
 
 
 def _lines(label: str, head: bytes, encoding: str, whole: bool) -> list[str]:
+    if head.startswith(b"version https://git-lfs"):
+        raise InputError(
+            f"{label} is a Git LFS pointer, not the data. Fetch those with `git lfs pull`."
+        )
     if head.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{label} is in Excel's old format. Save it as .xlsx or CSV.")
     try:
@@ -135,9 +178,12 @@ def _find_header(label: str, lines: list[str], schema: Schema) -> tuple[int, str
         below = [other for other in lines[number + 1 : number + 6] if other.strip()]
         for delimiter in _DELIMITERS if line.strip() else ():
             cells = _cells(line, delimiter)
-            if best[0][0] < 2 and (found := _without_names(cells, schema)):
-                return number, delimiter, *found
             fits = len(cells) > 1 and any(len(_cells(b, delimiter)) == len(cells) for b in below)
+            if best[0][0] < 2 and (found := _without_names(cells, schema)):
+                # Names by position would hide a header that is there, or mistake a title.
+                is_headed = best[0][1] and best[1] < number and len(best[3]) == len(cells)
+                if not any(name.isdecimal() for name in found[0]) or (fits and not is_headed):
+                    return number, delimiter, *found
             rank = (schema.recognised(cells[: limits.COLUMNS]), fits)
             if line.lstrip().startswith("#") and not fits:
                 continue
@@ -153,8 +199,14 @@ def _without_names(cells: list[str], schema: Schema) -> tuple[list[str], bool] |
     numbered = [cell for cell in cells if cell]
     if numbered == [str(i) for i in range(len(numbered))]:
         header = schema.default_header(len(numbered))
+        if header and header[0].isdecimal():
+            return cells, True
         return ([header[int(cell)] if cell else "" for cell in cells], True) if header else None
     header = schema.default_header(len(cells))
-    if not header and cells and not cells[-1]:
+    if (not header or header[0].isdecimal()) and cells and not cells[-1]:
         header = schema.default_header(len(cells) - 1)
-    return (header, False) if header and all(map(values.looks_numeric, cells[:6])) else None
+    numbers = [
+        values.looks_numeric(cell) or bool(re.search(r"\d:\d\d", cell)) for cell in cells[:6]
+    ]
+    may_be_text = len(numbers) > 3 and header is not None and header[0].isdecimal()  # an id
+    return (header, False) if header and numbers.count(False) <= may_be_text else None

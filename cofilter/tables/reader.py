@@ -9,15 +9,15 @@ from typing import Any, TypeVar
 import pyarrow as pa
 
 from cofilter.errors import InputError
-from cofilter.progress import Advance
 from cofilter.settings import ReadSettings
-from cofilter.storage import spreadsheet_text
+from cofilter.support.progress import Advance
+from cofilter.support.storage import spreadsheet_text
+from cofilter.support.threads import in_order
 from cofilter.tables.columnar import ParquetTable
 from cofilter.tables.dialect import sniff
 from cofilter.tables.schema import BadRow, Block, Schema
 from cofilter.tables.sources import Source
 from cofilter.tables.text import TextTable
-from cofilter.threads import in_order
 
 Result = TypeVar("Result")
 
@@ -41,9 +41,11 @@ class TableReader:
         else:
             self._table = TextTable(source, sniff(source, schema, settings))
         self.label, self.columns = source.label, self._table.columns
+        self.decimal = self._table.decimal
         self._place = "row" if is_parquet else "line"
         self._set_aside, self._cure = set_aside, cure
         self.rows_read = 0
+        self.written_times: set[str] = set()
         self.dropped: Counter[str] = Counter()
 
     def read(
@@ -61,8 +63,12 @@ class TableReader:
         lines_before = self._table.lines_before
         for block, results in in_order(work, self._table.pieces(), threads):
             if block.bad:
-                self._reject([row._replace(line=row.line + lines_before) for row in block.bad])
+                self._reject(
+                    [row._replace(line=row.line + lines_before) for row in block.bad],
+                    len(block.rows) > 0 or self.rows_read > 0,
+                )
             self.dropped.update(block.dropped)
+            self.written_times |= block.written_times
             self.rows_read += len(block.rows) + len(block.bad) + sum(block.dropped.values())
             lines_before += block.lines
             advance(block.size)
@@ -71,16 +77,21 @@ class TableReader:
     def notes(self) -> list[str]:
         found = []
         if self._table.title_lines:
-            found.append(f"Skipped {self._table.title_lines} line(s) above the table.")
+            found.append(f"Skipped {self._table.title_lines} line(s) of titles or units.")
         if self._table.code_page_assumed:
             found.append("Text that is not UTF-8 was read as Windows-1252; --encoding overrides.")
         return found
 
-    def _reject(self, rows: list[BadRow]) -> None:
+    def _reject(self, rows: list[BadRow], others_are_good: bool) -> None:
         if self._set_aside is None:
             line, column, problem, _ = rows[0]
+            cure = (
+                self._cure
+                if others_are_good
+                else "No row can be read. Check that each column is the one meant."
+            )
             where = f"{self.label}, {self._place} {line}" + (f", column {column}" if column else "")
-            raise InputError(f"{where}: {problem}. {self._cure}")
+            raise InputError(f"{where}: {problem}. {cure}")
         self.dropped["unreadable"] += len(rows)
         with self._set_aside.open("a", encoding="utf-8", newline="") as file:
             writer = csv.writer(file)

@@ -23,6 +23,7 @@ class Column:
     name: str
     kind: Kind
     required: bool = False
+    unit: str = ""  # from a row of units under the header
 
 
 class Schema(Protocol):
@@ -50,11 +51,24 @@ class Block:
     size: int  # in bytes of the file
     dropped: dict[str, int] = field(default_factory=dict)
     bad: list[BadRow] = field(default_factory=list)
+    written_times: set[str] = field(default_factory=set)  # columns of dates or times of day
 
 
 def loose(name: str) -> str:
     """A name without case, spaces, punctuation or a unit in brackets."""
     return re.sub(r"[\W_]+", "", re.sub(r"[(\[].*[)\]]", "", name)).casefold()
+
+
+def unit_in_name(written: str) -> str | None:
+    """The unit that ends a name such as "x_m" or "Local_X (ft)"."""
+    found = re.search(
+        r"[_ (\[](m|ft|feet|met(?:er|re)s|s|sec|seconds|ms|us|ns)[)\]]?$", written.lower()
+    )
+    if not found:
+        return None
+    return {"ft": "feet", "m": "metres", "meters": "metres", "sec": "s", "seconds": "s"}.get(
+        found[1], found[1]
+    )
 
 
 def places_of(name: str, header: list[str]) -> list[int]:

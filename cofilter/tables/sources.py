@@ -9,16 +9,18 @@ import os
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 from xml.etree.ElementTree import ParseError
 
-from cofilter.errors import InputError
-from cofilter.tables import limits
+from cofilter.errors import InputError, PassingError
+from cofilter.tables import fcd, limits
+from cofilter.tables.schema import NotATableError
 from cofilter.workspace import GENERATED, MARKER
 
-_SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".parquet", ".pq", ".xlsx", ".xls"}
+_SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".parquet", ".pq", ".xlsx", ".xls", ".xml"}
 _SUFFIXES |= {".zip", ".gz", ".bz2", ".xz"}
 _STREAMS: dict[bytes, Callable[[Path], Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -33,20 +35,44 @@ class Source:
     label: str  # as the user knows it, such as "a.zip > b.txt"
     path: Path
     named: bool  # by the user, so that it must be a table; others are skipped if they are not
+    archive: Callable[[str], bytes | None] | None = None  # reads another file of its folder there
+
+    @property
+    def name(self) -> str:
+        return PurePosixPath(self.label.split(" > ")[-1].replace("\\", "/")).name
+
+    def beside(self, name: str) -> bytes | None:
+        """The content of a small file in the same folder, if it is there."""
+        if self.archive:
+            return self.archive(name)
+        path = Path(self.label).with_name(name)
+        return path.read_bytes() if path.is_file() else None
 
 
 def check_exist(paths: Sequence[Path]) -> None:
     for path in paths:
-        if not path.exists():
-            raise InputError(f"{path} does not exist. Check the path.")
+        if path.is_symlink() and not os.path.exists(path):
+            raise PassingError(f"{path} is a link to nothing. Mend it, or remove it.")
+        if not os.path.exists(path):
+            raise PassingError(f"{path} does not exist. Check the path.")
         if not (path.is_file() or path.is_dir()):
-            raise InputError(f"{path} is neither a file nor a folder. Save it as a file first.")
+            raise PassingError(f"{path} is neither a file nor a folder. Save it as a file first.")
         if not os.access(path, os.R_OK):
-            raise InputError(f"{path} may not be read. Change its permissions.")
+            raise PassingError(f"{path} may not be read. Change its permissions.")
 
 
-def find_files(paths: Sequence[Path], notes: list[str]) -> list[Source]:
+def _raise(error: InputError) -> None:
+    raise error
+
+
+def find_files(
+    paths: Sequence[Path], notes: list[str], on_fault: Callable[[InputError], None] = _raise
+) -> list[Source]:
     """The files named, and those in the folders named that may hold a table."""
+
+    def unreadable(error: OSError) -> None:
+        on_fault(InputError(f"{error.filename} may not be read. Change its permissions."))
+
     check_exist(paths)
     found: dict[Path, Source] = {}
     for path in paths:
@@ -54,20 +80,20 @@ def find_files(paths: Sequence[Path], notes: list[str]) -> list[Source]:
             found[path.resolve()] = Source(str(path), path, True)
             continue
         inside = []
-        for folder, children, names in os.walk(path, onerror=_unreadable):
+        for folder, children, names in os.walk(path, onerror=unreadable):
             made = GENERATED if MARKER in names else ()
             children[:] = [
                 c for c in children if c not in made and not Path(folder, c, MARKER).exists()
             ]
             inside += [Path(folder, name).relative_to(path).as_posix() for name in names]
         for name in _worth_reading(inside, str(path), notes):
-            check_exist([path / name])
+            try:
+                check_exist([path / name])
+            except InputError as error:
+                on_fault(error)
+                continue
             found.setdefault((path / name).resolve(), Source(str(path / name), path / name, False))
     return list(found.values())
-
-
-def _unreadable(error: OSError) -> None:
-    raise InputError(f"{error.filename} may not be read. Change its permissions.")
 
 
 def _worth_reading(names: Sequence[str], where: str, notes: list[str]) -> list[str]:
@@ -114,7 +140,7 @@ class Unpacker:
 
     def _open(self, source: Source, depth: int) -> Iterator[Source]:
         if not is_packed(source.path):
-            yield source
+            yield from self._from_xml(source) if fcd.is_xml(source.path) else [source]
             return
         if depth == limits.ARCHIVE_DEPTH:
             raise InputError(
@@ -135,9 +161,22 @@ class Unpacker:
                 f"Cannot unpack {source.label}: {error}. Get a whole copy, or unpack it yourself."
             ) from None
 
+    def _from_xml(self, source: Source) -> Iterator[Source]:
+        path = self._new_path()
+        try:
+            fcd.write_table(source.label, source.path, path)
+        except NotATableError:
+            if source.named:
+                raise
+            self._notes.append(f"Skipped {source.label}, which is no trajectory table.")
+        else:
+            yield replace(source, path=path)
+        finally:
+            path.unlink(missing_ok=True)
+
     def _stream(self, source: Source, opener: Callable[[Path], Any]) -> Iterator[Source]:
         with opener(source.path) as packed:
-            yield Source(source.label, self._copy(packed, source.label), source.named)
+            yield replace(source, path=self._copy(packed, source.label))
 
     def _members(self, source: Source) -> Iterator[Source]:
         with zipfile.ZipFile(source.path) as archive:
@@ -157,7 +196,12 @@ class Unpacker:
                 if member.filename in wanted:
                     label = f"{source.label} > {member.filename}"
                     with archive.open(member) as packed:
-                        yield Source(label, self._copy(packed, label), False)
+                        yield Source(
+                            label,
+                            self._copy(packed, label),
+                            False,
+                            partial(_member_beside, archive, member.filename),
+                        )
 
     def _sheets(self, source: Source) -> Iterator[Source]:
         from openpyxl import load_workbook
@@ -195,6 +239,11 @@ class Unpacker:
                 f"{label} expands to more than the limit of {limits.EXPANSION} times its packed "
                 f"size plus {limits.EXPANSION_ALLOWANCE >> 20} MB. Unpack it first."
             )
+
+
+def _member_beside(archive: zipfile.ZipFile, member: str, name: str) -> bytes | None:
+    wanted = str(PurePosixPath(member).with_name(name))
+    return archive.read(wanted) if wanted in archive.namelist() else None
 
 
 def _fitted(cells: Sequence[Any], width: int) -> list[Any]:

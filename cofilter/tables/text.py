@@ -11,10 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from cofilter.compiled import kernel
 from cofilter.errors import InputError
+from cofilter.support.compiled import Bytes, kernel
 from cofilter.tables import limits, values
-from cofilter.tables.checks import checked
+from cofilter.tables.checks import checked, written_times
 from cofilter.tables.dialect import CODE_PAGE, WHITESPACE, Dialect, too_long
 from cofilter.tables.schema import TYPES, BadRow, Block
 from cofilter.tables.sources import Source
@@ -29,7 +29,7 @@ class TextTable:
     def __init__(self, source: Source, dialect: Dialect) -> None:
         self.source, self.dialect, self.columns = source, dialect, dialect.columns
         self.lines_before, self.title_lines = dialect.skipped_lines, dialect.title_lines
-        self.code_page_assumed = False
+        self.decimal, self.code_page_assumed = dialect.decimal, False
         # Columns that Arrow has failed on, such as those with thousands separators.
         self._as_text = {column.name for column in self.columns if column.kind == "text"}
 
@@ -71,7 +71,7 @@ class TextTable:
             table = self._read(data, typed=False, misfits=misfits)
             self._as_text |= self._needing_text(table)
         rows, dropped, faults = checked(table, self.columns, self.dialect.decimal)
-        block = Block(rows, lines, size, dropped)
+        block = Block(rows, lines, size, dropped, [], written_times(table, self.columns))
         if faults or misfits or (len(table) < lines and _has_quotes(data)):
             self._locate(block, bytes(data), faults, misfits)
         return block
@@ -202,7 +202,7 @@ def _count(characters: np.ndarray, character: int) -> int:
 
 
 @kernel
-def _squeeze(characters: Any) -> Any:
+def _squeeze(characters: Bytes) -> Bytes:
     """One space between cells, and none at either end of a line."""
     out, length, gap = np.empty(len(characters), np.uint8), 0, False
     for character in characters:

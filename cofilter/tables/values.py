@@ -8,13 +8,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cofilter.tables import times
 from cofilter.tables.schema import TYPES, Kind
 
 MISSING = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NAN", "null", "NULL", "None", "<NA>"]
 _SPACES = " \t\u00a0\u202f"
 _OTHER_GROUPERS = " '\u2019\u00a0\u202f"
 _PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
-_DATE = r"^\d{4}-\d\d-\d\d[T ]\d\d:\d\d"
 
 
 def looks_numeric(cell: str) -> bool:
@@ -26,6 +26,7 @@ def decimal_mark(cells: Iterable[tuple[Kind, str]]) -> str | None:
     votes: Counter[str] = Counter()
     commas = False
     for kind, cell in cells:
+        cell = re.sub(rf"(?<=\d)[{_OTHER_GROUPERS}](?=\d{{3}})", "", cell.replace("\u2212", "-"))
         marks = re.findall("[.,]", cell)
         if not marks or not looks_numeric(cell):
             continue
@@ -50,7 +51,7 @@ def convert(values: pa.Array, kind: Kind, decimal: str) -> tuple[pa.Array, np.nd
         return text if is_ascii else pc.utf8_normalize(text, "NFC"), None
     if values.type == TYPES[kind] == pa.int64():
         return values, None
-    if pa.types.is_timestamp(values.type):
+    if pa.types.is_temporal(values.type) and hasattr(values.type, "unit"):
         values = _seconds(values)
     bad = np.zeros(len(values), dtype=bool)
     if values.type in (pa.string(), pa.large_string()):
@@ -66,14 +67,20 @@ def convert(values: pa.Array, kind: Kind, decimal: str) -> tuple[pa.Array, np.nd
     return values.cast(TYPES[kind], safe=False), bad if bad.any() else None
 
 
+def is_written(values: pa.Array) -> bool:
+    """Whether a time column holds dates or times of day, which `convert` gives in seconds."""
+    if pa.types.is_dictionary(values.type):
+        values = values.dictionary
+    if values.type in (pa.string(), pa.large_string()):
+        return bool(pc.any(pc.match_substring_regex(values, r"\d:\d\d")).as_py())
+    return bool(pa.types.is_temporal(values.type))
+
+
 def _parse(text: pa.Array, kind: Kind, decimal: str) -> tuple[pa.Array, np.ndarray]:
     text = pc.utf8_trim(text, _SPACES)
     text = pc.if_else(pc.is_in(text, pa.array(MISSING)), None, text)
-    if kind == "time" and pc.any(pc.match_substring_regex(text[:100], _DATE)).as_py():
-        import pandas as pd
-
-        dates = pd.to_datetime(text.to_pandas(), format="ISO8601", utc=True, errors="coerce")
-        numbers = _seconds(pa.array(dates))
+    if kind == "time" and is_written(text):
+        numbers = times.parse_times(text)
     else:
         plain = _ungrouped(text, "," if decimal == "." else ".", decimal)
         try:
@@ -104,4 +111,9 @@ def _pointed(text: pa.Array, decimal: str) -> pa.Array:
 
 def _seconds(instants: pa.Array) -> pa.Array:
     per_second = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}[instants.type.unit]
-    return pc.divide(instants.cast(pa.int64()).cast(pa.float64(), safe=False), float(per_second))
+    return pc.divide(
+        instants.view(pa.int32() if instants.type.bit_width == 32 else pa.int64()).cast(
+            pa.float64(), safe=False
+        ),
+        float(per_second),
+    )

@@ -1,3 +1,3 @@
-"""Read, clean, download, simulate and store trajectories."""
+"""Files become clean tracks: identity, time, units and the store."""
 
 __all__: list[str] = []

@@ -8,12 +8,14 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cofilter.parquet import labels
-from cofilter.ragged import spans
+from cofilter.errors import InputError
+from cofilter.support.parquet import labels
+from cofilter.support.ragged import spans
 from cofilter.tracks import linking, ngsim
 from cofilter.tracks.columns import EXTRA
 from cofilter.tracks.profile import IDENTITY, SAME
-from cofilter.tracks.spill import KEY, NAME, as_numbers
+from cofilter.tracks.resampling import resampled
+from cofilter.tracks.spill import KEY, LEADER_NAME, NAME, as_numbers
 
 _LEADING = ["track_id", "site", "recording", "vehicle_id", "frame", "time_s", "x_m", "y_m"]
 _ODD = np.uint64(0x9E3779B97F4A7C15)
@@ -26,10 +28,13 @@ class Partition:
     vehicles: int
     duplicates: int
     splits: Counter[str]
+    counts: Counter[str]  # of what was interpolated, and of how leaders are marked
 
 
-def assemble(rows: pa.Table, step_s: float, text_columns: set[str]) -> Partition:
-    """`rows` come from `Profile.rows`, in any order."""
+def assemble(
+    rows: pa.Table, step_s: float, text_columns: set[str], longest_gap_s: float | None = None
+) -> Partition:
+    """`rows` come from `Profile.rows`, in any order. With a gap to bridge, they are interpolated."""
     rows = rows.unify_dictionaries().combine_chunks()
     time_ms, x, y = (_floats(rows, name) for name in ("time_ms", "x_m", "y_m"))
     owner = _codes(
@@ -41,14 +46,34 @@ def assemble(rows: pa.Table, step_s: float, text_columns: set[str]) -> Partition
     )
     deciders = [y, x, _floats(rows, "preceding"), _floats(rows, "space_headway_m")]
     order = linking.sorted_rows(group, time_ms, deciders)
-    track, begins = linking.link(order, group, time_ms, x, y, step_s * 1000)
+    apart_ms = (0.0, 1000 * longest_gap_s) if longest_gap_s else (500 * step_s, 1500 * step_s)
+    track, begins = linking.link(order, group, time_ms, x, y, *apart_ms)
     order, track = order[track != linking.DUPLICATE], track[track != linking.DUPLICATE]
     order = order[np.argsort(track, kind="stable")]
-    lengths = np.bincount(track)
+    lengths, duplicates = np.bincount(track), len(rows) - len(order)
+    leaders, is_zero = deciders[2], rows[KEY].to_numpy() == 0
+    counts = Counter(
+        vehicle_0=int(is_zero.sum()),
+        led_by_0=int((leaders == 0).sum()),
+        led_by_itself=int((leaders[is_zero] == 0).sum()),
+        marked_unled=int((~(leaders >= 0)).sum()),
+    )
+    if longest_gap_s:
+        firsts = group[order[np.cumsum(lengths) - lengths]]
+        rows, kept, counts["interpolated"] = resampled(rows.take(order), lengths, 1000 * step_s)
+        counts.update(recorded=len(order), between_steps=int((kept == 0).sum()))
+        if not len(rows):
+            raise InputError(f"No track reaches a multiple of {step_s:g} s. Use a shorter --step.")
+        group, order, lengths = np.repeat(firsts, kept), np.arange(len(rows)), kept[kept > 0]
+        x, y = (_floats(rows, name) for name in ("x_m", "y_m"))
 
     starts = np.cumsum(lengths) - lengths
     tracks = _described(rows.take(order[starts]), step_s, NAME in text_columns)
     tracks["rows"] = lengths
+    ends = (order[starts], order[starts + lengths // 2], order[starts + lengths - 1])
+    tracks["mark"] = _hashed(*(np.rint(v[end] * 100) for end in ends for v in (x, y))) >> np.uint64(
+        16
+    )
     splits = Counter({name: int((begins == why).sum()) for why, name in linking.SPLITS.items()})
     ids = len(tracks.drop_duplicates(["site", "recording", "key"]))
     vehicles = len(tracks.assign(group=group[order[starts]]).groupby(["recording", "group"]))
@@ -56,9 +81,12 @@ def assemble(rows: pa.Table, step_s: float, text_columns: set[str]) -> Partition
 
     tracks = tracks.sort_values(["site", "recording", "start_s", "track_id"])
     order = order[spans(starts[tracks.index], tracks["rows"].to_numpy())]
-    table = _stored(rows, order, tracks, text_columns)
-    duplicates = len(rows) - len(order)
-    return Partition(table, tracks.drop(columns="zero_ms"), vehicles, duplicates, splits)
+    if longest_gap_s:  # The file's frames no longer count the rows.
+        rows = rows.drop_columns([name for name in rows.column_names if name == "frame"])
+    table = _stored(
+        rows, order, tracks.assign(zero_ms=0) if longest_gap_s else tracks, text_columns
+    )
+    return Partition(table, tracks.drop(columns="zero_ms"), vehicles, duplicates, splits, counts)
 
 
 def _floats(rows: pa.Table, name: str) -> np.ndarray:
@@ -69,12 +97,16 @@ def _floats(rows: pa.Table, name: str) -> np.ndarray:
 
 def _codes(*columns: np.ndarray) -> np.ndarray:
     """0, 1, 2, ... for the distinct rows, through a 64-bit hash."""
+    return pd.factorize(_hashed(*columns))[0]
+
+
+def _hashed(*columns: np.ndarray) -> np.ndarray:
     mixed = np.zeros(len(columns[0]), dtype=np.uint64)
     for column in columns:
         mixed += column.astype(np.int64).view(np.uint64)
         mixed *= _ODD
         mixed ^= mixed >> np.uint64(29)
-    return pd.factorize(mixed)[0]
+    return mixed
 
 
 def _identity(rows: pa.Table, name: str, owner: np.ndarray) -> np.ndarray:
@@ -124,7 +156,8 @@ def _stored(
     rows: pa.Table, order: np.ndarray, tracks: pd.DataFrame, text_columns: set[str]
 ) -> pa.Table:
     lengths = tracks["rows"].to_numpy()
-    kept = [n for n in rows.column_names if n not in (NAME, "zero_ms") and not n.startswith(SAME)]
+    spare = {NAME, "zero_ms"} | ({LEADER_NAME} - text_columns)
+    kept = [n for n in rows.column_names if n not in spare and not n.startswith(SAME)]
     rows = rows.select(kept).take(order)
     columns = {name: rows[name] for name in kept}
     columns |= {n: v.cast(pa.int64()) for n, v in columns.items() if v.type == pa.int16()}

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from cofilter import progress
-from cofilter.parquet import read_about, read_parquet, write_parquet
-from cofilter.storage import read_json, remove_unfinished, write_json
-from cofilter.threads import in_order
+from cofilter.support import progress
+from cofilter.support.parquet import read_about, read_parquet, write_parquet
+from cofilter.support.storage import read_json, remove_unfinished, write_json
+from cofilter.support.threads import in_order
 from cofilter.tracks import ngsim
 from cofilter.tracks.assemble import assemble
 from cofilter.tracks.profile import Profile
-from cofilter.tracks.store import INDEX, MANIFEST, TrackStore, part_name
+from cofilter.tracks.store import INDEX, MANIFEST, TrackStore, part_name, why_fragments
 
 PLAN = "plan.json"
 
@@ -30,18 +30,18 @@ def build(store: TrackStore, scratch: Path, about: dict[str, Any], threads: int 
         if not index.exists():
             tables = [profile.rows(scratch, *plan["ranges"][number]) for profile in profiles]
             rows = pa.concat_tables(tables, promote_options="permissive")
-            part = assemble(rows, plan["step_s"], text_columns)
+            part = assemble(rows, plan["step_s"], text_columns, plan["longest_gap_s"])
             write_parquet(store.part(number), part.rows)
             lengths = part.tracks["rows"]
             tracks = part.tracks.assign(partition=number, offset=np.cumsum(lengths) - lengths)
             write_parquet(
                 index, tracks, duplicates=part.duplicates, splits=part.splits,
-                vehicles=part.vehicles, columns=part.rows.column_names,
+                vehicles=part.vehicles, counts=part.counts, columns=part.rows.column_names,
             )  # fmt: skip
         return index
 
     indexes, splits, dropped = [], Counter[str](), Counter(plan["dropped"])
-    vehicles = 0
+    vehicles, seen = 0, Counter[str]()
     with progress.stage("Building tracks", len(plan["ranges"])) as advance:
         for path in in_order(write_partition, range(len(plan["ranges"])), threads):
             indexes.append(read_parquet(path))
@@ -49,10 +49,26 @@ def build(store: TrackStore, scratch: Path, about: dict[str, Any], threads: int 
             splits.update(counts["splits"])
             dropped["duplicate"] += counts["duplicates"]
             vehicles += counts["vehicles"]
+            seen.update(counts["counts"])
             advance(1)
     write_parquet(store.folder / INDEX, pa.concat_tables(indexes))
     tracks = store.index
+    notes, zero_leads = plan["notes"], bool(seen["vehicle_0"] and seen["led_by_0"])
+    if zero_leads and (seen["led_by_itself"] or not seen["marked_unled"]):
+        zero_leads = False
+        notes.append(
+            "A preceding id of 0 is taken as no leader. For vehicle 0 to lead, mark none with -1."
+        )
+    if plan["longest_gap_s"]:
+        notes.append(
+            f"{seen['recorded']:,} recorded rows were put on a step of {plan['step_s']:g} s: "
+            f"{seen['interpolated']:,} rows are interpolated."
+            + f" {seen['between_steps']:,} piece(s) lay between two steps, and were left out."
+            * bool(seen["between_steps"])
+        )
     found = {
+        "rows_interpolated": seen["interpolated"],
+        "zero_leads": zero_leads,
         "rows_read": plan["rows_read"],
         "rows_kept": int(tracks["rows"].sum()),
         "rows_dropped": dict(+dropped),
@@ -65,6 +81,7 @@ def build(store: TrackStore, scratch: Path, about: dict[str, Any], threads: int 
         "step_s": plan["step_s"],
         "partitions": len(indexes),
         "columns": counts["columns"],
-        "notes": plan["notes"],
+        "notes": notes,
     }
+    notes += filter(None, [why_fragments(about | found)])
     write_json(store.folder / MANIFEST, about | found)

@@ -7,12 +7,12 @@ import pandas as pd
 
 from cofilter.errors import InputError
 from cofilter.settings import ReadSettings
-from cofilter.tables.schema import loose
+from cofilter.tables import times
+from cofilter.tables.schema import loose, unit_in_name
 from cofilter.tracks import ngsim
-from cofilter.tracks.columns import unit_in_name
 from cofilter.tracks.spill import Spilled
+from cofilter.tracks.time_scale import TimeScale, judge_unit, usual_step
 
-_MS_PER = {"s": 1e3, "ms": 1.0, "us": 1e-3, "ns": 1e-6}
 # A clock that starts below a day counts from its own recording, not from a date.
 DATED_FROM_S = 86_400
 _VEHICLE = ("site", "recording", "id", "total_frames", "length", "width")
@@ -20,11 +20,13 @@ _VEHICLE = ("site", "recording", "id", "total_frames", "length", "width")
 
 @dataclass(frozen=True)
 class Clock:
-    ms_per_unit: float | None  # of the time column; None where frames give the time
+    scale: TimeScale | None  # of the time column; None where frames give the time
     frame_ms: float
     dates_recordings: bool  # time - 100 * frame is constant in a recording
     step_s: float | None  # None if no vehicle has two rows
     is_relative: bool  # counts from its recording's start, so other tables share its times
+    # "stamps" if the samples are even and only their stamps are not, and else "samples".
+    uneven: str = ""
 
 
 def read_clock(
@@ -35,15 +37,37 @@ def read_clock(
     is_ngsim = not is_mapped or loose(table.written.get("time", "")) == "globaltime"
     frame_ms = 1000 / settings.frame_rate if settings.frame_rate else ngsim.FRAME_MS
     if "time" in probe:
+        order = table.undecided_dates and times.date_order(
+            table.undecided_dates, settings.date_order, table.label
+        )
+        low, high = table.time_range
+        scale = TimeScale(
+            "s",
+            order or None,
+            table.has_written_times and 0 <= low < 3600 and 82_800 < high < times.DAY_S,
+        )
+        if table.has_written_times:
+            probe = probe.assign(time=scale.ms(probe.time.to_numpy()) / 1000)
         pairs = _pairs(probe, ["time", "frame"] if "frame" in probe else ["time", "y", "x"])
         if not _is_rounded(pairs):
             pairs = pairs[pairs.d_time > 0]
-            ms = _ms_per_unit(table.written["time"], pairs.d_time, settings, is_ngsim, notes)
-            dates = is_ngsim and "frame" in probe and _ten_frames_a_second(pairs, ms)
-            pairs = pairs.assign(d_t=pairs.d_time * ms / 1000)
-            is_relative = bool(probe.time.min() * ms < 1000 * DATED_FROM_S)
-            step_s = _step(pairs.d_t.to_numpy(), is_ngsim)
-            return Clock(ms, frame_ms, dates and not is_relative, step_s, is_relative), pairs
+            to_ms = TimeScale()
+            if not table.has_written_times:
+                scale = to_ms = _scale(table, pairs, settings, is_ngsim, notes)
+            now_ms = to_ms.ms(pairs.time.to_numpy())
+            pairs = pairs.assign(
+                d_t=(now_ms - to_ms.ms((pairs.time - pairs.d_time).to_numpy())) / 1000
+            )
+            pairs = pairs[pairs.d_t > 0]
+            dates = is_ngsim and "frame" in probe and _ten_frames_a_second(pairs)
+            is_relative = bool(to_ms.ms(probe.time.to_numpy()).min() < 1000 * DATED_FROM_S)
+            step_s, jitters = _step(pairs.d_t.to_numpy(), is_ngsim)
+            uneven = (
+                ("samples" if _moves_follow_stamps(pairs, step_s) else "stamps") if jitters else ""
+            )
+            return Clock(
+                scale, frame_ms, dates and not is_relative, step_s, is_relative, uneven
+            ), pairs
         if "frame" not in probe:
             raise InputError(
                 f"In {table.label}, {table.written['time']} hardly changes along a track, as when "
@@ -56,13 +80,15 @@ def read_clock(
             f"{table.label} is timed by frames. Say how many there are in a second with "
             "--frame-rate, such as 25 for highD."
         )
+    alone = "" if "recording" in probe else ", and it counts as one recording"
     notes.append(
-        "Without a clock, its recordings cannot be told apart or put in order. They count as "
-        f"one, at {1000 / frame_ms:g} frames a second; --frame-rate overrides."
+        f"Without a clock, it has {1000 / frame_ms:g} frames a second{alone}; --frame-rate overrides."
     )
     pairs = _pairs(probe, ["frame"])
     pairs = pairs[pairs.d_frame > 0].assign(d_t=lambda rows: rows.d_frame * frame_ms / 1000)
-    return Clock(None, frame_ms, False, _step(pairs.d_t.to_numpy(), is_ngsim), True), pairs
+    step_s = _step(pairs.d_t.to_numpy(), is_ngsim)[0]
+    step_s = step_s and max(1, round(1000 * step_s / frame_ms)) * frame_ms / 1000
+    return Clock(None, frame_ms, False, step_s, True), pairs
 
 
 def _pairs(probe: pd.DataFrame, order: list[str]) -> pd.DataFrame:
@@ -83,35 +109,39 @@ def _is_rounded(pairs: pd.DataFrame) -> bool:
     return bool((pairs.d_time == 0).sum() > 0.75 * len(pairs))
 
 
-def _ms_per_unit(
-    written: str, steps: pd.Series, settings: ReadSettings, is_ngsim: bool, notes: list[str]
-) -> float:
-    unit = settings.time_unit or unit_in_name(written)
-    if unit not in _MS_PER:
-        step = steps.quantile(0.1) if len(steps) else 100 if is_ngsim else 0
-        unit = "s" if step < 5 else "ms" if step < 5e3 or is_ngsim else "us" if step < 5e6 else "ns"
-        if unit != "ms" or not is_ngsim:
-            notes.append(f"By its steps, {written} is in {unit}; --time-unit overrides.")
-    return _MS_PER[unit or "s"]
+def _scale(
+    table: Spilled, pairs: pd.DataFrame, settings: ReadSettings, is_ngsim: bool, notes: list[str]
+) -> TimeScale:
+    moves, name = np.hypot(pairs.d_x, pairs.d_y).to_numpy(), table.with_unit("time")
+    unit = settings.time_unit or judge_unit(
+        name, pairs.time.to_numpy(), pairs.d_time.to_numpy(), moves, is_ngsim
+    )
+    if not settings.time_unit and unit != unit_in_name(name) and (unit != "ms" or not is_ngsim):
+        notes.append(f"By its steps, {name} is in {unit}; --time-unit overrides.")
+    low, high = TimeScale(unit).ms(np.array(table.time_range)) / 3.6e6
+    return TimeScale(unit, wraps=bool(unit.startswith("hh") and low < 1 and high > 23))
 
 
-def _ten_frames_a_second(pairs: pd.DataFrame, ms_per_unit: float) -> bool:
-    agree = (pairs.d_time * ms_per_unit - ngsim.FRAME_MS * pairs.d_frame).abs() < 0.5
+def _ten_frames_a_second(pairs: pd.DataFrame) -> bool:
+    agree = (pairs.d_t * 1000 - ngsim.FRAME_MS * pairs.d_frame).abs() < 0.5
     return bool(agree.sum() >= 0.3 * len(pairs))
 
 
-def _step(steps_s: np.ndarray, is_ngsim: bool) -> float | None:
-    """The usual time between a vehicle's rows. In a scattered extract that is their divisor."""
+def _moves_follow_stamps(pairs: pd.DataFrame, step_s: float | None) -> bool:
+    """Whether a vehicle goes further in a step that is stamped longer."""
+    usual = pairs[pairs.d_t < 1.6 * (step_s or 0)]
+    moves, same = np.hypot(usual.d_x, usual.d_y), usual.who.diff() == 0
+    longer = (usual.d_t.diff() / step_s * moves.rolling(2).mean())[same]
+    return bool((moves.diff()[same] * longer).sum() > 0.5 * (longer**2).sum())
+
+
+def _step(steps_s: np.ndarray, is_ngsim: bool) -> tuple[float | None, bool]:
+    """`usual_step`. In a scattered extract of NGSIM, that is the steps' divisor."""
     if not len(steps_s):
-        return None
+        return None, False
     low = np.quantile(steps_s, 0.25, method="lower")
-    usual = steps_s[np.abs(steps_s - low) < 0.4 * low]
-    if is_ngsim and (len(usual) < 0.5 * len(steps_s) or len(steps_s) < 5):
+    if is_ngsim and (np.mean(np.abs(steps_s - low) < 0.01 * low) < 0.5 or len(steps_s) < 5):
         divisor = np.gcd.reduce(np.rint(steps_s * 1000).astype(np.int64))
         if divisor % ngsim.FRAME_MS == 0:
-            return (int(divisor) if len(steps_s) >= 5 else ngsim.FRAME_MS) / 1000
-    step = float(usual.mean())
-    for tidy in (1 / max(1, round(1 / step)), float(f"{step:.2g}")):
-        if abs(tidy - step) < 0.005 * step:
-            return tidy
-    return float(f"{step:.4g}")
+            return (int(divisor) if len(steps_s) >= 5 else ngsim.FRAME_MS) / 1000, False
+    return usual_step(steps_s)

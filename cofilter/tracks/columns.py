@@ -1,9 +1,7 @@
 """Which column of a trajectory table is which."""
 
-import re
-from dataclasses import dataclass
-
 from cofilter.errors import InputError
+from cofilter.settings import ROLES, ReadSettings
 from cofilter.tables.schema import (
     Column,
     Kind,
@@ -14,6 +12,8 @@ from cofilter.tables.schema import (
     places_of,
 )
 from cofilter.tracks import ngsim
+from cofilter.tracks.degrees import coordinate_in_name
+from cofilter.tracks.layouts import LAYOUTS, Layout
 
 # Our name, its kind, and its spellings with the preferred one first.
 _KNOWN: dict[str, tuple[Kind, str]] = {
@@ -22,6 +22,8 @@ _KNOWN: dict[str, tuple[Kind, str]] = {
     "time": ("time", "Global_Time Global_Time_ms Epoch_ms time_s"),
     "x": ("number", "Local_X Local_X_m Local_X_ft x_m"),
     "y": ("number", "Local_Y Local_Y_m Local_Y_ft y_m"),
+    "lat": ("number", ""),
+    "lon": ("number", ""),
     "site": ("text", "Location site"),
     "recording": ("text", "recording"),
     "total_frames": ("integer", "Total_Frames Tot_Frames"),
@@ -41,79 +43,187 @@ _KNOWN: dict[str, tuple[Kind, str]] = {
 }
 _SPELLINGS = {name: [loose(s) for s in spelt.split()] for name, (_, spelt) in _KNOWN.items()}
 _ALL_SPELLINGS = {spelling for spellings in _SPELLINGS.values() for spelling in spellings}
-_ESSENTIAL = ("id", "frame", "time", "x", "y")
+_ESSENTIAL = ("id", "frame", "time", "x", "y", "lat", "lon")
+# Names that are taken where neither the user nor NGSIM's spellings give the role.
+_USUAL = {
+    "id": "id track_id vehicle vehicle_id car_id object_id",
+    "time": "t time timestamp timestamp_ms datetime",
+    "x": "x",
+    "y": "y",
+    "recording": "case_id scene scene_id scenario_id recording_id",
+}
+SCENE_NAMES = {loose(name) for name in _USUAL["recording"].split()}
 # In a table that is not NGSIM's, a name such as Direction may mean anything.
 _MEANT_ELSEWHERE = (*_ESSENTIAL, "site", "recording")
 EXTRA = "extra:"
 
 
-@dataclass(frozen=True)
 class TrajectorySchema:
-    mapping: dict[str, str]
+    """For one table. Once its header is read, `settings` hold all that the header implies."""
+
+    def __init__(self, settings: ReadSettings) -> None:
+        self.settings, self._told = settings, settings.column
+        self.layout: Layout | None = None
+        self.notes: list[str] = []
 
     def recognised(self, cells: list[str]) -> int:
-        wanted = _ALL_SPELLINGS | {loose(name) for name in self.mapping.values()}
-        return len({loose(cell) for cell in cells} & wanted)
+        named = [*self._told.values(), *" ".join(_USUAL.values()).split()]
+        wanted = _ALL_SPELLINGS | {loose(name) for name in named if not name.isdecimal()}
+        known = 3 * any(layout.mapping(cells) for layout in LAYOUTS)
+        return max(known, len({loose(cell) for cell in cells} & wanted))
 
     def default_header(self, width: int) -> list[str] | None:
-        return None if self.mapping else ngsim.HEADERS.get(width)
+        if width in ngsim.HEADERS and not self._told:
+            return ngsim.HEADERS[width]
+        return [str(place + 1) for place in range(width)] if width > 1 else None
 
     def columns(self, label: str, header: list[str], blank: set[int]) -> list[Column]:
-        places = {role: self._mapped(label, header, role) for role in self.mapping}
+        mapping = self._with_layout(header)
+        places = {role: self._mapped(label, header, mapping, role) for role in mapping}
         bare = [loose(name) for name in header]
-        foreign = "y" in self.mapping and "localy" not in bare
+        is_ngsims = any(spelling in bare for spelling in _SPELLINGS["y"])
+        foreign = ("y" in mapping or "lat" in mapping or not is_ngsims) and "localy" not in bare
         for name in _MEANT_ELSEWHERE if foreign else _SPELLINGS:
-            spelling = next((s for s in _SPELLINGS[name] if s in bare), None)
-            if name in places or spelling is None or bare.index(spelling) in places.values():
-                continue
-            if bare.count(spelling) > 1 and name in _ESSENTIAL:
-                raise InputError(
-                    f"{label} has two columns called {header[bare.index(spelling)]}. "
-                    f"Rename one, or choose by its exact name with --column {name}=NAME."
-                )
-            places[name] = bare.index(spelling)
+            self._find(label, header, places, name, _SPELLINGS[name])
+        usual = self._usual(label, header, places, foreign)
         for clock, other in (("time", "frame"), ("frame", "time")):
             if places.get(clock) in blank and other in places:
                 del places[clock]
+        self._settle_positions(header, places)
         self._check_complete(label, header, places)
+        named = {*mapping, *usual} | ({"y"} if foreign else set())
+        implied = {role: header[place] for role, place in places.items() if role in named}
+        implied |= {"y": header[places["lat"]]} if "lat" in places else {}
+        self.settings = self.settings.model_copy(update={"column": implied})
 
-        found = []
+        found, spared = (
+            [],
+            ("id", "x", "y", "lat", "lon") if self.layout and self.layout.idless else (),
+        )
         for name, place in places.items():
-            named_freely = name in ("id", "preceding") and (foreign or name in self.mapping)
+            named_freely = name in ("id", "preceding") and (foreign or name in named)
             kind = "text" if named_freely else _KNOWN[name][0]
-            found.append(Column(place, header[place], name, kind, name in _ESSENTIAL))
+            found.append(
+                Column(place, header[place], name, kind, name in _ESSENTIAL and name not in spared)
+            )
         return found + other_columns(header, found, EXTRA)
 
-    def _mapped(self, label: str, header: list[str], role: str) -> int:
-        name = self.mapping[role]
+    def _with_layout(self, header: list[str]) -> dict[str, str]:
+        """The user's mapping wins. One that names the axes wants no layout at all."""
+        for layout in () if {"x", "y"} & set(self._told) else LAYOUTS:
+            if mapping := layout.mapping(header):
+                own = {
+                    "time_unit": layout.time_unit,
+                    "frame_rate": layout.frame_rate,
+                    "units": "metres",
+                }
+                unset = {name: v for name, v in own.items() if getattr(self.settings, name) is None}
+                self.layout, self.settings = layout, self.settings.model_copy(update=unset)
+                self.notes.append(f"Read in the layout of {layout.name}.")
+                return {
+                    r: n for r, n in mapping.items() if n not in self._told.values()
+                } | self._told
+        return self._told
+
+    def _find(
+        self, label: str, header: list[str], places: dict[str, int], role: str, spellings: list[str]
+    ) -> bool:
+        bare = [loose(name) for name in header]
+        spelling = next(
+            (s for s in spellings if s in bare and bare.index(s) not in places.values()), None
+        )
+        if role in places or spelling is None:
+            return False
+        if bare.count(spelling) > 1 and role in _ESSENTIAL:
+            raise InputError(
+                f"{label} has two columns called {header[bare.index(spelling)]}. "
+                f"Rename one, or choose by its exact name with --column {role}=NAME."
+            )
+        places[role] = bare.index(spelling)
+        return True
+
+    def _usual(
+        self, label: str, header: list[str], places: dict[str, int], foreign: bool
+    ) -> list[str]:
+        """Find the roles that are left by their everyday names, and return those."""
+        by_frames = "frame" in places and (
+            not foreign or self.settings.frame_rate or "frame" in self._told
+        )
+        roles = [
+            "id",
+            *["time"] * (not by_frames),
+            "recording",
+            *["y", "x"] * (foreign and "lat" not in places),
+        ]
+        found = [
+            r
+            for r in roles
+            if self._find(label, header, places, r, [*map(loose, _USUAL[r].split())])
+        ]
+        for role in ("lat", "lon") if not {"x", "y"} <= set(places) else ():
+            named = [loose(name) for name in header if coordinate_in_name(name) == role]
+            found += [role] * (len(named) == 1 and self._find(label, header, places, role, named))
+        if found:
+            taken = ", ".join(f"{header[places[role]]} for {role}" for role in found)
+            self.notes.append(f"Took {taken}; --column overrides.")
+        return found
+
+    def _settle_positions(self, header: list[str], places: dict[str, int]) -> None:
+        """Either `lat` and `lon` are left, or `y` with or without `x`."""
+        axes = {coordinate_in_name(header[places[r]]): r for r in ("x", "y") if r in places}
+        # Alone, lat and lon may be lateral and longitudinal. Their values tell later.
+        if set(axes) == {"lat", "lon"} and any("itude" in header[places[r]].lower() for r in "xy"):
+            places |= {coordinate: places.pop(role) for coordinate, role in axes.items()}
+        if {"lat", "lon"} <= set(places):
+            places.pop("x", None), places.pop("y", None)
+        elif not {"lat", "lon"} & set(self._told):
+            places.pop("lat", None), places.pop("lon", None)
+        if "x" in places and "y" not in places and "x" in self._told:
+            places["y"] = places.pop("x")
+        if "y" in places and "x" not in places:
+            self.notes.append(
+                "It has no lateral position, which is taken as 0; --column x=NAME gives one."
+            )
+        if "id" not in places:
+            self.notes.append("It has no column of ids, and is taken as one vehicle.")
+
+    def _mapped(self, label: str, header: list[str], mapping: dict[str, str], role: str) -> int:
+        name = mapping[role]
         places = places_of(name, header)
         if len(places) != 1:
             refusal = InputError if self.recognised(header) > 1 else NotATableError
             raise refusal(
                 f"{label} has {len(places) or 'no'} columns called {name!r}, which --column "
-                f"{role}= names. It has: {listed(header)}."
+                f"{role}= names. {_offer(header)}"
             )
-        others = [other for other, given in self.mapping.items() if given == name and other != role]
+        others = [other for other, given in mapping.items() if given == name and other != role]
         if others:
             raise InputError(f"--column gives {name!r} to both {role} and {others[0]}. Change one.")
         return places[0]
 
     def _check_complete(self, label: str, header: list[str], places: dict[str, int]) -> None:
-        missing = {r: _KNOWN[r][1].split()[0] for r in ("id", "x", "y") if r not in places}
+        halves = {"lat", "lon"} & set(places)
+        wanted = {"lat": "latitude", "lon": "longitude"} if halves else {"y": "Local_Y"}
+        missing = {role: name for role, name in wanted.items() if role not in places}
         if "time" not in places and "frame" not in places:
             missing["time"] = "Global_Time or Frame_ID"
         if missing:
-            flags = " ".join(f"--column {role}=NAME" for role in missing)
+            # What a table may do without is still offered, since it is likelier there than not.
+            roles = (
+                ["id"] * ("id" not in places)
+                + [*missing]
+                + ["x"] * ("y" in missing and "x" not in places)
+            )
+            blank = "POSITION" if header[0].isdecimal() else "NAME"
+            flags = " ".join(f"--column {role}={blank}" for role in sorted(roles, key=ROLES.index))
             refusal = InputError if len(places) >= 3 else NotATableError
             raise refusal(
-                f"{label} has no column {', no '.join(missing.values())}. It has: "
-                f"{listed(header)}. If that is there under another name, add {flags}."
+                f"{label} has no column {', no '.join(missing.values())}. {_offer(header)} "
+                f"Name what it has with {flags}."
             )
 
 
-def unit_in_name(written: str) -> str | None:
-    """The unit that ends a name such as "x_m" or "Local_X (ft)"."""
-    found = re.search(r"[_ (\[](m|ft|feet|met(?:er|re)s|s|ms|us|ns)[)\]]?$", written.lower())
-    if not found:
-        return None
-    return {"ft": "feet", "m": "metres", "meters": "metres"}.get(found[1], found[1])
+def _offer(header: list[str]) -> str:
+    if all(name.isdecimal() for name in header):
+        return f"It has no header, so its columns are named by position: {listed(header)}."
+    return f"It has: {listed(header)}."

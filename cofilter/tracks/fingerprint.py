@@ -6,9 +6,12 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
-from cofilter import progress
-from cofilter.storage import digest, write_text
+from cofilter.support import progress
+from cofilter.support.storage import digest, write_text
+from cofilter.tracks.store import TrackStore
 from cofilter.workspace import Workspace
+
+_MARKS_KEPT = 200
 
 
 def signature(path: Path) -> list[int]:
@@ -39,3 +42,14 @@ def digesting(paths: Sequence[Path], workspace: Workspace) -> Iterator[None]:
         for path in filter(Path.is_file, paths):
             pool.submit(sha256, path, workspace)
         yield
+
+
+def recording_digests(store: TrackStore) -> list[str]:
+    """Marks of the tracks' content, whatever their file, names and order. Each recording gives its
+    lowest ones, so that an extract of it is likely to share some.
+    """
+    marks = store.index.get("mark")
+    if marks is None:  # Tracks of format 1 have none.
+        return []
+    lowest = marks.groupby([store.index.site, store.index.recording]).nsmallest(_MARKS_KEPT)
+    return sorted({f"{mark:x}" for mark in lowest})

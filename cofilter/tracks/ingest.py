@@ -3,21 +3,23 @@
 import shutil
 import tempfile
 from collections.abc import Sequence
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from cofilter.config import validated
-from cofilter.errors import InputError
+from cofilter.errors import InputError, PassingError
 from cofilter.settings import ReadSettings
-from cofilter.storage import digest, write_json
+from cofilter.support.config import validated
+from cofilter.support.storage import digest, write_json
+from cofilter.tables.fcd import is_xml
 from cofilter.tables.reader import TableReader
 from cofilter.tables.sources import Source, find_files, is_packed
 from cofilter.tracks import fingerprint
 from cofilter.tracks.build import PLAN, build
 from cofilter.tracks.columns import TrajectorySchema
+from cofilter.tracks.frames import source_paths
+from cofilter.tracks.layouts import meta_names
 from cofilter.tracks.store import MANIFEST, TrackStore
 from cofilter.tracks.survey import survey
 from cofilter.version import __version__
@@ -26,30 +28,33 @@ from cofilter.workspace import MARKER, Workspace
 PARTITION_ROWS = 400_000
 
 
-def read_tracks(
-    path: str | PathLike[str] | Sequence[str | PathLike[str]], **options: Any
-) -> pd.DataFrame:
+def read_tracks(path: Any, **options: Any) -> pd.DataFrame:
     """Clean tracks in metres and seconds, sorted by track and time.
 
-    `path` is a file, an archive, a folder, a list of those, or ingested tracks: their
-    folder, or a workspace that holds just one.
+    `path` is a DataFrame, a file, an archive, a folder, a list of those, or ingested tracks:
+    their folder, or a workspace that holds just one.
     `options` are the flags of ``cofilter ingest``, such as ``units="metres"`` or
     ``column={"id": "track_id"}``. ``.attrs["manifest"]`` counts all that was dropped or split.
     """
-    paths = [Path(path)] if isinstance(path, str | PathLike) else [Path(each) for each in path]
     settings = validated(ReadSettings, options, {name: name for name in options})
+    with tempfile.TemporaryDirectory() as scratch:
+        paths = _stores_in(source_paths(path, Path(scratch) / "frames"))
+        store = ingest(paths, Workspace(Path(scratch)), settings)
+        tracks = store.to_frame()
+        tracks.attrs["manifest"] = store.manifest
+    return tracks
+
+
+def _stores_in(paths: list[Path]) -> list[Path]:
+    """A workspace stands for the one data set that it holds."""
     if len(paths) == 1 and (paths[0] / MARKER).exists():
         stores = sorted(found.parent for found in paths[0].glob(f"tracks/*/{MANIFEST}"))
         if len(stores) > 1:
             raise InputError(
                 f"{paths[0]} holds several data sets. Give one of: {', '.join(map(str, stores))}."
             )
-        paths = stores or paths
-    with tempfile.TemporaryDirectory() as scratch:
-        store = ingest(paths, Workspace(Path(scratch)), settings)
-        tracks = store.to_frame()
-        tracks.attrs["manifest"] = store.manifest
-    return tracks
+        return stores or paths
+    return paths
 
 
 def ingest(
@@ -61,12 +66,17 @@ def ingest(
 ) -> TrackStore:
     """The store for these files and settings. What an earlier call finished is not redone."""
     if len(paths) == 1 and (given := TrackStore(paths[0].resolve())).exists:
+        workspace.uses(given.folder.name)
         return given
     notes: list[str] = []
     files = find_files(paths, notes)
     signatures = [fingerprint.signature(file.path) for file in files]
     sources = [{"name": f.label, "sha256": fingerprint.sha256(f.path, workspace)} for f in files]
-    key = digest(sorted(s["sha256"] for s in sources), settings.model_dump(), __version__)
+    metas = [f.path.with_name(name) for f in files for name in meta_names(f.name).values()]
+    contents = [s["sha256"] for s in sources] + [
+        fingerprint.sha256(m, workspace) for m in metas if m.is_file()
+    ]
+    key = digest(sorted(contents), settings.model_dump(), __version__)
     store = TrackStore(workspace / "tracks" / key)
     scratch = store.folder / ".spill"
     with workspace.locked(key):
@@ -77,9 +87,9 @@ def ingest(
                     scratch.mkdir(parents=True)
                     plan = survey(files, scratch, settings, notes, threads, partition_rows)
                     if not plan["profiles"]:
-                        raise _nothing_found(paths, notes)
+                        raise _nothing_found(paths, plan)
                     if signatures != [fingerprint.signature(file.path) for file in files]:
-                        raise InputError("A source changed while it was read. Run again.")
+                        raise PassingError("A source changed while it was read. Run again.")
                     write_json(scratch / PLAN, plan)
                 about = {"digest": key, "sources": sources, "settings": settings.model_dump()}
                 build(store, scratch, about, threads)
@@ -93,13 +103,18 @@ def ingest(
 def check_headers(paths: Sequence[Path], settings: ReadSettings) -> None:
     """Refuse, in a moment, a plain file that lacks what `ingest` needs."""
     for path in paths:
-        if path.is_file() and not is_packed(path):
-            TableReader(Source(str(path), path, True), TrajectorySchema(settings.column), settings)
+        if path.is_file() and not is_packed(path) and not is_xml(path):
+            TableReader(Source(str(path), path, True), TrajectorySchema(settings), settings)
 
 
-def _nothing_found(paths: Sequence[Path], notes: list[str]) -> InputError:
+def _nothing_found(paths: Sequence[Path], plan: dict[str, Any]) -> InputError:
     where = ", ".join(map(str, paths))
-    reasons = "".join(f" {note}" for note in notes[:3])
+    dropped = ", ".join(f"{n:,} {why.replace('_', ' ')}" for why, n in plan["dropped"].items() if n)
+    if plan["first_refusal"] and not dropped:
+        return InputError(f"There are no trajectory rows in {where}. {plan['first_refusal']}")
+    reasons = "".join(f" {note}" for note in plan["notes"][:3]) + f" Left out: {dropped}." * bool(
+        dropped
+    )
     return InputError(
         f"There are no trajectory rows in {where}.{reasons} Check the path and files."
     )

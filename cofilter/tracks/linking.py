@@ -1,13 +1,12 @@
 """Rows that share an id become tracks: unbroken in time, and possible for one vehicle."""
 
 import math
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cofilter.compiled import kernel
 from cofilter.errors import InputError
+from cofilter.support.compiled import Floats, Ints, kernel
 
 DUPLICATE = -1
 # Why a track begins.
@@ -41,7 +40,15 @@ def sorted_rows(group: np.ndarray, time_ms: np.ndarray, deciders: list[np.ndarra
 
 
 @kernel
-def link(order: Any, group: Any, time_ms: Any, x: Any, y: Any, step_ms: float) -> Any:
+def link(
+    order: Ints,  # (rows,), like the four below
+    group: Ints,
+    time_ms: Floats,
+    x: Floats,
+    y: Floats,
+    soonest_ms: float,  # Rows this close are of one instant.
+    latest_ms: float,  # Rows this far apart have a gap between them.
+) -> tuple[Ints, np.ndarray]:
     """For rows sorted by group, time and place: each one's track, and why each track begins.
 
     Where rows compete for a track, the one nearest to where it was heading continues it.
@@ -50,7 +57,6 @@ def link(order: Any, group: Any, time_ms: Any, x: Any, y: Any, step_ms: float) -
     begins = np.empty(len(order), dtype=np.int8)
     last, before = np.empty_like(track), np.empty_like(track)  # each track's two newest rows
     alive = np.empty_like(track)
-    reach = max(_SHORTEST_JUMP_M, _FASTEST_M_S * step_ms / 1000)
     tracks = living = start = 0
     while start < len(order):
         first, stop = order[start], start + 1
@@ -62,7 +68,7 @@ def link(order: Any, group: Any, time_ms: Any, x: Any, y: Any, step_ms: float) -
             stop += 1
         kept = 0
         for t in alive[: 0 if is_new else living]:
-            if now - time_ms[last[t]] < 1.5 * step_ms:
+            if now - time_ms[last[t]] < latest_ms:
                 alive[kept] = t
                 kept += 1
         living, waiting = kept, 0
@@ -76,7 +82,8 @@ def link(order: Any, group: Any, time_ms: Any, x: Any, y: Any, step_ms: float) -
             nearest, chosen, at = math.inf, -1, -1
             for t in alive[:living]:
                 a, b = last[t], before[t]
-                for i in range(start, stop if now - time_ms[a] > 0.5 * step_ms else start):
+                reach = max(_SHORTEST_JUMP_M, _FASTEST_M_S * (now - time_ms[a]) / 1000)
+                for i in range(start, stop if now - time_ms[a] > soonest_ms else start):
                     dx, dy = x[order[i]] - x[a], y[order[i]] - y[a]
                     miss = (dx - x[a] + x[b]) ** 2 + (dy - y[a] + y[b]) ** 2
                     if track[i] == len(order) and dx * dx + dy * dy <= reach**2 and miss < nearest:
@@ -90,7 +97,7 @@ def link(order: Any, group: Any, time_ms: Any, x: Any, y: Any, step_ms: float) -
             if track[i] == len(order):
                 why = FIRST if is_new and i == start else GAP
                 for t in alive[:living]:
-                    why = OVERLAP if now - time_ms[last[t]] <= 0.5 * step_ms else JUMP
+                    why = OVERLAP if now - time_ms[last[t]] <= soonest_ms else JUMP
                     if why == OVERLAP:
                         break
                 track[i], begins[tracks], alive[living] = tracks, why, tracks

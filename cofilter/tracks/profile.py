@@ -11,12 +11,15 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cofilter.parquet import labels
-from cofilter.settings import ReadSettings
+from cofilter.support.parquet import labels
 from cofilter.tracks import ngsim
 from cofilter.tracks.clock import Clock, read_clock
-from cofilter.tracks.columns import EXTRA
+from cofilter.tracks.columns import EXTRA, TrajectorySchema
+from cofilter.tracks.degrees import Projection
+from cofilter.tracks.mixups import check_not_degrees, check_scenes
+from cofilter.tracks.resampling import steadied
 from cofilter.tracks.spill import Spilled, key_ranges
+from cofilter.tracks.time_scale import TimeScale
 from cofilter.tracks.units import Units, read_units
 
 _PROBE_ROWS, _PROBES = 25_000, 4
@@ -48,27 +51,46 @@ class Profile:
     units: Units
     site: str | None
     unsteady: list[str]  # sizes that change along a track, and so identify nothing
+    projection: Projection | None = None
+    step_s: float | None = None  # that its layout or its uneven samples ask for
+    one_scene: bool = False
     recording: str = ""  # keeps a table without a clock apart from the others
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Profile":
-        parts = {"table": Spilled, "clock": Clock, "units": Units}
-        return cls(**stored | {name: kind(**stored[name]) for name, kind in parts.items()})
+        scale, centre = stored["clock"]["scale"], stored["projection"]
+        parts = {
+            "table": Spilled(**stored["table"]),
+            "clock": Clock(**stored["clock"] | {"scale": scale and TimeScale(**scale)}),
+            "units": Units(**stored["units"]),
+            "projection": centre and Projection(*centre),
+        }
+        return cls(**stored | parts)
 
     def rows(self, folder: Path, first: int, last: int) -> pa.Table:
         """With a site, a recording, its start `zero_ms` (0 if unknown) and `time_ms`."""
-        raw = self.table.rows(folder, first, last)
+        raw = _projected(self.table.rows(folder, first, last), self.projection)
         columns = {name: raw[name] for name in raw.column_names}
         if "frame" in columns:
             columns["frame"] = columns["frame"].cast(pa.int64())
-        columns["site"] = _sites(raw, self.site, self.clock.ms_per_unit or 1)
+        columns["site"] = _sites(raw, self.site, self.clock.scale)
         if "recording" not in columns:
             columns["recording"] = labels(np.zeros(len(raw)), [self.recording])
+        elif self.recording:
+            own = raw["recording"].combine_chunks()
+            names = [f"{self.recording}-{name}" for name in own.dictionary.to_pylist()]
+            columns["recording"] = labels(own.indices.to_numpy(), names)
         time = columns.pop("time", None)
-        if self.clock.ms_per_unit:
-            time_ms = np.round(time.to_numpy() * self.clock.ms_per_unit, 2)
+        if self.clock.scale:
+            time_ms = self.clock.scale.ms(time.to_numpy())
         else:
             time_ms = columns["frame"].to_numpy() * float(self.clock.frame_ms)
+        if self.clock.uneven == "stamps" and self.clock.step_s and len(raw):
+            whose = pa.table(
+                {name: columns[name] for name in ("site", "recording", "id")}
+            ).to_pandas()
+            vehicle = whose.groupby(list(whose), observed=True).ngroup().to_numpy()
+            time_ms = steadied(time_ms, vehicle, 1000 * self.clock.step_s)
         zero_ms = np.zeros(len(raw))
         if self.clock.dates_recordings:
             zero_ms = np.rint(time_ms - ngsim.FRAME_MS * columns["frame"].to_numpy())
@@ -84,15 +106,47 @@ class Profile:
         return pa.table(columns | {"time_ms": time_ms, "zero_ms": zero_ms})
 
 
+def _projected(raw: pa.Table, projection: Projection | None) -> pa.Table:
+    if projection is None:
+        return raw
+    x, y = projection.metres(raw["lat"].to_numpy(), raw["lon"].to_numpy()).T
+    raw = raw.rename_columns({"lat": "latitude", "lon": "longitude"})
+    return raw.append_column("x", pa.array(x)).append_column("y", pa.array(y))
+
+
+def _projection(
+    table: Spilled, raw: pa.Table, earlier: list[Profile], notes: list[str]
+) -> Projection | None:
+    """Files of one place share one, so that their tracks fit together."""
+    if "lat" not in table.written:
+        return None
+    own = Projection.near(raw["lat"].to_numpy(), raw["lon"].to_numpy())
+    others = (profile.projection for profile in earlier if profile.projection)
+    centre = next((other for other in others if np.abs(np.subtract(other, own)).max() < 1), own)
+    notes.append(
+        f"Degrees were projected to metres east and north of {centre.lat:g}, {centre.lon:g}."
+    )
+    return centre
+
+
 def profile_of(
-    table: Spilled, counts: Counter[int], folder: Path, settings: ReadSettings, notes: list[str]
+    table: Spilled,
+    counts: Counter[int],
+    folder: Path,
+    schema: TrajectorySchema,
+    earlier: list[Profile],
+    notes: list[str],
 ) -> Profile:
-    ranges = key_ranges(counts, _PROBE_ROWS)
+    settings, ranges = schema.settings, key_ranges(counts, _PROBE_ROWS)
     spread = sorted({ranges[len(ranges) * i // _PROBES] for i in range(_PROBES)})
     raw = pa.concat_tables(
         [table.rows(folder, *keys) for keys in spread], promote_options="permissive"
     )
+    projection = _projection(table, raw, earlier, notes)
+    raw = _projected(raw, projection)
     probe = raw.select([n for n in raw.column_names if not n.startswith(EXTRA)]).to_pandas()
+    if "id" not in table.written or len(probe.columns) < raw.num_columns:
+        check_scenes(table, raw.to_pandas())
     probe = probe.astype(dict.fromkeys(probe.select_dtypes("int16"), float))
     unsteady = _unsteady(probe)
     notes += [
@@ -100,14 +154,30 @@ def profile_of(
     ]
     clock, pairs = read_clock(table, probe.drop(columns=unsteady), settings, notes)
     pairs = pairs.join(probe[unsteady])
-    sites = _sites(raw, settings.site, clock.ms_per_unit or 1).to_pandas()
+    check_not_degrees(table, pairs)
+    sites = _sites(raw, settings.site, clock.scale).to_pandas()
     if "site" not in probe and not settings.site and set(sites) != {ngsim.UNKNOWN}:
         notes.append(
             f"By its clock, the site is {', '.join(sorted(set(sites)))}; --site overrides."
         )
     pairs = pairs.assign(site=sites.astype(str))
     units = read_units(table, pairs, clock.step_s or 0.1, settings, notes)
-    return Profile(table, clock, units, settings.site, unsteady)
+    layout, step_s = schema.layout, clock.step_s if clock.uneven == "samples" else None
+    if clock.uneven == "stamps":
+        notes.append(
+            f"Its stamps jitter around even samples, and were set {clock.step_s:g} s apart."
+        )
+    step_s = layout.step_s if layout and layout.step_s else step_s
+    return Profile(
+        table,
+        clock,
+        units,
+        settings.site,
+        unsteady,
+        projection,
+        step_s,
+        bool(layout and layout.one_scene),
+    )
 
 
 def _unsteady(probe: pd.DataFrame) -> list[str]:
@@ -119,11 +189,11 @@ def _unsteady(probe: pd.DataFrame) -> list[str]:
     return [name for name in names if (steps[name].abs() > 0).sum() > 10 + 0.2 * len(steps)]
 
 
-def _sites(raw: pa.Table, told: str | None, ms_per_unit: float) -> pa.DictionaryArray:
+def _sites(raw: pa.Table, told: str | None, scale: TimeScale | None) -> pa.DictionaryArray:
     """The table's own word, else the user's, else the clock's."""
     codes, names = np.zeros(len(raw), dtype=np.int32), [ngsim.site_named(told or "")]
     if not told and "time" in raw.column_names:
-        codes, names = ngsim.sites_at(raw["time"].to_numpy() * ms_per_unit)
+        codes, names = ngsim.sites_at((scale or TimeScale("ms")).ms(raw["time"].to_numpy()))
     if "site" in raw.column_names:
         own = raw["site"].combine_chunks()
         written = own.dictionary.to_pylist()

@@ -4,8 +4,10 @@ fetched without holding the file in memory.
 
 import hashlib
 import itertools
+import math
 import re
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -13,14 +15,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cofilter.progress import Advance
+from cofilter.support.progress import Advance
+from cofilter.support.threads import in_order
+from cofilter.tables import times
 from cofilter.tables.checks import whole
 from cofilter.tables.reader import TableReader
-from cofilter.threads import in_order
 from cofilter.tracks.columns import EXTRA
 
-KEY, NAME = "id", "name"
+KEY, NAME, LEADER_NAME = "id", "name", "preceding_name"
 _SMALLEST_HASH = 1 << 61
+_NOBODY = ["", "na", "n/a", "nan", "none", "null", "-"]
 _PAGE_ROWS = 2048
 _WHOLE = r"^(0|-?[1-9]\d{0,17})$"
 # Each range of keys costs a page of each block, so this many blocks are merged into narrow ones.
@@ -37,6 +41,14 @@ class Spilled:
     written: dict[str, str]  # our name of each column, and the file's
     blocks: list[Block] = field(default_factory=list)
     text_columns: list[str] = field(default_factory=list)  # not numbers throughout
+    units: dict[str, str] = field(default_factory=dict)  # from a row of them
+    has_written_times: bool = False
+    undecided_dates: list[int] = field(default_factory=list)
+    time_range: tuple[float, float] = (math.inf, -math.inf)
+
+    def with_unit(self, name: str) -> str:
+        """A column's name in the file, and any unit that stands under it."""
+        return self.written.get(name, "") + (f" ({self.units[name]})" if name in self.units else "")
 
     def rows(self, folder: Path, first: int, last: int) -> pa.Table:
         """The rows of the vehicles whose keys lie in first..last."""
@@ -62,22 +74,39 @@ def _slice(path: Path, first: int, last: int) -> pa.Table:
 
 
 def spill(
-    reader: TableReader, folder: Path, number: int, advance: Advance, threads: int | None
+    reader: TableReader,
+    select: Callable[[pa.Table], pa.Table],
+    folder: Path,
+    number: int,
+    advance: Advance,
+    threads: int | None,
 ) -> tuple[Spilled, Counter[int]]:
     """Also returns the number of rows under each key."""
     counter = itertools.count()
     text_columns: set[str] = set()
 
-    def put_aside(rows: pa.Table) -> tuple[Block, dict[int, int]]:
+    dates: set[int] = set()
+    extremes: list[float] = []
+
+    def put_aside(rows: pa.Table) -> tuple[Block, dict[int, int]] | None:
+        if not len(rows := select(rows)):
+            return None
         columns = {name: whole(rows[name]) for name in rows.column_names}
+        if "time" in columns:
+            extremes.extend(ends := [*pc.min_max(columns["time"]).as_py().values()])
+            dates.update(times.undecided_dates(columns["time"].to_numpy()) if ends[0] < 0 else ())
+        if "preceding" in columns and pa.types.is_string(columns["preceding"].type):
+            nobody = pc.is_in(pc.utf8_lower(columns["preceding"]), pa.array(_NOBODY))
+            columns[LEADER_NAME] = pc.if_else(nobody, None, columns["preceding"])
+            columns["preceding"] = _keys(columns[LEADER_NAME])
+            if (pc.max(columns["preceding"]).as_py() or 0) >= _SMALLEST_HASH:
+                text_columns.add(LEADER_NAME)
         if pa.types.is_string(columns[KEY].type):
             columns[NAME], columns[KEY] = columns[KEY], _keys(columns[KEY])
             if pc.max(columns[KEY]).as_py() >= _SMALLEST_HASH:
                 text_columns.add(NAME)
         for name, column in columns.items():
-            if name == "preceding" and pa.types.is_string(column.type):
-                columns[name] = _keys(column)
-            elif name in ("site", "recording"):
+            if name in ("site", "recording"):
                 columns[name] = column.fill_null("").dictionary_encode()
             elif name.startswith(EXTRA) and as_numbers(column) is None:
                 text_columns.add(name)
@@ -99,7 +128,7 @@ def spill(
     counts: Counter[int] = Counter()
     recent_counts: Counter[int] = Counter()
     recent: list[Block] = []
-    for block, sizes in reader.read(put_aside, advance, threads):
+    for block, sizes in filter(None, reader.read(put_aside, advance, threads)):
         recent.append(block)
         recent_counts.update(sizes)
         if len(recent) == MERGE_BLOCKS:
@@ -112,6 +141,10 @@ def spill(
             recent, recent_counts = [], Counter()
     spilled.blocks += recent
     spilled.text_columns = sorted(text_columns)
+    spilled.units = {column.name: column.unit for column in reader.columns if column.unit}
+    spilled.has_written_times = "time" in reader.written_times
+    spilled.undecided_dates = sorted(dates) if spilled.has_written_times else []
+    spilled.time_range = (min(extremes, default=0), max(extremes, default=0))
     return spilled, counts + recent_counts
 
 

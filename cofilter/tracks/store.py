@@ -1,19 +1,23 @@
 """Ingested tracks: Parquet partitions, an index of tracks, and a manifest that is written last."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from cofilter.parquet import plain_frame, read_parquet
-from cofilter.progress import counted
-from cofilter.storage import read_json
+from cofilter.support.parquet import plain_frame, read_parquet
+from cofilter.support.progress import counted
+from cofilter.support.storage import read_json
+from cofilter.tracks import ngsim
 
 MANIFEST, INDEX, BAD_ROWS = "manifest.json", "index.parquet", "bad_rows.csv"
+_FRAGMENT_ROWS = 20
 
 
 def part_name(number: int) -> str:
@@ -51,11 +55,22 @@ class TrackStore:
     def read(self, number: int, columns: Sequence[str] | None = None) -> pa.Table:
         return read_parquet(self.part(number), columns)
 
+    @property
+    def straight(self) -> np.ndarray:
+        """For each track, whether its road has one direction. Here that is taken to be y."""
+        return np.ones(len(self.index), dtype=bool)
+
+    def turned(self, tracks: pd.DataFrame, positions: np.ndarray, back: bool) -> np.ndarray:
+        """Positions (..., 2, rows) of whole tracks, from the file's axes to `read`'s or back."""
+        return positions
+
     def tracks_in(self, number: int) -> pd.DataFrame:
         return self.index[self.index.partition == number]
 
     def to_frame(self) -> pd.DataFrame:
         rows = pa.concat_tables(self.read(number) for number in self.partitions)
+        if "preceding_name" in rows.column_names:  # The stored `preceding` is a key.
+            rows = rows.drop_columns("preceding").rename_columns({"preceding_name": "preceding"})
         return plain_frame(rows).sort_values("track_id", kind="stable", ignore_index=True)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -66,6 +81,33 @@ class TrackStore:
 def _index(folder: Path) -> pd.DataFrame:
     """Kept by the process, since a worker gets a new `TrackStore` with each partition."""
     return read_parquet(folder / INDEX).to_pandas()
+
+
+def long_enough(tracks: pd.DataFrame, warmup: int) -> pd.DataFrame:
+    """The rows of a store's index whose tracks have a forecast to score."""
+    return tracks[tracks["rows"] > warmup + 1]
+
+
+def why_fragments(manifest: dict[str, Any]) -> str:
+    """The likely cause and the cure, if most tracks are short pieces of a vehicle's path."""
+    splits, step_s = Counter(manifest["splits"]), manifest["step_s"]
+    if manifest["rows_kept"] > _FRAGMENT_ROWS * manifest["tracks"]:
+        return ""
+    if set(manifest["sites"]) & {*ngsim.SITES, ngsim.SIMULATED} and splits["jump"] <= splits["gap"]:
+        return (
+            "Most tracks are fragments. NGSIM's rows are in no order, so the first rows of an "
+            "export are not whole vehicles. Get whole ones, such as with `cofilter download`."
+        )
+    if splits.total() < manifest["vehicles"]:
+        return ""
+    if splits["jump"] > splits["gap"] + splits["same_time"]:
+        return "Most tracks are fragments, because their positions jump. Check --units and --time-unit."
+    if manifest["settings"].get("step"):
+        return "Most tracks are fragments, because of gaps longer than 0.5 s. Use a longer --step."
+    return (
+        "Most tracks are fragments, because their rows are unevenly spaced in time. Put them on "
+        f"one step with --step {step_s:.2g}, which also bridges gaps of up to 0.5 s."
+    )
 
 
 def describe(manifest: dict[str, Any]) -> list[str]:

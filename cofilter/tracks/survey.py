@@ -2,18 +2,22 @@
 
 import dataclasses
 from collections import Counter
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from cofilter import progress
 from cofilter.errors import InputError
 from cofilter.settings import ReadSettings
+from cofilter.support import progress
 from cofilter.tables.reader import TableReader
-from cofilter.tables.schema import NotATableError
+from cofilter.tables.schema import NotATableError, loose
 from cofilter.tables.sources import Source, Unpacker
 from cofilter.tracks import ngsim
-from cofilter.tracks.columns import TrajectorySchema
+from cofilter.tracks.columns import SCENE_NAMES, TrajectorySchema
+from cofilter.tracks.layouts import read_meta
 from cofilter.tracks.profile import Profile, profile_of
+from cofilter.tracks.resampling import LONGEST_GAP_S
+from cofilter.tracks.selection import Selection
 from cofilter.tracks.spill import key_ranges, spill
 from cofilter.tracks.store import BAD_ROWS
 
@@ -25,44 +29,61 @@ def survey(
     threads: int | None, partition_rows: int,
 ) -> dict[str, Any]:  # fmt: skip
     """Spill and profile every table. Returns the plan of the second pass."""
-    schema, unpacker = TrajectorySchema(settings.column), Unpacker(scratch, notes)
+    unpacker = Unpacker(scratch, notes)
     set_aside = scratch.parent / BAD_ROWS if settings.skip_bad_rows else None
     profiles: list[Profile] = []
     rows_by_key: Counter[int] = Counter()
     dropped: Counter[str] = Counter()
-    rows_read = 0
+    rows_read, refusal = 0, ""
+    noted: dict[str, list[str]] = {}
     for source in (plain for file in files for plain in unpacker.plain_files(file)):
+        schema = TrajectorySchema(settings)
         try:
             reader = TableReader(source, schema, settings, set_aside)
-        except NotATableError:
+        except NotATableError as error:
             if source.named:
                 raise
             notes.append(f"Skipped {source.label}, which is no trajectory table.")
+            refusal = refusal or str(error)
             continue
+        rate, kinds = read_meta(source) if schema.layout and schema.layout.has_meta else (None, {})
+        if rate and not settings.frame_rate:
+            schema.settings = schema.settings.model_copy(update={"frame_rate": rate})
+        select = Selection(source.label, schema.layout, kinds, reader.decimal)
         with progress.stage(
             f"Reading {Path(source.label).name}", source.path.stat().st_size
         ) as step:
-            table, counts = spill(reader, scratch, len(profiles), step, threads)
-        own = reader.notes()
+            table, counts = spill(reader, select, scratch, len(profiles), step, threads)
+        own = reader.notes() + schema.notes
         if reader.rows_read in _SPREADSHEET_ROWS:
             own.append(f"It ends at {reader.rows_read:,} rows: a spreadsheet has cut it short.")
         if counts:
-            profiles.append(profile_of(table, counts, scratch, settings, own))
+            profiles.append(profile_of(table, counts, scratch, schema, profiles, own))
         else:
             own.append("It has no usable rows.")
-        notes += [f"{source.label}: {note}" for note in own]
+        for note in own:
+            noted.setdefault(note, []).append(source.label)
         rows_by_key.update(counts)
-        dropped.update(reader.dropped)
+        dropped.update(reader.dropped + select.left_out)
         rows_read += reader.rows_read
+    for note, labels in noted.items():
+        notes.append(labels[0] + f" and {len(labels) - 1:,} more" * (len(labels) > 1) + f": {note}")
+    asked = settings.step or min(
+        filter(None, (profile.step_s for profile in profiles)), default=None
+    )
+    coarsest_s = max(filter(None, (profile.clock.step_s for profile in profiles)), default=0)
     if dropped["unreadable"]:
         notes.append(f"The unreadable rows are set aside in {set_aside}.")
     return {
         "profiles": [dataclasses.asdict(profile) for profile in _kept_apart(profiles)],
         "ranges": key_ranges(rows_by_key, partition_rows),
-        "step_s": _common_step(profiles),
+        "step_s": asked or _common_step(profiles),
+        # Set where the tracks are interpolated.
+        "longest_gap_s": asked and max(1.1 * LONGEST_GAP_S, 1.5 * coarsest_s),
         "rows_read": rows_read,
         "dropped": dropped,
         "notes": notes,
+        "first_refusal": refusal,
     }
 
 
@@ -70,14 +91,23 @@ def _kept_apart(profiles: list[Profile]) -> list[Profile]:
     """Tables that count time from their own start are different recordings."""
     apart, taken = [], Counter[str]()
     for profile in profiles:
-        if profile.clock.is_relative and "recording" not in profile.table.written:
+        column = loose(profile.table.written.get("recording", ""))
+        # Scenes are numbered anew in each file.
+        restarts = column in SCENE_NAMES and len(profiles) > 1 and column != "scenarioid"
+        if profile.one_scene or (profile.clock.is_relative and (restarts or not column)):
             name = Path(profile.table.label.split(" > ")[-1]).name.split(".")[0]
             taken[name] += 1
             name += f"-{taken[name]}" if taken[name] > 1 else ""
-            name = ngsim.UNDATED + (f"-{name}" if len(profiles) > 1 else "")
+            if not (profile.one_scene or restarts):
+                name = ngsim.UNDATED + (f"-{name}" if len(profiles) > 1 else "")
             profile = dataclasses.replace(profile, recording=name)
         apart.append(profile)
     return apart
+
+
+def _joint_step(steps: Collection[float]) -> float:
+    """Near steps are taken as one round one. Otherwise no file is made finer than it is."""
+    return float(f"{min(steps):.2g}") if max(steps) < 1.1 * min(steps) else max(steps)
 
 
 def _common_step(profiles: list[Profile]) -> float:
@@ -85,6 +115,6 @@ def _common_step(profiles: list[Profile]) -> float:
     if steps and max(steps) > 1.01 * min(steps):
         raise InputError(
             f"{steps[min(steps)]} has a step of {min(steps):g} s, and {steps[max(steps)]} of "
-            f"{max(steps):g} s. A delay counts steps, so run them separately."
+            f"{max(steps):g} s. Put them on one with --step {_joint_step(steps):g}, or run them separately."
         )
     return min(steps, default=ngsim.FRAME_MS / 1000)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from cofilter.errors import InputError
 from cofilter.settings import ReadSettings
-from cofilter.tracks.columns import unit_in_name
+from cofilter.tables.schema import unit_in_name
 from cofilter.tracks.ngsim import FOOT_M, FREEWAYS
 from cofilter.tracks.spill import Spilled
 
@@ -34,6 +34,9 @@ def read_units(
     table: Spilled, pairs: pd.DataFrame, step_s: float, settings: ReadSettings, notes: list[str]
 ) -> Units:
     """`pairs` comes from `read_clock`."""
+    if "lat" in table.written:
+        stated = METRES_PER[settings.units or "metres"]
+        return Units(1.0, stated, stated, stated, stated)
     steady = pairs[pairs.d_t < 1.5 * step_s]
     steady = steady.assign(pace=np.hypot(steady.d_x, steady.d_y) / steady.d_t)
     steady = steady[steady.pace > 2]
@@ -55,7 +58,7 @@ def read_units(
         headway = _nearest(_ratio(steady.pace * position, pace), (1.0, FOOT_M)) or headway
     found = {"length": size, "speed": speed, "headway": headway}
     for name in found:
-        found[name] = METRES_PER.get(unit_in_name(table.written.get(name, "")) or "", found[name])
+        found[name] = METRES_PER.get(unit_in_name(table.with_unit(name)) or "", found[name])
     others = [table.written[n] for n in found if n in pairs and found[n] != position]
     if others:
         notes.append(f"{', '.join(others)} are not in {unit}, and were converted by themselves.")
@@ -66,7 +69,7 @@ def _evidence(
     table: Spilled, pairs: pd.DataFrame, steady: pd.DataFrame, global_unit: str | None
 ) -> dict[str, str]:
     """The positions' unit, by each column that tells."""
-    votes = {f"the name {table.written['y']}": unit_in_name(table.written["y"])}
+    votes = {f"the name {table.with_unit('y')}": unit_in_name(table.with_unit("y"))}
     if global_unit and "global_y" in steady:
         pace = np.hypot(steady.d_global_x, steady.d_global_y) / steady.d_t
         votes["Global_X"] = _unit(_ratio(pace * METRES_PER[global_unit], steady.pace))

@@ -9,7 +9,7 @@ from mlflow import MlflowClient
 from pandas.testing import assert_frame_equal
 
 from cofilter import load_run
-from cofilter.pipeline.children import free_port
+from cofilter.processes.children import free_port
 from helpers import all_ended, cli, cli_json, evaluate, refusal, running, stored, until
 
 FLAGS = ["--delay", 1, "--horizon", 1]

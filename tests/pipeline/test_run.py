@@ -11,8 +11,8 @@ from mlflow import MlflowClient
 from numpy.testing import assert_allclose
 
 from cofilter import FleetCoFilter, load_run
-from cofilter.pipeline.children import answers, free_port
-from cofilter.pipeline.ui import mlflow_server
+from cofilter.processes.children import answers, free_port
+from cofilter.tracking.ui import mlflow_server
 from helpers import all_ended, cli, cli_json, refusal, running, until
 
 SMALL = ["--predictor", "cofilter", "--delay", 1]

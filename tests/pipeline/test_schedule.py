@@ -9,7 +9,7 @@ import httpx
 import psutil
 import yaml
 
-from cofilter.pipeline.children import answers, free_port
+from cofilter.processes.children import answers, free_port
 from cofilter.settings import ReproduceSettings, Settings, SweepSettings, load_settings
 from helpers import all_ended, cli, running, until
 

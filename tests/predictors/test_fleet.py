@@ -81,7 +81,7 @@ def test_a_saved_fleet_starts_warm(road, tmp_path):
 
 
 def test_a_newer_or_foreign_file_is_refused(tmp_path):
-    np.savez(tmp_path / "new.npz", about=json.dumps({"format_version": 2}))
+    np.savez(tmp_path / "new.npz", about=json.dumps({"format_version": 99}))
     (tmp_path / "pickled.npz").write_bytes(pickle.dumps(fleet()))
     with pytest.raises(ValueError, match="newer"):
         FleetCoFilter.load(tmp_path / "new.npz")

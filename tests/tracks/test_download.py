@@ -11,8 +11,8 @@ import pandas as pd
 import pytest
 
 from cofilter import CofilterError, read_tracks
-from cofilter.tracks import download as module
-from cofilter.tracks.download import download
+from cofilter.datasets import download as module
+from cofilter.datasets.download import download
 from cofilter.workspace import Workspace
 from helpers import cli, refusal
 

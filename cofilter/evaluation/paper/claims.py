@@ -7,8 +7,10 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from cofilter.catalog import Variant
+from cofilter.evaluation.bootstrap import gain, gain_interval
 from cofilter.evaluation.paper.consensus import EPOCH_ENDS, FINITE_DELAYS, Consensus
-from cofilter.evaluation.results import Run
+from cofilter.evaluation.results import Run, rows_of
 from cofilter.predictors.kalman import DelayedKalman
 from cofilter.systems.examples import EXAMPLE_1, EXAMPLE_2
 from cofilter.systems.linear import LinearSystem
@@ -113,25 +115,44 @@ def consensus_claims(found: Consensus) -> list[Claim]:
 def traffic_claims(by_delay: Run, by_beta: Run) -> list[Claim]:
     """A gain holds if its whole 95% interval lies above zero."""
 
-    def beats(where: str, rows: pd.DataFrame) -> Claim:
+    def beats(where: str, rows: pd.DataFrame, whom: str = "local") -> Claim:
         holds = bool((rows.gain_low.fillna(rows.gain) > 0).all())
         return Claim(
-            f"{name}: beats local {where}", "gain above 0", _joined(rows.gain, "+.1%"), holds
+            f"{name}: beats {whom} {where}", "gain above 0", _joined(rows.gain, "+.1%"), holds
         )
 
     name = "Experiment 2" + (" (simulated)" if by_delay.about["data"]["simulated"] else "")
-    delays, betas = (
-        run.summary[run.summary.predictor == "cofilter"] for run in (by_delay, by_beta)
+    papers = [_as_in_the_paper(run) for run in (by_delay, by_beta)]
+    fair = [run.summary[run.summary.predictor == "cofilter"] for run in (by_delay, by_beta)]
+    claims = []
+    for (delays, betas), whom in ((papers, "local"), (fair, "local with the same window")):
+        claims += [
+            beats("at d = 1, beta = 1", delays[delays.delay == 1], whom),
+            beats(f"at every delay ({_joined(delays.delay, 'd')})", delays, whom),
+            beats(f"at every beta ({_joined(betas.beta, 'g')})", betas, whom),
+        ]
+    gains = papers[0].gain
+    shrinks = Claim(
+        f"{name}: the gain shrinks with delay",
+        "falls",
+        _joined(gains, "+.1%"),
+        bool(gains.is_monotonic_decreasing),
     )
-    return [
-        beats("at d = 1, beta = 1", delays[delays.delay == 1]),
-        beats(f"at every delay ({_joined(delays.delay, 'd')})", delays),
-        Claim(
-            f"{name}: the gain shrinks with delay", "falls", _joined(delays.gain, "+.1%"),
-            bool(delays.gain.is_monotonic_decreasing),
-        ),
-        beats(f"at every beta ({_joined(betas.beta, 'g')})", betas),
-    ]  # fmt: skip
+    return [*claims[:2], shrinks, *claims[2:]]
+
+
+def _as_in_the_paper(run: Run) -> pd.DataFrame:
+    """co-Filter's gains over the local predictor with p lags."""
+    scores, rows = run.scores().sort_values("track_id"), []
+    scores["squares"] = scores.rmse_m**2 * scores.forecasts
+    for variant in (v for v in run.variants if v.predictor == "cofilter"):
+        own, base = (
+            rows_of(scores, v)[["squares"]].to_numpy()
+            for v in (variant, Variant("local", None, variant.beta))
+        )
+        low = gain_interval(own, base, run.about["settings"]["seed"])[0, 0]
+        rows.append(variant.key | {"gain": gain(own.sum(), base.sum()), "gain_low": low})
+    return pd.DataFrame(rows)
 
 
 def _joined(values: Iterable[float], style: str) -> str:

@@ -14,18 +14,26 @@ from cofilter.errors import InputError
 from cofilter.evaluation.evaluate import Spread
 from cofilter.predictors.base import Batch
 from cofilter.predictors.fleet import batch as fleet
-from cofilter.predictors.fleet import regression
-from cofilter.predictors.fleet.regression import Design
+from cofilter.predictors.fleet import regression, traffic
+from cofilter.predictors.fleet.design import Design
+from cofilter.predictors.fleet.knowledge import Knowledge
+from cofilter.predictors.spans import Timing, whole_tracks
 from cofilter.sensors.leaders import vehicles_ahead
 from cofilter.tracks import ngsim
 from cofilter.tracks.store import TrackStore
 
 HORIZONS_S = (1, 2, 3, 4, 5)
 _HISTORY, _FUTURE = np.arange(-30, 1, 2), 10 * np.array(HORIZONS_S)
+# The positions are free of noise, so these fleets do without a filter.
 _DESIGNS = {
-    name: Design(delay, tuple(5 * s for s in HORIZONS_S), 0.2, leaders, len(_HISTORY) - 1)
-    for name, delay, leaders in (("fleet-local", None, 0), ("fleet-leader", 0, 1))
-}
+    name: Design(delay, tuple(5 * s for s in HORIZONS_S), 0.2, leaders, len(_HISTORY) - 1, traffic=traffic)
+    for name, delay, leaders, traffic in (
+        ("fleet-local", None, 0, False), ("fleet-leader", 0, 1, False), ("fleet-traffic", 0, 1, True)
+    )
+}  # fmt: skip
+_WIDEST = _DESIGNS["fleet-traffic"]
+# A report rests on 2 s of its sender's samples, so it counts for this many frames.
+_REPORT_FRAMES = 10
 # Neighbouring windows teach the same, so training takes every fifth. The test takes all.
 _TRAINING_STRIDE, _WINDOWS_AT_ONCE = 5, 2000
 
@@ -51,7 +59,9 @@ def benchmark(store: TrackStore, spread: Spread) -> Benchmark:
     parts = spread("Training", _train, store, store.partitions)
     weights = {
         name: regression.solve(
-            design, [np.sum([part[name][a] for part in parts], axis=0) for a in range(2)]
+            design,
+            [np.sum([part[name][a] for part in parts], axis=0) for a in range(2)],
+            np.zeros(0),
         ).weights
         for name, design in _DESIGNS.items()
     }
@@ -86,8 +96,8 @@ def _shortfall(store: TrackStore) -> str | None:
 
 def _windows(
     store: TrackStore, partition: int, tracks: pd.DataFrame, stride: int
-) -> Iterator[tuple[Batch, np.ndarray]]:
-    """Histories, and their futures of shape (windows, horizons, 2), NaN past a track's end."""
+) -> Iterator[tuple[Batch, np.ndarray, np.ndarray]]:
+    """Histories, the traffic heard, and futures (windows, horizons, 2), NaN past a track's end."""
     tracks = tracks[tracks.partition == partition]
     if not len(tracks):
         return
@@ -100,6 +110,7 @@ def _windows(
             for a, b in zip(tracks.offset, ends, strict=True)
         ]
     )
+    heard = _traffic(store, partition, origins)
     for first in range(0, len(origins), _WINDOWS_AT_ONCE):
         now = origins[first : first + _WINDOWS_AT_ONCE, None]
         past, targets = (now + _HISTORY).ravel(), now + _FUTURE
@@ -107,23 +118,66 @@ def _windows(
         future = np.where(inside[..., None], positions[np.where(inside, targets, 0)], np.nan)
         bounds, silent = np.arange(len(now) + 1) * len(_HISTORY), np.full((len(past), 2), np.nan)
         leaders, senders = ahead.positions[past], ahead.senders[past]
-        yield Batch(bounds, positions[past], silent, leaders=leaders, senders=senders), future
+        batch = Batch(bounds, positions[past], silent, leaders=leaders, senders=senders)
+        yield batch, heard[first : first + _WINDOWS_AT_ONCE], future
 
 
-def _newest(batch: Batch) -> list[tuple[np.ndarray, np.ndarray]]:
-    last = batch.bounds[1:] - 1
-    return [
-        (rows[last], motion[last])
-        for rows, motion in fleet.described(_DESIGNS["fleet-leader"], batch)
+def _probes(
+    store: TrackStore, partition: int, tracks: pd.DataFrame, every: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of these tracks of one partition, and each probe's recording."""
+    rows = store.read(partition, ["x_m", "y_m"])
+    x, y = (np.array(rows[name]) for name in ("x_m", "y_m"))
+    spans = whole_tracks(np.append(store.tracks_in(partition).offset, len(x)))
+    spans = spans[store.tracks_in(partition).index.get_indexer(tracks.index)]
+    ticks = np.rint((tracks.start_s - store.index.start_s.min()).to_numpy() * 10).astype(np.int64)
+    states = np.zeros((spans[:, -1].max() + 1, traffic.STATE_SIZE))
+    probes = traffic.take_probes(x, y, spans, ticks, every, 0.1, states, True)
+    owner = np.searchsorted(tracks.offset, probes[:, traffic.ROW], side="right") - 1
+    return probes, store.index.groupby(["site", "recording"]).ngroup()[tracks.index].to_numpy()[
+        owner
     ]
 
 
+def _traffic(store: TrackStore, partition: int, origins: np.ndarray) -> np.ndarray:
+    """What each window's vehicle hears of the others' last 3 s."""
+    index = store.index.assign(end_s=store.index.start_s + 0.1 * store.index["rows"])
+    own = index[index.partition == partition]
+    probes, recordings = (found[origins] for found in _probes(store, partition, own, 1))
+    road = [index.site, index.recording]
+    from_s = index.start_s.where(index.partition == partition).groupby(road).transform("min")
+    to_s = index.end_s.where(index.partition == partition).groupby(road).transform("max")
+    others = index[(index.end_s > from_s) & (index.start_s < to_s)]
+    found = (
+        _probes(store, number, tracks, traffic.period(0.1))
+        for number, tracks in others.groupby("partition")
+    )
+    sent, sent_in = map(np.concatenate, zip(*found, strict=True))
+    heard = np.zeros((len(origins), *traffic.HEARD))
+    for recording in np.unique(recordings):
+        mine = sent[sent_in == recording]
+        reports = traffic.reports_of(mine, np.zeros(len(mine), np.int64), Timing(0, 0, 0.1))
+        taken_back = reports.copy()
+        taken_back[:, traffic.ARRIVAL] += _REPORT_FRAMES
+        taken_back[:, traffic.WEIGHT] = -1
+        listeners = recordings == recording
+        heard[listeners] = traffic.hear(np.vstack([reports, taken_back]), probes[listeners], 0.1)
+    return heard
+
+
+def _newest(batch: Batch, heard: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    last, window = batch.bounds[1:] - 1, np.repeat(np.arange(len(heard)), len(_HISTORY))
+    described = fleet.Described(
+        _WIDEST, batch, 0 * window, np.zeros((1, 2, 1)), fleet.Heard(heard, window)
+    )
+    return [(axis.rows[last], axis.motion.take(last, axis=1)) for axis in described.axes]
+
+
 def _train(store: TrackStore, partition: int) -> dict[str, list[np.ndarray]]:
-    widest = _DESIGNS["fleet-leader"]
-    sums = widest.no_sums(2)
-    for batch, future in _windows(store, partition, _split(store)[0], _TRAINING_STRIDE):
-        for axis, (rows, motion) in enumerate(_newest(batch)):
-            missed = regression.targets(motion[:, None], widest.lead_s, future[..., axis])
+    sums = Knowledge.empty(_WIDEST, 2).sums
+    for batch, heard, future in _windows(store, partition, _split(store)[0], _TRAINING_STRIDE):
+        for axis, (rows, motion) in enumerate(_newest(batch, heard)):
+            missed = regression.missed(motion[..., None], _WIDEST.lead_s, future[..., axis])
             for total, target in zip(sums[axis], missed.T, strict=True):
                 joined = np.column_stack([target, rows])[np.isfinite(target)]
                 total += joined.T @ joined
@@ -138,12 +192,12 @@ def _test(trained: tuple[TrackStore, dict[str, list[np.ndarray]]], partition: in
     store, weights = trained
     lead_s = np.array(HORIZONS_S, dtype=float)
     totals = np.zeros((2, 1 + len(weights), len(lead_s)))
-    for batch, future in _windows(store, partition, _split(store)[1], 1):
+    for batch, heard, future in _windows(store, partition, _split(store)[1], 1):
         now, before = (batch.local[batch.bounds[1:] - back].T for back in (1, 2))
         forecasts = np.empty((1 + len(weights), len(lead_s), 2, len(future)))
         forecasts[0] = now + lead_s[:, None, None] * (now - before) / 0.2
         slots = np.zeros(len(future), dtype=np.int64)
-        for axis, (rows, motion) in enumerate(_newest(batch)):
+        for axis, (rows, motion) in enumerate(_newest(batch, heard)):
             for out, by_axis in zip(forecasts[1:], weights.values(), strict=True):
                 own = np.ascontiguousarray(rows[:, : by_axis[axis].shape[1]])
                 regression.apply_weights(own, motion, slots, by_axis[axis][None], lead_s, axis, out)

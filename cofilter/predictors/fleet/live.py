@@ -1,119 +1,288 @@
-"""The fleet on live streams, in constant memory per vehicle."""
+"""The fleet on live streams: all vehicles of an instant at once, in constant memory for each."""
 
 import copy
-from collections import deque
-from collections.abc import Hashable
-from typing import NamedTuple
+import warnings
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cofilter.errors import InputError
-from cofilter.predictors.fleet import features, regions, regression
-from cofilter.predictors.fleet.batch import Knowledge
-from cofilter.predictors.fleet.clock import block_keys
-from cofilter.predictors.fleet.regression import Design
+from cofilter.predictors import fusion
+from cofilter.predictors.fleet import continuity, features, regions, regression, sensing, traffic
+from cofilter.predictors.fleet.describing import Messages, Noises, describe
+from cofilter.predictors.fleet.design import Design
+from cofilter.predictors.fleet.format1 import Origin, Vehicle, restore_live  # noqa: F401  Pickles.
+from cofilter.predictors.fleet.garage import Garage
+from cofilter.predictors.fleet.knowledge import Knowledge, noises_of
+from cofilter.predictors.spans import NO_AGES, whole_tracks
+
+FORGOTTEN_AFTER_S = 30.0
+_ON_THE_STEP_S = 1e-5
+# Vehicles' clocks differ a little, so a sample may be this much older than the newest.
+_DISORDER_S = 0.5
 
 
-class Origin(NamedTuple):
-    """A forecast, with what is needed to learn from it when its targets are observed."""
+class Arrivals(NamedTuple):
+    """For n vehicles: y[k], and the messages measured at step k - delay."""
 
-    rows: list[np.ndarray]
-    motion: np.ndarray  # (m, 4)
-    positions: np.ndarray  # (H, m)
-    spread: np.ndarray
-    semi_axes: np.ndarray
+    local: np.ndarray  # (n, m)
+    external: np.ndarray  # (n, m)
+    leaders: np.ndarray  # (n, L)
+    senders: np.ndarray  # (n, L)
+    report_ages: np.ndarray  # (n,): the steps that this step's report takes, if there is one
 
-
-class Vehicle:
-    """The last few samples of one vehicle, newest last, and its open forecasts."""
-
-    def __init__(self, design: Design, axes: int, start_s: float) -> None:
-        window, delay, _ = design.shape
-        kept = window + delay + 1
-        self.step = 0
-        self.next_time_s = start_s
-        self.local, self.external = np.zeros((axes, kept)), np.full((axes, kept), np.nan)
-        self.leaders = np.full((kept, design.leaders), np.nan)
-        self.senders = np.zeros((kept, design.leaders), dtype=np.int64)
-        self.states = [features.new_state(design.leaders) for _ in range(axes)]
-        self.origins: deque[Origin] = deque(maxlen=design.horizon_steps[-1])
+    def of(self, which: np.ndarray) -> "Arrivals":
+        return Arrivals(*(values[which] for values in self))
 
 
 class LiveFleet:
     def __init__(self, design: Design, prior: Knowledge) -> None:
-        self.design = design
-        self.axes = len(prior.sums)
+        self.design, self.axes = design, len(prior.sums)
         self.learned = copy.deepcopy(prior)
-        self.vehicles: dict[Hashable, Vehicle] = {}
-        self._first_time_s: float | None = None
-        self._latest_time_s = 0.0
-        self._block = -1
-        self._steps, self._lead_s = design.steps, design.lead_s
+        self.garage = Garage(design, self.axes)
+        self.first_time_s: float | None = None
+        self.latest_time_s = 0.0
+        self.block = -1
+        self.fit = regression.solve(design, prior.sums, prior.spreads)
+        self.radius = regions.radii(prior.scores, self.axes)
+        self.noises = np.zeros((self.axes, 1, len(fusion.Noise._fields)))
+        self._swept_s = -np.inf
+        self._late: dict[Hashable, list[tuple[int, Arrivals]]] = {}
+        self._cells, self._filled = traffic.no_cells(), 0
+        self._on_the_way = np.zeros((0, traffic.REPORT))
+        self._fading = traffic.fading(design.step_s) if design.traffic else np.zeros(0)
 
-    def update(
-        self, name: Hashable, time_s: float | None, local: np.ndarray, external: np.ndarray | None,
-        leaders: np.ndarray, senders: np.ndarray,
-    ) -> None:  # fmt: skip
-        vehicle = self.vehicles.get(name) or Vehicle(self.design, self.axes, self._latest_time_s)
-        now = vehicle.next_time_s if time_s is None else time_s
-        self._tick(now)
-        self.vehicles[name] = vehicle
-        vehicle.next_time_s = now + self.design.step_s
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        if "garage" in stored:
+            vars(self).update(stored)
+        else:
+            old = stored["learned"]
+            prior = Knowledge.from_format_1(stored["design"], old.sums, old.scores)
+            LiveFleet.__init__(self, stored["design"], prior)
+            restore_live(self, stored)
 
-        late = -1 - (self.design.delay or 0)
-        for history in (vehicle.local.T, vehicle.external.T, vehicle.leaders, vehicle.senders):
-            history[:-1] = history[1:]
-        vehicle.local[:, -1] = local
-        vehicle.external[:, late] = np.nan if external is None else external
-        vehicle.leaders[late], vehicle.senders[late] = leaders, senders
-        self._learn(vehicle, local)
-        self._forecast(vehicle)
-        vehicle.step += 1
+    def receive(self, name: Hashable, age: int, messages: Arrivals) -> None:
+        """Keep messages for the vehicle's next step, by which they are `age` steps old."""
+        if name in self.garage.slots and age <= self.design.timing.max_age:
+            self._late.setdefault(name, []).append((age, messages))
 
-    def _tick(self, time_s: float) -> None:
-        first = time_s if self._first_time_s is None else self._first_time_s
-        block = int(block_keys(np.array(time_s - first)))
-        if block < self._block:
+    def forget(self, name: Hashable) -> None:
+        self.garage.free(name)
+        self._late.pop(name, None)
+
+    def tick(self, names: Sequence[Hashable], time_s: float, given: Arrivals) -> np.ndarray:
+        """Returns the vehicles' slots."""
+        self._keep_time(time_s)
+        garage, dt = self.garage, self.design.step_s
+        slots = np.array([garage.slot_of(name) for name in names], dtype=np.int64)
+        elapsed_s = time_s - garage.time_s[slots]
+        fresh = (garage.step[slots] == 0) | (elapsed_s > continuity.LONGEST_GAP_S + 1.5 * dt)
+        garage.continuity[slots[fresh]] = 0
+        steps = np.where(fresh, 1, np.maximum(np.rint(elapsed_s / dt), 1))
+        early = ~fresh & (elapsed_s < 0.1 * dt)
+        if early.any():
+            warnings.warn(
+                f"Samples come faster than the fleet's step of {dt:g} s, and some are left out. "
+                "Make the fleet with their step_s.",
+                stacklevel=4,
+            )
+        steps[early] = 0
+        for missed in range(int(steps.max()) - 1, 0, -1):
+            silent = slots[steps > missed]
+            garage.time_s[silent] += dt
+            lost = [np.full_like(values[: len(silent)], np.nan) for values in given[:3]]
+            self._step(silent, Arrivals(*lost, *(v[: len(silent)] for v in given[3:])), {})
+
+        garage.time_s[slots] = np.where(fresh, time_s, garage.time_s[slots] + dt * ~early)
+        # A sample that is off the step is moved onto it, and its forecast back again.
+        off_s = time_s - garage.time_s[slots]
+        off_s[np.abs(off_s) < _ON_THE_STEP_S] = 0
+        if is_off := off_s.any():
+            moved = off_s[:, None] * self._speeds(slots)
+            given = given._replace(
+                local=given.local - moved,
+                external=given.external - moved,
+                leaders=given.leaders - moved[:, -1:],
+            )
+        late = (
+            {garage.slots[n]: self._late.pop(n) for n in names if n in self._late}
+            if self._late
+            else {}
+        )
+        self._step(slots[~early], given.of(~early), late)
+        if is_off:
+            newest = garage.positions[self._outputs(slots, 1)]
+            moved = (off_s[:, None] * self._speeds(slots))[:, None]
+            garage.latest[slots, 0] = newest + moved + 0 * garage.latest[slots, 0]  # NaN stays
+        return slots
+
+    def _outputs(self, slots: np.ndarray, back: np.ndarray | int = 0) -> np.ndarray:
+        """Where in the rings the step lies that is `back` before the next."""
+        return slots * self.garage.ring + (self.garage.step[slots] - back) % self.garage.ring
+
+    def _speeds(self, slots: np.ndarray) -> np.ndarray:
+        garage, design = self.garage, self.design
+        if design.fused:
+            speeds = [axis.estimates[fusion.V, garage.row[slots] - 1] for axis in garage.axes]
+        else:
+            speeds = [axis.motion[features.SPEED, self._outputs(slots, 1)] for axis in garage.axes]
+        return np.where(garage.step[slots, None] > 3, np.transpose(speeds), 0)
+
+    def _keep_time(self, time_s: float) -> None:
+        first = time_s if self.first_time_s is None else self.first_time_s
+        design, learned = self.design, self.learned
+        block = int(design.clock.keys(np.array(time_s - first)))
+        if block < self.block and time_s < self.latest_time_s - _DISORDER_S:
             raise InputError(
-                f"time_s={time_s:g} is before {self._latest_time_s:g}, which the fleet has "
+                f"time_s={time_s:g} is before {self.latest_time_s:g}, which the fleet has "
                 "learned from. Send all vehicles' samples in order of time."
             )
-        self._first_time_s, self._latest_time_s = first, time_s
-        if block > self._block:
-            self._fit = regression.solve(self.design, self.learned.sums)
-            radius = regions.radii(self.learned.scores, self.axes)
-            self._semi_axes = radius[:, None] * self._fit.true_spread
-            self.learned.scores *= regions.KEEP_PER_BLOCK
-            self._block = block
+        self.first_time_s, self.latest_time_s = first, time_s
+        if block > self.block:
+            self.fit = regression.solve(design, learned.sums, learned.spreads)
+            self.radius = regions.radii(learned.scores, self.axes)
+            if design.fused:
+                self.noises[:, 0] = noises_of(design, learned.sensing)
+            learned.scores *= regions.KEEP_PER_BLOCK
+            self.block = block
+        if time_s > self._swept_s + 1:
+            self._swept_s, last_s = time_s, self.garage.time_s.tolist()
+            for name, slot in list(self.garage.slots.items()):
+                if last_s[slot] < time_s - FORGOTTEN_AFTER_S:
+                    self.forget(name)
 
-    def _learn(self, vehicle: Vehicle, local: np.ndarray) -> None:
-        for h, back in enumerate(self.design.horizon_steps):
-            if back > len(vehicle.origins):
-                break
-            origin = vehicle.origins[-back]
-            missed = regression.targets(origin.motion, self._lead_s[h], local)
-            for axis, row in enumerate(origin.rows):
-                row[0] = missed[axis]
-                self.learned.sums[axis][h] += row[:, None] * row
-            score = np.linalg.norm((origin.positions[h] - local) / origin.spread[h])
-            self.learned.scores[h, regions.bin_of(np.asarray(score))] += 1
-
-    def _forecast(self, vehicle: Vehicle) -> None:
-        kept, block = vehicle.local.shape[1], np.zeros(1, dtype=np.int64)
-        rows, motion = [], np.empty((self.axes, kept, 4))
-        out = np.empty((len(self._steps), self.axes, 1))
-        for axis, weights in enumerate(self._fit.weights):
-            described = np.empty((kept, weights.shape[1]))
-            features.describe(
-                vehicle.local[axis], vehicle.external[axis], vehicle.leaders, vehicle.senders,
-                (kept - 1, kept, vehicle.step), self.design.shape, axis == self.axes - 1,
-                vehicle.states[axis], described, motion[axis],
-            )  # fmt: skip
-            regression.apply_weights(
-                described[-1:], motion[axis, -1:], block, weights[None], self._lead_s, axis, out
+    def _step(
+        self, slots: np.ndarray, given: Arrivals, late: dict[int, list[tuple[int, Arrivals]]]
+    ) -> None:
+        design, garage, timing = self.design, self.garage, self.design.timing
+        spans = whole_tracks(np.arange(len(slots) + 1))
+        spans[:, -1] = slots
+        verdicts = continuity.judge(given.local, spans, design.step_s, garage.continuity)
+        if verdicts.any():
+            for slot in slots[(verdicts == continuity.BEGINS) | (verdicts == continuity.WAITS)]:
+                garage.clear(slot)
+            given.local[verdicts == continuity.DOUBTED] = np.nan
+            slots, given = (
+                slots[verdicts != continuity.WAITS],
+                given.of(verdicts != continuity.WAITS),
             )
-            rows.append(np.concatenate([[0.0], described[-1]]))  # The target goes first.
-        if vehicle.step >= self.design.warmup:
-            spread = self._fit.observed_spread
-            origin = Origin(rows, motion[:, -1].copy(), out[..., 0], spread, self._semi_axes)
-            vehicle.origins.append(origin)
+        if not len(slots):
+            return
+
+        rows, step, outputs = garage.row[slots], garage.step[slots], self._outputs(slots)
+        garage.samples[:, 0, rows] = given.local.T
+        self._file(rows - timing.delay, given)
+        for slot, messages in late.items():
+            for age, message in messages:
+                self._file(garage.row[[slot]] - age, message)
+
+        spans = np.column_stack([rows, rows + 1, step, outputs, slots])
+        messages = Messages(NO_AGES, garage.leaders, garage.senders, NO_AGES.reshape(0, 1))
+        noises = Noises(self.noises, np.array([self.block]), NO_AGES)
+        for number, (axis, (own, other, *screened)) in enumerate(
+            zip(garage.axes, garage.samples, strict=True)
+        ):
+            if design.fused:
+                into = screened[0], screened[1][: 0 if design.delay is None else None]
+                sums = self.learned.sensing[number : number + 1]
+                sensing.observe(
+                    (own, other), into, spans, timing, NO_AGES, garage.screens[number], sums
+                )
+            along = number == self.axes - 1
+            describe(design, number, along, (own, other), messages, noises, spans, axis)
+        if design.traffic:
+            self._hear_traffic(spans, given.report_ages)
+        self._forecast(slots, rows, outputs)
+        self._learn(slots[step >= design.warmup + design.target_age + 1])
+        garage.advance(slots)
+
+    def _file(self, rows: np.ndarray, given: Arrivals) -> None:
+        """Put messages in the rows at which they were measured, beside any that came before."""
+        garage, heard, led = self.garage, ~np.isnan(given.external), ~np.isnan(given.leaders)
+        garage.samples[:, 1, rows] = np.where(heard.T, given.external.T, garage.samples[:, 1, rows])
+        if led.size:
+            garage.leaders[rows] = np.where(led, given.leaders, garage.leaders[rows])
+            garage.senders[rows] = np.where(led, given.senders, garage.senders[rows])
+
+    def _hear_traffic(self, spans: np.ndarray, report_ages: np.ndarray) -> None:
+        design, garage, dt = self.design, self.garage, self.design.step_s
+        every, (outputs, slots) = traffic.period(dt), spans[:, -2:].T.copy()
+        if len(due := np.flatnonzero(garage.step[slots] % every == 0)):
+            ticks = np.rint((garage.time_s[slots[due]] - self.first_time_s) / dt).astype(np.int64)
+            own = garage.samples[0, 2], garage.samples[-1, 2]
+            probes = traffic.take_probes(*own, spans[due], ticks, every, dt, garage.probers, False)
+            reports = np.vstack(
+                [self._on_the_way, traffic.reports_of(probes, report_ages[due], design.timing)]
+            )
+            reports = reports[np.argsort(reports[:, traffic.ARRIVAL], kind="stable")]
+            order, heard = np.argsort(ticks, kind="stable"), np.zeros((len(due), *traffic.HEARD))
+            self._cells, self._filled = traffic.listen(
+                self._cells, self._filled, reports, probes[order], dt, self._fading, heard
+            )
+            garage.heard[slots[due[order]]] = heard
+            self._on_the_way = reports[reports[:, traffic.ARRIVAL] > ticks.max()]
+        along = garage.axes[-1]
+        traffic.describe_traffic(
+            garage.heard, outputs, slots, along.motion, design.first_traffic_column, along.rows
+        )
+
+    def _forecast(self, slots: np.ndarray, rows: np.ndarray, outputs: np.ndarray) -> None:
+        design, garage, lead_s = self.design, self.garage, self.design.lead_s
+        block = kinds = np.zeros(len(slots), dtype=np.int64)
+        positions, variances = np.ones((2, len(lead_s), self.axes, len(slots)))
+        motions = [axis.motion.take(outputs, axis=1) for axis in garage.axes]
+        for number, (axis, motion) in enumerate(zip(garage.axes, motions, strict=True)):
+            weights = self.fit.weights[number][None]
+            regression.apply_weights(
+                axis.rows[outputs], motion, block, weights, lead_s, number, positions
+            )
+            if design.fused:
+                process_noise = np.full(len(slots), self.noises[number, 0, 0])
+                estimates = axis.estimates.take(rows, axis=1)
+                regions.filter_variances(estimates, process_noise, lead_s, number, variances)
+        if design.fused:
+            kinds = regions.kinds_of(motions[0] if motions[1:] else None, motions[-1])
+        garage.kinds[outputs] = kinds
+        garage.positions[outputs] = positions = positions.transpose(2, 0, 1)
+        garage.variances[outputs] = variances = variances.transpose(2, 0, 1)
+        scale = np.sqrt(variances)
+        garage.spreads[outputs] = scale * self.fit.observed_spread.swapaxes(0, 1)[kinds]
+        unit = (self.radius[..., None] * self.fit.true_spread).swapaxes(0, 1)
+        garage.latest[slots, 0], garage.latest[slots, 1] = positions, scale * unit[kinds]
+        garage.latest[slots[garage.step[slots] < design.warmup]] = np.nan
+
+    def _learn(self, slots: np.ndarray) -> None:
+        """From the forecasts whose target is the row that has just settled."""
+        if not len(slots):
+            return
+        design, garage, learned, age = (
+            self.design,
+            self.garage,
+            self.learned,
+            self.design.target_age,
+        )
+        settled, step = garage.row[slots] - age, garage.step[slots] - age
+        known = step - design.steps[:, None] >= design.warmup
+        origins = np.where(known, self._outputs(slots, age + design.steps[:, None]), -1)
+        h, vehicle = np.nonzero(known)
+        origin, squares = origins[known], 0.0
+        kinds = garage.kinds[origin]
+        for number, axis in enumerate(garage.axes):
+            estimates = axis.estimates.take(settled, axis=1)
+            regression.add_rows(
+                axis.rows, axis.motion, estimates[fusion.MEASURED], origins, design.lead_s,
+                learned.sums[number],
+            )  # fmt: skip
+            drawn = regions.drawn(
+                estimates[fusion.SETTLED], estimates[fusion.SETTLED_VAR], step, number
+            )
+            drawn, at = drawn[vehicle], (origin, h, number)
+            squares += ((garage.positions[at] - drawn) / garage.spreads[at]) ** 2
+            if design.fused:
+                miss = regression.missed(axis.motion.take(origin, axis=1), design.lead_s[h], drawn)
+                square = np.minimum(miss**2 / garage.variances[at], regions.LARGEST_SQUARE)
+                np.add.at(learned.spreads[..., number, 0], (h, kinds), 1)
+                np.add.at(learned.spreads[..., number, 1], (h, kinds), square)
+        bins = regions.bin_of(np.sqrt(squares), design.calibration.bins)
+        np.add.at(learned.scores, (h, kinds, bins), 1)

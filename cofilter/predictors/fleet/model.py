@@ -1,51 +1,63 @@
 """The fleet's public class."""
 
-import dataclasses
 import math
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cofilter.errors import InputError, positive_number, whole_number
 from cofilter.predictors.base import (
+    NEVER,
     Batch,
     ExternalTracks,
     Forecast,
     HorizonPredictor,
     Tracks,
     as_track,
+    check_values,
     check_width,
+    checked_age,
+    steps_to_arrive,
 )
-from cofilter.predictors.fleet import batch as fleet_batch
-from cofilter.predictors.fleet.batch import Knowledge
-from cofilter.predictors.fleet.live import LiveFleet
-from cofilter.predictors.fleet.regression import Design
-from cofilter.storage import read_arrays, write_arrays
+from cofilter.predictors.fleet import inspection, tracks
+from cofilter.predictors.fleet.design import Design
+from cofilter.predictors.fleet.knowledge import Knowledge, load_fleet, save_fleet
+from cofilter.predictors.fleet.live import Arrivals, LiveFleet
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class FleetCoFilter(HorizonPredictor):
-    """co-Filter with one set of weights for all vehicles, learned in road time.
+    """Forecasts vehicles' positions with what all vehicles on the road have taught it.
 
-    It is told neither dynamics nor noise, and learns from the local samples alone. Samples
-    are positions in metres; the last axis runs along the road. Both sensors measure the same
-    axes. A lost external sample counts as the local one plus the sensors' mean offset so far.
+    It is told neither dynamics nor noise. It estimates each sensor's white noise and drift from
+    the two streams, fuses them in a Kalman filter, and learns a correction to that filter.
+    Samples are positions in metres; the last axis runs along the road. Both sensors measure the
+    same axes, and either's samples may be lost.
 
     Parameters
     ----------
     delay : int or None
-        Steps by which external and leader messages are late. None is the local sensor alone.
+        Steps by which messages are late. None is the local sensor alone.
     horizons_s, step_s
         The horizons of `forecast`, and the sampling step, in seconds.
     leaders : int
         How many vehicles ahead send their longitudinal position.
+    traffic : bool
+        Whether vehicles report their speed to each other.
     warmup : int
         Each vehicle's forecasts of steps 0..warmup are NaN.
     ridge : float
-        The pull toward constant velocity.
+        The pull toward the filter's own forecast.
+    max_age_s : float
+        How late a message may come through `receive` or `latencies_s`, if later than `delay`.
+    trust : "local" or "external"
+        The sensor that is taken to be right about a constant offset between the two.
 
     Examples
     --------
@@ -54,9 +66,13 @@ class FleetCoFilter(HorizonPredictor):
     >>> locals, externals = ([p + rng.normal(0, 0.3, p.shape) for p in paths] for _ in range(2))
     >>> fleet = FleetCoFilter(delay=1, horizons_s=[1.0]).fit(locals[1:], externals[1:])
     >>> error = fleet.run(locals[0], externals[0]) - paths[0]
-    >>> round(float(np.sqrt(np.nanmean(error**2))), 2)  # per axis; the sensors' is 0.3
-    0.04
+    >>> bool(np.sqrt(np.nanmean(error**2)) < 0.06)  # per axis; the sensors' is 0.3
+    True
+    >>> fleet.sensors.noise_var.round(2).tolist()
+    [0.09, 0.09, 0.09, 0.09]
     """
+
+    takes_lost_local = True
 
     def __init__(
         self,
@@ -65,12 +81,17 @@ class FleetCoFilter(HorizonPredictor):
         horizons_s: Iterable[float] = (),
         step_s: float = 0.1,
         leaders: int = 0,
+        traffic: bool = False,
         warmup: int = 20,
         ridge: float = 10.0,
+        max_age_s: float = 0.0,
+        trust: Literal["local", "external"] = "local",
     ) -> None:
         super().__init__(delay, horizons_s, step_s)
-        if whole_number("leaders", leaders) and delay is None:
-            raise InputError("leaders needs a delay, because their positions are messages.")
+        if (whole_number("leaders", leaders) or traffic) and delay is None:
+            raise InputError("leaders and traffic need a delay, because they are messages.")
+        if trust not in ("local", "external"):
+            raise InputError(f"trust must be 'local' or 'external', not {trust!r}.")
         self.design = Design(
             self.delay,
             tuple(self.horizon_steps.tolist()),
@@ -78,52 +99,103 @@ class FleetCoFilter(HorizonPredictor):
             int(leaders),
             whole_number("warmup", warmup, 4),
             positive_number("ridge", ridge),
+            fused=True,
+            traffic=bool(traffic),
+            max_age_s=positive_number("max_age_s", max_age_s, or_zero=True),
+            trust=trust,
         )
         self.about: dict[str, Any] = {}
         self._prior: Knowledge | None = None
         self._live: LiveFleet | None = None
 
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        vars(self).update(stored)
+        if (prior := stored["_prior"]) and "sensing" not in vars(prior):
+            self._prior = Knowledge.from_format_1(self.design, prior.sums, prior.scores)
+
     def update(
         self,
-        local: ArrayLike,
+        local: ArrayLike | None,
         external: ArrayLike | None = None,
         *,
         leaders: ArrayLike | None = None,
         senders: ArrayLike | None = None,
         vehicle: Hashable = None,
         time_s: float | None = None,
+        report_latency_s: float = 0.0,
     ) -> None:
         """Take one vehicle's y[k], and the messages measured at step k - delay.
 
         `leaders` are the positions of the vehicles ahead, nearest first and NaN where silent;
         `senders` are their integer ids. To interleave several vehicles, name each and give
-        the road time of y[k].
+        the road time of y[k]. With traffic, the vehicle's own report takes `report_latency_s`,
+        and NaN means that it sends none.
         """
-        known = self._live.vehicles.get(vehicle) if self._live else None
-        axes = self._axes()
-        step = known.step if known else 0
-        local, external = self._checked_samples(local, external, step, (axes, axes))
-        if external is not None:
-            check_width("external", external[None], len(local))
-        if time_s is not None and not math.isfinite(time_s):
-            raise InputError(f"time_s must be a finite number, not {time_s!r}.")
-        ahead, ids = self._checked_leaders(
-            None if leaders is None else [np.ravel(leaders)],
-            None if senders is None else [np.ravel(senders)],
-            1,
+        axes, slot = self._axes(), self._slot(vehicle)
+        if not axes and (local is None or local is np.nan):
+            return  # A track begins with its first local sample, which also tells the axes.
+        # A feed may be joined midway. A caller who keeps no time has forgotten the delay instead.
+        step = 0 if slot is None and time_s is None else NEVER
+        if slot is not None and self._live and time_s is None:
+            time_s = float(self._live.garage.time_s[slot]) + self.step_s
+        local, external = self._checked_samples(
+            np.nan if local is None else local, external, step, (axes, axes)
         )
-        if self._live is None:
-            self._live = LiveFleet(self.design, self._start(len(local)))
-        self._live.update(vehicle, time_s, local, external, ahead[0], ids[0])
+        rows = (None if v is None else np.ravel(v)[None] for v in (external, leaders, senders))
+        if time_s is None:
+            time_s = self._live.latest_time_s if self._live else 0.0
+        self._tick([vehicle], time_s, self._arrivals(local[None], *rows, report_latency_s))
+
+    def tick(
+        self,
+        vehicles: Sequence[Hashable],
+        local: ArrayLike,
+        external: ArrayLike | None = None,
+        *,
+        time_s: float | None = None,
+        leaders: ArrayLike | None = None,
+        senders: ArrayLike | None = None,
+        report_latency_s: ArrayLike = 0.0,
+    ) -> Forecast:
+        """`update` and `forecast` for n vehicles of one instant: (n, H, m).
+
+        Each array has a row for each vehicle. Without `time_s`, it is one step after the last.
+        """
+        names = list(vehicles)
+        if len(set(names)) < len(names):
+            raise InputError("vehicles names one of them twice. Give each once in an instant.")
+        if not names:
+            nothing = np.empty((0, len(self.horizons_s), self._axes()))
+            return Forecast(self.horizons_s, nothing, nothing.copy())
+        given = self._arrivals(local, external, leaders, senders, report_latency_s)
+        if len(given.local) != len(names):
+            raise InputError(f"local has {len(given.local)} rows, but vehicles has {len(names)}.")
+        if time_s is None:
+            time_s = self._live.latest_time_s + self.step_s if self._live else 0.0
+        latest = self._tick(names, time_s, given)
+        return Forecast(self.horizons_s, latest[:, 0], latest[:, 1])
+
+    def receive(
+        self,
+        external: ArrayLike | None,
+        age: int,
+        *,
+        leaders: ArrayLike | None = None,
+        senders: ArrayLike | None = None,
+        vehicle: Hashable = None,
+    ) -> None:
+        """Before an `update`, take messages that were measured `age` steps before its sample."""
+        checked_age(age, self.design.timing.delay)
+        if self._live:
+            rows = (None if v is None else np.ravel(v)[None] for v in (external, leaders, senders))
+            self._live.receive(vehicle, age, self._arrivals(np.zeros((1, self._axes())), *rows, 0))
 
     def forecast(self, vehicle: Hashable = None) -> Forecast:
         """A vehicle's position at every horizon, with its 90% region; NaN during its warm-up."""
-        known = self._live.vehicles.get(vehicle) if self._live else None
-        if known is None or not known.origins:
-            unknown = np.full((len(self.horizons_s), self._axes() or 1), np.nan)
-            return Forecast(self.horizons_s, unknown, unknown.copy())
-        latest = known.origins[-1]
-        return Forecast(self.horizons_s, latest.positions.copy(), latest.semi_axes.copy())
+        latest = np.full((2, len(self.horizons_s), self._axes() or 1), np.nan)
+        if self._live and (slot := self._slot(vehicle)) is not None:
+            latest[:] = self._live.garage.latest[slot]
+        return Forecast(self.horizons_s, *latest)
 
     def predict(self, vehicle: Hashable = None) -> np.ndarray:
         return self.forecast(vehicle).positions[0]
@@ -131,48 +203,37 @@ class FleetCoFilter(HorizonPredictor):
     def forget(self, vehicle: Hashable = None) -> None:
         """Free a vehicle that has left. What the fleet learned from it stays."""
         if self._live:
-            self._live.vehicles.pop(vehicle, None)
+            self._live.forget(vehicle)
 
     def forecast_batch(self, batch: Batch) -> np.ndarray:
-        return self._run(self._on_road(batch, None, None, None))[0]
+        return self._run(batch, tracks.Road()).positions
 
     def forecast_many(
-        self,
-        locals: Tracks,
-        externals: ExternalTracks = None,
-        *,
-        start_times_s: ArrayLike | None = None,
-        leaders: Tracks | None = None,
-        senders: Tracks | None = None,
+        self, locals: Tracks, externals: ExternalTracks = None, **road: Any
     ) -> list[Forecast]:
         """Forecast after every sample of tracks that share a road, and learn as time passes.
 
         Starts from what was loaded or fitted, and changes nothing. Tracks begin at
-        `start_times_s`, or all at once. `leaders` and `senders` hold one (N, L) array per
-        track, with row k measured at step k.
+        `start_times_s`, or all at once. The other keywords hold an array for each track, whose
+        row k was measured at step k: `leaders`, `senders` and `leader_latencies_s` of shape
+        (N, L), and `latencies_s` and `report_latencies_s` of shape (N,).
         """
         batch = self._checked_batch(locals, externals)
         if batch is None:
             return []
-        results = self._run(self._on_road(batch, start_times_s, leaders, senders))[:2]
+        results = self._run(batch, tracks.Road(**road))[:2]
         by_track = (batch.split(result.transpose(2, 0, 1)) for result in results)
         return [Forecast(self.horizons_s, *pair) for pair in zip(*by_track, strict=True)]
 
-    def fit(
-        self,
-        locals: Tracks,
-        externals: ExternalTracks = None,
-        *,
-        start_times_s: ArrayLike | None = None,
-        leaders: Tracks | None = None,
-        senders: Tracks | None = None,
-    ) -> Self:
-        """Add past tracks to all that the fleet has learned. Live vehicles start over."""
+    def fit(self, locals: Tracks, externals: ExternalTracks = None, **road: Any) -> Self:
+        """Add past tracks to all that the fleet has learned. Live vehicles start over.
+
+        The keywords are those of `forecast_many`.
+        """
         batch = self._checked_batch(locals, externals)
         if batch is not None:
-            batch = self._on_road(batch, start_times_s, leaders, senders)
-            self._prior, self._live = self.knowledge, None
-            self._prior = self._run(batch)[2]
+            self._prior = self._run(batch, tracks.Road(**road), self.knowledge).learned
+            self._live = None
         return self
 
     @property
@@ -180,81 +241,72 @@ class FleetCoFilter(HorizonPredictor):
         """The sums and error counts so far, live updates included."""
         return self._live.learned if self._live else self._prior
 
+    @property
+    def sensors(self) -> "pd.DataFrame":
+        """By sensor and axis: `noise_var`, `drift_var`, `drift_time_s` and `offset_var`."""
+        return inspection.sensors(self.design, self._learned().sensing)
+
+    @property
+    def weights(self) -> "pd.DataFrame":
+        """By axis and feature, with a column for each horizon in seconds."""
+        return inspection.weights(self.design, self._learned())
+
     def save(self, path: str | PathLike[str]) -> None:
         """Write the settings and all that was learned, as .npz without pickle."""
-        if self.knowledge is None:
-            raise InputError("The fleet has learned nothing yet. Call fit or update first.")
-        save_fleet(Path(path), self.design, self.knowledge, self.about)
+        save_fleet(Path(path), self.design, self._learned(), self.about)
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
         """A fleet that starts from what `save` or a run wrote."""
-        arrays, header = read_arrays(Path(path))
-        try:
-            design = dict(header["fleet"])
-            horizons_s = [steps * design["step_s"] for steps in design.pop("horizon_steps")]
-            fleet = cls(horizons_s=horizons_s, **design)
-            fleet.about, scores = header["about"], arrays.pop("scores")
-            fleet._prior = Knowledge([arrays[f"sums_{i}"] for i in range(len(arrays))], scores)
-            expected = Knowledge.empty(fleet.design, len(arrays))
-            pairs = zip(
-                [*fleet._prior.sums, scores], [*expected.sums, expected.scores], strict=True
-            )
-            whole = all(a.shape == b.shape and np.isfinite(a).all() for a, b in pairs)
-        except (KeyError, TypeError, ValueError):
-            whole = False
-        if not whole:
-            raise InputError(f"{path} is not a fleet model. Use a file from a run's models folder.")
+        design, knowledge, about = load_fleet(Path(path))
+        fleet = cls(design.delay, horizons_s=design.lead_s.tolist(), step_s=design.step_s)
+        fleet.design, fleet._prior, fleet.about = design, knowledge, about
         return fleet
+
+    def _learned(self) -> Knowledge:
+        if self.knowledge is None:
+            raise InputError("The fleet has learned nothing yet. Call fit or update first.")
+        return self.knowledge
 
     def _axes(self) -> int:
         return len(self.knowledge.sums) if self.knowledge else 0
 
+    def _slot(self, vehicle: Hashable) -> int | None:
+        return self._live.garage.slots.get(vehicle) if self._live else None
+
     def _start(self, axes: int) -> Knowledge:
         return self._prior or Knowledge.empty(self.design, axes)
 
-    def _run(self, batch: Batch) -> tuple[np.ndarray, np.ndarray, Knowledge]:
-        prior = self._start(batch.local.shape[1])
+    def _tick(self, names: list[Hashable], time_s: float, given: Arrivals) -> np.ndarray:
+        if not math.isfinite(time_s):
+            raise InputError(f"time_s must be a finite number, not {time_s!r}.")
+        if self._live is None:
+            self._live = LiveFleet(self.design, self._start(given.local.shape[1]))
+        slots = self._live.tick(names, time_s, given)
+        return self._live.garage.latest[slots]
+
+    def _arrivals(
+        self, local: Any, external: Any, leaders: Any, senders: Any, report_latency_s: Any
+    ) -> Arrivals:
+        own = as_track("local", local)
+        heard = external is not None and self.delay is not None
+        other = as_track("external", external) if heard else np.full_like(own, np.nan)
+        if np.isnan(other).all():
+            other = np.full_like(own, np.nan)
+        check_width("local", own, self._axes() or own.shape[1])
+        check_width("external", other, own.shape[1])
+        check_values(own, other, self.takes_lost_local)
+        ahead, ids = tracks.checked_leaders(leaders, senders, (len(own), self.design.leaders))
+        latency_s = np.ravel(report_latency_s).astype(float)
+        if {len(other), len(ahead), len(ids)} != {len(own)} or len(latency_s) not in (1, len(own)):
+            raise InputError(f"Each array must have {len(own)} rows, like local.")
+        ages = np.resize(steps_to_arrive(latency_s, self.step_s), len(own))
+        return Arrivals(own, other, ahead, ids, ages)
+
+    def _run(
+        self, batch: Batch, road: tracks.Road, prior: Knowledge | None = None
+    ) -> tracks.Result:
+        prior = prior or self._start(batch.local.shape[1])
         check_width("local", batch.local, len(prior.sums))
         check_width("external", batch.external, len(prior.sums))
-        return fleet_batch.run(self.design, batch, prior)
-
-    def _on_road(self, batch: Batch, start_times_s: Any, leaders: Any, senders: Any) -> Batch:
-        lengths = np.diff(batch.bounds)
-        starts = np.zeros(len(lengths))
-        if start_times_s is not None:
-            starts = as_track("start_times_s", start_times_s).ravel()
-            if len(starts) != len(lengths) or not np.isfinite(starts).all():
-                raise InputError(f"start_times_s must hold {len(lengths)} finite numbers.")
-        time_s = np.repeat(starts - starts.min(), lengths) + batch.steps() * self.step_s
-        joined = []
-        for name, given in (("leaders", leaders), ("senders", senders)):
-            tracks = None if given is None else [as_track(name, track) for track in given]
-            if tracks is not None and list(map(len, tracks)) != lengths.tolist():
-                raise InputError(f"{name} must have the same tracks and rows as locals.")
-            joined.append(None if tracks is None else np.concatenate(tracks))
-        ahead, ids = self._checked_leaders(joined[0], joined[1], len(time_s))
-        return dataclasses.replace(batch, time_s=time_s, leaders=ahead, senders=ids)
-
-    def _checked_leaders(
-        self, leaders: Any, senders: Any, rows: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        shape = (rows, self.design.leaders)
-        if leaders is None:
-            return np.full(shape, np.nan), np.zeros(shape, dtype=np.int64)
-        if senders is None:
-            raise InputError(
-                "senders is missing. A change of leader shows only in the sender's id."
-            )
-        ahead, ids = as_track("leaders", leaders), as_track("senders", senders)
-        check_width("leaders", ahead, shape[1])
-        check_width("senders", ids, shape[1])
-        if np.isinf(ahead).any():
-            raise InputError("leaders holds infinity. Mark a lost message with NaN.")
-        return np.ascontiguousarray(ahead), np.nan_to_num(ids).astype(np.int64, order="C")
-
-
-def save_fleet(path: Path, design: Design, knowledge: Knowledge, about: dict[str, Any]) -> None:
-    arrays = {f"sums_{axis}": sums for axis, sums in enumerate(knowledge.sums)}
-    arrays["scores"] = knowledge.scores
-    write_arrays(path, arrays, fleet=dataclasses.asdict(design), about=about)
+        return tracks.run(self.design, batch, road, prior)

@@ -5,102 +5,101 @@ nothing forecasts constant velocity. The sums of an axis have shape (H, n + 1, n
 horizon, the Gram matrix of [target, feature row].
 """
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from cofilter.compiled import kernel
-from cofilter.predictors.fleet import features
+from cofilter.predictors.fleet import features, regions
+from cofilter.predictors.fleet.design import Design
 from cofilter.predictors.fleet.features import DIRECTION, POSITION, SPEED
+from cofilter.support.compiled import Floats, Ints, kernel
 
 _PRIOR_ROWS = 10
 _HORIZONS_TO_TRUST = 200
 _LEAST_SIGNAL_SHARE = 0.05
 _FLOOR_FROM_S = 0.95
-
-
-@dataclass(frozen=True)
-class Design:
-    """What a fleet regresses on, and how far ahead. The last axis runs along the road."""
-
-    delay: int | None
-    horizon_steps: tuple[int, ...]
-    step_s: float
-    leaders: int = 0
-    warmup: int = 20
-    ridge: float = 10.0
-
-    @property
-    def shape(self) -> tuple[int, int, float]:
-        return min(self.warmup, features.WINDOW), self.delay or 0, self.step_s
-
-    @property
-    def steps(self) -> np.ndarray:
-        return np.array(self.horizon_steps, dtype=np.int64)
-
-    @property
-    def lead_s(self) -> np.ndarray:
-        return self.steps * self.step_s
-
-    def widths(self, axes: int) -> list[int]:
-        shared = features.OWN_END if self.delay is None else features.EXTERNAL_END
-        return [shared] * (axes - 1) + [shared + self.leaders * features.PER_LEADER]
-
-    def no_sums(self, axes: int) -> list[np.ndarray]:
-        return [np.zeros((len(self.horizon_steps), n + 1, n + 1)) for n in self.widths(axes)]
+_FIRST = 1 + features.FIRST_LAG
+# With a filter, each weight is also held back as by this many rows in which it is of no use:
+# always, at first, and at first for each step of the horizon. The last two fade over 100 s.
+_LASTING_ROWS, _FIRST_ROWS, _FIRST_ROWS_PER_STEP, _FADING_S = 30, 1000, 300, 100
 
 
 class Fit(NamedTuple):
     """Weights and error spreads, with any leading axes that the sums had."""
 
     weights: list[np.ndarray]  # per axis, (..., H, n)
-    observed_spread: np.ndarray  # (..., H, m): RMS error against the noisy sample
-    true_spread: np.ndarray  # the same, less the sensor's noise
+    observed_spread: np.ndarray  # (..., H, kinds, m): the unit of past errors' scores
+    true_spread: np.ndarray  # the same: the unit of the region. It differs only without a filter
 
 
-def solve(design: Design, sums: list[np.ndarray]) -> Fit:
-    weights, observed, true = zip(*(_solve_axis(design, axis) for axis in sums), strict=True)
-    return Fit(list(weights), np.stack(observed, axis=-1), np.stack(true, axis=-1))
+def solve(design: Design, sums: list[np.ndarray], spread_sums: np.ndarray) -> Fit:
+    weights, residuals = zip(*(_solve_axis(design, axis) for axis in sums), strict=True)
+    if design.fused:
+        # The spreads are of the filter's errors, a share of which the correction removes.
+        left = [
+            (r + 1e-9) / (axis[..., 0, 0] + 1e-9) for r, axis in zip(residuals, sums, strict=True)
+        ]
+        factors = regions.factors(spread_sums, design.steps)
+        spread = np.sqrt(factors * np.clip(np.stack(left, axis=-1), 0.05, 1)[..., None, :])
+        return Fit(list(weights), spread, spread)
+    pairs = (_sample_spreads(design, *axis) for axis in zip(sums, residuals, strict=True))
+    observed, true = (np.stack(s, axis=-1)[..., None, :] for s in zip(*pairs, strict=True))
+    return Fit(list(weights), observed, true)
 
 
-def _solve_axis(design: Design, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    first = 1 + features.FIRST_LAG
-    gram, cross, rows = sums[..., first:, first:], sums[..., first:, :1], sums[..., 1, 1]
+def _solve_axis(design: Design, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The weights, and the sum of squares that they leave."""
+    gram, cross, rows = sums[..., _FIRST:, _FIRST:], sums[..., _FIRST:, 0], sums[..., 1, 1]
     # Neighbouring rows of a far horizon repeat one error, so they deserve less trust.
     # The first few vehicles deserve even less, until many horizons' worth have been seen.
     doubt = 1 + _HORIZONS_TO_TRUST * design.lead_s / (1 + rows * design.step_s)
-    penalty = (design.ridge * np.sqrt(design.steps) * doubt)[..., None, None]
-    w = np.linalg.solve(gram + penalty * np.eye(gram.shape[-1]), cross)
-    residual = sums[..., 0, 0] - (w * (cross + penalty * w)).sum(axis=(-2, -1))
-    prior = (0.4 + design.lead_s) ** 2
-    variance = (np.maximum(residual, 0) + _PRIOR_ROWS * prior) / (rows + _PRIOR_ROWS)
+    penalty = (design.ridge * np.sqrt(design.steps) * doubt)[..., None] * np.ones(gram.shape[-1])
+    if design.fused:
+        at_first = _FIRST_ROWS + _FIRST_ROWS_PER_STEP * design.steps
+        worth = _LASTING_ROWS + at_first / (1 + rows * design.step_s / _FADING_S)
+        variance = np.diagonal(gram, axis1=-2, axis2=-1) / np.maximum(rows, 1)[..., None]
+        penalty = 0.5 * penalty + design.ridge / 10 * worth[..., None] * variance
+    w = np.linalg.solve(gram + penalty[..., None] * np.eye(gram.shape[-1]), cross[..., None])[
+        ..., 0
+    ]
+    residual = sums[..., 0, 0] - (w * (cross + penalty * w)).sum(axis=-1)
+    padding = np.zeros((*w.shape[:-1], features.FIRST_LAG))
+    return np.concatenate([padding, w], axis=-1), np.maximum(residual, 0)
 
+
+def _sample_spreads(
+    design: Design, sums: np.ndarray, residual: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Without a filter: the RMS error against the local samples, and the same less their noise."""
+    rows, lags = sums[..., 1, 1], sums[..., _FIRST : _FIRST + 3, _FIRST : _FIRST + 3]
+    variance = (residual + _PRIOR_ROWS * (0.4 + design.lead_s) ** 2) / (rows + _PRIOR_ROWS)
     # Motion hardly reaches the third difference, where white noise has 20 times its variance.
     third = np.array([3.0, -3.0, 1.0])
-    noise = gram[..., :3, :3] @ third @ third / (20 * np.maximum(rows, 1))
-    signal = np.maximum(variance - noise, _LEAST_SIGNAL_SHARE * variance)
-    padding = np.zeros((*w.shape[:-2], features.FIRST_LAG))
-    return np.concatenate([padding, w[..., 0]], axis=-1), np.sqrt(variance), np.sqrt(signal)
-
-
-def targets(motion: np.ndarray, lead_s: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """What constant velocity missed."""
-    return observed - motion[..., POSITION] - lead_s * motion[..., SPEED]
+    noise = lags @ third @ third / (20 * np.maximum(rows, 1))
+    return np.sqrt(variance), np.sqrt(np.maximum(variance - noise, _LEAST_SIGNAL_SHARE * variance))
 
 
 @kernel
 def add_sums(
-    rows: Any, motion: Any, y: Any, bounds: Any, slots: Any, steps: Any, warmup: int, dt: float,
-    sums: Any,
-) -> None:  # fmt: skip
-    """Add each row to the block in which its target was observed: sums[slot, horizon].
+    rows: Floats,  # (rows, n)
+    motion: Floats,  # (MOTION, rows)
+    targets: Floats,  # (rows,)
+    bounds: Ints,  # (tracks + 1,)
+    slots: Ints,  # (rows,)
+    steps: Ints,  # (H,)
+    age: int,  # the steps after which a target is known
+    warmup: int,
+    step_s: float,
+    sums: Floats,  # (blocks, H, n + 1, n + 1)
+) -> None:
+    """Add each row to the block in which its target became known.
 
     A stretch of rows whose targets stay in their blocks is one product for all horizons.
     """
+    slots, dt = slots[age:], step_s
     horizons, n = len(steps), rows.shape[1]
     for track in range(len(bounds) - 1):
-        start, end = bounds[track] + warmup, bounds[track + 1]
+        start, end = bounds[track] + warmup, bounds[track + 1] - age
         while start + steps[0] < end:
             stop, live = end, 0
             while live < horizons and start + steps[live] < end:
@@ -114,8 +113,8 @@ def add_sums(
             missed = np.empty((live, stop - start))
             for h in range(live):
                 for i in range(start, stop):
-                    ahead = motion[i, POSITION] + steps[h] * dt * motion[i, SPEED]
-                    missed[h, i - start] = y[i + steps[h]] - ahead
+                    ahead = motion[POSITION, i] + steps[h] * dt * motion[SPEED, i]
+                    missed[h, i - start] = targets[i + steps[h]] - ahead
             stretch = rows[start:stop]
             gram, cross = np.dot(stretch.T, stretch), np.dot(missed, stretch)
             for h in range(live):
@@ -131,25 +130,63 @@ def add_sums(
             start = stop
 
 
+def missed(motion: Floats, lead_s: Floats, observed: Floats) -> Floats:
+    """What constant velocity missed."""
+    return observed - motion[POSITION] - lead_s * motion[SPEED]
+
+
+@kernel
+def add_rows(
+    rows: Floats,  # (outputs, n)
+    motion: Floats,  # (MOTION, outputs)
+    targets: Floats,  # (vehicles,)
+    origins: Ints,  # (H, vehicles): the output that forecast each target, or -1
+    lead_s: Floats,  # (H,)
+    sums: Floats,  # (H, n + 1, n + 1)
+) -> None:
+    """`add_sums` for the targets of one instant."""
+    joined = np.empty((len(targets), rows.shape[1] + 1))
+    for h in range(len(lead_s)):
+        count = 0
+        for vehicle in range(len(targets)):
+            at = origins[h, vehicle]
+            if at >= 0:
+                joined[count, 0] = (
+                    targets[vehicle] - motion[POSITION, at] - lead_s[h] * motion[SPEED, at]
+                )
+                for column in range(rows.shape[1]):
+                    joined[count, column + 1] = rows[at, column]
+                count += 1
+        if count:
+            into, gram = sums[h].reshape(-1), np.dot(joined[:count].T, joined[:count]).reshape(-1)
+            for place in range(len(into)):
+                into[place] += gram[place]
+
+
 @kernel
 def apply_weights(
-    rows: Any, motion: Any, slots: Any, weights: Any, lead_s: Any, axis: int, out: Any
+    rows: Floats,  # (rows, n)
+    motion: Floats,  # (MOTION, rows)
+    slots: Ints,  # (rows,)
+    weights: Floats,  # (blocks, series, n)
+    lead_s: Floats,  # (series,)
+    axis: int,
+    out: Floats,  # (series, m, rows)
 ) -> None:
-    """Fill out[series, axis, row] from weights[slot, series]; a series has a lead of its own.
-
-    Seconds ahead, a vehicle whose direction is clear is not forecast to reverse.
-    """
+    """Seconds ahead, a vehicle whose direction is clear is not forecast to reverse."""
     start = 0
     while start < len(rows):
         stop = start + 1
         while stop < min(len(rows), start + 256) and slots[stop] == slots[start]:
             stop += 1
         corrections = np.dot(weights[slots[start]], rows[start:stop].T)
+        position, speed = motion[POSITION, start:], motion[SPEED, start:]
+        direction = motion[DIRECTION, start:]
         for series in range(len(lead_s)):
             floored = lead_s[series] >= _FLOOR_FROM_S
-            into, part, state = out[series, axis, start:stop], corrections[series], motion[start:]
+            into, part = out[series, axis, start:stop], corrections[series]
             for i in range(stop - start):
-                moved = lead_s[series] * state[i, SPEED] + part[i]
-                reverses = floored and moved * state[i, DIRECTION] < 0
-                into[i] = state[i, POSITION] + (0.0 if reverses else moved)
+                moved = lead_s[series] * speed[i] + part[i]
+                reverses = floored and moved * direction[i] < 0
+                into[i] = position[i] + (0.0 if reverses else moved)
         start = stop

@@ -1,7 +1,6 @@
 // Only one page of rows is in the document, so that thousands of vehicles stay quick.
 const PAGE = 50;
-const byId = (id) => document.getElementById(id);
-const { header, rows } = JSON.parse(byId("listing").textContent);
+const { header, rows, files } = JSON.parse(byId("listing").textContent);
 const table = byId("vehicles");
 const collator = new Intl.Collator("en", { numeric: true });
 const digits = header.map((name) => (name.endsWith("(m)") ? 3 : name.endsWith("(%)") ? 1 : 0));
@@ -19,10 +18,25 @@ function draw() {
       cell.textContent = typeof value === "number" ? value.toFixed(digits[column]) : value;
       if (column === 0) cell.className = "text";
     });
+    const [name] = row, isFile = Object.hasOwn(files, name);
+    const link = Object.assign(document.createElement(isFile ? "a" : "button"), { className: "link", textContent: name });
+    if (isFile) link.href = `vehicles/${files[name]}`;
+    line.cells[0].replaceChildren(link);
+    line.onclick = (event) => (isFile ? event.target === link || link.click() : openVehicle(name));
   }
   byId("position").textContent = found.length ? `${first + 1} to ${last} of ${found.length}` : "No match";
   byId("previous").disabled = first === 0;
   byId("next").disabled = last === found.length;
+}
+
+function openVehicle(name) {
+  const isHere = Object.hasOwn(TRACKS, name), code = document.querySelector("#elsewhere code");
+  byId("name").textContent = isHere ? TRACKS[name].title : name;
+  code.textContent = `${code.dataset.command} --vehicle '${name.replaceAll("'", "'\\''")}'`;
+  [byId("viewer").hidden, byId("elsewhere").hidden] = [!isHere, isHere];
+  byId("sheet").showModal();
+  byId("sheet").scrollTop = 0;
+  if (isHere) showVehicle(name);
 }
 
 function show(from) {
@@ -43,6 +57,8 @@ header.forEach((name, column) => {
     show(0);
   };
 });
+for (const button of document.querySelectorAll("[data-track]")) button.onclick = () => openVehicle(button.dataset.track);
+byId("close").onclick = () => byId("sheet").close();
 byId("search").oninput = () => show(0);
 byId("previous").onclick = () => show(first - PAGE);
 byId("next").onclick = () => show(first + PAGE);

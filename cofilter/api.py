@@ -1,0 +1,53 @@
+"""A whole run from Python, in this process."""
+
+from typing import Any
+
+from cofilter.datasets.simulate import built_in_source
+from cofilter.errors import InputError
+from cofilter.evaluation.evaluate import evaluated, on_threads
+from cofilter.evaluation.planning import guests_of, variants_of
+from cofilter.evaluation.results import Run
+from cofilter.reports.pages import write_report
+from cofilter.settings import ReadSettings, Settings
+from cofilter.support import progress
+from cofilter.support.config import validated
+from cofilter.support.terminal import Terminal
+from cofilter.tracks.frames import source_paths
+from cofilter.tracks.ingest import ingest
+from cofilter.workspace import Workspace
+
+
+def evaluate(source: Any = None, *, report: bool = True, **settings: Any) -> Run:
+    """Compare predictors on a DataFrame, a path or a list of those, and store the run.
+
+    The keywords are the settings of ``cofilter run``, such as ``delay=[1, 3]`` or
+    ``workspace="data"``. `predictor` also takes your own classes. Without a source, the traffic
+    is simulated. No server is started, and nothing is logged until ``cofilter log``.
+    """
+    given = validated(Settings, settings, {name: name for name in settings})
+    if given.dask:
+        raise InputError("evaluate runs in this process. For a cluster, use `cofilter run --dask`.")
+    guests = guests_of(given)
+    variants_of(given, guests)
+    workspace = Workspace.at(given.workspace).prepared()
+    paths = [] if source is None else source_paths(source, workspace / "frames")
+    if source is not None and not paths:
+        raise InputError("The list of sources is empty. Check the paths.")
+    given = given.model_copy(update={"source": tuple(paths)})
+    # Plain Python is slow enough to want a sign of life.
+    with progress.listening(Terminal() if guests else None), workspace.leased() as workspace:
+        for path in paths:
+            workspace.uses(path.parent.name)
+        store = ingest(
+            paths or [built_in_source(workspace)],
+            workspace,
+            given.only(ReadSettings),
+            given.threads,
+        )
+        with evaluated(store, given, workspace, on_threads(given.threads)) as draft:
+            name = draft.about["name"]
+            return Run(
+                workspace.publish(
+                    draft.folder, name, lambda lasting: report and write_report(draft, lasting)
+                )
+            )

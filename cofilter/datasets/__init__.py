@@ -1,0 +1,3 @@
+"""Where trajectories come from: the NGSIM portal, and a simulator."""
+
+__all__: list[str] = []

@@ -1,0 +1,81 @@
+"""From settings to the variants and horizons of a run."""
+
+from cofilter.catalog import PREDICTORS, Method, Variant, engine_of
+from cofilter.errors import InputError
+from cofilter.methods.guest import methods_of
+from cofilter.methods.guest_code import Guest, find_guest
+from cofilter.predictors.base import horizon_steps
+from cofilter.sensors.streams import Streams
+from cofilter.settings import Settings
+from cofilter.tracks.store import TrackStore, why_fragments
+
+_DEFAULT_HORIZONS_S = (1, 2, 3, 4, 5)
+
+
+def guests_of(settings: Settings) -> dict[str, Guest]:
+    found = [find_guest(text) for text in settings.predictor or () if text not in PREDICTORS]
+    by_name = {guest.name: guest for guest in found}
+    if len(by_name) < len(found):
+        raise InputError("Two predictors are classes of the same name. Rename one.")
+    return by_name
+
+
+def variants_of(settings: Settings, guests: dict[str, Guest]) -> tuple[Variant, ...]:
+    """Those asked for, each with the local predictor that its gain is measured against."""
+    if settings.predictor:
+        asked = [PREDICTORS[name] for name in settings.predictor if name in PREDICTORS]
+    else:
+        asked = [m for m in PREDICTORS.values() if engine_of(m.family).by_default(m, settings)]
+    names = {name for method in asked for name in (method.name, method.baseline, *method.beside)}
+    methods: list[Method] = [PREDICTORS[name] for name in PREDICTORS if name in names]
+    methods += [method for number, name in enumerate(guests) for method in methods_of(name, number)]
+    variants = tuple(
+        Variant(method.name, delay, beta, method)
+        for method in methods
+        for beta in (sorted(settings.beta) if method.by_beta else [None])
+        for delay in (sorted(settings.delay) if method.by_delay else [None])
+    )
+    for variant in sorted(
+        variants, key=lambda v: (-(v.delay or 0), -(v.beta or 0), not v.method.hears)
+    ):
+        engine_of(variant.family).check(variant, settings)
+    return variants
+
+
+def with_data(
+    variants: tuple[Variant, ...], streams: Streams, notes: list[str]
+) -> tuple[Variant, ...]:
+    """Less those that could hear nothing beyond the external sensor, although they are for that."""
+    there = {"leaders": streams.leader_rows() > 0, "traffic": streams.store.straight.any()}
+
+    def is_deaf(method: Method) -> bool:
+        more = there.keys() & set(method.hears)
+        return bool(more) and not any(there[name] for name in more)
+
+    skipped = dict.fromkeys(v.predictor for v in reversed(variants) if is_deaf(v.method))
+    why = (
+        "the data hold no leaders. It needs Space_Headway, or Preceding and those vehicles' tracks"
+        if there["traffic"]
+        else "the traffic has no one direction"
+    )
+    notes += [f"{name} is skipped: {why}." for name in skipped]
+    return tuple(variant for variant in variants if variant.predictor not in skipped)
+
+
+def horizons_of(settings: Settings, store: TrackStore, notes: list[str]) -> tuple[int, ...]:
+    """In steps, and only those that some track is long enough for."""
+    step_s, longest = store.step_s, int(store.index["rows"].max())
+    if longest < settings.warmup + 2:
+        raise InputError(
+            f"None of the {len(store.index):,} tracks is long enough to score: the longest has "
+            f"{longest} rows, and the first forecast needs {settings.warmup + 2}. "
+            + (why_fragments(store.manifest) or "Give longer tracks, or a lower --warmup.")
+        )
+    nearest = [max(1, round(seconds / step_s)) * step_s for seconds in _DEFAULT_HORIZONS_S]
+    steps = horizon_steps(settings.horizon or nearest, step_s).tolist()
+    reached = tuple(n for n in steps if settings.warmup + n < longest)
+    if len(reached) < len(steps):
+        notes.append(
+            f"No track is long enough for {steps[len(reached)] * step_s:g} s ahead or more."
+        )
+    return reached

@@ -1,0 +1,52 @@
+"""What a log shows of its two sensors."""
+
+from typing import Any
+
+import numpy as np
+
+from cofilter.predictors.base import Batch
+from cofilter.predictors.fleet import inspection
+from cofilter.predictors.fleet.design import Design
+from cofilter.predictors.fleet.knowledge import Knowledge
+from cofilter.support.storage import records
+
+_CLEARLY, _FEWEST_PAIRS = 1.5, 100
+
+
+def sensor_findings(
+    design: Design, learned: Knowledge, samples: Batch, where: np.ndarray
+) -> dict[str, Any]:
+    """`where` is the vehicle's position at each step, as estimated in hindsight."""
+    table = inspection.sensors(design, learned.sensing)
+    error = (
+        table.drop(columns="drift_time_s")
+        .sum(axis=1, min_count=1)
+        .groupby("sensor")
+        .sum(min_count=1)
+        ** 0.5
+    )
+    paired = ~np.isnan(samples.local + samples.external + where).any(axis=1)
+    found: dict[str, Any] = {
+        "sensors": records(table.reset_index()),
+        "sensor_error_m": error.to_dict(),
+        "worse_sensor": None,
+        "trust": design.trust,
+        "disagreement": None,
+        "warnings": [],
+    }
+    if paired.sum() < _FEWEST_PAIRS:
+        found["warnings"].append(
+            f"The sensors overlap in only {paired.sum()} steps, too few to tell their errors apart. "
+            "Check that they share a clock and --group names, or give a longer log."
+        )
+    if paired.any():
+        own, other = ((v - where)[paired] for v in (samples.local, samples.external))
+        apart = other - own
+        found["disagreement"] = {
+            "mean_m": apart.mean(axis=0).tolist(),
+            "rms_m": float(np.sqrt((apart**2).sum(axis=1).mean())),
+            "charged_to_local_m": (-own.mean(axis=0)).tolist(),
+            "charged_to_external_m": other.mean(axis=0).tolist(),
+        }
+        found["worse_sensor"] = error.idxmax() if error.max() > _CLEARLY * error.min() else None
+    return found

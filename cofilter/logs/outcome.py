@@ -1,0 +1,70 @@
+"""What `cofilter predict` found, and the parts that its two ways of reading a log share."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cofilter.errors import InputError
+from cofilter.evaluation.bootstrap import gain, gain_interval
+from cofilter.support.parquet import write_parquet
+from cofilter.support.storage import write_csv
+
+_FEWEST_GROUPS = 10
+
+
+@dataclass
+class Outcome:
+    rows: pd.DataFrame  # the log's, with the forecasts
+    found: dict[str, Any]  # what --json prints
+    course: pd.DataFrame | None = None  # step by step, for the report's plots
+
+    def write(self, path: Path) -> None:
+        self.rows.attrs = {}
+        (write_parquet if path.suffix.lower() == ".parquet" else write_csv)(path, self.rows)
+
+
+def with_columns(rows: pd.DataFrame, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+    if taken := [name for name in columns if name in rows]:
+        raise InputError(f"The file already has a column {taken[0]}. Rename it.")
+    return pd.concat([rows, pd.DataFrame(columns, rows.index)], axis=1)
+
+
+def compared(
+    own: np.ndarray, alone: np.ndarray, series: np.ndarray, block_rows: int
+) -> dict[str, Any]:
+    """From two predictors' squared errors, on the rows where both have one."""
+    rows = np.flatnonzero(np.isfinite(own + alone))
+    by_group = len(np.unique(series[rows])) >= _FEWEST_GROUPS
+    units = pd.factorize(series[rows] if by_group else rows // block_rows)[0]
+    errors, baseline = (np.bincount(units, squares[rows])[:, None] for squares in (own, alone))
+    low, high = gain_interval(errors, baseline, seed=0)[:, 0] if len(rows) else (np.nan, np.nan)
+    mse, mse_local = (
+        sums.sum() / len(rows) if len(rows) else np.nan for sums in (errors, baseline)
+    )
+    return {
+        "forecasts": len(rows),
+        "mse": mse,
+        "mse_local": mse_local,
+        "gain": float(gain(np.float64(mse), np.float64(mse_local))),
+        "gain_low": low,
+        "gain_high": high,
+        "resampled": "groups" if by_group else f"blocks of {block_rows} rows",
+    }
+
+
+def squares(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return ((one - other) ** 2).sum(axis=-1)
+
+
+def in_metres(scores: dict[str, Any]) -> dict[str, Any]:
+    return scores | {"rmse_m": scores["mse"] ** 0.5, "rmse_local_m": scores["mse_local"] ** 0.5}
+
+
+def too_short(needed: int, longest: int) -> InputError:
+    return InputError(
+        f"The first forecast needs {needed} rows, and the longest series has {longest}. Give a "
+        "longer log, check --group, or lower --warmup."
+    )

@@ -1,0 +1,102 @@
+"""A log whose rows are the steps. Its forecasts are of the local sensor's next sample."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cofilter.errors import InputError
+from cofilter.logs.outcome import Outcome, compared, in_metres, squares, too_short, with_columns
+from cofilter.logs.reading import Log
+from cofilter.logs.suspicions import suspicions
+from cofilter.methods.base import engine_for
+from cofilter.settings import PredictSettings
+
+_BLOCK_ROWS, _SLOPE_ROWS, _LONG_HOLE = 50, 5, 5
+
+
+def forecast_rows(log: Log) -> Outcome:
+    rows, settings, series = log.rows, log.settings, log.series(log.rows)
+    order, cuts = np.argsort(series, kind="stable"), np.cumsum(np.bincount(series))[:-1]
+    external = log.values(rows, settings.external)
+    lost = int(np.isnan(external).any(axis=1).sum())
+    if settings.as_received:
+        external = pd.DataFrame(external).groupby(series).shift(-(settings.delay or 0)).to_numpy()
+    local, external = (
+        np.split(v[order], cuts) for v in (log.values(rows, settings.local), external)
+    )
+    own, alone, found = forecast_steps(settings, local, external, series[order])
+    found["warnings"] += suspicions(log, local, external)
+    if settings.truth:
+        truth = log.values(rows, settings.truth)[order]
+        found["truth"] = in_metres(
+            compared(squares(own, truth), squares(alone, truth), series[order], _BLOCK_ROWS)
+        )
+    columns = {
+        prefix + name: values
+        for prefix, made in (("forecast_", own), ("local_forecast_", alone))
+        for name, values in log.columns(made[np.argsort(order)]).items()
+    }
+    return Outcome(with_columns(rows, columns), found | {"rows": len(rows), "lost_messages": lost})
+
+
+def forecast_steps(
+    settings: PredictSettings,
+    local: list[np.ndarray],
+    external: list[np.ndarray],
+    series: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+    """Each step's forecast with and without the external sensor, and their scores."""
+    engine, warnings = engine_for(settings.method), []
+    local = [np.where(np.isnan(rows).any(axis=1, keepdims=True), np.nan, rows) for rows in local]
+    waits = [int(np.argmax(np.append(~np.isnan(rows[:, 0]), True))) for rows in local]
+    begun = [
+        [rows[wait:] for rows, wait in zip(sensor, waits, strict=True)]
+        for sensor in (local, external)
+    ]
+    lengths = np.array([len(rows) for rows in begun[0]])
+    if lengths.max() < settings.warmup + 2:
+        raise too_short(settings.warmup + 2, lengths.max())
+    if not engine.takes_lost_local:
+        begun[0], holes = zip(*map(_continued, begun[0]), strict=True)  # type: ignore[call-overload]
+        if max(holes) > _LONG_HOLE:
+            warnings.append(
+                f"The local sensor is silent for up to {max(holes)} rows, over which it was continued "
+                "in a straight line. For positions, --predictor fleet does better."
+            )
+    own, alone = (
+        np.vstack(
+            [
+                np.pad(rows, ((wait, 0), (0, 0)), constant_values=np.nan)
+                for rows, wait in zip(made, waits, strict=True)
+            ]
+        )
+        for made in engine.on_columns(settings, *begun)
+    )
+    samples = np.vstack(local)
+    scores = compared(squares(own, samples), squares(alone, samples), series, _BLOCK_ROWS)
+    if not scores["forecasts"] or np.isinf(squares(own, alone)).any():
+        raise InputError(
+            "The forecasts overflow, or the rows jump too often for any. Check the columns."
+        )
+    return own, alone, {
+        "predictor": settings.method,
+        "delay": settings.delay,
+        "groups": len(local),
+        "groups_too_short": int((lengths < settings.warmup + 2).sum()),
+        "lost_local": int(np.isnan(samples[:, 0]).sum()),
+        "gain_is": "measured against the local samples",
+        **scores,
+        "warnings": warnings,
+    }  # fmt: skip
+
+
+def _continued(rows: np.ndarray) -> tuple[np.ndarray, int]:
+    """With each lost sample in line with those before it; and the longest run of such."""
+    rows, run, longest, before = rows.copy(), 0, 0, -1
+    for k in np.flatnonzero(np.isnan(rows[:, 0])).tolist():
+        back = min(_SLOPE_ROWS, k - 1)
+        rows[k] = rows[k - 1] + (rows[k - 1] - rows[k - 1 - back]) / max(back, 1)
+        run, before = run * (k == before + 1) + 1, k
+        longest = max(longest, run)
+    return rows, longest

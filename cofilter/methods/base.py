@@ -1,0 +1,114 @@
+"""The one interface between a method and the evaluation.
+
+A module of this package describes its methods, and has an `ENGINE` that works for all of them,
+so that they can share what they learn. For each of its `rounds`, the evaluation calls `learn` on
+every partition and then `fit` on every job. Then it asks for `forecasts` of every partition, and
+at last to `finish`. Each call may be in another process, so they talk through the plan's files.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cofilter.catalog import GUEST, PREDICTORS, Method, Variant, engine_of
+from cofilter.errors import InputError
+from cofilter.methods.plan import Plan
+from cofilter.methods.scene import Scene
+from cofilter.predictors.fleet.design import Design
+from cofilter.predictors.spans import Timing
+from cofilter.settings import PredictSettings, Settings
+
+Tracks = Sequence[np.ndarray]
+
+
+class Made(NamedTuple):
+    """Column k of each array was made after local sample k."""
+
+    part: Scene
+    variant: Variant
+    positions: np.ndarray  # (horizons, 2, rows)
+    semi_axes: np.ndarray | None = None
+
+
+class Regions(NamedTuple):
+    """Sums over the scored forecasts."""
+
+    inside: np.ndarray  # (situations, H)
+    sizes: np.ndarray  # (3, H): of the area, and of each semi-axis
+
+
+@dataclass
+class Findings:
+    regions: Regions | None = None  # unless each forecast came with its semi-axes
+    fitted: dict[str, Any] = field(default_factory=dict)  # parameters, to store and to log
+    sensors: list[dict[str, Any]] = field(default_factory=list)  # their estimated errors
+    starved: bool = False  # whether it has had too little data to conclude from
+    notes: list[str] = field(default_factory=list)
+
+
+class Engine:
+    methods: tuple[Method, ...] = ()
+    rounds = 0
+    takes_lost_local = False
+
+    def __init__(self, plan: Plan, variants: list[Variant]) -> None:
+        self.plan, self.variants = plan, variants
+
+    @classmethod
+    def by_default(cls, method: Method, settings: Settings) -> bool:
+        return True
+
+    @classmethod
+    def check(cls, variant: Variant, settings: Settings) -> None:
+        """Refuse settings that cannot work, before any data are read."""
+
+    @classmethod
+    def on_columns(
+        cls, settings: PredictSettings, local: Tracks, external: Tracks
+    ) -> tuple[Tracks, Tracks]:
+        """For a log's rows: each one's forecast with the external sensor, and without it."""
+        raise InputError(
+            f"{settings.predictor} needs recorded positions to tune on, which a log lacks. "
+            "Choose another --predictor, or use `cofilter run`."
+        )
+
+    @classmethod
+    def for_timed_log(
+        cls, settings: PredictSettings, timing: Timing
+    ) -> tuple[Design, Design] | None:
+        """If it can estimate a log's sensors: its fleets with the external one, and without."""
+        return None
+
+    def prepare(self, notes: list[str]) -> None:
+        """Once, before anything is learned."""
+
+    def learn(self, round: int, scene: Scene) -> None:
+        raise NotImplementedError
+
+    def jobs(self, round: int) -> Sequence[Any]:
+        return self.variants
+
+    def fit(self, round: int, job: Any) -> None:
+        raise NotImplementedError
+
+    def forecasts(self, scene: Scene) -> Iterator[Made]:
+        """Of a whole partition, for scoring. Each variant's parts come in order."""
+        raise NotImplementedError
+
+    def replay(self, scene: Scene) -> Iterator[Made]:
+        """The same for some tracks of a finished run, with semi-axes if there are any."""
+        return self.forecasts(scene)
+
+    def finish(self, variant: Variant) -> Findings:
+        return Findings()
+
+
+def engine_for(predictor: str) -> type[Engine]:
+    return engine_of(PREDICTORS[predictor].family if predictor in PREDICTORS else GUEST)
+
+
+def engines(plan: Plan) -> dict[str, Engine]:
+    families = dict.fromkeys(variant.family for variant in plan.variants)
+    return {f: engine_of(f)(plan, [v for v in plan.variants if v.family == f]) for f in families}

@@ -1,0 +1,82 @@
+"""What a run's fleets start from: nothing, or the models of an earlier run."""
+
+import dataclasses
+from pathlib import Path
+
+from cofilter.catalog import Variant
+from cofilter.errors import InputError
+from cofilter.methods.plan import Plan
+from cofilter.predictors.fleet.design import Design
+from cofilter.predictors.fleet.knowledge import Knowledge, load_fleet, save_fleet
+from cofilter.tracks.fingerprint import recording_digests
+
+AXES = 2
+Model = tuple[Design, Knowledge, dict]
+
+
+def warm_models(path: Path) -> list[Model]:
+    """From a model file, a folder of them, or a run's folder."""
+    folder = path / "models" if (path / "models").is_dir() else path
+    files = [path] if path.is_file() else sorted(folder.glob("*.npz"))
+    if not files:
+        raise InputError(f"There is no fleet model at {path}. Give --warm-start a run's folder.")
+    return [load_fleet(file) for file in files]
+
+
+def _shape(design: Design) -> Design:
+    """What a model and a run must agree on."""
+    return dataclasses.replace(design, fused=True, max_age_s=0.0)
+
+
+def keep_priors(plan: Plan, designs: dict[Variant, Design], notes: list[str]) -> None:
+    """Copy what the fleets start from into the run, and say what that means."""
+    if not plan.settings.warm_start:
+        return
+    models = warm_models(plan.settings.warm_start)
+    by_shape = {_shape(model[0]): model for model in models}
+    warm = {v: by_shape[_shape(d)] for v, d in designs.items() if _shape(d) in by_shape}
+    if not warm:
+        first = models[0][0]
+        raise InputError(
+            f"No fleet of this run matches {plan.settings.warm_start}, which has delay "
+            f"{first.delay}, horizons {first.lead_s.round(6).tolist()} s, a warm-up of "
+            f"{first.warmup} and {first.leaders} leaders. Use its settings."
+        )
+    for variant, (design, known, about) in warm.items():
+        if len(known.sums) != AXES:
+            raise InputError("--warm-start needs a fleet of lateral and longitudinal positions.")
+        design = dataclasses.replace(design, max_age_s=designs[variant].max_age_s)
+        save_fleet(plan.file("priors", variant.name), design, known, about)
+    cold = [variant.name for variant in designs if variant not in warm]
+    notes.append(
+        f"Started warm: {', '.join(variant.name for variant in warm)}."
+        + (f" Started cold, without a matching model: {', '.join(cold)}." if cold else "")
+    )
+    if old := [variant.name for variant, model in warm.items() if not model[0].fused]:
+        notes.append(
+            f"{', '.join(old)} started from format 1, and so take the local sensor for the truth. "
+            "Run without --warm-start to have the sensors' drift estimated."
+        )
+    now = seen_in(plan)
+    abouts = [about for *_, about in warm.values()]
+    if any(set(about.get("contents", ())) & set(now["contents"]) for about in abouts):
+        notes.append(
+            "The warm start learned from recordings that this run scores, so it may have seen "
+            "their future. The fleet's scores are not out of sample."
+        )
+    elif any(
+        set(a.get("recordings", ())) & set(now["recordings"]) for a in abouts if "contents" not in a
+    ):
+        notes.append(
+            "The warm start learned from recordings with the names of this run's. If they are "
+            "the same ones, the fleet's scores are not out of sample."
+        )
+
+
+def seen_in(plan: Plan) -> dict[str, list[str]]:
+    """The run's recordings by name, and by content."""
+    index = plan.store.index
+    return {
+        "recordings": sorted(set(index.site + "/" + index.recording)),
+        "contents": recording_digests(plan.store),
+    }

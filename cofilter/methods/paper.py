@@ -1,0 +1,77 @@
+"""The paper's Algorithm 1, for each vehicle by itself."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from cofilter.catalog import PREDICTORS, Method, Variant
+from cofilter.errors import InputError
+from cofilter.methods.base import Engine, Findings, Made, Tracks
+from cofilter.methods.scene import Scene
+from cofilter.predictors.base import Batch
+from cofilter.predictors.cofilter import CoFilter
+from cofilter.predictors.ensemble import EnsembleCoFilter
+from cofilter.settings import PredictSettings, Settings
+
+_ROWS_PER_WEIGHT = 3
+
+LOCAL = Method(
+    "local", "paper", "the paper's local predictor", "#E69F00",
+    by_delay=False, by_beta=True, looks_ahead=False, headline=False,
+)  # fmt: skip
+WINDOW = Method(
+    "local-window", "paper", "the same with cofilter's window of local samples", "#DDCC77",
+    by_beta=True, looks_ahead=False, headline=False,
+)  # fmt: skip
+COFILTER = Method(
+    "cofilter", "paper", "the paper's online least squares, for each vehicle alone", "#D55E00",
+    ("external",), WINDOW, ("local",), by_beta=True, looks_ahead=False, rank=30,
+)  # fmt: skip
+
+
+class Paper(Engine):
+    methods: tuple[Method, ...] = (LOCAL, WINDOW, COFILTER)
+
+    @classmethod
+    def predictor(
+        cls, variant: Variant, settings: Settings | PredictSettings
+    ) -> CoFilter | EnsembleCoFilter:
+        fill = getattr(settings, "fill", "auto")
+        return CoFilter(variant.delay, variant.beta or 1, warmup=settings.warmup, fill=fill)  # type: ignore[arg-type]
+
+    @classmethod
+    def check(cls, variant: Variant, settings: Settings) -> None:
+        try:
+            cls.predictor(variant, settings)
+        except InputError as error:
+            raise InputError(f"{variant.predictor}: {error} Set it with --warmup.") from None
+
+    @classmethod
+    def on_columns(
+        cls, settings: PredictSettings, local: Tracks, external: Tracks
+    ) -> tuple[Tracks, Tracks]:
+        if not PREDICTORS[settings.method].hears:
+            raise InputError(
+                f"{settings.method} hears no external sensor. Use --predictor cofilter."
+            )
+        predictor = cls.predictor(Variant(settings.method, settings.delay, settings.beta), settings)
+        batch = Batch(np.cumsum([0, *map(len, local)]), np.vstack(local), np.vstack(external))
+        return predictor.run_many(local, external), batch.split(predictor.run_unheard(batch))
+
+    def forecasts(self, scene: Scene) -> Iterator[Made]:
+        # Whole, because these run tracks of like length side by side.
+        for variant in self.variants:
+            predictor = self.predictor(variant, self.plan.settings)
+            run = predictor.run_batch if variant.method.hears else predictor.run_unheard
+            of_step = run(scene.batch(variant.delay))
+            yield Made(scene, variant, np.ascontiguousarray(np.roll(of_step.T, -1, axis=1))[None])
+
+    def finish(self, variant: Variant) -> Findings:
+        lengths = self.plan.store.index["rows"].to_numpy(float)
+        usual_step = (lengths**2).sum() / lengths.sum() / 2
+        weights = 2 * (variant.delay or 0) + 4 * (variant.beta or 1) * math.log(max(usual_step, 2))
+        return Findings(starved=bool(usual_step < _ROWS_PER_WEIGHT * weights))
+
+
+ENGINE = Paper

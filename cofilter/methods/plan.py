@@ -1,0 +1,40 @@
+"""What a run computes: which predictors, at which delays and horizons, on which data."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cofilter.catalog import Variant
+from cofilter.sensors.streams import Streams
+from cofilter.settings import Settings
+from cofilter.support.storage import FORMAT_VERSION
+from cofilter.tracks.store import TrackStore
+
+
+@dataclass(frozen=True)
+class Plan:
+    folder: Path  # where its results go
+    streams: Streams
+    settings: Settings
+    variants: tuple[Variant, ...]
+    horizon_steps: tuple[int, ...]
+    guests: dict[str, Any] = field(default_factory=dict)  # users' code by name, while it runs
+    is_stored: bool = False
+    format_version: int = FORMAT_VERSION  # A stored run is drawn again as it was made.
+
+    @property
+    def store(self) -> TrackStore:
+        return self.streams.store
+
+    def steps_of(self, variant: Variant) -> tuple[int, ...]:
+        return self.horizon_steps if variant.method.looks_ahead else (1,)
+
+    def seconds(self, steps: np.ndarray) -> np.ndarray:
+        """Rounded alike everywhere, since tables are matched on it."""
+        return np.round(steps * self.store.step_s, 6)
+
+    def file(self, kind: str, name: str | int) -> Path:
+        """Those of the kinds "fitted" and "models" stay with the run."""
+        return self.folder / kind / f"{name}.npz"

@@ -1,0 +1,111 @@
+"""The tables of a run that lie below its answer."""
+
+from typing import Any
+
+import pandas as pd
+
+from cofilter.evaluation.results import Run, rows_of
+from cofilter.predictors.fleet.inspection import weights
+from cofilter.predictors.fleet.knowledge import load_fleet
+from cofilter.reports.answer import focus, headliners, label
+from cofilter.reports.document import Table, gain_text, shown
+
+
+def run_details(run: Run) -> list[Table]:
+    tables = [_situations(run), _sensors(run), _all_metrics(run)]
+    return [table for table in tables if table.rows]
+
+
+def _situations(run: Run) -> Table:
+    rows = []
+    for variant in headliners(run) if len(run.situations) else ():
+        own = rows_of(run.situations, variant)
+        rows += [
+            [
+                row.situation, label(row, run), f"{row.horizon_s:g}", f"{row.forecasts:,}",
+                f"{row.tracks:,}", shown(row.rmse_m), gain_text(row), shown(row.coverage_90, ".1%"),
+            ]
+            for row in own[own.horizon_s == own.horizon_s.max()].itertuples()
+        ]  # fmt: skip
+    header = ["situation", "predictor", "horizon (s)", "forecasts", "tracks", "RMSE (m)"]
+    return Table(
+        "By situation",
+        [*header, "gain (95% interval)", "in 90% region"],
+        sorted(rows, key=lambda row: row[0]),
+        2,
+        "What the vehicle did in the 2 s before the forecast, by its recorded positions.",
+    )
+
+
+def _sensors(run: Run) -> Table:
+    def beside(row: Any, name: str) -> str:
+        estimated, true = (shown(getattr(row, prefix + name), ".3g") for prefix in ("", "true_"))
+        return f"{estimated or '-'} ({true or '-'})"
+
+    found = run.sensors_in_brief()
+    columns = {"noise_var": "white noise (m²)", "drift_var": "drift (m²)"}
+    columns |= {"drift_time_s": "drift's time (s)", "offset_var": "offset (m²)"}
+    rows = [[r.sensor, r.axis, *(beside(r, name) for name in columns)] for r in found.itertuples()]
+    note = "Variances, as the fleet estimated them from the two streams. The true ones are in brackets."
+    return Table("Sensors", ["sensor", "axis", *columns.values()], rows, 2, note)
+
+
+def _all_metrics(run: Run) -> Table:
+    columns = {
+        "horizon (s)": ("horizon_s", "g"),
+        "RMSE (m)": ("rmse_m", ".3f"),
+        "lateral (m)": ("rmse_lateral_m", ".3f"),
+        "longitudinal (m)": ("rmse_longitudinal_m", ".3f"),
+        "loss (m²)": ("mse_obs_m2", ".3f"),
+        "ADE (m)": ("ade_m", ".3f"),
+        "FDE (m)": ("fde_m", ".3f"),
+        "missed by 2 m": ("miss_rate_2m", ".1%"),
+        "gaining": ("share_gaining", ".0%"),
+        "in 90% region": ("coverage_90", ".1%"),
+        "region (m²)": ("region_area_m2", ".2f"),
+    }
+    rows = [
+        [
+            label(row, run),
+            *(shown(getattr(row, name), style) for name, style in columns.values()),
+            gain_text(row),
+        ]
+        for row in run.summary.itertuples()
+    ]
+    return Table(
+        "Every metric at every horizon", ["predictor", *columns, "gain (95% interval)"], rows
+    )
+
+
+def weight_tables(run: Run) -> list[Table]:
+    """Of the widest model that the run saved."""
+    saved = [
+        v
+        for v in [focus(run), *headliners(run)]
+        if (run.folder / "models" / f"{v.name}.npz").exists()
+    ]
+    if not saved:
+        return []
+    table: pd.DataFrame = weights(*load_fleet(run.folder / "models" / f"{saved[-1].name}.npz")[:2])
+    rows = [
+        [*names, *map(shown, values)]
+        for names, values in zip(table.index, table.to_numpy(), strict=True)
+    ]
+    header = ["axis", "feature", *(f"{seconds:g} s" for seconds in table)]
+    return [
+        Table(
+            f"Weights of {saved[-1].name}",
+            header,
+            rows,
+            2,
+            "Metres of correction for a unit of each feature.",
+        )
+    ]
+
+
+def settings_table(run: Run) -> Table:
+    used = [[key, str(v)] for key, v in run.about["settings"].items() if v not in (None, {}, [])]
+    used += [
+        [source["name"], f"SHA-256 {source['sha256']}"] for source in run.about["data"]["sources"]
+    ]
+    return Table("Settings and sources", ["name", "value"], used, 2)

@@ -1,0 +1,102 @@
+"""Figures, tables and citations for a paper."""
+
+import re
+from pathlib import Path
+
+import pandas as pd
+
+from cofilter.errors import InputError
+from cofilter.evaluation.results import Run
+from cofilter.reports.document import Document, Table
+from cofilter.reports.drawing import save_for_paper
+from cofilter.reports.pages import run_page
+from cofilter.reports.study import STUDY_FILE, stored_page
+from cofilter.reports.vehicles import Vehicles
+from cofilter.support.storage import read_json, safe_name, write_csv, write_text
+from cofilter.tracks import ngsim
+
+_PAPER = r"""@misc{qian2026cofilter,
+  author = {Qian, Jiachen and Zheng, Yang},
+  title = {Regret Guarantees for Model-Free Cooperative Filtering under Asynchronous Observations},
+  year = {2026},
+  eprint = {2603.05661},
+  archivePrefix = {arXiv},
+}
+"""
+_NGSIM = r"""@misc{fhwa2016ngsim,
+  author = {{U.S. Department of Transportation, Federal Highway Administration}},
+  title = {Next Generation Simulation ({NGSIM}) Vehicle Trajectories and Supporting Data},
+  year = {2016},
+  doi = {10.21949/1504477},
+}
+"""
+_LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
+    "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}",
+    "*": "{*}", "²": r"\textsuperscript{2}", "∞": r"$\infty$", "°": r"\textdegree{}",
+}  # fmt: skip
+
+
+def export(folder: Path, target: Path) -> list[Path]:
+    """Of the run or study in `folder`. Returns the files written."""
+    if target.exists() and not target.is_dir():
+        raise InputError(f"--export {target} is a file. Name a folder.")
+    if (folder / STUDY_FILE).exists():
+        page, about = stored_page(folder), read_json(folder / STUDY_FILE)
+        numbers = {key: pd.DataFrame(about[key]) for key in ("summary", "claims") if key in about}
+        text = " ".join([page.title, *page.notes])
+        is_ngsim, simulated, sources = ngsim.CREDIT in text, "simulated" in page.title, []
+    else:
+        run = Run(folder)
+        vehicles, manifest = Vehicles(run), run.about["data"]
+        page = run_page(run, vehicles, list(vehicles.replays(vehicles.selection())))
+        numbers = {"summary": run.summary, "situations": run.situations}
+        is_ngsim, simulated = bool(set(manifest["sites"]) & set(ngsim.SITES)), manifest["simulated"]
+        sources = [Path(source["name"]).name for source in manifest["sources"]]
+
+    for chart in page.charts:
+        save_for_paper(chart, target / "figures", simulated or "simulated" in chart.title)
+        write_csv(target / "figures" / f"{chart.name}.csv", chart.numbers())
+    for table in (*page.tables, *page.details):
+        stem = target / "tables" / safe_name(table.title.lower()).replace(".", "_")
+        write_csv(stem.with_suffix(".csv"), pd.DataFrame(table.rows, columns=table.header))
+        write_text(stem.with_suffix(".tex"), _latex(table, simulated))
+    for name, rows in numbers.items():
+        if len(rows):
+            write_csv(target / f"{name}.csv", rows)
+    others = (
+        ""
+        if is_ngsim or simulated or not sources
+        else f"\n% Also cite the makers of {_one_line(', '.join(sources)).replace('@', ' at ')}.\n"
+    )
+    write_text(target / "references.bib", _PAPER + f"\n{_NGSIM}" * is_ngsim + others)
+    write_text(target / "captions.txt", _captions(page, folder.name))
+    return sorted(path for path in target.rglob("*") if path.is_file())
+
+
+def _captions(page: Document, name: str) -> str:
+    figures = [f"{chart.name}: {chart.title}. {chart.caption}" for chart in page.charts]
+    return "\n\n".join([f"From {name}.", *page.answer, *figures, *page.notes]) + "\n"
+
+
+def _one_line(text: str) -> str:
+    return " ".join(text.split())
+
+
+def _escaped(text: str) -> str:
+    text = "".join(_LATEX.get(c, c) for c in _one_line(text) if c.isprintable())
+    return re.sub(r"(?<![\w-])-(?=\d)", "$-$", text)
+
+
+def _latex(table: Table, simulated: bool) -> str:
+    """It needs the booktabs package."""
+
+    def line(cells: list[str]) -> str:
+        return " & ".join(map(_escaped, cells)) + r" \\"
+
+    caption = f"{table.title}{', on simulated traffic' * simulated}. {table.note}"
+    columns = "l" * table.text_columns + "r" * (len(table.header) - table.text_columns)
+    lines = [r"\begin{table}", r"\centering", rf"\caption{{{_escaped(caption)}}}"]
+    lines += [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", line(table.header), r"\midrule"]
+    lines += [*map(line, table.rows), r"\bottomrule", r"\end{tabular}", r"\end{table}"]
+    return "\n".join(lines) + "\n"

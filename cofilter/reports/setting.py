@@ -1,0 +1,39 @@
+"""A run's sensors and link in plain words."""
+
+from pathlib import Path
+
+from cofilter.settings import LinkSettings
+
+
+def sensor_words(noise_var: float, drift_var: float, drift_time_s: float) -> str:
+    """Standard deviations per axis."""
+    noise = f"{noise_var**0.5:.2g} m of white noise"
+    if not drift_var > 0:
+        return noise
+    drift = f"a drift of {drift_var**0.5:.2g} m over {drift_time_s:.3g} s"
+    return f"{noise} and {drift}" if noise_var else drift
+
+
+def link_words(link: LinkSettings) -> str:
+    model = list(link.noise_model().values())
+    local, external = sensor_words(*model[:3]), sensor_words(*model[3:])
+    sensors = (
+        f"each has {local}"
+        if local == external
+        else f"the local one has {local}, and the external one {external}"
+    )
+    faults = {
+        f"each sender is off by a constant of about {link.bias:g} m": link.bias,
+        f"{100 * link.loss:g}% are lost"
+        + f" in bursts of {link.burst:g}" * (link.burst > 1): link.loss,
+        f"they take {link.jitter:g} s on average, and are lost if later than the delay": link.jitter,
+        f"they take as long as in {Path(link.latency_trace or '').name}, and are used if at most "
+        f"{link.max_age_s:g} s or the delay old": link.latency_trace,
+        f"{link.message_rate or 0:g} are sent a second": link.message_rate,
+        f"{100 * link.penetration:g}% of the vehicles in the data send": link.penetration < 1,
+    }
+    messages = "; ".join(words for words, applies in faults.items() if applies)
+    return (
+        f"The sensors are simulated from the recorded positions, with seed {link.seed}: {sensors}. "
+        + (f"Messages: {messages}." if messages else "Every message arrives.")
+    )

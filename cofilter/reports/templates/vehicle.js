@@ -1,0 +1,153 @@
+// Draws one vehicle from the arrays that vehicles.py packed. Users' text never reaches Plotly.
+const byId = (id) => document.getElementById(id);
+const SHARED = JSON.parse(byId("shared").textContent);
+const TRACKS = JSON.parse(byId("tracks").textContent);
+const CONFIG = { responsive: true, displaylogo: false, modeBarButtons: [["zoom2d", "pan2d", "zoomIn2d", "zoomOut2d", "resetScale2d"]] };
+const [ACROSS, ALONG, GREY, LEADER] = [0, 1, "#999999", "#E69F00"];
+let shown = null;
+
+async function unpacked(track) {
+  const packed = Uint8Array.from(atob(track.data), (character) => character.charCodeAt(0));
+  const stream = new Response(packed).body.pipeThrough(new DecompressionStream("deflate"));
+  const bytes = new Uint8Array(await new Response(stream).arrayBuffer());
+  const count = bytes.length / 4;
+  let at = 0;
+  function next() {
+    const word = bytes[at] | (bytes[at + count] << 8) | (bytes[at + 2 * count] << 16) | (bytes[at + 3 * count] << 24);
+    at += 1;
+    return word === -1 ? NaN : ((word >>> 1) ^ -(word & 1)) * SHARED.unit;
+  }
+  const arrays = {};
+  for (const [name, rows, columns] of track.shapes) {
+    arrays[name] = Array.from({ length: rows }, () => Array.from({ length: columns }, next));
+  }
+  arrays.truth = arrays.moves.map((moves, axis) => {
+    let position = track.start[axis];
+    return moves.map((move) => (position += move));
+  });
+  return arrays;
+}
+
+const seconds = (steps) => +(steps * SHARED.step).toFixed(3);
+const range = (first, stop) => Array.from({ length: Math.max(0, stop - first) }, (_, i) => first + i);
+const switchedOn = () => SHARED.predictors.map((predictor, number) => [predictor, number]).filter(([predictor]) => predictor.on);
+
+function layout(height, more) {
+  const legend = { orientation: "h", y: 1, yanchor: "bottom", font: { size: 11 } };
+  return { height, legend, margin: { l: 52, r: 8, t: 50, b: 42 }, font: { family: "system-ui, sans-serif" }, ...more };
+}
+
+function points(name, places, style) {
+  return {
+    name, x: places.map((place) => place[ALONG]), y: places.map((place) => place[ACROSS]), text: places.map((place) => place[2]),
+    hovertemplate: `${name}, %{text}<br>along %{x:.2f} m, across %{y:.2f} m<extra></extra>`, mode: "markers", ...style,
+  };
+}
+
+function drawRoad() {
+  const { truth, local, external, leader } = shown;
+  const place = byId("time").valueAsNumber, now = place * SHARED.stride, last = truth[0].length - 1;
+  const delay = SHARED.delay ?? Infinity, first = Math.max(0, now - Math.round(3 / SHARED.step));
+  const at = (k, off) => [...truth.map((axis, a) => axis[k] + (off ? off[a][k] : 0)), `at ${seconds(k)} s`];
+  const arrived = range(first, now - delay + 1), heard = arrived.filter((k) => !isNaN(external[0][k]));
+  const led = arrived.filter((k) => !isNaN(leader[0][k]));
+  const end = Math.min(last, now + SHARED.horizons.at(-1));
+  const traces = [
+    points("recorded", range(first, end + 1).map((k) => at(k)), { mode: "lines", line: { color: "black", width: 1.5 } }),
+    points("local sensor", range(first, now + 1).map((k) => at(k, local)), { marker: { color: GREY, size: 4 } }),
+    points("messages heard", heard.map((k) => at(k, external)), { marker: { color: GREY, size: 6, symbol: "x-thin", line: { width: 1, color: GREY } } }),
+    points("where it was then", SHARED.horizons.filter((n) => now + n <= last).map((n) => at(now + n)), { marker: { color: "black", size: 7, symbol: "diamond-open" } }),
+    points("now", [at(now)], { marker: { color: "black", size: 11, symbol: "square" } }),
+  ];
+  if (led.length) {
+    const k = led.at(-1), sent = [truth[ACROSS][now], truth[ALONG][k] + leader[0][k], `sent at ${seconds(k)} s`];
+    traces.push(points("leader", [sent], { marker: { color: LEADER, size: 11, symbol: "square" } }));
+  }
+  for (const [predictor, number] of switchedOn()) {
+    const ahead = shown[`ahead${number}`], region = shown[`region${number}`];
+    const made = SHARED.horizons.slice(0, ahead.length / 2).map((n, h) => [
+      ...truth.map((axis, a) => axis[Math.min(now + n, last)] + ahead[2 * h + a][place]), `${seconds(n)} s ahead`,
+    ]);
+    made.forEach((centre, h) => region && traces.push({
+      x: range(0, 49).map((i) => centre[ALONG] + region[2 * h + ALONG][place] * Math.cos(i * Math.PI / 24)),
+      y: range(0, 49).map((i) => centre[ACROSS] + region[2 * h + ACROSS][place] * Math.sin(i * Math.PI / 24)),
+      mode: "lines", fill: "toself", fillcolor: `${predictor.colour}14`, line: { color: `${predictor.colour}66`, width: 1 },
+      hoverinfo: "skip", showlegend: false,
+    }));
+    traces.push(points(predictor.name, made, { mode: "lines+markers", line: { color: predictor.colour } }));
+  }
+  byId("now").textContent = `${seconds(now)} s`;
+  byId("heard").textContent = SHARED.delay === null ? "" :
+    `Of the last ${arrived.length} steps, the external sensor sent ${heard.length} messages that were not lost, and the leader ${led.length}.`;
+  Plotly.react("road", traces, layout(400, {
+    xaxis: { title: { text: "along the road (m)" }, zeroline: false }, yaxis: { title: { text: "across (m)" }, zeroline: false },
+    uirevision: `${shown.name} ${place}`, hovermode: "closest",
+  }), CONFIG);
+}
+
+function cursor() {
+  const x = seconds(byId("time").valueAsNumber * SHARED.stride);
+  return [{ type: "line", x0: x, x1: x, y0: 0, y1: 1, yref: "paper", line: { color: "black", width: 1, dash: "dot" } }];
+}
+
+function drawErrors() {
+  const steps = shown.truth[0].length, x = range(0, steps).map(seconds), traces = [];
+  const line = (name, colour, yaxis, values) => ({
+    name, x, yaxis, mode: "lines", line: { color: colour, width: 1 }, showlegend: yaxis === "y", legendgroup: name,
+    hovertemplate: `${name}: %{y:.2f} m<extra></extra>`, ...values,
+  });
+  const far = SHARED.horizons.at(-1);
+  for (const [axis, yaxis] of [[ACROSS, "y"], [ALONG, "y2"]]) {
+    traces.push(line("local sensor", GREY, yaxis, { y: shown.local[axis], mode: "markers", marker: { color: "#BBBBBB", size: 3 } }));
+    for (const [predictor, number] of switchedOn()) traces.push(line(predictor.name, predictor.colour, yaxis, { y: shown[`next${number}`][axis] }));
+  }
+  for (const [predictor, number] of far > 1 ? switchedOn() : []) {
+    const ahead = shown[`ahead${number}`], places = range(0, Math.ceil((steps - far) / SHARED.stride));
+    const y = places.map((place) => Math.hypot(ahead.at(-2)[place], ahead.at(-1)[place]));
+    if (ahead.length > 2) traces.push(line(predictor.name, predictor.colour, "y3", { x: places.map((place) => seconds(place * SHARED.stride)), y }));
+  }
+  const titles = ["one step: across (m)", "one step: along (m)", `${seconds(far)} s: error (m)`].slice(0, far > 1 ? 3 : 2);
+  const axes = titles.map((text, i) => [`yaxis${i ? i + 1 : ""}`, { title: { text, font: { size: 12 } }, domain: [1 - (i + 0.9) / titles.length, 1 - i / titles.length] }]);
+  Plotly.react("errors", traces, layout(90 + 160 * titles.length, {
+    ...Object.fromEntries(axes), xaxis: { title: { text: "time on the track (s)" }, anchor: far > 1 ? "y3" : "y2" },
+    shapes: cursor(), hovermode: "x", uirevision: shown.name,
+  }), CONFIG);
+}
+
+function listPredictors(track) {
+  const table = byId("switches");
+  table.replaceChildren();
+  const header = ["predictor", ...SHARED.scored.flatMap((s) => [`RMSE here, ${s} s`, "all vehicles"])];
+  const top = table.createTHead().insertRow();
+  header.forEach((text, column) => Object.assign(top.appendChild(document.createElement("th")), { textContent: text, className: column ? "" : "text" }));
+  const body = table.createTBody();
+  SHARED.predictors.forEach((predictor, number) => {
+    const row = body.insertRow(), label = Object.assign(row.insertCell(), { className: "text" }).appendChild(document.createElement("label"));
+    const box = Object.assign(document.createElement("input"), { type: "checkbox", checked: predictor.on });
+    box.style.accentColor = predictor.colour;
+    box.onchange = () => {
+      predictor.on = box.checked;
+      drawRoad();
+      drawErrors();
+    };
+    label.title = predictor.about;
+    label.append(box, ` ${predictor.name}`);
+    for (const text of track.scores[number].flatMap((own, h) => [own, predictor.all[h]])) row.insertCell().textContent = text;
+  });
+}
+
+async function showVehicle(name) {
+  const track = TRACKS[name];
+  shown = { ...(await unpacked(track)), name };
+  byId("verdict").textContent = track.verdict;
+  listPredictors(track);
+  const last = shown.ahead0[0].length - 1, first = Math.min(last, Math.ceil(SHARED.warmup / SHARED.stride));
+  Object.assign(byId("time"), { min: first, max: last, value: Math.round((2 * first + last) / 3) });
+  drawRoad();
+  drawErrors();
+}
+
+byId("time").oninput = () => {
+  drawRoad();
+  Plotly.relayout("errors", { shapes: cursor() });
+};

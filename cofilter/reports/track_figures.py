@@ -1,0 +1,91 @@
+"""Figures of tracks that were forecast again."""
+
+import numpy as np
+
+from cofilter.catalog import Variant
+from cofilter.evaluation.replay import Replay
+from cofilter.reports.charts import OBSERVED, RECORDED, Chart, Panel, Series
+from cofilter.reports.run_figures import cumulative_gain
+
+_ZOOM_STEPS = 30
+_WINDOW_S, _MOST_POINTS = 300.0, 30_000
+_ACROSS, _ALONG = "across the road (m)", "along the road (m)"
+
+
+def vehicle_gain(track: Replay, about: str) -> Chart:
+    gains = {
+        variant: track.cumulative_gain(variant) for variant in track.forecasts if variant.baseline
+    }
+    return cumulative_gain(gains, track.step_s, about)
+
+
+def trajectory(track: Replay, variants: list[Variant], about: str) -> Chart:
+    scored = track.truth[:, track.warmup + 1 :]
+    width = min(_ZOOM_STEPS, scored.shape[1] - 1)
+    sideways = np.abs(scored[0, width:] - scored[0, : scored.shape[1] - width])
+    first = track.warmup + 1 + int(sideways.argmax())
+
+    def panel(steps: slice, title: str, size: float) -> Panel:
+        series = [
+            Series("local sensor", *track.local[::-1, steps], OBSERVED, "", ".", 2 * size),
+            Series("external sensor", *track.external[::-1, steps], OBSERVED, "", "x", 1.3 * size),
+            *(
+                Series(v.name, *track.one_step(v)[::-1, steps], v.method.colour, width=0.3 + size)
+                for v in variants
+            ),
+            Series("recorded", *track.truth[::-1, steps], RECORDED, width=1.2),
+        ]
+        return Panel(_ALONG, _ACROSS, series, title)
+
+    panels = [
+        panel(slice(None), "the whole track", 0.4),
+        panel(slice(first, first + width + 1), f"{width * track.step_s:g} s of it", 1.0),
+    ]
+    caption = "One-step forecasts. The lateral axis is stretched."
+    return Chart(
+        "trajectory", f"Recorded and forecast path: {about}", caption, panels, stacked=True
+    )
+
+
+def time_space(tracks: list[Replay], variant: Variant, name: str, about: str) -> Chart:
+    """The busiest five minutes of these tracks, which share a clock."""
+    step_s, warmup = tracks[0].step_s, tracks[0].warmup
+    usual = np.median([len(track.time_s) for track in tracks])
+    steps = tracks[0].horizon_steps[: len(tracks[0].forecasts[variant])]
+    h = max(place for place, n in enumerate(steps) if not place or warmup + 2 * n <= usual)
+    columns = []
+    for track in tracks:
+        count, half = len(track.time_s), max(1, round(0.5 / step_s))
+        before, after = (np.clip(np.arange(count) + shift, 0, count - 1) for shift in (-half, half))
+        speed = np.hypot(*(track.truth[:, after] - track.truth[:, before])) / (
+            step_s * (after - before)
+        )
+        error = np.full(count, np.nan)
+        error[: -steps[h]] = np.hypot(
+            *(track.forecasts[variant][h, :, : -steps[h]] - track.truth[:, steps[h] :])
+        )
+        columns.append(np.stack([track.road_time_s, track.truth[1], speed, error]))
+    points = np.hstack(columns)
+    times = np.sort(points[0])
+    start = times[(np.searchsorted(times, times + _WINDOW_S) - np.arange(len(times))).argmax()]
+    points = points[:, (start <= points[0]) & (points[0] < start + _WINDOW_S)]
+    time_s, along, speed, error = points[:, :: -(-points.shape[1] // _MOST_POINTS)]
+    scales = [
+        (speed, "speed (m/s)", "viridis"),
+        (error, f"error {steps[h] * step_s:g} s ahead (m)", "magma_r"),
+    ]
+    panels = [
+        Panel(
+            "time on the road (s)",
+            _ALONG,
+            [Series("", time_s, along, shade=values)],
+            shade=what,
+            palette=palette,
+        )
+        for values, what, palette in scales
+    ]
+    caption = (
+        f"The busiest {np.ptp(time_s):.0f} s among the vehicles drawn, all lanes together. The "
+        f"error is that of {name}, where the forecast was made."
+    )
+    return Chart("time_space", f"Time and space: {about}", caption, panels, stacked=True)

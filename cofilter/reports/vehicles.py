@@ -1,0 +1,166 @@
+"""A run's vehicles: their table, and the compact data from which a browser draws each one."""
+
+import base64
+import zlib
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cofilter.evaluation.replay import Replay, replays
+from cofilter.evaluation.results import Run, plan_of, rows_of
+from cofilter.reports import answer
+from cofilter.reports.document import shown
+from cofilter.support.storage import digest, records, safe_name
+
+MOST_ROWS, MOST_TRACKS, MOST_LISTED = 120_000, 400, 50_000
+_SLIDER_S, _UNIT_M, _NONE = 0.5, 0.01, 2**32 - 1
+
+
+def page_name(track_id: str) -> str:
+    return f"{safe_name(track_id)}-{digest(track_id)[:6]}.html"
+
+
+def vehicle_path(run: Run, track_id: str) -> Path:
+    return run.folder / "vehicles" / page_name(track_id)
+
+
+class Vehicles:
+    def __init__(self, run: Run) -> None:
+        self.run, self.focus = run, answer.focus(run)
+        self.variants = answer.at_shortest_delay(run)
+        wanted = {*answer.headliners(run), self.focus.baseline}
+        self.drawn = [variant for variant in self.variants if variant in wanted]
+        self.plan = replace(plan_of(run), variants=tuple(self.drawn))
+        self.by_horizon = {}
+        for horizon in sorted({run.summary.horizon_s.min(), run.summary.horizon_s.max()}):
+            scores = run.scores(horizon)
+            columns = {v.name: rows_of(scores, v).set_index("track_id").rmse_m for v in self.drawn}
+            self.by_horizon[horizon] = pd.DataFrame(columns).sort_index()
+        self.rmse = next(iter(self.by_horizon.values()))
+        self.tracks = self.plan.store.index.set_index("track_id").loc[self.rmse.index]
+        self._rank = self.rmse[self.focus.name].rank(method="min") - 1
+        self._stride = max(1, round(_SLIDER_S / self.plan.store.step_s))
+
+    def notable(self) -> dict[str, str]:
+        """By RMSE. Among tracks of at least half the median length, since short ones are luck."""
+        lengths = self.tracks["rows"]
+        ranked = self.rmse[self.focus.name][lengths >= lengths.median() / 2].sort_values(
+            kind="stable"
+        )
+        return {
+            "Best": ranked.index[0],
+            "Median": ranked.index[len(ranked) // 2],
+            "Worst": ranked.index[-1],
+        }
+
+    def selection(self) -> list[str]:
+        """All if they fit. Otherwise the notable ones, and the middle of the largest recording."""
+        tracks = self.tracks
+        if len(tracks) <= MOST_TRACKS and tracks["rows"].sum() <= MOST_ROWS:
+            return tracks.index.tolist()
+        site, recording = tracks.groupby(["site", "recording"])["rows"].sum().idxmax()
+        own = tracks[(tracks.site == site) & (tracks.recording == recording)]
+        nearest = (own.start_s - own.start_s.median()).abs().sort_values(kind="stable").index
+        wanted = pd.Index([*self.notable().values(), *nearest]).unique()[:MOST_TRACKS]
+        return wanted[
+            tracks["rows"][wanted].clip(upper=MOST_ROWS // 4).cumsum() <= MOST_ROWS
+        ].tolist()
+
+    def replays(self, track_ids: list[str]) -> Iterator[Replay]:
+        return replays(self.plan, track_ids)
+
+    def shared(self) -> dict[str, Any]:
+        """What the drawing of every vehicle needs."""
+        plan = self.plan
+        pooled = [self.run.by_horizon(v).set_index("horizon_s").rmse_m for v in self.drawn]
+        return {
+            "step": plan.store.step_s,
+            "stride": self._stride,
+            "unit": _UNIT_M,
+            "warmup": plan.settings.warmup,
+            "horizons": plan.horizon_steps,
+            "delay": self.focus.delay,
+            "scored": list(self.by_horizon),
+            "predictors": [
+                {
+                    "name": variant.predictor,
+                    "about": variant.method.summary,
+                    "colour": variant.method.colour,
+                    "on": variant == self.focus or variant == self.drawn[-1],
+                    "all": [shown(rmse.get(horizon)) for horizon in self.by_horizon],
+                }
+                for variant, rmse in zip(self.drawn, pooled, strict=True)
+            ],
+        }
+
+    def packed(self, track: Replay, most_steps: int | None = None) -> dict[str, Any]:
+        """Arrays in centimetres from the recorded position, which is itself stored as steps."""
+        name, cut = track.track_id, slice(most_steps)
+        truth, every = track.truth[:, cut], slice(0, most_steps, self._stride)
+        ahead = np.minimum(
+            np.arange(len(track.time_s))[every] + np.array(track.horizon_steps)[:, None],
+            truth.shape[1] - 1,
+        )
+        moves = np.diff(np.rint((truth - truth[:, :1]) / _UNIT_M), axis=1, prepend=0) * _UNIT_M
+        arrays = {
+            "moves": moves,
+            "local": track.local[:, cut] - truth,
+            "external": track.external[:, cut] - truth,
+            "leader": track.leader[None, cut] - truth[1],
+        }
+        for number, variant in enumerate(self.drawn):
+            made = track.forecasts[variant][..., every]
+            arrays[f"next{number}"] = track.one_step(variant)[:, cut] - truth
+            arrays[f"ahead{number}"] = made - truth[:, ahead[: len(made)]].swapaxes(0, 1)
+            if variant in track.semi_axes:
+                arrays[f"region{number}"] = track.semi_axes[variant][..., every]
+        kind = "simulated track" if self.run.about["data"]["simulated"] else "track"
+        steps, count = len(track.time_s), len(self.rmse)
+        verdict = (
+            f"A {kind} of {steps:,} steps ({self.plan.seconds(np.array(steps)):g} s). One step ahead, "
+            f"{self.focus.predictor} has an RMSE of {self.rmse[self.focus.name][name]:.3f} m "
+            f"here; {self._rank[name]:,.0f} of the {count:,} tracks have a lower one."
+        )
+        return {
+            "title": f"Vehicle {self.tracks.vehicle_id[name]}: {name}",
+            "verdict": verdict
+            + f" Its first {truth.shape[1]:,} steps are drawn." * (truth.shape[1] < steps),
+            "scores": [
+                [shown(t[v.name].get(name)) for t in self.by_horizon.values()] for v in self.drawn
+            ],
+            "start": truth[:, 0].tolist(),
+            "shapes": [[key, v.size // v.shape[-1], v.shape[-1]] for key, v in arrays.items()],
+            "data": _compressed(np.concatenate([values.ravel() for values in arrays.values()])),
+        }
+
+    def listing(self, embedded: list[str]) -> dict[str, Any]:
+        listed = pd.Index(embedded).append(self.rmse.index).unique()[:MOST_LISTED].sort_values()
+        rmse = self.rmse.loc[listed]
+        table = rmse.add_suffix(" (m)").round(3)
+        if self.focus.baseline:
+            saved = 1 - rmse[self.focus.name] / rmse[self.focus.baseline.name]
+            table[f"gain of {self.focus.name} (%)"] = (100 * saved).round(1)
+        table.insert(0, "steps", self.tracks["rows"])
+        table.insert(0, "vehicle", self.tracks.vehicle_id)
+        table = table.rename_axis("track").reset_index()
+        written = {path.name for path in self.run.folder.glob("vehicles/*.html")}
+        others = listed.difference(embedded) if written else ()
+        return {
+            "header": list(table),
+            "rows": [list(row.values()) for row in records(table)],
+            "left_out": len(self.rmse) - len(table),
+            "files": {name: page for name in others if (page := page_name(name)) in written},
+        }
+
+
+def _compressed(metres: np.ndarray) -> str:
+    """Signs go into the lowest bit, and like bytes together, so that small numbers pack well."""
+    units = np.rint(np.clip(np.nan_to_num(metres / _UNIT_M), -1e9, 1e9)).astype(np.int64)
+    words = np.where(np.isnan(metres), _NONE, (units << 1) ^ (units >> 63)).astype("<u4")
+    planes = words.view(np.uint8).reshape(-1, 4).T.tobytes()
+    packer = zlib.compressobj(1, strategy=zlib.Z_RLE)
+    return base64.b64encode(packer.compress(planes) + packer.flush()).decode()

@@ -1,0 +1,3 @@
+"""Helpers that know nothing about traffic."""
+
+__all__: list[str] = []

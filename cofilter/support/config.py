@@ -1,0 +1,77 @@
+"""Settings from a TOML file and flags, with one clear message for each mistake."""
+
+import difflib
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from cofilter.errors import InputError
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+def load_settings(model: type[Model], config: Path | None, flags: Mapping[str, Any]) -> Model:
+    """Flags that were given win over the file. Paths in the file are relative to the file."""
+    given = {key: value for key, value in flags.items() if value not in (None, [], ())}
+    stored = _read_toml(config, model) if config else {}
+    origins = {key: f"{key} in {config}" for key in stored if key not in given}
+    return validated(model, stored | given, origins)
+
+
+def validated(
+    model: type[Model], values: Mapping[str, Any], origins: Mapping[str, str] | None = None
+) -> Model:
+    try:
+        return model(**values)
+    except ValidationError as errors:
+        error = errors.errors()[0]
+        cure = error["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+        if not error["loc"]:
+            raise InputError(cure.rstrip(".") + ".") from None
+        key = str(error["loc"][0])
+        where = (origins or {}).get(key, "--" + key.replace("_", "-"))
+        if error["type"] == "missing":
+            raise InputError(f"{where} is required. Add it; --help explains.") from None
+        raise InputError(f"Cannot use {error['input']!r} for {where}: {cure}.") from None
+
+
+def _read_toml(path: Path, model: type[BaseModel]) -> dict[str, Any]:
+    try:
+        stored = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check --config.") from None
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is not UTF-8, which TOML requires. Save it as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}. Correct that place.") from None
+    known, values = list(model.model_fields), {}
+    for written, value in stored.items():
+        key = written.replace("-", "_")
+        key = key if key in known else key.removesuffix("s")
+        if key not in known:
+            close = difflib.get_close_matches(key, known, 1)
+            cure = f"Did you mean {close[0]}?" if close else f"The keys are {', '.join(known)}."
+            raise InputError(f"{path} has an unknown key, {written!r}. {cure}")
+        if key in values:
+            raise InputError(f"{path} sets {key} twice. Keep one spelling.")
+        if written != key and written.endswith("s") and key == "seed" and isinstance(value, int):
+            raise InputError(
+                f"In {path}, seeds = {value} could be a count or one seed. List them, as "
+                f"seeds = [0, 1, 2], or write seed = {value}."
+            )
+        is_path = key in ("source", "workspace", "warm_start", "latency_trace")
+        values[key] = _beside(path, value, "") if is_path else value
+        if key == "predictor":
+            values[key] = _beside(path, value, ".py:")
+    return values
+
+
+def _beside(config: Path, value: Any, mark: str) -> Any:
+    """Text with this mark in it is a path."""
+    if isinstance(value, list):
+        return [_beside(config, item, mark) for item in value]
+    is_path = isinstance(value, str) and mark in value
+    return str(config.parent / Path(value).expanduser()) if is_path else value

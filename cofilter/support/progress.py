@@ -1,0 +1,47 @@
+"""How long work tells the user where it is. Silent until a front end listens."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+Advance = Callable[[float], None]
+
+
+class Listener:
+    @contextmanager
+    def stage(self, title: str, total: float | None) -> Iterator[Advance]:
+        yield lambda amount: None
+
+    def say(self, text: str) -> None:
+        return None
+
+
+_listener = Listener()
+
+
+def listen(listener: Listener) -> None:
+    global _listener
+    _listener = listener
+
+
+@contextmanager
+def listening(listener: Listener | None) -> Iterator[None]:
+    before = _listener
+    listen(listener or before)
+    try:
+        yield
+    finally:
+        listen(before)
+
+
+@contextmanager
+def stage(title: str, total: float | None = None) -> Iterator[Advance]:
+    with _listener.stage(title, total) as advance:
+        yield advance
+
+
+def say(text: str) -> None:
+    _listener.say(text)
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}" + ("" if number == 1 else "s")

@@ -1,0 +1,100 @@
+"""A run's scores as MLflow's points."""
+
+import math
+from collections import defaultdict
+from dataclasses import replace
+from typing import Any
+
+from cofilter.catalog import Variant
+from cofilter.evaluation.results import Run
+from cofilter.reports import answer
+from cofilter.reports.study import Point
+from cofilter.support.storage import records
+
+_BY_HORIZON = (
+    "rmse_m", "rmse_lateral_m", "rmse_longitudinal_m", "ade_m", "fde_m", "miss_rate_2m", "gain",
+    "coverage_90", "region_area_m2",
+)  # fmt: skip
+_BY_SITUATION = ("rmse_m", "gain", "gain_low", "gain_high", "coverage_90", "forecasts")
+_NOT_METRICS = ("predictor", "delay", "beta", "horizon_s", "forecasts")
+_NO_GAIN = dict.fromkeys(("gain", "gain_low", "gain_high", "share_gaining"), 0.0)
+Rows = dict[Variant, list[dict[str, Any]]]
+
+
+class Metrics:
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        self._summary, self._situations = (
+            _by_variant(run.about.get(k, [])) for k in ("summary", "situations")
+        )
+        self._horizons = sorted({row["horizon_s"] for row in run.about["summary"]})
+        self._seen = sorted({row["situation"] for row in run.about.get("situations", [])})
+
+    def of_parent(self) -> list[Point]:
+        """Each predictor's curves, and the sensors as estimated beside the true ones."""
+        points: list[Point] = []
+        for variant in answer.at_shortest_delay(self._run):
+            delays, horizons = self._curves(variant)
+            points += [
+                (f"{n}/{variant.predictor}", v, at) for n, v, at in delays if variant.baseline
+            ]
+            points += [(f"{n}/{variant.name}", v, at) for n, v, at in horizons if len(horizons) > 1]
+        for row in records(self._run.sensors_in_brief()):
+            points += [
+                (f"sensors/{row['sensor']}/{row['axis']}/{name}", value, 0)
+                for name, value in row.items()
+                if name.endswith(("_var", "_s")) and value is not None
+            ]
+        return points
+
+    def of(self, variant: Variant) -> list[Point]:
+        """The same names for every variant, so that they compare. NaN where one does not apply."""
+        own = {} if variant.baseline else _NO_GAIN
+        rows = {row["horizon_s"]: row | own for row in self._summary[variant]}
+        found = {name: v for name, v in rows[self._horizons[0]].items() if name not in _NOT_METRICS}
+        for seconds in self._horizons[1:]:
+            found |= {
+                f"{name}_at_{seconds:g}s": rows.get(seconds, {}).get(name) for name in _BY_HORIZON
+            }
+        far_s = self._horizons[-1]
+        far = {
+            row["situation"]: row | own
+            for row in self._situations[variant]
+            if row["horizon_s"] == far_s
+        }
+        for situation in self._seen:
+            prefix = f"situations/{situation.replace(' ', '_')}"
+            found |= {
+                f"{prefix}/{n}_at_{far_s:g}s": far.get(situation, {}).get(n) for n in _BY_SITUATION
+            }
+        points = [(name, _number(value), 0) for name, value in found.items()]
+        return points + [point for curve in self._curves(variant) for point in curve]
+
+    def _curves(self, variant: Variant) -> tuple[list[Point], list[Point]]:
+        """Series whose step is the delay or the horizon, which MLflow draws as line charts."""
+        by_delay = [
+            (
+                "gain_by_delay",
+                _number(self._summary[replace(variant, delay=d)][0]["gain"])
+                if variant.baseline
+                else 0.0,
+                d,
+            )
+            for d in sorted(self._run.about["settings"]["delay"])
+        ]
+        step_s = self._run.about["data"]["step_s"]
+        return by_delay, [
+            ("rmse_m_by_horizon", row["rmse_m"], round(row["horizon_s"] / step_s))
+            for row in self._summary[variant]
+        ]
+
+
+def _by_variant(rows: list[dict[str, Any]]) -> Rows:
+    found: Rows = defaultdict(list)
+    for row in rows:
+        found[Variant(row["predictor"], row["delay"], row["beta"])].append(row)
+    return found
+
+
+def _number(value: float | None) -> float:
+    return math.nan if value is None else value

@@ -1,0 +1,125 @@
+"""A learned fleet as an MLflow pyfunc model."""
+
+import warnings
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from mlflow import pyfunc
+from mlflow.models import ModelSignature
+from mlflow.types import ColSpec, Schema
+from mlflow.types.schema import AnyType
+
+from cofilter.errors import InputError
+from cofilter.predictors.base import Batch, check_values
+from cofilter.predictors.fleet import tracks
+from cofilter.predictors.fleet.grid import Grid, Samples
+from cofilter.predictors.fleet.model import FleetCoFilter
+
+_LOCAL, _EXTERNAL = ["local_x_m", "local_y_m"], ["external_x_m", "external_y_m"]
+
+
+class FleetModel:
+    """Rows of tracks in, as they were measured; the forecasts after each row out."""
+
+    def __init__(self, fleet: FleetCoFilter) -> None:
+        self.fleet = fleet
+        ranks = range(1, fleet.design.leaders + 1)
+        self._leaders = [f"leader{rank}_y_m" for rank in ranks]
+        self._senders = [f"leader{rank}_sender" for rank in ranks]
+        self._outputs = [
+            f"{name}_{seconds:g}s"
+            for kind in (("x_m", "y_m"), ("region_x_m", "region_y_m"))
+            for seconds in fleet.horizons_s
+            for name in kind
+        ]
+
+    def signature(self) -> ModelSignature:
+        """MLflow converts no integer to a string or a double, so those columns take any type."""
+        numbers = [] if self.fleet.delay is None else _EXTERNAL + self._leaders
+        return ModelSignature(
+            Schema(
+                [ColSpec("double", name) for name in _LOCAL]
+                + [ColSpec("double", name, required=False) for name in numbers]
+                + [
+                    ColSpec(AnyType(), n, required=False)
+                    for n in ("track_id", "time_s", *self._senders)
+                ]
+            ),
+            Schema([ColSpec("double", name) for name in self._outputs]),
+        )
+
+    def predict(self, rows: pd.DataFrame, params: Any = None) -> pd.DataFrame:
+        design, known = self.fleet.design, self.fleet.knowledge
+        assert known is not None
+        out = np.full((len(rows), len(self._outputs)), np.nan)
+        series = pd.factorize(
+            rows.get("track_id", pd.Series(0, rows.index)), use_na_sentinel=False
+        )[0]
+        time_s = pd.Series(series).groupby(series).cumcount().to_numpy() * design.step_s
+        if "time_s" in rows:
+            time_s = pd.to_numeric(rows.time_s, errors="coerce").to_numpy(float)
+            if not np.isfinite(time_s).all():
+                raise InputError(
+                    "time_s must be a number in every row. Fill it in, or leave it out."
+                )
+        local, external, ahead = (
+            rows.reindex(columns=c).to_numpy(float) for c in (_LOCAL, _EXTERNAL, self._leaders)
+        )
+        check_values(local[~np.isnan(local).any(axis=1)], external)
+        if not len(rows):
+            return pd.DataFrame(out, rows.index, self._outputs)
+
+        every = Samples(series, time_s, local, time_s)
+        grid = Grid.around(every, Samples(*(values[:0] for values in every)), design.step_s)
+        at, off_s = grid.place(series, time_s)
+        if len(np.unique(at)) < 0.8 * len(at):
+            raise InputError(
+                f"Rows of one track are closer in time than the model's step of {design.step_s:g} s. "
+                "Thin them, or tell the vehicles apart with track_id."
+            )
+        sensors = (
+            Samples(*(v[~np.isnan(values).any(axis=1)] for v in every._replace(values=values)))
+            for values in (local, external)
+        )
+        own, other, _ = grid.filled(
+            *sensors, design.timing._replace(max_age=design.timing.max_age + 1)
+        )
+        leaders, senders = np.full((2, len(own), design.leaders), np.nan)
+        leaders[at] = ahead
+        for rank, name in enumerate(self._senders):
+            # A message without a sender is taken to be from the one before it.
+            ids = rows.get(name, pd.Series(np.nan, rows.index)).iloc[np.argsort(at)].ffill()
+            senders[np.sort(at), rank] = pd.factorize(ids)[0] + 2
+        led = [grid.split(values) if design.leaders else None for values in (leaders, senders)]
+        made = tracks.run(
+            design, Batch(grid.bounds, own, other), tracks.Road(grid.start_s, *led), known
+        )
+        positions = made.positions[..., at] + off_s * made.speed[:, at]
+        out[:] = np.concatenate([positions, made.semi_axes[..., at]]).reshape(-1, len(rows)).T
+        return pd.DataFrame(out, rows.index, self._outputs)
+
+
+@cache
+def _requirements() -> list[str]:
+    """cofilter itself is not listed: that name in a package index is not this project."""
+    return [f"{name}=={version(name)}" for name in ("numba", "numpy", "pandas", "scipy")]
+
+
+def save_pyfunc(fleet_file: Path, folder: Path) -> None:
+    # An example would be run through the model at each save, and the signature says as much.
+    warnings.filterwarnings("ignore", ".*An input example was not provided")
+    pyfunc.save_model(
+        str(folder),
+        loader_module="cofilter.pipeline.fleet_model",
+        data_path=str(fleet_file),
+        signature=load_model(fleet_file).signature(),
+        pip_requirements=list(_requirements()),
+    )
+
+
+def load_model(path: str | Path) -> FleetModel:
+    return FleetModel(FleetCoFilter.load(path))

@@ -1,0 +1,131 @@
+"""What MLflow gets from a stored run or study."""
+
+import json
+import tempfile
+from pathlib import Path
+
+from mlflow.entities import Dataset, DatasetInput, InputTag, LoggedModelOutput
+
+from cofilter.evaluation.results import RECEIPT, REPORT, RUN_FILE, Run, logged_ids
+from cofilter.reports import answer
+from cofilter.reports.document import Document
+from cofilter.reports.pages import write_report
+from cofilter.reports.study import STUDY_FILE
+from cofilter.settings import LinkSettings
+from cofilter.support.storage import digest, read_json, write_json
+from cofilter.tracking.metrics import Metrics
+from cofilter.tracking.model import save_pyfunc
+from cofilter.tracking.store import Tracker, tracking
+from cofilter.workspace import Workspace
+
+_IDENTITY = "cofilter.id"
+_PARENT = "mlflow.parentRunId"
+
+
+def log_folder(folder: Path, workspace: Workspace, experiment: str | None = None) -> str:
+    """Log a run or a study to the store in use, unless it is there. Returns its MLflow id."""
+    about_file = folder / (RUN_FILE if (folder / RUN_FILE).exists() else STUDY_FILE)
+    about = read_json(about_file)
+    with tracking(workspace, experiment or about["settings"]["experiment"]) as tracker:
+        if known := next(filter(tracker.has, logged_ids(folder)), None):
+            return known
+        if not (folder / REPORT).exists():
+            write_report(Run(folder))
+        # An attempt that failed is found by this, and completed.
+        identity = digest(folder.name, about)
+        begun = [found.info.run_id for found in tracker.tagged(_IDENTITY, identity)]
+        tags = {
+            "cofilter.folder": str(folder),
+            "mlflow.source.name": "cofilter",
+            _IDENTITY: identity,
+        }
+        with tracker.run(about["name"], tags, *begun[:1]) as run_id:
+            # First, because a store is likeliest to fail at these.
+            for path in (about_file, folder / REPORT):
+                tracker.client.log_artifact(run_id, str(path))
+            if (folder / "figures").exists():
+                tracker.client.log_artifacts(run_id, str(folder / "figures"), "figures")
+            at_ms = tracker.client.get_run(run_id).info.start_time
+            if about_file.name == RUN_FILE:
+                _log_run(tracker, run_id, Run(folder), at_ms)
+            else:
+                tracker.record(
+                    run_id,
+                    about["settings"] | {"version": about["version"]},
+                    about["metrics"],
+                    at_ms,
+                )
+        write_json(folder / RECEIPT, {"run_id": run_id, "earlier": logged_ids(folder)})
+    return run_id
+
+
+def unlogged(workspace: Workspace, experiment: str | None = None) -> list[Path]:
+    """The results that the store in use lacks."""
+    marks = [
+        *workspace.root.glob(f"runs/[!.]*/{RUN_FILE}"),
+        *workspace.root.glob(f"studies/[!.]*/{STUDY_FILE}"),
+    ]
+    if not marks:
+        return []
+    with tracking(
+        workspace, experiment or read_json(max(marks))["settings"]["experiment"]
+    ) as tracker:
+        return sorted(m.parent for m in marks if not any(map(tracker.has, logged_ids(m.parent))))
+
+
+def _log_run(tracker: Tracker, parent: str, run: Run, at_ms: int) -> None:
+    about, data = run.about, run.about["data"]
+    shared = {
+        key: about["settings"].get(key)
+        for key in (*LinkSettings.model_fields, "warmup", "warm_start")
+    }
+    shared |= {
+        "version": about["version"],
+        "data_digest": data["digest"],
+        "simulated": data["simulated"],
+    }
+    shared |= {"step_s": data["step_s"], "tracks": data["tracks"]}
+    sources = json.dumps({"uri": data["sources"][0]["name"]})
+    dataset = Dataset(", ".join(data["sites"])[:200], data["digest"], "local", sources)
+    inputs = [DatasetInput(dataset, [InputTag("mlflow.data.context", "evaluation")])]
+
+    page, metrics = answer.overview(run), Metrics(run)
+    counts = [(name, about[name], 0) for name in ("tracks_scored", "tracks_too_short")]
+    lists = {f"{key}s": about["settings"][key] for key in ("delay", "beta", "source")}
+    tracker.record(parent, shared | lists, counts + metrics.of_parent(), at_ms)
+    tracker.client.log_inputs(parent, inputs)
+    tracker.client.set_tag(
+        parent, "mlflow.note.content", Document(page.title, page.answer).markdown()
+    )
+
+    begun = {child.info.run_name: child.info for child in tracker.tagged(_PARENT, parent)}
+    for variant in run.variants:
+        name = variant.name + (" (simulated)" if data["simulated"] else "")
+        if name in begun and begun[name].status == "FINISHED":
+            continue
+        tags = {_PARENT: parent, "cofilter.run": about["name"]}
+        with tracker.run(name, tags, begun[name].run_id if name in begun else None) as child:
+            own = variant.key | {"process_noise": about["process_noise"].get(variant.name)}
+            own |= about.get("fitted", {}).get(variant.name, {})
+            tracker.record(child, shared | own, metrics.of(variant), at_ms)
+            tracker.client.log_inputs(child, inputs)
+            if (model := run.folder / "models" / f"{variant.name}.npz").exists():
+                _log_model(tracker, child, model, is_retry=name in begun)
+
+
+def _log_model(tracker: Tracker, run_id: str, path: Path, is_retry: bool) -> None:
+    client, experiment = tracker.client, tracker.experiment_id
+    begun = (
+        client.search_logged_models([experiment], f"source_run_id = '{run_id}'") if is_retry else []
+    )
+    model = (
+        begun[0]
+        if begun
+        else client.create_logged_model(experiment, "model", run_id, tags={"fleet": path.stem})
+    )
+    with tempfile.TemporaryDirectory() as scratch:
+        save_pyfunc(path, Path(scratch) / "model")
+        client.log_model_artifacts(model.model_id, f"{scratch}/model")
+    client.finalize_logged_model(model.model_id, "READY")
+    if not (is_retry and client.get_run(run_id).outputs.model_outputs):
+        client.log_outputs(run_id, [LoggedModelOutput(model.model_id, 0)])

@@ -1,0 +1,167 @@
+"""The MLflow store: the user's server or database, or SQLite in the workspace."""
+
+import os
+import socket
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from importlib.util import find_spec
+from typing import Any
+from urllib.parse import urlsplit
+
+import requests
+from mlflow import MlflowClient
+from mlflow.entities import Experiment, Metric, Param
+from mlflow.exceptions import MlflowException
+from sqlalchemy import NullPool, create_engine
+
+from cofilter.errors import CofilterError
+from cofilter.support.storage import digest
+from cofilter.tracking import own_store
+from cofilter.workspace import Workspace
+
+_OWNER_TAG = "cofilter.workspace"
+_PARAMETER_LENGTH, _PATIENCE_S = 6000, 4
+_DATABASES = ("postgresql", "mysql", "mssql")
+_KIND = ("mlflow.experimentKind", "custom_model_development")
+
+
+class TrackingError(CofilterError):
+    """The store cannot be used now. Results can wait for it."""
+
+
+@dataclass(frozen=True)
+class Tracker:
+    client: MlflowClient
+    experiment_id: str
+    owner: str
+
+    @contextmanager
+    def run(self, name: str, tags: Mapping[str, str], begun: str | None = None) -> Iterator[str]:
+        """It stands as KILLED until it is whole, so that no crash can leave it RUNNING.
+
+        `begun` is the id of an earlier attempt, which is then completed.
+        """
+        tags = {_OWNER_TAG: self.owner, **tags}
+        run_id = (
+            begun
+            or self.client.create_run(self.experiment_id, tags=tags, run_name=name).info.run_id
+        )
+        self.client.set_terminated(run_id, "KILLED")
+        yield run_id
+        self.client.set_terminated(run_id, "FINISHED")
+
+    def has(self, run_id: str) -> bool:
+        try:
+            self.client.get_run(run_id)
+        except MlflowException as error:
+            if error.error_code != "RESOURCE_DOES_NOT_EXIST":
+                raise
+            return False
+        return True
+
+    def tagged(self, tag: str, value: str) -> list[Any]:
+        return self.client.search_runs([self.experiment_id], f"tags.`{tag}` = '{value}'")
+
+    def record(
+        self,
+        run_id: str,
+        parameters: Mapping[str, Any],
+        metrics: Sequence[tuple[str, float, int]],
+        at_ms: int,
+    ) -> None:
+        """MLflow drops a point that it has at the same time already."""
+        self.client.log_batch(
+            run_id,
+            [Metric(name, float(value), at_ms, step) for name, value, step in metrics],
+            [Param(name, str(value)[:_PARAMETER_LENGTH]) for name, value in parameters.items()],
+        )
+
+
+@contextmanager
+def tracking(workspace: Workspace, experiment: str) -> Iterator[Tracker]:
+    """One writer of a workspace at a time, so that any RUNNING run of it is a dead one's.
+
+    Whatever goes wrong in the block is a `TrackingError`.
+    """
+    given = os.environ.get("MLFLOW_TRACKING_URI", "")
+    given = "" if given == f"sqlite:///{workspace / own_store.STORE}" else given
+    scheme, _, rest = given.partition("://")
+    # The address may hold a password.
+    where = (
+        f"{scheme}://{rest.rpartition('@')[2].partition('?')[0]}"
+        if rest
+        else given or str(workspace / own_store.STORE)
+    )
+    try:
+        _knock(given, scheme)
+        with workspace.locked("mlflow"):
+            client = MlflowClient(given or own_store.opened(workspace))
+            is_served = scheme.partition("+")[0] not in ("", "sqlite", *_DATABASES)
+            found = _experiment(client, experiment, None if is_served else workspace)
+            _check_artifacts(found.artifact_location)
+            tracker = Tracker(
+                client, found.experiment_id, digest(socket.gethostname(), str(workspace.root))
+            )
+            query = f"attributes.status = 'RUNNING' and tags.`{_OWNER_TAG}` = '{tracker.owner}'"
+            for dead in client.search_runs([tracker.experiment_id], query):
+                client.set_terminated(dead.info.run_id, "KILLED")
+            yield tracker
+    except CofilterError:
+        raise
+    except requests.RequestException:
+        raise TrackingError(
+            f"The MLflow tracking server at {where} does not answer. Start it, or check MLFLOW_TRACKING_URI."
+        ) from None
+    except Exception as error:
+        raise TrackingError(
+            f"MLflow's store at {where} cannot be used: {_cause(error, given, where)}."
+        ) from None
+
+
+def _cause(error: Exception, given: str, where: str) -> str:
+    if isinstance(error, ImportError):
+        extra = "postgres" if given.startswith("postgres") and "psycopg" in str(error) else None
+        cure = f'In the checkout, run: pip install ".[{extra}]"' if extra else "Install it"
+        return f"it needs the module {error.name}. {cure}"
+    if own_store.OUTDATED in str(error):
+        return 'its schema is of another MLflow. Back it up, and run: mlflow db upgrade "$MLFLOW_TRACKING_URI"'
+    text = (
+        (str(error).strip() or type(error).__name__).replace(given or "\0", where).splitlines()[0]
+    )
+    password = given.partition("://")[2].rpartition("@")[0].partition(":")[2]
+    return (text.replace(f":{password}@", ":***@") if password else text)[:400].rstrip(".")
+
+
+def _knock(uri: str, scheme: str) -> None:
+    """Fail in seconds on a silent server. Certificates and logins are MLflow's to judge."""
+    if scheme in ("http", "https"):
+        with suppress(requests.exceptions.SSLError):
+            requests.get(f"{uri.rstrip('/')}/health", timeout=_PATIENCE_S, allow_redirects=False)
+    elif scheme == "postgres":
+        raise TrackingError("MLFLOW_TRACKING_URI must begin with postgresql://, not postgres://.")
+    elif scheme.partition("+")[0] in _DATABASES[:2]:
+        create_engine(
+            uri, poolclass=NullPool, connect_args={"connect_timeout": _PATIENCE_S}
+        ).connect().close()
+
+
+def _check_artifacts(location: str) -> None:
+    if urlsplit(location).scheme == "s3" and not find_spec("boto3"):
+        raise TrackingError(
+            'The experiment keeps its artifacts in S3, which needs boto3. In the checkout, run: pip install ".[s3]".'
+        )
+
+
+def _experiment(client: MlflowClient, name: str, artifacts_in: Workspace | None) -> Experiment:
+    found = client.get_experiment_by_name(name)
+    if found is None:
+        location = (artifacts_in / own_store.ARTIFACTS).as_uri() if artifacts_in else None
+        return client.get_experiment(client.create_experiment(name, location, dict([_KIND])))
+    if found.lifecycle_stage != "active":
+        raise CofilterError(
+            f"The MLflow experiment {name!r} was deleted, and still holds its name. Choose another "
+            f"with --experiment, or point MLFLOW_TRACKING_URI at its store and run "
+            f"`mlflow experiments restore --experiment-id {found.experiment_id}`."
+        )
+    return found

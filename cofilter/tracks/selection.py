@@ -1,0 +1,87 @@
+"""A block of any layout becomes rows of vehicles, with their centres and an id."""
+
+import threading
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cofilter.errors import InputError
+from cofilter.tables import values
+from cofilter.tables.checks import whole
+from cofilter.tables.schema import loose
+from cofilter.tracks.columns import EXTRA
+from cofilter.tracks.layouts import LEFT_OUT, Layout
+
+
+@dataclass
+class Selection:
+    label: str
+    layout: Layout | None
+    kinds: dict[str, str]  # by id, from a meta file
+    decimal: str
+    left_out: Counter[str] = field(default_factory=Counter)
+    _lock: threading.Lock = field(default_factory=threading.Lock)
+
+    def __call__(self, rows: pa.Table) -> pa.Table:
+        if self.layout:
+            rows = self._centred(self._vehicles(rows, self.layout), self.layout)
+        for name, value in (("id", 1), ("x", 0.0)):
+            if name not in rows.column_names and not (name == "x" and "lat" in rows.column_names):
+                rows = rows.append_column(name, pa.repeat(value, len(rows)))
+        return rows
+
+    def _other(self, rows: pa.Table, name: str) -> pa.Array | None:
+        found = [n for n in rows.column_names if loose(n) == loose(EXTRA + name)]
+        return whole(rows[found[0]]).fill_null("") if found else None
+
+    def _vehicles(self, rows: pa.Table, layout: Layout) -> pa.Table:
+        why = np.full(len(rows), "", dtype=object)
+        kinds = (
+            whole(rows["id"])
+            if self.kinds
+            else self._other(rows, layout.kind)
+            if layout.kind
+            else None
+        )
+        if kinds is not None:
+            codes = kinds.fill_null("").dictionary_encode()
+            words = [self.kinds.get(word, word).lower() for word in codes.dictionary.to_pylist()]
+            why = np.array([LEFT_OUT.get(word, "") for word in words], object)[
+                codes.indices.to_numpy()
+            ]
+        elif layout.has_meta and (width := self._other(rows, "width")) is not None:
+            sizes = values.convert(width, "number", self.decimal)[0].to_numpy(zero_copy_only=False)
+            why[sizes == 0] = "pedestrian_or_cyclist"  # These data sets give them no size.
+        if layout.idless:
+            nobody = pc.equal(rows["id"].fill_null(""), "").to_numpy()
+            why[nobody] = "empty_time_step"
+            for name, counted_as in (
+                ("person_id", "pedestrian"),
+                ("container_id", "static_object"),
+            ):
+                if (other := self._other(rows, name)) is not None:
+                    why[nobody & pc.not_equal(other, "").to_numpy(zero_copy_only=False)] = (
+                        counted_as
+                    )
+        with self._lock:
+            self.left_out.update(why[why != ""].tolist())
+        rows = rows.filter(pa.array(why == ""))
+        if any(rows[n].null_count for n in ("x", "y", "lat", "lon") if n in rows.column_names):
+            raise InputError(
+                f"In {self.label}, a vehicle has no position. Write the file again with x and y."
+            )
+        return rows
+
+    def _centred(self, rows: pa.Table, layout: Layout) -> pa.Table:
+        for name, side in zip(("x", "y"), layout.box or (), strict=False):
+            sizes = values.convert(self._other(rows, side), "number", self.decimal)[0]
+            if sizes.null_count:
+                raise InputError(
+                    f"In {self.label}, a box has no {side}, so its centre is unknown. Correct it."
+                )
+            centres = pc.add(rows[name], pc.divide(sizes, 2.0))
+            rows = rows.set_column(rows.column_names.index(name), name, centres)
+        return rows
