@@ -1,5 +1,6 @@
 """A whole run from Python, in this process."""
 
+from functools import partial
 from typing import Any
 
 from cofilter.datasets.simulate import built_in_source
@@ -45,9 +46,5 @@ def evaluate(source: Any = None, *, report: bool = True, **settings: Any) -> Run
             given.threads,
         )
         with evaluated(store, given, workspace, on_threads(given.threads)) as draft:
-            name = draft.about["name"]
-            return Run(
-                workspace.publish(
-                    draft.folder, name, lambda lasting: report and write_report(draft, lasting)
-                )
-            )
+            finish = partial(write_report, draft) if report else None
+            return Run(workspace.publish(draft.folder, draft.about["name"], finish))

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib import import_module
 from typing import Any, Literal
 
@@ -54,8 +54,8 @@ class Method:
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Method":
         reference = stored["reference"] and cls.from_json(stored["reference"])
-        lists = {name: tuple(stored[name]) for name in ("hears", "beside")}
-        return cls(**stored | lists | {"reference": reference})
+        lists: dict[str, Any] = {name: tuple(stored[name]) for name in ("hears", "beside")}
+        return replace(cls(**stored | lists), reference=reference)
 
 
 def engine_of(family: str) -> Any:
@@ -120,7 +120,9 @@ class Variant:
     @property
     def baseline(self) -> "Variant | None":
         base = self.method.reference
-        return base and Variant(base.name, self.delay if base.by_delay else None, self.beta, base)
+        if base is None:
+            return None
+        return Variant(base.name, self.delay if base.by_delay else None, self.beta, base)
 
     @property
     def key(self) -> dict[str, Any]:

@@ -131,7 +131,7 @@ class LinkSettings(_Strict):
 
     def noise_model(self) -> dict[str, float]:
         """Each sensor's white noise and drift, under the names that the Kalman filter takes."""
-        found = {}
+        found: dict[str, float] = {}
         for sensor in ("", "external_"):
             white, drift, time_s = (
                 getattr(self, sensor + n) for n in ("noise_var", "drift_var", "drift_time")

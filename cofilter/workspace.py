@@ -55,7 +55,9 @@ class Workspace:
     def __truediv__(self, name: str) -> Path:
         return self.root / name
 
-    def publish(self, draft: Path, name: str, finish: Callable[[Path], object] = Path) -> Path:
+    def publish(
+        self, draft: Path, name: str, finish: Callable[[Path], object] | None = None
+    ) -> Path:
         """Give a draft its lasting name, beside where it is. `finish` is told that name first."""
         stem = f"{datetime.now():%Y%m%d-%H%M%S}-{safe_name(name)}"
         for number in count(1):
@@ -66,7 +68,8 @@ class Workspace:
             ):
                 if not lasting.exists():
                     self.uses(lasting.name)
-                    finish(lasting)
+                    if finish:
+                        finish(lasting)
                     return draft.rename(lasting)
         raise AssertionError
 

@@ -28,6 +28,14 @@ def samples():
 
 
 @pytest.fixture(scope="session")
+def real():
+    folder = Path(__file__).parents[2] / "shared" / "real"
+    if not (folder / "mcity_log.csv").exists():
+        pytest.skip("the real platoons, log and latencies are absent from ../shared/real")
+    return folder
+
+
+@pytest.fixture(scope="session")
 def traffic():
     """Simulated, in NGSIM's columns. Shared, so copy it before changing it."""
     return simulated_traffic(seconds=70, lanes=2).to_pandas()
@@ -38,3 +46,16 @@ def traffic_csv(traffic, tmp_path_factory):
     path = tmp_path_factory.mktemp("source") / "traffic.csv"
     traffic.to_csv(path, index=False)
     return path
+
+
+@pytest.fixture(scope="session")
+def platoon(traffic):
+    """Ten vehicles of that traffic."""
+    return traffic[traffic.Vehicle_ID.between(30, 39)]
+
+
+@pytest.fixture(scope="session")
+def paths(traffic):
+    """Each vehicle's positions in metres."""
+    tracks = traffic.groupby("Vehicle_ID")[["Local_X", "Local_Y"]]
+    return [0.3048 * track.to_numpy() for _, track in tracks if len(track) > 100]

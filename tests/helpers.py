@@ -1,6 +1,7 @@
 """Ways to run the product."""
 
 import contextlib
+import io
 import json
 import os
 import re
@@ -8,12 +9,16 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import pandas as pd
 import psutil
+from scipy.signal import lfilter
 
+from cofilter.cli.commands import app
 from cofilter.evaluation import evaluate as stages
 from cofilter.evaluation.results import Run
 from cofilter.settings import ReadSettings, Settings
+from cofilter.support import progress
 from cofilter.tracks.ingest import PARTITION_ROWS, ingest
 from cofilter.workspace import Workspace
 
@@ -61,6 +66,22 @@ def cli_json(*arguments, **how):
     return json.loads(done.stdout)
 
 
+def command(*arguments):
+    """All that a command prints. It runs in this process, and so raises its error."""
+    said = []
+
+    class Listener(progress.Listener):
+        say = staticmethod(said.append)
+
+    with progress.listening(Listener()), contextlib.redirect_stdout(io.StringIO()) as printed:
+        app([*map(str, arguments)], standalone_mode=False)
+    return "\n".join([printed.getvalue(), *said])
+
+
+def command_json(*arguments):
+    return json.loads(command(*arguments, "--json").partition("\n")[0])
+
+
 def refusal(done):
     """The one message of a command that failed cleanly."""
     assert done.returncode != 0
@@ -97,3 +118,11 @@ def all_ended(processes):
             return True
 
     return all(map(ended, processes))
+
+
+def sensor_error(random, shape, noise_var, drift_var=0.0, drift_time_s=10.0, step_s=0.1):
+    """White noise and a stationary Gauss-Markov drift, made without the product."""
+    keep = np.exp(-step_s / drift_time_s)
+    kicks = random.standard_normal(shape) * np.sqrt(drift_var * (1 - keep**2))
+    kicks[0] /= np.sqrt(1 - keep**2)
+    return lfilter([1], [1, -keep], kicks, axis=0) + random.normal(0, noise_var**0.5, shape)

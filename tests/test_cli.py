@@ -21,7 +21,12 @@ from helpers import cli, cli_json, refusal
         (["run", "--predictor", "magic"], "fleet-leader"),
         (["run", "--delay", "30"], "smallest warmup that works is 34"),
         (["run", "--config", "typo.toml"], "'noize_var'. Did you mean noise_var?"),
-        (["run", "narrow.csv"], "no column Local_X"),
+        (["run", "narrow.csv"], "no column Local_Y"),
+        (["run", "--predictor", "absent.py:Mine"], "absent.py does not exist"),
+        (["run", "--sensors", "radar"], "gnss-roadside"),
+        (["run", "--latency-trace", "narrow.csv"], "needs time_s and latency_s"),
+        (["sweep", "--config", "seeds.toml"], "seeds = [0, 1, 2]"),
+        (["clean", "--older-than", "soon"], "30d"),
         (["run", "--warm-start", "typo.toml"], "did not write it"),
         (["run", "--workspace", "newer"], "Upgrade cofilter"),
         (["sweep", "--loss", "0.9", "--burst", "2"], "--burst of at least 9"),
@@ -36,7 +41,8 @@ from helpers import cli, cli_json, refusal
 )
 def test_bad_input_is_refused_before_anything_starts(arguments, cause, tmp_path):
     (tmp_path / "typo.toml").write_text("noize_var = 1")
-    (tmp_path / "narrow.csv").write_text("Vehicle_ID,Frame_ID,Local_Y\n1,1,1\n")
+    (tmp_path / "narrow.csv").write_text("Vehicle_ID,Frame_ID,Local_X\n1,1,1\n")
+    (tmp_path / "seeds.toml").write_text("seeds = 30")
     (tmp_path / "newer").mkdir()
     (tmp_path / "newer" / "workspace.json").write_text('{"format_version": 99}')
     done = cli(*arguments, cwd=tmp_path)

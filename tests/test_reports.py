@@ -7,8 +7,12 @@ import pandas as pd
 import pytest
 from playwright.sync_api import sync_playwright
 
+from cofilter.catalog import Variant
+from cofilter.evaluation.replay import replays
+from cofilter.evaluation.results import plan_of
+from cofilter.reports import vehicles
 from cofilter.reports.pages import write_report
-from helpers import cli, evaluate, refusal, score
+from helpers import cli, command, evaluate, refusal, score
 
 HOSTILE = '</script><img src=x onerror="document.title=1">$\\x$ [b]'
 
@@ -29,7 +33,9 @@ def browser():
 def page(browser):
     page, trouble = browser.new_page(offline=True), []
     page.on("pageerror", lambda error: trouble.append(error))
-    page.on("request", lambda request: request.url.endswith(".html") or trouble.append(request.url))
+    page.on(
+        "request", lambda request: request.url.startswith("file:") or trouble.append(request.url)
+    )
     yield page
     page.close()
     assert not trouble
@@ -47,16 +53,44 @@ def column(page, number):
     return page.locator(f"#vehicles td:nth-child({number})").all_inner_texts()
 
 
+def plotted(page, plot):
+    """Each named trace's x values."""
+    page.locator(f"#{plot} .main-svg").first.wait_for()
+    found = "plot => plot.data.filter(t => t.name).map(t => [t.name, Array.from(t.x)])"
+    return dict(page.locator(f"#{plot}").evaluate(found))
+
+
 def test_the_page_opens_with_the_answer_and_holds_its_figures(page, run):
     page.goto(run.report.as_uri())
-    answer, fleet = page.inner_text(".answer"), score(run, "fleet", 1)
+    answer, fleet = page.locator(".answer").first.inner_text(), score(run, "fleet", 1)
     assert (
         f"{fleet.gain:.1%} (95% interval {fleet.gain_low:.1%} to {fleet.gain_high:.1%})" in answer
     )
     assert "simulated tracks" in answer
     assert "up to delay" in answer
     widths = page.eval_on_selector_all("img", "all => all.map(image => image.naturalWidth)")
-    assert widths == [1000] * (5 + 3 * 4)
+    assert widths == [1000] * 6
+    assert f"{run.folder} --export" in page.inner_text("body")
+
+
+@pytest.mark.parametrize("width", [1100, 380])
+def test_a_click_draws_a_vehicle_whose_forecasts_follow_the_slider(width, page, run):
+    page.set_viewport_size({"width": width, "height": 800})
+    page.goto(run.report.as_uri())
+    page.fill("#search", "/31/")
+    (name,) = column(page, 1)
+    page.click("#vehicles td:nth-child(3)")
+    assert "leader" in plotted(page, "road")
+    (track,) = replays(plan_of(run), [name])
+    for place in (10, 25):
+        page.fill("#time", str(place))
+        made = track.forecasts[Variant("fleet", 1)][:, 1, 5 * place]
+        assert plotted(page, "road")["fleet"] == pytest.approx(made, abs=0.02)
+    assert "kalman" not in plotted(page, "errors")
+    page.get_by_label("kalman").check()
+    assert "kalman" in plotted(page, "errors")
+    fits = "part => part.scrollWidth <= part.clientWidth"
+    assert all(page.eval_on_selector(part, fits) for part in ("html", "#sheet"))
 
 
 def test_names_stay_text(page, run):
@@ -73,7 +107,10 @@ def test_the_table_works_in_a_sandboxed_frame(page, run):
     for _ in range(2):
         frame.locator("#vehicles th", has_text="fleet-d1 (m)").click()
     worst = run.scores(0.1).query("predictor == 'fleet' and delay == 1").rmse_m.nlargest(50)
-    assert column(frame, 9) == [f"{value:.3f}" for value in worst]
+    place = 1 + frame.locator("#vehicles th").all_inner_texts().index("fleet-d1 (m)")
+    assert column(frame, place) == [f"{value:.3f}" for value in worst]
+    frame.locator("#vehicles td button").first.click()
+    assert "fleet" in plotted(frame, "road")
 
 
 def test_twelve_thousand_vehicles_stay_light(page, tmp_path):
@@ -88,7 +125,9 @@ def test_twelve_thousand_vehicles_stay_light(page, tmp_path):
     assert page.inner_text("#position") == "51 to 100 of 12000"
     page.fill("#search", "/11999/")
     assert column(page, 2) == ["11999"]
-    assert run.report.stat().st_size < 4e6
+    assert run.report.stat().st_size < 8e6  # Plotly is 5 MB of that.
+    page.click("#vehicles td button")
+    assert f"{run.folder} --vehicle '" in page.inner_text("#elsewhere")
 
 
 def test_any_vehicle_gets_a_page_from_what_is_stored(page, run):
@@ -101,11 +140,36 @@ def test_any_vehicle_gets_a_page_from_what_is_stored(page, run):
     assert path.startswith(str(run.folder / "vehicles"))
     page.goto(f"file://{path}")
     own = run.scores(0.1).query("track_id == @track_id and predictor == 'fleet' and delay == 1")
+    assert "fleet" in plotted(page, "road")
     assert f"{own.rmse_m.item():.3f} m" in page.inner_text(".answer")
-    assert page.locator("img").count() == 4
+    assert run.folder.name in page.inner_text("body")
 
 
-def test_all_vehicles_at_once(traffic, tmp_path):
-    run = evaluate(traffic[traffic.Vehicle_ID.isin([30, 31])], tmp_path, predictor="local")
-    assert cli("report", "--all", "--workspace", tmp_path).returncode == 0
-    assert len(list(run.folder.glob("vehicles/*.html"))) == 2
+def test_vehicles_that_do_not_fit_are_linked_once_all_are_written(
+    page, platoon, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(vehicles, "MOST_TRACKS", 4)
+    run = evaluate(platoon, tmp_path, predictor="local")
+    command("report", "--all", "--workspace", tmp_path)
+    assert len(list(run.folder.glob("vehicles/*.html"))) == 10
+    page.goto(run.report.as_uri())
+    assert page.locator("#vehicles td a").count() == 6
+    page.locator("#vehicles td a").first.click()
+    assert "local" in plotted(page, "road")
+
+
+def test_an_export_has_each_figure_with_its_numbers_and_keeps_text_as_text(run, tmp_path):
+    command("report", run.folder, "--export", tmp_path)
+    for picture in run.folder.glob("figures/*.png"):
+        assert {path.suffix for path in tmp_path.glob(f"figures/{picture.stem}.*")} == {
+            ".pdf", ".svg", ".csv",
+        }  # fmt: skip
+    drawn = (tmp_path / "figures/gain_by_delay.svg").read_text()
+    assert 'width="252pt"' in drawn
+    assert "simulated" in drawn
+    assert "Gain against delay" not in drawn
+    points = pd.read_csv(tmp_path / "figures/gain_by_delay.csv").query("series == 'fleet'")
+    assert points["RMSE saved (%)"].iloc[0] == pytest.approx(100 * score(run, "fleet", 1).gain)
+    settings = (tmp_path / "tables/settings_and_sources.tex").read_text()
+    assert r"\$\textbackslash{}x\$ {[}b{]}" in settings
+    assert "2603.05661" in (tmp_path / "references.bib").read_text()

@@ -55,7 +55,8 @@ _READING = "Reading files"
 TEXT = {
     "time_unit": flag(
         str,
-        "Of the time column: s, ms, us, ns, days (a spreadsheet's), hhmmss or hhmmssfff. Default: from its steps.",
+        "Of the time column: s, ms, us, ns, days (a spreadsheet's), hhmmss or hhmmssfff. Default: "
+        "from its steps.",
         _READING,
         "UNIT",
     ),
@@ -200,7 +201,8 @@ PREDICT = {
     ),
     "predictor": flag(
         str,
-        "cofilter, cofilter-ensemble, fleet or file.py:Name. Default: fleet with --time, or cofilter.",
+        "cofilter, cofilter-ensemble, fleet or file.py:Name. Default: fleet with --time, or "
+        "cofilter.",
     ),
     "fill": flag(
         str,

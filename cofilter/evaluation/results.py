@@ -153,7 +153,7 @@ def load_run(
 def find_result(
     wanted: str | PathLike[str] | None, workspace: str | PathLike[str] | None, kinds: dict[str, str]
 ) -> Path:
-    """The folder of a result. `kinds` gives the workspace's folders, and the file that marks one."""
+    """A result's folder. `kinds` gives the workspace's folders, and the file that marks one."""
     if wanted is not None and any((Path(wanted) / mark).is_file() for mark in kinds.values()):
         return Path(wanted).resolve()
     home = Workspace.at(None if workspace is None else Path(workspace))

@@ -36,7 +36,8 @@ def sensor_findings(
     }
     if paired.sum() < _FEWEST_PAIRS:
         found["warnings"].append(
-            f"The sensors overlap in only {paired.sum()} steps, too few to tell their errors apart. "
+            f"The sensors overlap in only {paired.sum()} steps, too few to tell their "
+            "errors apart. "
             "Check that they share a clock and --group names, or give a longer log."
         )
     if paired.any():

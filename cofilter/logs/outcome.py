@@ -48,7 +48,7 @@ def compared(
         "forecasts": len(rows),
         "mse": mse,
         "mse_local": mse_local,
-        "gain": float(gain(np.float64(mse), np.float64(mse_local))),
+        "gain": float(gain(np.array(mse), np.array(mse_local))),
         "gain_low": low,
         "gain_high": high,
         "resampled": "groups" if by_group else f"blocks of {block_rows} rows",

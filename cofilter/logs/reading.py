@@ -85,7 +85,8 @@ def read_log(path: Path, settings: PredictSettings) -> Log:
         log = Log(rows, external_rows, settings, notes + more)
         if strangers := int((log.series(external_rows) < 0).sum()):
             log.notes.append(
-                f"Left out {strangers:,} external row(s) whose {settings.group} is not in {path.name}."
+                f"Left out {strangers:,} external row(s) whose {settings.group} is not in "
+                f"{path.name}."
             )
     else:
         rows, notes = read_named(path, shared | own | other, how)

@@ -22,11 +22,9 @@ def forecast_rows(log: Log) -> Outcome:
     lost = int(np.isnan(external).any(axis=1).sum())
     if settings.as_received:
         external = pd.DataFrame(external).groupby(series).shift(-(settings.delay or 0)).to_numpy()
-    local, external = (
-        np.split(v[order], cuts) for v in (log.values(rows, settings.local), external)
-    )
-    own, alone, found = forecast_steps(settings, local, external, series[order])
-    found["warnings"] += suspicions(log, local, external)
+    local, heard = (np.split(v[order], cuts) for v in (log.values(rows, settings.local), external))
+    own, alone, found = forecast_steps(settings, local, heard, series[order])
+    found["warnings"] += suspicions(log, local, heard)
     if settings.truth:
         truth = log.values(rows, settings.truth)[order]
         found["truth"] = in_metres(
@@ -58,10 +56,11 @@ def forecast_steps(
     if lengths.max() < settings.warmup + 2:
         raise too_short(settings.warmup + 2, lengths.max())
     if not engine.takes_lost_local:
-        begun[0], holes = zip(*map(_continued, begun[0]), strict=True)  # type: ignore[call-overload]
+        begun[0], holes = zip(*map(_continued, begun[0]), strict=True)
         if max(holes) > _LONG_HOLE:
             warnings.append(
-                f"The local sensor is silent for up to {max(holes)} rows, over which it was continued "
+                f"The local sensor is silent for up to {max(holes)} rows, over which it was "
+                "continued "
                 "in a straight line. For positions, --predictor fleet does better."
             )
     own, alone = (

@@ -3,6 +3,7 @@
 import numpy as np
 
 from cofilter.logs.reading import Log
+from cofilter.methods.base import is_stuck
 from cofilter.tracks.degrees import look_like_degrees
 
 _BLOCK_ROWS = 20
@@ -10,14 +11,18 @@ _BLOCK_ROWS = 20
 
 def suspicions(log: Log, local: list[np.ndarray], external: list[np.ndarray]) -> list[str]:
     """Each with its cure. `local` and `external` hold each series' rows in the file's order."""
-    found, steps = [], np.linalg.norm(np.vstack([np.diff(own, axis=0) for own in local]), axis=1)
+    found: list[str] = []
+    steps = np.linalg.norm(np.vstack([np.diff(own, axis=0) for own in local]), axis=1)
     steps, own, other = steps[np.isfinite(steps)], np.vstack(local), np.vstack(external)
     if len(steps) < _BLOCK_ROWS:
         return found
     if not log.projection and look_like_degrees(own, steps / (log.settings.step or 0.1)):
         found.append(
-            "The values look like latitude and longitude, and were taken as they are. Add --degrees."
+            "The values look like latitude and longitude, and were taken as they are. Add "
+            "--degrees."
         )
+    if is_stuck(external):
+        found.append("The external sensor never changes, or is empty. Check --external.")
     are_alike = own.shape == other.shape and _square(own - other) < 0.05 * _square(
         own - np.nanmean(own, axis=0)
     )
@@ -27,7 +32,8 @@ def suspicions(log: Log, local: list[np.ndarray], external: list[np.ndarray]) ->
             np.vstack([np.diff(rows, 2, axis=0) for rows in sensor]) for sensor in (local, external)
         )
         shared = (_square(y + e) - _square(y - e)) / 4  # what both sensors see
-        jumps = shared > max(0.2 * _square(y - e), (0.25 * np.median(steps)) ** 2)
+        chance = np.clip(3 / np.sqrt(max(np.isfinite(y + e).all(axis=1).sum(), 1)), 0.03, 0.2)
+        jumps = shared > max(chance * _square(y - e), (0.25 * np.median(steps)) ** 2)
         if not jumps and (size := _lasting(local, external)):
             found.append(
                 f"The sensors disagree persistently, by about {size:.2g}. If the local one drifts, "

@@ -112,7 +112,8 @@ def _stepped(log: Log) -> _Stepped:
     latency_s = external.arrival_s - external.time_s
     if len(latency_s) and np.median(latency_s) > max(_LONGEST_WAIT_S, held_s + step_s):
         raise InputError(
-            f"Messages usually take over {_LONGEST_WAIT_S} s. Give {settings.arrival} on the clock of {settings.time}."
+            f"Messages usually take over {_LONGEST_WAIT_S} s. Give {settings.arrival} on the clock "
+            f"of {settings.time}."
         )
     max_age = (settings.delay or 0) + 2
     if settings.arrival and len(latency_s):
@@ -165,12 +166,15 @@ def _as_rows(stepped: _Stepped) -> Outcome:
         settings, grid.split(local), grid.split(external), stepped.series
     )
     at, off_s = grid.place(log.series(log.rows), log.seconds(log.rows))
-    columns, made = {}, []
+    columns: dict[str, np.ndarray] = {}
+    made = []
     for prefix, steps in (("forecast_", own), ("local_forecast_", alone)):
         speed = np.nan_to_num(steps[at] - steps[at - 1]) / grid.step_s
         made.append(np.where(at[:, None] < 0, np.nan, steps[at] + off_s[:, None] * speed))
         columns |= stepped.columns(prefix, made[-1])
-    return Outcome(with_columns(log.rows, columns), found | _against_truth(stepped, *made))
+    return Outcome(
+        with_columns(log.rows, columns), found | _against_truth(stepped, made[0], made[1])
+    )
 
 
 def _run(
@@ -207,19 +211,16 @@ def _tracked(stepped: _Stepped, design: Design, local_design: Design) -> Outcome
         inside = np.where(
             (track[target] == track) & (target - np.arange(len(track)) == steps), 0, np.nan
         )
-        errors = [
+        heard, unheard = [
             squares(made.positions[h].T, where[target]) + doubt[target] + inside
             for made in (own, alone)
         ]
-        scores = in_metres(compared(*errors, stepped.series, block_rows))
+        scores = in_metres(compared(heard, unheard, stepped.series, block_rows))
         horizons.append({"horizon_s": round(steps * grid.step_s, 6), **scores})
         if not h:
-            heard = np.where(
-                pd.Series(samples.local[:, 0]).ffill(limit=round(1 / grid.step_s)).isna(), np.nan, 0
-            )
-            outside_outages = in_metres(
-                compared(*(e + heard for e in errors), stepped.series, block_rows)
-            )
+            silent = pd.Series(samples.local[:, 0]).ffill(limit=round(1 / grid.step_s)).isna()
+            steady = np.where(silent, np.nan, heard)
+            outside_outages = in_metres(compared(steady, unheard, stepped.series, block_rows))
     if not horizons[0]["forecasts"]:
         raise too_short(design.warmup + design.target_age + 2, np.diff(grid.bounds).max())
 
@@ -248,7 +249,9 @@ def _tracked(stepped: _Stepped, design: Design, local_design: Design) -> Outcome
         columns |= stepped.columns("forecast_", ahead[0], suffix)
         names = ["across", "along"] if region.shape[1] == 2 else log.settings.local
         columns |= {f"region_{name}_m{suffix}": v for name, v in zip(names, region.T, strict=True)}
-        truths.append(_against_truth(stepped, *ahead, region, scores["horizon_s"] if h else 0))
+        truths.append(
+            _against_truth(stepped, ahead[0], ahead[1], region, scores["horizon_s"] if h else 0)
+        )
 
     found = {k: v for k, v in horizons[0].items() if k != "horizon_s"} | truths[0]
     found |= {
@@ -298,8 +301,10 @@ def _against_truth(
         ]
         truth = (1 - share) * known.values[after - 1] + share * known.values[after]
     truth, order = truth @ stepped.turn.T, np.lexsort((time_s, series))
-    errors = (squares(made, truth)[order] for made in (own, alone))
-    scores = in_metres(compared(*errors, series[order], round(_BLOCK_S / stepped.grid.step_s)))
+    heard, unheard = (squares(made, truth)[order] for made in (own, alone))
+    scores = in_metres(
+        compared(heard, unheard, series[order], round(_BLOCK_S / stepped.grid.step_s))
+    )
     if region is not None and scores["forecasts"]:
         reach = squares((own - truth) / region, np.zeros(1))
         scores["coverage_90"] = float((reach[np.isfinite(reach)] <= 1).mean())

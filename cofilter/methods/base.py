@@ -112,3 +112,8 @@ def engine_for(predictor: str) -> type[Engine]:
 def engines(plan: Plan) -> dict[str, Engine]:
     families = dict.fromkeys(variant.family for variant in plan.variants)
     return {f: engine_of(f)(plan, [v for v in plan.variants if v.family == f]) for f in families}
+
+
+def is_stuck(sensor: Tracks) -> bool:
+    """Whether no track of it ever has a second value."""
+    return not any(np.ptp(c[~np.isnan(c)]) for t in sensor for c in t.T if not np.isnan(c).all())

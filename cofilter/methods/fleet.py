@@ -35,8 +35,8 @@ LOCAL = Method(
     headline=False,
 )
 FLEET = Method(
-    "fleet", "fleet", "finds the sensors' errors by itself, and learns from all vehicles", "#0072B2",
-    ("external",), LOCAL, rank=10,
+    "fleet", "fleet", "finds the sensors' errors by itself, and learns from all vehicles",
+    "#0072B2", ("external",), LOCAL, rank=10,
 )  # fmt: skip
 LEADER = Method(
     "fleet-leader", "fleet", "fleet, which also hears the vehicle ahead", "#009E73",
@@ -85,7 +85,8 @@ class Fleet(Engine):
             )
         if len(settings.local) != len(settings.external):
             raise InputError(
-                "fleet needs two sensors of the same axes. Use --predictor cofilter, without --time."
+                "fleet needs two sensors of the same axes. Use --predictor cofilter, "
+                "without --time."
             )
         return FleetCoFilter(delay, warmup=settings.warmup, **more)
 

@@ -1,5 +1,7 @@
 """A baseline that also hears the leader: the Intelligent Driver Model, tuned in hindsight."""
 
+from typing import Any
+
 import numpy as np
 from scipy.optimize import least_squares
 
@@ -12,7 +14,7 @@ from cofilter.predictors.constant_velocity import ConstantVelocityKalman
 from cofilter.predictors.spans import Timing
 
 _START, _LOWEST, _HIGHEST = np.log(
-    [[25, 1.0, 7, 1, 1.5], [5, 0.02, 0.5, 0.02, 0.05], [80, 4, 20, 6, 30]]
+    [Driver(25, 1, 7, 1, 1.5), Driver(5, 0.02, 0.5, 0.02, 0.05), Driver(80, 4, 20, 6, 30)]
 )
 _ORIGINS = 6000
 
@@ -32,7 +34,7 @@ class Idm(kalman.Kalman):
     ) -> tuple[np.ndarray, np.ndarray]:
         """The filtered position and speed of the vehicle, and of its leader."""
         settings, step_s = self.plan.settings, self.plan.store.step_s
-        told = {
+        told: dict[str, Any] = {
             name: v for name, v in settings.noise_model().items() if name.startswith("external")
         }
         tracker = ConstantVelocityKalman(

@@ -7,7 +7,7 @@ import numpy as np
 
 from cofilter.catalog import PREDICTORS, Method, Variant
 from cofilter.errors import InputError
-from cofilter.methods.base import Engine, Findings, Made, Tracks
+from cofilter.methods.base import Engine, Findings, Made, Tracks, is_stuck
 from cofilter.methods.scene import Scene
 from cofilter.predictors.base import Batch
 from cofilter.predictors.cofilter import CoFilter
@@ -57,7 +57,9 @@ class Paper(Engine):
             )
         predictor = cls.predictor(Variant(settings.method, settings.delay, settings.beta), settings)
         batch = Batch(np.cumsum([0, *map(len, local)]), np.vstack(local), np.vstack(external))
-        return predictor.run_many(local, external), batch.split(predictor.run_unheard(batch))
+        own = predictor.run_many(local, external)
+        # A stuck sensor serves as an intercept, which a local filter could have by itself.
+        return own, own if is_stuck(external) else batch.split(predictor.run_unheard(batch))
 
     def forecasts(self, scene: Scene) -> Iterator[Made]:
         # Whole, because these run tracks of like length side by side.

@@ -93,7 +93,8 @@ def _check_reachable() -> None:
         if getattr(getattr(error, "response", None), "status_code", 0) in (401, 403):
             raise CofilterError(
                 "The Prefect server in PREFECT_API_URL refuses the login. Set "
-                "PREFECT_API_AUTH_STRING to its user:password, or for Prefect Cloud, PREFECT_API_KEY."
+                "PREFECT_API_AUTH_STRING to its user:password, or for Prefect Cloud, "
+                "PREFECT_API_KEY."
             ) from None
         raise CofilterError(
             f"The Prefect server in PREFECT_API_URL does not answer ({type(error).__name__}). "

@@ -90,7 +90,8 @@ def _sentences(run: Run) -> list[str]:
     best, first = near.loc[near.rmse_m.idxmin()], rows.iloc[0]
     if not (main.baseline and shown(first.gain)):
         return [
-            f"On {scope(run)}, {label(best, run)} is best {best.horizon_s:g} s ahead, with an RMSE of {best.rmse_m:.3f} m."
+            f"On {scope(run)}, {label(best, run)} is best {best.horizon_s:g} s ahead, with an RMSE "
+            f"of {best.rmse_m:.3f} m."
         ]
     same = near[(near.predictor == main.predictor) & (near.beta.isna() | (near.beta == main.beta))]
     sentences = [
@@ -109,15 +110,8 @@ def _sentences(run: Run) -> list[str]:
         gains = [
             f"with {_extra(v)} too, {shown(run.by_horizon(v).gain.iloc[-1], '.1%')}" for v in wider
         ]
-        sentences.append(
-            "; ".join(
-                [
-                    f"{rows.horizon_s.iloc[-1]:g} s ahead it saves {shown(rows.gain.iloc[-1], '.1%')}",
-                    *gains,
-                ]
-            )
-            + "."
-        )
+        own = f"{rows.horizon_s.iloc[-1]:g} s ahead it saves {shown(rows.gain.iloc[-1], '.1%')}"
+        sentences.append("; ".join([own, *gains]) + ".")
     winners = [best, far.loc[far.rmse_m.idxmin()]][: 1 + (far.horizon_s.iloc[0] > best.horizon_s)]
     sentences.append(
         "The least error is "

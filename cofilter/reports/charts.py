@@ -1,6 +1,6 @@
 """A figure as data, from which it is drawn for a page or for a paper, and listed as numbers."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -58,7 +58,7 @@ class Chart:
         panels = [
             Panel(**p | {"series": [Series(**s) for s in p["series"]]}) for p in stored["panels"]
         ]
-        return cls(**stored | {"panels": panels})
+        return replace(cls(**stored), panels=panels)
 
     def numbers(self) -> pd.DataFrame:
         """A row for each point."""

@@ -46,7 +46,10 @@ def _sensors(run: Run) -> Table:
     columns = {"noise_var": "white noise (m²)", "drift_var": "drift (m²)"}
     columns |= {"drift_time_s": "drift's time (s)", "offset_var": "offset (m²)"}
     rows = [[r.sensor, r.axis, *(beside(r, name) for name in columns)] for r in found.itertuples()]
-    note = "Variances, as the fleet estimated them from the two streams. The true ones are in brackets."
+    note = (
+        "Variances, as the fleet estimated them from the two streams. The true ones are in "
+        "brackets."
+    )
     return Table("Sensors", ["sensor", "axis", *columns.values()], rows, 2, note)
 
 

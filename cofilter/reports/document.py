@@ -59,10 +59,10 @@ class Document:
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Document":
-        tables = {
-            name: [Table(**table) for table in stored[name]] for name in ("tables", "details")
-        }
-        return cls(**stored | tables | {"charts": [*map(Chart.from_json, stored["charts"])]})
+        page = cls(**stored)
+        page.tables, page.details = ([Table(**t) for t in stored[n]] for n in ("tables", "details"))
+        page.charts = [*map(Chart.from_json, stored["charts"])]
+        return page
 
 
 _TEMPLATES = Environment(

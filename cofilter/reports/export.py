@@ -43,7 +43,9 @@ def export(folder: Path, target: Path) -> list[Path]:
         raise InputError(f"--export {target} is a file. Name a folder.")
     if (folder / STUDY_FILE).exists():
         page, about = stored_page(folder), read_json(folder / STUDY_FILE)
-        numbers = {key: pd.DataFrame(about[key]) for key in ("summary", "claims") if key in about}
+        numbers: dict[str, pd.DataFrame] = {
+            key: pd.DataFrame(about[key]) for key in ("summary", "claims") if key in about
+        }
         text = " ".join([page.title, *page.notes])
         is_ngsim, simulated, sources = ngsim.CREDIT in text, "simulated" in page.title, []
     else:

@@ -59,14 +59,15 @@ def _by_time(found: dict[str, Any], settings: PredictSettings) -> list[str]:
     names = {"local": ", ".join(settings.local), "external": ", ".join(settings.external)}
     error, worse, latency = found["sensor_error_m"], found["worse_sensor"], found["latency_s"]
     sentences = [
-        f"Estimated, without ground truth: {found['step_s']:g} s ahead, forecasts are {_errors(found)}"
+        f"Estimated, without ground truth: {found['step_s']:g} s ahead, forecasts are "
+        f"{_errors(found)}"
     ]
     steady = found["outside_local_outages"]
     if 0 < steady["forecasts"] < 0.995 * found["forecasts"]:
         share = 1 - steady["forecasts"] / found["forecasts"]
         sentences.append(
-            f"For {share:.0%} of them, the local sensor had been silent for over 1 s. The others are "
-            + _errors(steady)
+            f"For {share:.0%} of them, the local sensor had been silent for over 1 s. The "
+            "others are " + _errors(steady)
         )
     if apart := found["disagreement"]:
         mean, own, other = (
@@ -80,8 +81,10 @@ def _by_time(found: dict[str, Any], settings: PredictSettings) -> list[str]:
                 if worse
                 else "The sensors err alike"
             )
-            + f": by an estimated {error['local']:.2g} m for the local one, and {error['external']:.2g} m for the external one.",
-            f"Measured: they disagree by {apart['rms_m']:.2g} m RMS, and by {mean:.2g} m in the mean. "
+            + f": by an estimated {error['local']:.2g} m for the local one, and "
+            f"{error['external']:.2g} m for the external one.",
+            f"Measured: they disagree by {apart['rms_m']:.2g} m RMS, and by {mean:.2g} m in "
+            "the mean. "
             f"Of that mean, {own:.2g} m is charged to the local sensor and {other:.2g} m to the "
             f"external one. No log can tell whose a constant offset is: it goes to the {untrusted} "
             f"sensor, unless you give --trust {untrusted}.",
@@ -103,7 +106,8 @@ def _sensors(found: dict[str, Any]) -> Table:
     rows = [
         [
             row["sensor"], row["axis"], size(row["noise_var"]), size(row["drift_var"]),
-            shown(row["drift_time_s"] if (row["drift_var"] or 0) > 1e-4 else None, ".3g"), size(row["offset_var"]),
+            shown(row["drift_time_s"] if (row["drift_var"] or 0) > 1e-4 else None, ".3g"),
+            size(row["offset_var"]),
         ]
         for row in found["sensors"]
     ]  # fmt: skip
@@ -164,18 +168,22 @@ def _charts(course: pd.DataFrame) -> list[Chart]:
             for n, c in sensors
         ]
         panels.append(Panel("time (s)", f"{name} (m)", series))
-    caption = "Each sample less the vehicle's estimated position, on the track where the sensors overlap most."
+    caption = (
+        "Each sample less the vehicle's estimated position, on the track where the sensors "
+        "overlap most."
+    )
     charts = [
         Chart("sensor_errors", "The sensors' estimated errors", caption, panels, stacked=True)
     ]
     if axes == 2:
         origin = own[["position_1", "position_0"]].iloc[0].to_numpy()
 
-        def path(name: str) -> np.ndarray:
-            return (own[[f"{name}_1", f"{name}_0"]].to_numpy() - origin).T
+        def path(name: str, label: str, colour: str, **style: Any) -> Series:
+            along, across = (own[[f"{name}_1", f"{name}_0"]].to_numpy() - origin).T
+            return Series(label, along, across, colour, **style)
 
-        series = [Series(f"{name} sensor", *path(name), c, "", ".", 1.2) for name, c in sensors]
-        series.append(Series("estimated position", *path("position"), RECORDED, width=1))
+        series = [path(n, f"{n} sensor", c, dash="", mark=".", width=1.2) for n, c in sensors]
+        series.append(path("position", "estimated position", RECORDED, width=1))
         panel = Panel(f"{names[1]} (m)", f"{names[0]} (m)", series)
         charts.append(Chart("path", "The same track", "The axes have different scales.", [panel]))
     return charts

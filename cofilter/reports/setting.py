@@ -26,7 +26,7 @@ def link_words(link: LinkSettings) -> str:
         f"each sender is off by a constant of about {link.bias:g} m": link.bias,
         f"{100 * link.loss:g}% are lost"
         + f" in bursts of {link.burst:g}" * (link.burst > 1): link.loss,
-        f"they take {link.jitter:g} s on average, and are lost if later than the delay": link.jitter,
+        f"they take {link.jitter:g} s on average, and are lost after the delay": link.jitter,
         f"they take as long as in {Path(link.latency_trace or '').name}, and are used if at most "
         f"{link.max_age_s:g} s or the delay old": link.latency_trace,
         f"{link.message_rate or 0:g} are sent a second": link.message_rate,

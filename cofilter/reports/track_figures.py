@@ -1,5 +1,7 @@
 """Figures of tracks that were forecast again."""
 
+from typing import Any
+
 import numpy as np
 
 from cofilter.catalog import Variant
@@ -26,14 +28,14 @@ def trajectory(track: Replay, variants: list[Variant], about: str) -> Chart:
     first = track.warmup + 1 + int(sideways.argmax())
 
     def panel(steps: slice, title: str, size: float) -> Panel:
+        def path(label: str, positions: np.ndarray, colour: str, **style: Any) -> Series:
+            return Series(label, positions[1, steps], positions[0, steps], colour, **style)
+
         series = [
-            Series("local sensor", *track.local[::-1, steps], OBSERVED, "", ".", 2 * size),
-            Series("external sensor", *track.external[::-1, steps], OBSERVED, "", "x", 1.3 * size),
-            *(
-                Series(v.name, *track.one_step(v)[::-1, steps], v.method.colour, width=0.3 + size)
-                for v in variants
-            ),
-            Series("recorded", *track.truth[::-1, steps], RECORDED, width=1.2),
+            path("local sensor", track.local, OBSERVED, dash="", mark=".", width=2 * size),
+            path("external sensor", track.external, OBSERVED, dash="", mark="x", width=1.3 * size),
+            *(path(v.name, track.one_step(v), v.method.colour, width=0.3 + size) for v in variants),
+            path("recorded", track.truth, RECORDED, width=1.2),
         ]
         return Panel(_ALONG, _ACROSS, series, title)
 

@@ -121,7 +121,8 @@ class Vehicles:
         kind = "simulated track" if self.run.about["data"]["simulated"] else "track"
         steps, count = len(track.time_s), len(self.rmse)
         verdict = (
-            f"A {kind} of {steps:,} steps ({self.plan.seconds(np.array(steps)):g} s). One step ahead, "
+            f"A {kind} of {steps:,} steps ({self.plan.seconds(np.array(steps)):g} s). One "
+            "step ahead, "
             f"{self.focus.predictor} has an RMSE of {self.rmse[self.focus.name][name]:.3f} m "
             f"here; {self._rank[name]:,.0f} of the {count:,} tracks have a lower one."
         )

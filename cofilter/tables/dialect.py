@@ -73,7 +73,8 @@ def sniff(source: Source, schema: Schema, settings: ReadSettings) -> Dialect:
     if rows and sum(len(row) > 2 * len(header) for row in rows) > len(rows) / 2:
         raise InputError(
             f"The rows of {source.label} are far longer than its header, as if each held a whole "
-            "track. A row for each vehicle is not supported. Save it with a row for each vehicle and time."
+            "track. A row for each vehicle is not supported. Save it with a row for each vehicle "
+            "and time."
         )
     if rows and all(len(row) == len(header) + 1 and not row[-1] for row in rows):
         header.append("")

@@ -11,7 +11,8 @@ from cofilter.errors import InputError
 
 DAY_S = 86_400
 _CLOCK = r"(?:^|[T\s,_:-]\s*?)(?P<h>\d{1,2}):(?P<m>\d\d)(?::(?P<s>\d\d(?:[.,:]\d+)?))?"
-_WRITTEN = rf"^(?P<date>.*?){_CLOCK}\s*(?P<half>[AaPp]\.?[Mm]\.?)?\s*(?P<zone>Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)?$"
+_HALF, _ZONE = r"(?P<half>[AaPp]\.?[Mm]\.?)", r"(?P<zone>Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)"
+_WRITTEN = rf"^(?P<date>.*?){_CLOCK}\s*{_HALF}?\s*{_ZONE}?$"
 
 
 def parse_times(text: pa.Array) -> pa.Array:
@@ -91,7 +92,8 @@ def date_order(codes: Collection[int], told: str | None, label: str) -> str:
         return str(told)
     if told or not fits:
         raise InputError(
-            f"Not all dates in {label} can be read {told or 'in one order'}. Check them, and --date-order."
+            f"Not all dates in {label} can be read {told or 'in one order'}. Check them, and "
+            "--date-order."
         )
     if len(fits) > 1 and len(firsts) + len(seconds) > 2:
         raise InputError(

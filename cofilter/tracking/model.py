@@ -78,15 +78,16 @@ class FleetModel:
         at, off_s = grid.place(series, time_s)
         if len(np.unique(at)) < 0.8 * len(at):
             raise InputError(
-                f"Rows of one track are closer in time than the model's step of {design.step_s:g} s. "
+                "Rows of one track are closer in time than the model's step of "
+                f"{design.step_s:g} s. "
                 "Thin them, or tell the vehicles apart with track_id."
             )
-        sensors = (
+        seen, heard = (
             Samples(*(v[~np.isnan(values).any(axis=1)] for v in every._replace(values=values)))
             for values in (local, external)
         )
         own, other, _ = grid.filled(
-            *sensors, design.timing._replace(max_age=design.timing.max_age + 1)
+            seen, heard, design.timing._replace(max_age=design.timing.max_age + 1)
         )
         leaders, senders = np.full((2, len(own), design.leaders), np.nan)
         leaders[at] = ahead

@@ -111,7 +111,8 @@ def tracking(workspace: Workspace, experiment: str) -> Iterator[Tracker]:
         raise
     except requests.RequestException:
         raise TrackingError(
-            f"The MLflow tracking server at {where} does not answer. Start it, or check MLFLOW_TRACKING_URI."
+            f"The MLflow tracking server at {where} does not answer. Start it, or check "
+            "MLFLOW_TRACKING_URI."
         ) from None
     except Exception as error:
         raise TrackingError(
@@ -125,7 +126,10 @@ def _cause(error: Exception, given: str, where: str) -> str:
         cure = f'In the checkout, run: pip install ".[{extra}]"' if extra else "Install it"
         return f"it needs the module {error.name}. {cure}"
     if own_store.OUTDATED in str(error):
-        return 'its schema is of another MLflow. Back it up, and run: mlflow db upgrade "$MLFLOW_TRACKING_URI"'
+        return (
+            "its schema is of another MLflow. Back it up, and run: mlflow db upgrade "
+            '"$MLFLOW_TRACKING_URI"'
+        )
     text = (
         (str(error).strip() or type(error).__name__).replace(given or "\0", where).splitlines()[0]
     )
@@ -149,7 +153,8 @@ def _knock(uri: str, scheme: str) -> None:
 def _check_artifacts(location: str) -> None:
     if urlsplit(location).scheme == "s3" and not find_spec("boto3"):
         raise TrackingError(
-            'The experiment keeps its artifacts in S3, which needs boto3. In the checkout, run: pip install ".[s3]".'
+            "The experiment keeps its artifacts in S3, which needs boto3. In the checkout, run: "
+            'pip install ".[s3]".'
         )
 
 

@@ -37,7 +37,8 @@ def show_ui(workspace: Workspace, port: int | None, open_browser: bool) -> None:
             raise CofilterError(
                 f"MLflow's store at {store} cannot be used: {str(error).splitlines()[0]}."
             ) from None
-    url = f"http://{HOST}:{port}/#/experiments{f'/{newest}/runs' * bool(newest)}?workflowType=machine_learning"
+    page = f"experiments/{newest}/runs" if newest else "experiments"
+    url = f"http://{HOST}:{port}/#/{page}?workflowType=machine_learning"
     with mlflow_server(
         uri,
         port,

@@ -34,7 +34,7 @@ class Partition:
 def assemble(
     rows: pa.Table, step_s: float, text_columns: set[str], longest_gap_s: float | None = None
 ) -> Partition:
-    """`rows` come from `Profile.rows`, in any order. With a gap to bridge, they are interpolated."""
+    """From `Profile.rows`, in any order. With a gap to bridge, they are interpolated."""
     rows = rows.unify_dictionaries().combine_chunks()
     time_ms, x, y = (_floats(rows, name) for name in ("time_ms", "x_m", "y_m"))
     owner = _codes(

@@ -82,7 +82,8 @@ def read_clock(
         )
     alone = "" if "recording" in probe else ", and it counts as one recording"
     notes.append(
-        f"Without a clock, it has {1000 / frame_ms:g} frames a second{alone}; --frame-rate overrides."
+        f"Without a clock, it has {1000 / frame_ms:g} frames a second{alone}; --frame-rate "
+        "overrides."
     )
     pairs = _pairs(probe, ["frame"])
     pairs = pairs[pairs.d_frame > 0].assign(d_t=lambda rows: rows.d_frame * frame_ms / 1000)

@@ -170,7 +170,7 @@ class TrajectorySchema:
 
     def _settle_positions(self, header: list[str], places: dict[str, int]) -> None:
         """Either `lat` and `lon` are left, or `y` with or without `x`."""
-        axes = {coordinate_in_name(header[places[r]]): r for r in ("x", "y") if r in places}
+        axes = {coordinate_in_name(header[places[r]]) or "": r for r in ("x", "y") if r in places}
         # Alone, lat and lon may be lateral and longitudinal. Their values tell later.
         if set(axes) == {"lat", "lon"} and any("itude" in header[places[r]].lower() for r in "xy"):
             places |= {coordinate: places.pop(role) for coordinate, role in axes.items()}

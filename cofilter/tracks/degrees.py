@@ -52,7 +52,8 @@ class Projection(NamedTuple):
         if (np.abs(found[:, 0]) > _FARTHEST_M)[np.isfinite(lat + lon)].any():
             raise InputError(
                 f"Some positions lie over {_FARTHEST_M // 1000} km east or west of the others. "
-                "Give each region in a file of its own, and remove rows without a fix, such as 0, 0."
+                "Give each region in a file of its own, and remove rows without a fix, such "
+                "as 0, 0."
             )
         return np.where(np.isfinite(found), found, np.nan)
 

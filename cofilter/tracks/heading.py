@@ -67,7 +67,8 @@ class AlongRoads(TrackStore):
             )
         if not straight.all():
             notes.append(
-                f"In {counted((~straight).sum(), 'recording')}, traffic has no one direction, as on "
+                f"In {counted((~straight).sum(), 'recording')}, traffic has no one "
+                "direction, as on "
                 "a bend or at a junction. Lateral and longitudinal are by the commonest one, and "
                 "neither leaders nor traffic reports are heard there."
             )

@@ -95,7 +95,8 @@ def read_meta(source: Source) -> tuple[float | None, dict[str, str]]:
             written = (rows[0].get("frameRate") or "").replace(",", ".")
             if not re.fullmatch(r"[1-9]\d*(\.\d*)?", written):
                 raise InputError(
-                    f"{name} has no readable frameRate. Get a whole copy, or remove it and give --frame-rate."
+                    f"{name} has no readable frameRate. Get a whole copy, or remove it and give "
+                    "--frame-rate."
                 )
             rate = float(written)
     return rate, kinds

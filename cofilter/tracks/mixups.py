@@ -28,7 +28,8 @@ def check_scenes(table: Spilled, rows: pd.DataFrame) -> None:
             whose = "each id is used again" if role == "recording" else "there are several vehicles"
             flag = shlex.quote(f"{role}={table.written[name]}")
             raise InputError(
-                f"In {table.label}, {whose} under the column {table.written[name]}. Add --column {flag}."
+                f"In {table.label}, {whose} under the column {table.written[name]}. Add "
+                f"--column {flag}."
             )
     if role == "id":
         raise InputError(

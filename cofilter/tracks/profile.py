@@ -59,7 +59,7 @@ class Profile:
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Profile":
         scale, centre = stored["clock"]["scale"], stored["projection"]
-        parts = {
+        parts: dict[str, Any] = {
             "table": Spilled(**stored["table"]),
             "clock": Clock(**stored["clock"] | {"scale": scale and TimeScale(**scale)}),
             "units": Units(**stored["units"]),

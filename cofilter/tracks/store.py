@@ -101,7 +101,10 @@ def why_fragments(manifest: dict[str, Any]) -> str:
     if splits.total() < manifest["vehicles"]:
         return ""
     if splits["jump"] > splits["gap"] + splits["same_time"]:
-        return "Most tracks are fragments, because their positions jump. Check --units and --time-unit."
+        return (
+            "Most tracks are fragments, because their positions jump. Check --units and "
+            "--time-unit."
+        )
     if manifest["settings"].get("step"):
         return "Most tracks are fragments, because of gaps longer than 0.5 s. Use a longer --step."
     return (

@@ -115,6 +115,7 @@ def _common_step(profiles: list[Profile]) -> float:
     if steps and max(steps) > 1.01 * min(steps):
         raise InputError(
             f"{steps[min(steps)]} has a step of {min(steps):g} s, and {steps[max(steps)]} of "
-            f"{max(steps):g} s. Put them on one with --step {_joint_step(steps):g}, or run them separately."
+            f"{max(steps):g} s. Put them on one with --step {_joint_step(steps):g}, or run them "
+            "separately."
         )
     return min(steps, default=ngsim.FRAME_MS / 1000)

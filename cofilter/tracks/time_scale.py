@@ -43,7 +43,8 @@ def judge_unit(
     if step < 1e-3 and values.min() > _SPREADSHEET_1970 and values.max() < 80_000:
         return "days"
     for unit, per_second in (("hhmmss", 1), ("hhmmssfff", 1000)):
-        seconds, skipped = values / per_second, np.abs((steps - step) / per_second - 40) < 0.5
+        seconds, extra = values / per_second, (steps - step) / per_second
+        skipped = (np.abs(extra - 40) < 0.5) | (np.abs(extra - 4040) < 0.5)  # a minute, an hour
         valid = (seconds % 100 < 60) & (seconds % 10_000 < 6000) & (seconds < 240_000)
         if valid.all() and skipped.any() and step < 20 * per_second and not is_ngsim:
             return unit

@@ -23,8 +23,9 @@ def test_constant_velocity_follows_the_protocol(found, traffic):
         assert found.rmse_m.loc["constant velocity", seconds] == pytest.approx(rmse)
 
 
-def test_the_leader_helps(found):
+def test_the_leader_and_the_traffic_help(found):
     assert found.rmse_m.loc["fleet-leader", 5] < found.rmse_m.loc["fleet-local", 5]
+    assert found.rmse_m.loc["fleet-traffic", 5] < found.rmse_m.loc["fleet-leader", 5]
 
 
 def test_anything_less_than_the_whole_data_is_not_comparable(found, traffic, tmp_path):

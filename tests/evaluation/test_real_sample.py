@@ -1,7 +1,9 @@
 """Accuracy on real US-101 tracks."""
 
+import pandas as pd
 import pytest
 
+import cofilter
 from helpers import evaluate, score
 
 
@@ -16,9 +18,14 @@ def run(on_sample):
     return on_sample(delay=1)
 
 
+def ratio(run, predictor, horizon_s, over="kalman"):
+    return score(run, predictor, 1, horizon_s).rmse_m / score(run, over, 1, horizon_s).rmse_m
+
+
 def test_the_paper_and_the_baselines(run):
     known = {
         ("local", None): 0.366,
+        ("local-window", 1): 0.358,
         ("cofilter", 1): 0.337,
         ("kalman-local", None): 0.298,
         ("kalman", 1): 0.263,
@@ -28,6 +35,7 @@ def test_the_paper_and_the_baselines(run):
 
 def test_the_fleet_one_step_ahead(run):
     assert score(run, "fleet", 1).rmse_m <= 0.259
+    assert ratio(run, "fleet", 0.1) <= 0.975
     assert score(run, "fleet", 1).share_gaining >= 0.98
 
 
@@ -37,8 +45,52 @@ def test_the_leader_five_seconds_ahead(run):
     assert score(run, "fleet-leader", 1, 5).rmse_m <= 0.78 * kalman
 
 
-def test_regions_cover_nine_in_ten(run):
-    assert run.summary.coverage_90.dropna().between(0.88, 0.92).sum() == 18
+def test_the_traffic_five_seconds_ahead(run, samples, tmp_path):
+    kalman = score(run, "kalman", 1, 5).rmse_m
+    assert score(run, "fleet-traffic", 1, 5).rmse_m <= 0.68 * kalman
+    rows = pd.read_csv(samples / "us101_sample.csv")
+    unled = rows.drop(columns=rows.filter(regex="(?i)headway|preceding|following").columns)
+    run = evaluate(unled, tmp_path, predictor=["fleet-traffic", "kalman"], delay=1, horizon=5)
+    assert ratio(run, "fleet-traffic", 5) <= 0.81
+
+
+def test_regions_cover_nine_in_ten_in_every_situation(run):
+    overall = run.summary.dropna(subset="coverage_90")
+    assert overall.coverage_90.between(0.88, 0.925).sum() == len(overall) == 24
+    far = run.situations.query("horizon_s == 5").dropna(subset="coverage_90")
+    assert far.coverage_90.between(0.86, 0.945).sum() == len(far) == 20
+    assert score(run, "fleet", 1, 5).region_area_m2 < 114.8  # Those of one size for all.
+    assert score(run, "fleet-leader", 1, 5).region_area_m2 < 89.9
+
+
+@pytest.mark.parametrize(
+    "sensors",
+    [
+        {"noise_correlation": 10, "noise_var": 2, "external_noise_var": 0.01},
+        {"message_rate": 2, "external_noise_var": 0.01},
+        {"sensors": "gnss-roadside"},
+        {"sensors": "two-lidars"},
+    ],
+    ids=str,
+)
+def test_told_nothing_the_fleet_keeps_up_with_a_kalman_filter_told_all(on_sample, sensors):
+    run = on_sample(delay=1, predictor=["kalman", "fleet"], horizon=5, **sensors)
+    assert ratio(run, "fleet", 0.1) <= 1.05
+    assert ratio(run, "fleet", 5) <= 1
+    assert 0.85 <= score(run, "fleet", 1).coverage_90 <= 0.95
+
+
+@pytest.mark.parametrize("name", ["astazero", "zalazone", "i80_pairs"])
+def test_real_platoons(real, name, tmp_path):
+    roles = {"id": "id", "time": "time_s", "x": "x_m", "y": "y_m"}
+    run = cofilter.evaluate(
+        real / f"{name}.parquet", units="metres", delay=1, horizon=5, workspace=tmp_path,
+        column=roles | {"recording": "recording", "preceding": "preceding"}, report=False,
+        predictor=["kalman", "fleet", "fleet-leader", "fleet-traffic"],
+    )  # fmt: skip
+    assert ratio(run, "fleet", 0.1) <= 1
+    assert ratio(run, "fleet", 5) <= 0.93
+    assert ratio(run, "fleet-traffic", 5, "fleet-leader") <= 1.01
 
 
 def test_the_fleet_beats_kalman_at_every_delay(on_sample):

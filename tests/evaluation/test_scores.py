@@ -48,7 +48,7 @@ def judged(run):
 
 def test_the_summary_follows_from_the_saved_forecasts(run, judged):
     for (predictor, horizon_s), rows in judged[0].groupby(["predictor", "horizon_s"]):
-        found = score(run, predictor, 2 if PREDICTORS[predictor].baseline else None, horizon_s)
+        found = score(run, predictor, 2 if PREDICTORS[predictor].by_delay else None, horizon_s)
         expected = {
             "forecasts": len(rows),
             "rmse_m": rows.square.mean() ** 0.5,
@@ -135,12 +135,15 @@ def test_partitioning_changes_no_score(run, traffic, tmp_path):
 
 
 def test_changing_everything_after_an_instant_changes_no_earlier_forecast(traffic, tmp_path):
-    instant, later = 433, traffic.copy()
+    instant, later, trace = 433, traffic.copy(), tmp_path / "trace.csv"
+    trace.write_text("time_s,latency_s\n0,0.02\n0.3,0.45\n0.4,0.01\n0.9,\n1,0.1\n")
     after = later.Frame_ID > instant
     later.loc[after, ["Local_X", "Local_Y", "Space_Headway"]] += [3, 9, 20]
     later.loc[after, "Preceding"] += 2
     given = EVERYTHING | {
-        "predictor": ["cofilter", "fleet", "fleet-leader"],
+        "predictor": ["cofilter", "fleet", "fleet-leader", "fleet-traffic"],
+        "drift_var": 0.5,
+        "latency_trace": trace,
         "save_predictions": True,
     }
     both = saved(evaluate(traffic, tmp_path / "a", **given)).merge(
@@ -214,3 +217,93 @@ def test_noise_free_stopped_cars_are_scored(traffic, tmp_path):
 def test_fragments_get_an_explanation(traffic, tmp_path):
     with pytest.raises(InputError, match="long enough"):
         evaluate(traffic.sample(500, random_state=0), tmp_path)
+
+
+def test_a_dead_sensor_gains_nothing_for_any_method(traffic, tmp_path):
+    run = evaluate(traffic, tmp_path, **EVERYTHING | {"loss": 1, "delay": 2, "horizon": 2})
+    gains = run.summary.dropna(subset="gain")
+    assert set(gains.predictor) == {name for name in PREDICTORS if PREDICTORS[name].hears}
+    assert gains.gain.abs().max() < 0.005
+
+
+def test_situations_divide_the_forecasts_by_what_the_vehicle_did(run, judged):
+    own = run.situations.query("predictor == 'fleet' and delay == 2 and horizon_s == 3")
+    whole = score(run, "fleet", 2, 3)
+    assert len(own) == 5
+    assert own.forecasts.sum() == whole.forecasts
+    assert np.average(own.rmse_m**2, weights=own.forecasts) == pytest.approx(whole.rmse_m**2)
+    assert ((own.gain_low < own.gain) & (own.gain < own.gain_high)).all()
+    tracks = judged[1].sort_values(["track_id", "frame"])
+    sideways = tracks[tracks.groupby("track_id").x_m.diff(20).abs() > 1]
+    rows = judged[0].query("predictor == 'fleet' and horizon_s == 3")
+    rows = rows.merge(sideways[["track_id", "frame"]].rename(columns={"frame": "origin"}))
+    changing = own.set_index("situation").loc["changing lane"]
+    assert changing.forecasts == len(rows)
+    assert changing.rmse_m == pytest.approx(rows.square.mean() ** 0.5)
+
+
+def test_those_that_hear_more_do_better_far_ahead(run):
+    rmse = run.summary.query("delay == 2 and horizon_s == 5").set_index("predictor").rmse_m
+    assert rmse["idm"] < 0.9 * rmse["kalman"]
+    assert rmse["fleet-traffic"] < rmse["fleet-leader"] < rmse["fleet"]
+
+
+def test_with_nobody_connected_the_traffic_adds_nothing(traffic, tmp_path):
+    given = {"predictor": ["fleet", "fleet-traffic"], "delay": 1, "horizon": 5}
+    none, some = (evaluate(traffic, tmp_path, penetration=p, **given) for p in (0, 0.5))
+    alone = score(none, "fleet", 1, 5).rmse_m
+    assert score(none, "fleet-traffic", 1, 5).rmse_m == pytest.approx(alone, rel=0.001)
+    assert score(some, "fleet", 1, 5).rmse_m == pytest.approx(alone)
+    assert score(some, "fleet-traffic", 1, 5).rmse_m < 0.9 * alone
+
+
+@pytest.mark.parametrize("degrees", [37, 90, 200])
+def test_the_road_may_run_any_way(degrees, traffic, tmp_path):
+    given = {"predictor": ["kalman", "fleet-traffic"], "delay": 1, "horizon": 3}
+    rows = traffic[["Vehicle_ID", "Frame_ID", "Local_X", "Local_Y", "Preceding"]]
+    place = (rows.Local_X + 1j * rows.Local_Y).to_numpy() * np.exp(1j * np.radians(degrees))
+    turned = rows.assign(Local_X=place.real + 5000, Local_Y=place.imag)
+    straight = evaluate(rows, tmp_path / "a", **given)
+    run = evaluate(turned, tmp_path / "b", save_predictions=True, **given)
+    # A quarter turn is read as swapped axes, which mirrors the lateral noise.
+    columns = ["rmse_m", "rmse_longitudinal_m", "rmse_lateral_m"][: 2 + (degrees != 90)]
+    assert_allclose(run.summary[columns], straight.summary[columns], rtol=0.02)
+    made = saved(run).query("predictor == 'kalman' and horizon_s == 0.1")
+    both = made.merge(run.streams(), on=["track_id", "frame"])
+    assert np.hypot(both.x_m_x - both.x_m_y, both.y_m_x - both.y_m_y).max() < 5
+    assert both.x_m_y.max() <= 0.3048 * turned.Local_X.max()
+
+
+def test_on_a_ring_road_leaders_and_traffic_are_skipped_with_a_note(platoon, tmp_path):
+    place = (300 + platoon.Local_X) * np.exp(1j * platoon.Local_Y / 300)
+    ring = platoon[["Vehicle_ID", "Frame_ID", "Preceding"]].assign(
+        Local_X=place.to_numpy().real, Local_Y=place.to_numpy().imag
+    )
+    run = evaluate(ring, tmp_path, delay=1, horizon=1)
+    assert not {"idm", "fleet-leader", "fleet-traffic"} & set(run.summary.predictor)
+    assert "no one direction" in run.about["notes"][0]
+
+
+def scenes(traffic, steps):
+    """Short recordings whose clocks all begin at 0."""
+    scene, frame = np.divmod(traffic.Frame_ID, steps)
+    rows = traffic[["Vehicle_ID", "Local_X", "Local_Y"]]
+    return rows.assign(Frame_ID=frame, recording=scene)
+
+
+def test_short_scenes_learn_from_each_other(traffic, tmp_path):
+    run = evaluate(scenes(traffic, 50), tmp_path, delay=1, horizon=1)
+    assert score(run, "fleet", 1).gain > 0.85 * score(run, "kalman", 1).gain > 0.1
+    assert "cofilter-d1" in run.about["starved"]
+
+
+def test_a_warm_start_knows_a_recording_by_its_content(traffic, tmp_path):
+    given = {"predictor": "fleet", "delay": 1, "horizon": 0.1}
+    early, late = (scenes(traffic, 350).query(f"recording == {n}") for n in (0, 1))
+    first = evaluate(early, tmp_path, **given).folder
+    renamed, namesake = (
+        " ".join(evaluate(rows, tmp_path, warm_start=first, **given).about["notes"])
+        for rows in (early.assign(recording=7), late.assign(recording=0))
+    )
+    assert "not out of sample" in renamed
+    assert "not out of sample" not in namesake

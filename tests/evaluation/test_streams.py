@@ -4,8 +4,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cofilter.sensors.leaders import vehicles_ahead
-from cofilter.sensors.link import Link
+from cofilter.sensors.link import Link, is_connected
 from cofilter.sensors.streams import Measured, Streams, synthesize
+from cofilter.sensors.trace import read_trace
 from cofilter.settings import LinkSettings
 from helpers import stored
 
@@ -56,11 +57,41 @@ def test_an_offset_is_constant_for_each_sender():
 
 
 def test_a_message_later_than_the_delay_is_lost():
-    latency = link(jitter=0.1).latency_s("external", len(STILL))[:, None]
-    measured = Measured(STILL, STILL, STILL[:, :1], STILL[:, :1], np.hstack([latency, latency]))
-    for delay_s in (0.1, 0.3):
-        for arrived in measured.in_time(delay_s):
-            assert np.isnan(arrived).mean() == pytest.approx(np.exp(-delay_s / 0.1), abs=0.005)
+    latency = link(jitter=0.1).latency_s("external", ONE_SENDER)[:, None]
+    measured = Measured(STILL, STILL, STILL[:, :1], STILL[:, :1], latency[:, [0, 0]], STILL[:, :0])
+    for delay in (1, 3):
+        batch = measured.batch(np.array([0, len(STILL)]), delay, 0.1)
+        for arrived in (batch.external, batch.leaders):
+            assert np.isnan(arrived).mean() == pytest.approx(np.exp(-delay), abs=0.005)
+
+
+def test_each_sensor_has_its_own_drift_on_top_of_its_noise():
+    drifts = {"drift_var": 2, "drift_time": 1, "external_drift_var": 0.5}
+    drifts["external_drift_time"] = 0.2
+    local, external = link(**drifts).local(STILL), messages(**drifts)
+    for error, variance, time_s in ((local, 2, 1), (external, 0.5, 0.2)):
+        assert error.var() == pytest.approx(0.1 + variance, rel=0.05)
+        kept = variance * np.exp(-0.2 / time_s)
+        assert np.mean(error[2:] * error[:-2]) == pytest.approx(kept, rel=0.05)
+    assert abs(np.corrcoef(local[:, 0], external[:, 0])[0, 1]) < 0.03
+
+
+def test_each_sender_replays_a_trace_from_a_start_of_its_own(tmp_path):
+    ramp = pd.DataFrame({"time_s": 50 + np.arange(100) / 10, "latency_s": np.arange(100) / 1000})
+    ramp.sample(frac=1, random_state=0).to_csv(tmp_path / "trace.csv")
+    traced = Link(LinkSettings(), 0.1, "a", read_trace(tmp_path / "trace.csv"))
+    one, other = (traced.latency_s("leader1", np.full(250, sender)) for sender in (1, 2))
+    assert set(np.diff(one * 1000).round() % 100) == {1}
+    assert one[0] != other[0]
+
+
+def test_smaller_shares_of_connected_vehicles_lie_within_larger_ones():
+    few, many = (
+        {n for n in range(4000) if is_connected(LinkSettings(penetration=share), str(n))}
+        for share in (0.1, 0.5)
+    )
+    assert few < many
+    assert (len(few), len(many)) == pytest.approx((400, 2000), rel=0.1)
 
 
 def test_a_tracks_stream_does_not_depend_on_its_company(traffic, tmp_path):

@@ -9,7 +9,7 @@ from mlflow import MlflowClient
 from pandas.testing import assert_frame_equal
 
 from cofilter import load_run
-from cofilter.processes.children import free_port
+from cofilter.processes.children import answers, free_port
 from helpers import all_ended, cli, cli_json, evaluate, refusal, running, stored, until
 
 FLAGS = ["--delay", 1, "--horizon", 1]
@@ -135,3 +135,24 @@ def test_a_prefect_server_that_is_down_is_named(traffic_csv, tmp_path):
     assert "PREFECT_API_URL" in refusal(
         cli("run", traffic_csv, cwd=tmp_path, environment=environment)
     )
+
+
+def test_a_prefect_server_that_wants_a_login_and_then_dies_costs_no_result(traffic_csv, tmp_path):
+    port, home = free_port(), {"PREFECT_HOME": str(tmp_path)}
+    server = [sys.executable, "-m", "cofilter.processes.prefect_app"]
+    secret = home | {"PREFECT_SERVER_API_AUTH_STRING": "me:s3cret"}
+    secret["PREFECT_SERVER_DATABASE_MIGRATE_ON_START"] = "False"
+    secret["PREFECT_SERVER_UI_ENABLED"] = "False"
+    client = home | {"PREFECT_API_URL": f"http://127.0.0.1:{port}/api"}
+    command = ["run", traffic_csv, *FLAGS, "--predictor", "kalman", "--workspace", tmp_path / "w"]
+    with running(port, "temporary", command=server, environment=secret) as process:
+        until(lambda: answers(client["PREFECT_API_URL"] + "/health", 2))
+        assert "PREFECT_API_AUTH_STRING" in refusal(cli(*command, environment=client))
+        client["PREFECT_API_AUTH_STRING"] = "me:s3cret"
+        with running(*command, "--json", environment=client) as run:
+            until(lambda: list(tmp_path.glob("w/work/*")))
+            process.kill()
+            out, said = run.communicate(timeout=90)
+    assert json.loads(out)["run_id"]
+    assert "stopped answering" in said
+    assert "Traceback" not in said

@@ -13,16 +13,17 @@ from numpy.testing import assert_allclose
 from cofilter import FleetCoFilter, load_run
 from cofilter.processes.children import answers, free_port
 from cofilter.tracking.ui import mlflow_server
-from helpers import all_ended, cli, cli_json, refusal, running, until
+from helpers import all_ended, cli, cli_json, command, refusal, running, until
 
 SMALL = ["--predictor", "cofilter", "--delay", 1]
 
 
 @pytest.fixture(scope="module")
 def default(tmp_path_factory):
-    """As a newcomer runs it: no source, no server, an empty folder."""
+    """As a newcomer runs it: no source, no server, an empty folder, and a proxy that is down."""
     folder = tmp_path_factory.mktemp("newcomer")
-    result = cli_json("run", cwd=folder)
+    proxy = {"ALL_PROXY": f"socks5://127.0.0.1:{free_port()}"}
+    result = cli_json("run", cwd=folder, environment=proxy)
     return result, folder / "data", MlflowClient(f"sqlite:///{folder}/data/mlflow.db")
 
 
@@ -40,7 +41,7 @@ def test_the_default_run_logs_a_comparison_a_model_and_pages_to_browse(default, 
     assert load_run(result["run_id"], workspace).about["summary"] == result["summary"]
 
     runs, parent = children(client, result["run_id"]), client.get_run(result["run_id"])
-    assert len(runs) == 3 + 4 * 3
+    assert len(runs) == 3 + 7 * 3
     assert {run.info.status for run in (parent, *runs.values())} == {"FINISHED"}
     assert len({frozenset(run.data.metrics) for run in runs.values()}) == 1
     fleet, summary = runs["fleet-d3"], pd.DataFrame(result["summary"]).query("predictor == 'fleet'")
@@ -53,7 +54,13 @@ def test_the_default_run_logs_a_comparison_a_model_and_pages_to_browse(default, 
     figures = {
         Path(found.path).stem for found in client.list_artifacts(parent.info.run_id, "figures")
     }
-    assert figures == {"trajectory", "cumulative_gain", "gain_by_delay", "error_by_horizon"}
+    assert figures == {
+        "trajectory", "cumulative_gain", "gain_by_delay", "error_by_horizon", "time_space",
+    }  # fmt: skip
+    assert parent.data.metrics["sensors/local/lateral/noise_var"] == pytest.approx(0.1, rel=0.05)
+    queue = pd.DataFrame(result["situations"]).query("predictor == 'fleet' and delay == 3")
+    queue = queue.query("situation == 'queueing' and horizon_s == 5")
+    assert fleet.data.metrics["situations/queueing/rmse_m_at_5s"] == queue.rmse_m.item()
 
     monkeypatch.setenv("MLFLOW_TRACKING_URI", client.tracking_uri)
     check_logged_model(result, workspace, runs["fleet-leader-d1"])
@@ -109,7 +116,7 @@ def test_results_wait_for_a_tracking_server_that_is_down(traffic_csv, prefect, t
     with mlflow_server(f"sqlite:///{remote}.db", port, "--artifacts-destination", str(remote)):
         parent = cli("log", "--workspace", tmp_path, environment=environment).stdout.split()[-1]
         client = MlflowClient(environment["MLFLOW_TRACKING_URI"])
-        assert set(children(client, parent)) == {"local", "cofilter-d1"}
+        assert set(children(client, parent)) == {"local", "local-window-d1", "cofilter-d1"}
         assert "report.html" in [found.path for found in client.list_artifacts(parent)]
         assert "Nothing" in cli("log", "--workspace", tmp_path, environment=environment).stderr
     assert not (tmp_path / "mlflow.db").exists()
@@ -128,6 +135,8 @@ def test_a_sweep_ingests_once_and_logs_comparable_runs(traffic_csv, prefect, tmp
     assert (clean.params["loss"], lossy.params["loss"]) == ("0.0", "0.5")
     assert clean.metrics["gain"] > lossy.metrics["gain"] > 0
     assert (Path(result["folder"]) / "figures" / "gain_by_delay.png").exists()
+    command("report", result["folder"], "--export", tmp_path / "paper")
+    assert (tmp_path / "paper/figures/gain_by_delay.pdf").exists()
 
     client.delete_experiment(client.get_run(result["run_id"]).info.experiment_id)
     assert "--experiment" in refusal(cli("run", traffic_csv, cwd=tmp_path, environment=prefect))

@@ -28,7 +28,7 @@ for changes, settle_s in json.loads(sys.argv[1]):
 
 def test_a_schedule_fires_on_a_real_server_and_stops_cleanly(traffic_csv, tmp_path):
     (inbox := tmp_path / "inbox").mkdir()
-    (inbox / "bad.csv").write_text("Vehicle_ID,Frame_ID,Local_Y\n1,1,1\n")
+    (inbox / "bad.csv").write_text("Vehicle_ID,Frame_ID,Local_X\n1,1,1\n")
     shutil.copy(traffic_csv, inbox)
     port = free_port()
     api = httpx.Client(base_url=f"http://127.0.0.1:{port}/api", timeout=30)
@@ -62,10 +62,14 @@ def test_a_schedule_fires_on_a_real_server_and_stops_cleanly(traffic_csv, tmp_pa
 def test_a_tick_works_only_on_settled_new_data_or_new_settings(traffic_csv, prefect, tmp_path):
     (tmp_path / "inbox").mkdir()
     shutil.copy(traffic_csv, tmp_path / "inbox")
-    plan = json.dumps([({}, 3600), ({}, 0), ({"threads": 1}, 0), ({"seed": 1}, 0)])
+    (tmp_path / "inbox/gone.csv").symlink_to(tmp_path / "nowhere")
+    shutil.copytree(tmp_path / "inbox", tmp_path / "other", ignore_dangling_symlinks=True)
+    changes = [{}, {"threads": 1}, {"source": "other"}, {"seed": 1}]
+    plan = json.dumps([({}, 3600), *((change, 0) for change in changes)])
     done = cli(plan, command=[sys.executable, "-c", TICK], cwd=tmp_path, environment=prefect)
     outcomes = [line[5:] for line in done.stdout.splitlines() if line.startswith("TICK")]
-    assert outcomes == ["Completed 0", "Completed 1", "Idle 1", "Completed 2"], done.stderr
+    assert outcomes == ["Failed 0", "Completed 1", "Idle 1", "Completed 2", "Failed 3"], done.stderr
+    assert done.stdout.count("gone.csv") == 2  # once for each set of settings
 
 
 def test_the_ready_jobs_are_deployable_and_run(traffic_csv, prefect, tmp_path):
@@ -83,9 +87,8 @@ def test_the_ready_jobs_are_deployable_and_run(traffic_csv, prefect, tmp_path):
         assert load_settings(kind, FLOWS / f"{name}.toml", {}).experiment == name.replace("_", " ")
 
     shutil.copytree(FLOWS, tmp_path, dirs_exist_ok=True)
-    httpx.post(
-        prefect["PREFECT_API_URL"] + "/work_pools/", json={"name": "cofilter", "type": "process"}
-    )
+    pool = cli(command=[sys.executable, "create_pool.py"], cwd=tmp_path, environment=prefect)
+    assert "Created" in pool.stdout, pool.stderr
     deploy = [sys.executable, "-m", "prefect", "--no-prompt", "deploy", "--all"]
     assert (
         cli(command=deploy, cwd=tmp_path, environment=prefect).stdout.count("successfully created")

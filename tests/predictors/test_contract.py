@@ -29,6 +29,7 @@ MAKERS = {
     "varying": lambda delay: DelayedKalman(CAR, delay, steady=False),
     "velocity": lambda delay: ConstantVelocityKalman(delay, process_noise=(0.1, 1)),
     "offset": lambda delay: ConstantVelocityKalman(delay, process_noise=(0.1, 1), offset_std=1),
+    "drifting": lambda delay: ConstantVelocityKalman(delay, process_noise=(0.1, 1), drift_var=1),
     "fleet": lambda delay: FleetCoFilter(delay, horizons_s=[1]),
 }
 pytestmark = [
@@ -101,7 +102,9 @@ def test_tracks_may_have_any_length(make, delay):
     tracks = [track(steps, steps) for steps in (0, 1, 3, 21, 22, 45)]
     forecasts = make(delay).run_many(*zip(*tracks, strict=True))
     assert [f.shape for f in forecasts] == [local.shape for local, _ in tracks]
-    assert_allclose(forecasts[-1], make(delay).run(*tracks[-1]), atol=1e-9)
+    # A fleet learns from the others too.
+    apart = 0.2 if isinstance(make(delay), FleetCoFilter) else 1e-9
+    assert_allclose(forecasts[-1], make(delay).run(*tracks[-1]), atol=apart)
 
 
 def test_bad_samples_are_refused_by_name(make, delay):

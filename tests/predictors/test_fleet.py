@@ -27,7 +27,7 @@ def road(traffic):
 
 
 def fleet():
-    return FleetCoFilter(delay=2, horizons_s=[1, 3], leaders=1)
+    return FleetCoFilter(delay=2, horizons_s=[1, 3], leaders=1, traffic=True)
 
 
 def test_interleaved_live_vehicles_get_the_batch_forecasts(road):
@@ -106,3 +106,24 @@ def test_both_directions_of_travel_share_weights(road):
     mirrored = given | {n: [-t for t in given[n]] for n in ("locals", "externals", "leaders")}
     north, south = (fleet().forecast_many(**case)[-9].positions for case in (given, mirrored))
     assert_allclose(north, -south, atol=1e-8)
+
+
+def test_weights_have_names(road):
+    weights = fleet().fit(**road[0]).weights
+    assert list(weights) == [0.1, 1, 3]
+    assert weights.index.is_unique
+    assert weights.loc["longitudinal"].filter(like="leader1_near_opening", axis=0)[3].sum() > 0
+
+
+def test_a_vehicle_hears_neither_itself_nor_the_other_carriageway(road):
+    own, other = (road[0]["locals"][n] for n in (30, 28))
+    oncoming = other[-1] - (other - other[0])
+
+    def forecasts(tracks, traffic):
+        fleet = FleetCoFilter(1, horizons_s=[3], traffic=traffic)
+        return fleet.forecast_many(tracks, tracks)[0].positions
+
+    for tracks in ([own], [own, oncoming]):
+        assert_allclose(forecasts(tracks, True), forecasts(tracks, False), atol=1e-9)
+    apart = forecasts([own, other], True) - forecasts([own, other], False)
+    assert np.nanmax(np.abs(apart)) > 1e-3

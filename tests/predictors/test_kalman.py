@@ -12,7 +12,7 @@ SYSTEM = consensus_system(seed=3, n=4)
 DELAYS = [None, 0, 1, 3]
 
 
-def replayed(system, local, external, delay, mean, covariance):
+def replayed(system, local, external, delay, mean, covariance, shown=None):
     """For each step, a new filterpy filter over exactly what has arrived."""
     forecasts = []
     for k in range(len(local)):
@@ -28,7 +28,7 @@ def replayed(system, local, external, delay, mean, covariance):
             if delay is not None and t < k - delay and not np.isnan(external[t, 0]):
                 peer.update(external[t], system.R_ext, system.C_ext)
             peer.predict()
-        forecasts.append(system.C @ peer.x)
+        forecasts.append((system.C if shown is None else shown) @ peer.x)
     return np.array(forecasts)
 
 
@@ -83,3 +83,29 @@ def test_horizons_are_seconds(step_s):
     assert_allclose(forecast.positions[-1, :, 0] - path[-1], [7 * step_s, 7, 35], atol=1e-4)
     with pytest.raises(ValueError, match="whole number"):
         ConstantVelocityKalman(process_noise=[1], horizons_s=[1.25], step_s=step_s)
+
+
+def test_drifts_and_messages_out_of_order_equal_filterpy():
+    keep = np.exp(-0.1 / np.array([5, 0.7]))
+    A = block_diag([[1, 0.1], [0, 1]], *keep)
+    Q = block_diag(Q_continuous_white_noise(2, 0.1, 1.3), *([2, 0.4] * (1 - keep**2)))
+    system = LinearSystem(A, [1, 0, 1, 0], [1, 0, 0, 1], Q, 0.1, 0.3)
+    _, local, external = system.simulate(40, seed=0)
+    ages = np.random.default_rng(0).integers(0, 8, 40)
+
+    def ours():
+        return ConstantVelocityKalman(
+            1, process_noise=[1.3], external_noise_var=0.3, drift_var=2, drift_time_s=5,
+            external_drift_var=0.4, external_drift_time_s=0.7, max_age_s=0.5,
+        )  # fmt: skip
+
+    (batch,) = ours().forecast_many([local], [external], latencies_s=[ages / 10])
+    live, steps, ages = ours(), np.arange(40), np.maximum(ages, 1)
+    for k in steps[:-1]:
+        arrived = np.where(((steps + ages <= k) & (ages <= 5))[:, None], external, np.nan)
+        start = [local[0, 0], 0, 0, 0], np.diag([1e4, 1e4, 2, 0.4])
+        expected = replayed(system, local[: k + 2], arrived, 0, *start, np.eye(1, 4))[-1]
+        for sent in np.flatnonzero(steps + ages == k):
+            live.receive(external[sent], int(ages[sent]))
+        live.update(local[k])
+        assert_allclose([batch.positions[k, 0], live.predict()], [expected] * 2, atol=1e-7)

@@ -37,6 +37,10 @@ class Socrata(BaseHTTPRequestHandler):
             fault = portal.faults.pop(0) if portal.faults else None
         body = rows.to_csv(index=False, quoting=csv.QUOTE_ALL).encode()
         self.send_response(fault if isinstance(fault, int) else 200)
+        if fault == 400:
+            body = b'{"error": true, "message": "No such column: local_y"}'
+        if fault == 302:
+            self.send_header("Location", f"{portal.url}/moved{self.path}")
         if fault == 429:
             self.send_header("Retry-After", "7")
         if fault != "cut unannounced":
@@ -122,3 +126,22 @@ def test_the_command_takes_a_range_credits_the_data_and_hides_the_token(portal, 
     refused = cli(*command, "1-9999", environment=environment)
     assert "COFILTER_PORTAL_TOKEN" in refusal(refused)
     assert "s3cret" not in done.stdout + done.stderr + refused.stderr
+
+
+def test_a_pending_query_is_awaited_and_a_slow_one_halved(portal, few, tmp_path, waits):
+    portal.faults, portal.cap = [202] * 9 + [408], 10**6
+    path = download(Workspace.at(tmp_path), "us-101", url=portal.url)
+    assert len(pd.read_csv(path)) == len(few) + 50
+    assert len(waits) == 9
+    assert len(set(pages(portal)[:10])) == 1
+    assert pages(portal)[10] != pages(portal)[9]
+
+
+@pytest.mark.parametrize(
+    ("status", "message"),
+    [(400, "HTTP 400: No such column: local_y"), (302, r"give --base-url http://\S+/moved$")],
+)
+def test_a_refusal_gives_its_reason_and_a_redirect_its_target(status, message, portal, tmp_path):
+    portal.faults = [status]
+    with pytest.raises(CofilterError, match=message):
+        download(Workspace.at(tmp_path), "us-101", url=portal.url)

@@ -1,6 +1,6 @@
 import pytest
 
-from cofilter import InputError, read_tracks
+from cofilter import read_tracks
 
 
 @pytest.mark.parametrize(
@@ -31,6 +31,7 @@ def test_a_metric_headway_is_not_taken_for_feet(samples):
     )
 
 
-def test_a_missing_column_is_named(samples):
-    with pytest.raises(InputError, match="no column Local_X"):
-        read_tracks(samples / "formats/no_lateral.csv")
+def test_a_file_without_a_lateral_position_says_so(samples):
+    tracks = read_tracks(samples / "formats/no_lateral.csv", units="metres")
+    assert (tracks.x_m == 0).all()
+    assert "lateral" in " ".join(tracks.attrs["manifest"]["notes"])

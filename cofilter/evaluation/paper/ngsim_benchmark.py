@@ -5,7 +5,7 @@ uses the training ids alone, and ends before the test.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -25,12 +25,12 @@ from cofilter.tracks.store import TrackStore
 HORIZONS_S = (1, 2, 3, 4, 5)
 _HISTORY, _FUTURE = np.arange(-30, 1, 2), 10 * np.array(HORIZONS_S)
 # The positions are free of noise, so these fleets do without a filter.
+_LOCAL = Design(None, tuple(5 * s for s in HORIZONS_S), 0.2, warmup=len(_HISTORY) - 1)
 _DESIGNS = {
-    name: Design(delay, tuple(5 * s for s in HORIZONS_S), 0.2, leaders, len(_HISTORY) - 1, traffic=traffic)
-    for name, delay, leaders, traffic in (
-        ("fleet-local", None, 0, False), ("fleet-leader", 0, 1, False), ("fleet-traffic", 0, 1, True)
-    )
-}  # fmt: skip
+    "fleet-local": _LOCAL,
+    "fleet-leader": replace(_LOCAL, delay=0, leaders=1),
+    "fleet-traffic": replace(_LOCAL, delay=0, leaders=1, traffic=True),
+}
 _WIDEST = _DESIGNS["fleet-traffic"]
 # A report rests on 2 s of its sender's samples, so it counts for this many frames.
 _REPORT_FRAMES = 10

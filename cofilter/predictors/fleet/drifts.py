@@ -1,32 +1,36 @@
-"""The shapes that a sensor's drift may have, each a sum of two exponential correlations.
+"""The shapes that a sensor's drift may have, by their correlation over time.
 
-Most are Gauss-Markov. A receiver that filters its own fixes drifts more smoothly than that, and a
-tracker on two time scales. Without those shapes, such a drift would be charged to the wrong sensor.
+Most drifts are Gauss-Markov. A receiver that filters its own fixes drifts more smoothly, and
+without such shapes its drift would be charged to the sensor whose white noise can hide it.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 _USUAL_S, _DECADES = 15.0, 0.52  # Measured sensors drift over 2 to 30 s.
-_FINE_S, _COARSE_S = 10 ** np.arange(-0.5, 2.1, 0.125), 10 ** np.arange(0.75, 2.1, 0.25)
+_BELL = np.inf
+# Each family's prior, the time over which it is smoothed, and the times of its members.
+_FAMILIES = (
+    (0.6, 0.0, (0.3, 0.6, 1, 1.8, 3.2, 5.6, 9, 13, 18, 24, 32, 45, 65, 100)),
+    *((0.09, smoothing_s, (6, 15, 40, 100)) for smoothing_s in (0.5, 1.5, 4)),
+    (0.09, _BELL, (2.5, 4.5, 8, 15, 30)),
+)
 
 
-def _shapes() -> np.recarray:
-    # A smoothed drift is a Gauss-Markov one less a quick one, such that its slope at 0 vanishes.
-    families = [(0.6, [(time_s, 1.0, 0.0) for time_s in _FINE_S])]
-    for quick_s in (0.35, 0.8, 1.8):
-        families.append((0.07, [(t, quick_s, -quick_s / (t - quick_s)) for t in _COARSE_S]))
-    families += [(0.1, [(t, 0.8, share) for t in _COARSE_S[1::2]]) for share in (0.15, 0.35)]
-    rows = []
-    for weight, members in families:
-        likely = np.array(
-            [np.exp(-0.5 * (np.log10(t / _USUAL_S) / _DECADES) ** 2) for t, *_ in members]
-        )
-        stride = 4 if len(members) > 10 else 3
-        for place, ((time_s, quick_s, share), odds) in enumerate(zip(members, likely, strict=True)):
-            prior, coarse = weight * odds / likely.sum(), place % stride == stride - 2
-            # The filter has one drift, so it takes a part of a quick one for white noise.
-            rows.append((time_s, quick_s, share, 0.5 * max(share, 0), prior, coarse))
-    return np.rec.fromrecords(rows, names="time_s,quick_s,quick_share,as_white,prior,coarse")
+class Shapes(NamedTuple):
+    time_s: np.ndarray
+    smoothing_s: np.ndarray
+    prior: np.ndarray
+
+
+def _shapes() -> Shapes:
+    columns = []
+    for prior, smoothing_s, times_s in _FAMILIES:
+        decades = np.log10(np.array(times_s) / _USUAL_S)
+        likely = np.exp(-0.5 * (decades / _DECADES) ** 2) * np.gradient(decades)
+        columns.append(np.broadcast_arrays(times_s, smoothing_s, prior * likely / likely.sum()))
+    return Shapes(*np.hstack(columns))
 
 
 SHAPES = _shapes()
@@ -34,10 +38,13 @@ SHAPES = _shapes()
 
 def correlations(lags_s: np.ndarray) -> np.ndarray:
     """Shape (lags, shapes)."""
-    slow, quick = (np.exp(-lags_s[:, None] / time_s) for time_s in (SHAPES.time_s, SHAPES.quick_s))
-    return (1 - SHAPES.quick_share) * slow + SHAPES.quick_share * quick
+    lags_s, slow_s, is_bell = lags_s[:, None], SHAPES.time_s, SHAPES.smoothing_s == _BELL
+    quick_s = np.where(is_bell, 0, SHAPES.smoothing_s) + 1e-12
+    # A Gauss-Markov drift through a first-order lag.
+    lagged = slow_s * np.exp(-lags_s / slow_s) - quick_s * np.exp(-lags_s / quick_s)
+    return np.where(is_bell, np.exp(-((lags_s / slow_s) ** 2)), lagged / (slow_s - quick_s))
 
 
 def tolerances(lags_s: np.ndarray) -> np.ndarray:
     """The share by which a real drift may miss the nearest shape: (lags, shapes)."""
-    return 0.04 + (SHAPES.quick_share != 0) * 0.5 / (1 + lags_s[:, None])
+    return 0.04 + (SHAPES.smoothing_s > 0) * 3 / (1 + lags_s[:, None])

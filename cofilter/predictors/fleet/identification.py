@@ -8,20 +8,19 @@ sizes on all axes or with sizes of their own.
 
 import math
 from functools import cache
-from itertools import product
+from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
 
 from cofilter.predictors.fleet import sensing as s
 from cofilter.predictors.fleet.drifts import SHAPES, correlations, tolerances
-from cofilter.predictors.fusion import Noise
 from cofilter.support.compiled import Floats, Ints, helper, kernel
 
 # The unknowns: two white noises, an offset, and each sensor's variance of each shape of drift.
 _LOCAL, _EXTERNAL, _OFFSET, _LOCAL_DRIFT = range(4)
-_EXTERNAL_DRIFT = _LOCAL_DRIFT + len(SHAPES)
-_UNKNOWNS = _EXTERNAL_DRIFT + len(SHAPES)
+_SHAPES = len(SHAPES.time_s)
+_EXTERNAL_DRIFT, _UNKNOWNS = _LOCAL_DRIFT + _SHAPES, _LOCAL_DRIFT + 2 * _SHAPES
 
 # The start, for any data: a lane-level sensor, and a car that changes speed more than lane.
 _USUAL_NOISE_VAR, _UNHEARD_OFFSET_VAR = 0.1, 1.0
@@ -56,14 +55,19 @@ def _candidates(plain: Ints, with_offset: Ints) -> tuple[Ints, Floats]:
                     alike[shapes], weights=SHAPES.prior[shapes]
                 )
             priors.append(prior)
+        # Two shapes fit any real drift better than one, which is no reason to blame both sensors.
+        for one, other in combinations(shapes, 2) if offset < 0 else ():
+            for first in (_LOCAL_DRIFT, _EXTERNAL_DRIFT):
+                unknowns.append([_LOCAL, _EXTERNAL, first + one, first + other, offset])
+                priors.append(likely[one] * likely[other])
     return np.array(unknowns), np.log(priors)
 
 
 @cache
 def _rounds() -> list[tuple[Ints, Floats]]:
     """A mean's variance follows from its size, which a first, coarse round finds."""
-    few = np.flatnonzero(SHAPES.coarse)
-    return [_candidates(few, few[:0]), _candidates(np.arange(len(SHAPES)), few)]
+    every = np.arange(_SHAPES)
+    return [_candidates(every[1::2], every[:0]), _candidates(every, every[1::2])]
 
 
 class _Equations(NamedTuple):
@@ -80,19 +84,18 @@ def identify(sums: Floats, step_s: float, offset_is_local: bool = False) -> Floa
     sums = sums.reshape(-1, axes, *s.SHAPE)
     bends = _bend_shares(step_s)
     rough = _rough_noise(sums, step_s)
+    heard = sums[:, :, s.LEVEL, s.PAIRS].max(axis=1) >= _FEWEST
     expected = None
     for candidates in _rounds():
         found = _equations(sums, step_s, bends, rough, expected)
         weighted = found.shares / found.variances[..., None]
         gram = weighted.swapaxes(-1, -2) @ found.shares
         cross = (weighted * found.means[..., None]).sum(axis=-2)
-        heard = (sums[:, :, s.LEVEL, s.PAIRS] >= _FEWEST).any(axis=1)
         expected, chosen = _averaged(gram, cross, heard, *candidates)
     assert expected is not None
     drifts = slice(_LOCAL_DRIFT, _EXTERNAL_DRIFT), slice(_EXTERNAL_DRIFT, None)
     (own, own_s), (other, other_s) = (_one_drift(chosen[..., drift]) for drift in drifts)
-    quick = np.stack([chosen[..., drift] @ SHAPES.as_white for drift in drifts], axis=-1)
-    whites = np.maximum(chosen[..., [_LOCAL, _EXTERNAL]] + quick, 1e-6)
+    whites = np.maximum(chosen[..., [_LOCAL, _EXTERNAL]], 1e-6)
     offset = np.where(
         heard[:, None], chosen[..., _OFFSET], _UNHEARD_OFFSET_VAR * (not offset_is_local)
     )
@@ -104,19 +107,19 @@ def identify(sums: Floats, step_s: float, offset_is_local: bool = False) -> Floa
     lasting = share * other
     doubt = np.maximum((1 - share) ** 2 * may_be[0] + share**2 * may_be[1] - lasting, 0)
     doubt += 2 * share * (1 - share) * _COMMON * np.sqrt(own * other)
-    noise = Noise(
+    fields = (
         _process_noise(sums, step_s, [expected @ shares.T for shares in bends]),
         whites[..., 0], own * matters, own_s,
         whites[..., 1], other * matters, other_s,
         offset * matters, np.full(own.shape, float(offset_is_local)),
         doubt + (1 - _LEFT_BY_CORRECTION) * lasting, np.full(own.shape, _LEFT_BY_CORRECTION),
     )  # fmt: skip
-    return np.stack(noise, axis=-1).reshape(*shape, -1)
+    return np.stack(fields, axis=-1).reshape(*shape, -1)
 
 
 def _one_drift(variances: Floats) -> tuple[Floats, Floats]:
     """The drift with the candidates' mean rate of change, and the geometric mean of their times."""
-    rates = variances * (1 - SHAPES.as_white) / SHAPES.time_s + 1e-30
+    rates = variances / SHAPES.time_s + 1e-30
     time_s = np.exp(rates @ np.log(SHAPES.time_s) / rates.sum(axis=-1))
     return rates.sum(axis=-1) * time_s, time_s
 
@@ -313,10 +316,12 @@ def _fit(gram: Floats, cross: Floats, unknowns: Ints, work: Floats, fitted: Floa
 
 
 @helper
-def _floor(sizes: Floats) -> float:
+def _floor(sizes: Floats, unknowns: Ints) -> float:
     """Roughly, the error variance that fusing two such sensors leaves."""
-    white, other_white, drift, other_drift, _ = sizes
-    own, other = drift + 0.3 * white, other_drift + 0.3 * other_white
+    own, other = 0.3 * sizes[_LOCAL], 0.3 * sizes[_EXTERNAL]
+    for i in (2, 3):
+        own += sizes[i] * (unknowns[i] < _EXTERNAL_DRIFT)
+        other += sizes[i] * (unknowns[i] >= _EXTERNAL_DRIFT)
     return 0.01 + own * other / (own + other + 1e-12)
 
 
@@ -355,7 +360,7 @@ def _averaged(
                     floor = 0.0
                     for axis in range(axes if weights[c, apart] > 1e-12 else 0):
                         sizes = fits[c, (1 + axis) * apart]
-                        floor += _floor(sizes)
+                        floor += _floor(sizes, candidates[c])
                         for i in range(5):
                             expected[tilted, block, axis, candidates[c, i]] += (
                                 weights[c, apart] * sizes[i]

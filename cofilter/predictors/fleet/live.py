@@ -173,8 +173,8 @@ class LiveFleet:
         rows, step, outputs = garage.row[slots], garage.step[slots], self._outputs(slots)
         garage.samples[:, 0, rows] = given.local.T
         self._file(rows - timing.delay, given)
-        for slot, messages in late.items():
-            for age, message in messages:
+        for slot, waiting in late.items():
+            for age, message in waiting:
                 self._file(garage.row[[slot]] - age, message)
 
         spans = np.column_stack([rows, rows + 1, step, outputs, slots])

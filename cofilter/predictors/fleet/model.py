@@ -141,10 +141,10 @@ class FleetCoFilter(HorizonPredictor):
         local, external = self._checked_samples(
             np.nan if local is None else local, external, step, (axes, axes)
         )
-        rows = (None if v is None else np.ravel(v)[None] for v in (external, leaders, senders))
         if time_s is None:
             time_s = self._live.latest_time_s if self._live else 0.0
-        self._tick([vehicle], time_s, self._arrivals(local[None], *rows, report_latency_s))
+        given = self._arrivals(local[None], *_as_rows(external, leaders, senders), report_latency_s)
+        self._tick([vehicle], time_s, given)
 
     def tick(
         self,
@@ -187,7 +187,7 @@ class FleetCoFilter(HorizonPredictor):
         """Before an `update`, take messages that were measured `age` steps before its sample."""
         checked_age(age, self.design.timing.delay)
         if self._live:
-            rows = (None if v is None else np.ravel(v)[None] for v in (external, leaders, senders))
+            rows = _as_rows(external, leaders, senders)
             self._live.receive(vehicle, age, self._arrivals(np.zeros((1, self._axes())), *rows, 0))
 
     def forecast(self, vehicle: Hashable = None) -> Forecast:
@@ -310,3 +310,12 @@ class FleetCoFilter(HorizonPredictor):
         check_width("local", batch.local, len(prior.sums))
         check_width("external", batch.external, len(prior.sums))
         return tracks.run(self.design, batch, road, prior)
+
+
+def _as_rows(external: Any, leaders: Any, senders: Any) -> tuple[Any, Any, Any]:
+    """One vehicle's messages, shaped like those of many."""
+
+    def row(values: Any) -> np.ndarray | None:
+        return None if values is None else np.ravel(values)[None]
+
+    return row(external), row(leaders), row(senders)

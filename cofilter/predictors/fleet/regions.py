@@ -132,8 +132,8 @@ def spreads_of(
 ) -> Floats:
     """Shape (H, m, rows)."""
     out = np.empty(scales.shape)
-    for h in range(out.shape[0]):
-        for axis in range(out.shape[1]):
+    for h in range(len(scales)):
+        for axis in range(scales.shape[1]):
             into, own = out[h, axis], scales[h, axis]
             for i in range(len(into)):
                 into[i] = own[i] * table[np.uint64(slots[i]), h, np.uint64(kinds[i]), axis]

@@ -110,7 +110,7 @@ def take_probes(
 
 
 def reports_of(probes: Floats, ages: Ints, timing: Timing) -> Floats:
-    """Those that arrive in time. Each takes a step or more, so no order within an instant matters."""
+    """Those that arrive in time. Each takes a step or more, so an instant needs no order."""
     arrival = probes[:, TICK] + np.maximum(ages, max(timing.delay, 1))
     reports = np.column_stack([probes, arrival, np.ones(len(probes))])
     return reports[(probes[:, HEADING] != 0) & (ages <= timing.max_age)]
@@ -138,7 +138,7 @@ def _place(keys: Ints, key: int) -> int:
     place = np.int64((np.uint64(key) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(36)) & mask
     while keys[place] != 0 and keys[place] != key:
         place = (place + 1) & mask
-    return place
+    return int(place)
 
 
 @kernel

@@ -1,0 +1,155 @@
+"""Logging to other people's MLflow stores. Nothing here needs Prefect."""
+
+import os
+import shutil
+import sqlite3
+import subprocess
+import tempfile
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+from mlflow import MlflowClient
+from mlflow.store.db.utils import _get_alembic_config
+
+import cofilter
+from cofilter import CofilterError
+from cofilter.processes.children import free_port
+from cofilter.tracking import records, store
+from helpers import cli, command, refusal
+
+
+@pytest.fixture
+def run(platoon, tmp_path, monkeypatch):
+    monkeypatch.setenv("COFILTER_WORKSPACE", str(tmp_path / "data"))
+    run = cofilter.evaluate(platoon, predictor="fleet", delay=1, horizon=1, report=False)
+    run.report.write_text("a report")
+    return run
+
+
+@pytest.fixture(scope="module")
+def empty_store(tmp_path_factory):
+    """Copying one is quicker than MLflow's migrations."""
+    path = tmp_path_factory.mktemp("store") / "empty.db"
+    MlflowClient(f"sqlite:///{path}").search_experiments()
+    return path
+
+
+@pytest.fixture
+def use_store(empty_store, tmp_path, monkeypatch):
+    def use(name):
+        shutil.copy(empty_store, tmp_path / name)
+        monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{tmp_path / name}")
+        return MlflowClient(os.environ["MLFLOW_TRACKING_URI"])
+
+    return use
+
+
+def logged(client):
+    experiment = [client.get_experiment_by_name("cofilter").experiment_id]
+    statuses = [run.info.status for run in client.search_runs(experiment)]
+    return statuses, len(client.search_logged_models(experiment))
+
+
+WHOLE = ["FINISHED"] * 3, 2
+
+
+def test_a_retry_adds_nothing_twice_and_a_second_store_gets_its_own(run, use_store, monkeypatch):
+    client = use_store("first.db")
+    with monkeypatch.context() as patch:
+        patch.setattr(records, "save_pyfunc", lambda *_: 1 / 0)
+        for _ in range(2):
+            with pytest.raises(CofilterError, match="division by zero"):
+                command("log")
+    parent = command("log").split()[1]
+    assert logged(client) == WHOLE
+    assert len(client.get_metric_history(parent, "gain_by_delay/fleet")) == 1
+    assert "Nothing" in command("log")
+
+    client = use_store("second.db")
+    assert command("log").split()[1] != parent
+    assert logged(client) == WHOLE
+    assert cofilter.load_run(parent) == run
+
+
+def test_s3_without_boto3_is_said_before_anything_is_logged(run, use_store, monkeypatch):
+    client = use_store("team.db")
+    client.create_experiment("cofilter", "s3://bucket/runs")
+    monkeypatch.setattr(store, "find_spec", lambda name: None)
+    with pytest.raises(CofilterError, match=r'boto3.*".\[s3\]"'):
+        command("log")
+    assert logged(client) == ([], 0)
+
+
+def test_the_workspaces_store_is_migrated_with_a_backup(run, tmp_path):
+    from alembic.command import upgrade
+    from alembic.script import ScriptDirectory
+    from mlflow.store.tracking.dbmodels.initial_models import Base
+    from sqlalchemy import create_engine
+
+    uri = f"sqlite:///{tmp_path}/data/mlflow.db"
+    Base.metadata.create_all(create_engine(uri))
+    config = _get_alembic_config(uri)
+    older = list(ScriptDirectory.from_config(config).walk_revisions())[5].revision
+    upgrade(config, older)
+    assert "Migrated" in command("log")
+    assert logged(MlflowClient(uri)) == WHOLE
+    with closing(sqlite3.connect(next(tmp_path.glob("data/mlflow.db.backup-*")))) as backup:
+        assert (older,) in backup.execute("SELECT * FROM alembic_version").fetchall()
+
+
+def test_a_moved_workspace_writes_nothing_to_its_old_place(run, platoon, empty_store, tmp_path):
+    shutil.copy(empty_store, tmp_path / "data/mlflow.db")
+    command("log")
+    moved = (tmp_path / "data").rename(tmp_path / "moved")
+    later = cofilter.evaluate(platoon, predictor="local", workspace=moved, report=False)
+    later.report.write_text("a report")
+    command("log", "--workspace", moved)
+    assert not (tmp_path / "data").exists()
+    assert len(list(moved.glob("mlartifacts/*/artifacts/report.html"))) == 2
+
+
+@pytest.fixture
+def postgres():
+    found = [shutil.which("initdb"), *Path("/usr/lib/postgresql").glob("*/bin/initdb")]
+    if not any(found):
+        pytest.skip("PostgreSQL's server is not installed")
+    tools, port = Path(next(filter(None, found))).resolve().parent, free_port()
+    user = "nobody" if os.geteuid() == 0 else None  # It refuses to run as root.
+    with tempfile.TemporaryDirectory() as folder:
+        if user:
+            shutil.chown(folder, user)
+
+        def call(tool, *arguments):
+            line = [tools / tool, "-D", folder, *arguments]
+            subprocess.run(line, user=user, cwd="/", check=True, stdout=subprocess.DEVNULL)
+
+        call("initdb", "-U", "team", "-A", "trust", "--no-sync")
+        call("pg_ctl", "-w", "-o", f"-h 127.0.0.1 -p {port} -k '' -F", "start")
+        try:
+            yield f"postgresql://team@127.0.0.1:{port}/postgres"
+        finally:
+            call("pg_ctl", "-m", "immediate", "stop")
+
+
+def test_a_real_postgres(run, postgres, monkeypatch):
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", postgres)
+    command("log")
+    assert logged(MlflowClient(postgres)) == WHOLE
+
+
+@pytest.mark.parametrize(
+    ("scheme", "cause"), [("postgresql+pg8000", "needs the module pg8000"), ("postgresql", "used")]
+)
+def test_a_database_that_cannot_be_used_is_named_without_its_password(
+    scheme, cause, run, monkeypatch
+):
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"{scheme}://me:s3cret@127.0.0.1:{free_port()}/db")
+    with pytest.raises(CofilterError, match=cause) as refused:
+        command("log")
+    assert "s3cret" not in str(refused.value)
+
+
+def test_a_proxy_that_cannot_be_used_is_named(tmp_path):
+    proxy = {"all_proxy": f"socks4://127.0.0.1:{free_port()}"}
+    assert "ALL_PROXY" in refusal(cli("run", "--workspace", tmp_path, environment=proxy))
