@@ -3,7 +3,7 @@ import platform
 import tempfile
 from pathlib import Path
 
-from benchmarks import pipeline, predictors
+from benchmarks import pipeline, predictors, release
 from cofilter.support.threads import cores
 
 NGSIM_ROWS = 11_850_000
@@ -13,16 +13,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks", description="Time cofilter beside its peers."
     )
-    parser.add_argument("--only", choices=["predictors", "pipeline"])
+    parser.add_argument("--only", choices=["predictors", "release", "pipeline"])
     parser.add_argument("--quick", action="store_true", help="a twentieth of the data")
+    parser.add_argument("--sample", type=Path, help="for the run beside 0.1.0; default: simulated")
     given = parser.parse_args()
     print(f"{cores()} cores, {platform.machine()}, Python {platform.python_version()}", flush=True)
-    if given.only != "pipeline":
-        for line in predictors.measure(given.quick):
-            print(line, flush=True)
-    if given.only != "predictors":
-        with tempfile.TemporaryDirectory() as scratch:
-            for line in pipeline.measure(Path(scratch), NGSIM_ROWS // (20 if given.quick else 1)):
+    with tempfile.TemporaryDirectory() as scratch:
+        parts = {
+            "predictors": predictors.measure(given.quick),
+            "release": release.measure(Path(scratch), given.sample),
+            "pipeline": pipeline.measure(Path(scratch), NGSIM_ROWS // (20 if given.quick else 1)),
+        }
+        for name in [given.only] if given.only else parts:
+            for line in parts[name]:
                 print(line, flush=True)
 
 

@@ -27,11 +27,14 @@ class Cost(NamedTuple):
         return f"{self.seconds:.1f} s, {self.gigabytes:.2f} GB"
 
 
-def cost(*arguments: str | Path) -> Cost:
+def cost(*arguments: str | Path, cwd: Path | None = None) -> Cost:
     """Of a Python process with all its children: the time, and the peak of their summed memory."""
     start, peak = time.perf_counter(), 0
     process = subprocess.Popen(
-        [sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
+        [sys.executable, *map(str, arguments)],
+        cwd=cwd,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
     )
     while process.poll() is None:
         with contextlib.suppress(psutil.Error):

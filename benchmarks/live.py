@@ -1,0 +1,43 @@
+"""Microseconds for each of 200 simulated vehicles in an instant. Usage: live loop|tick LEADERS
+
+It runs as a script, with whichever release of cofilter is in the working directory.
+"""
+
+import sys
+import time
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from cofilter import FleetCoFilter
+
+_VEHICLES, _UNTIMED_STEPS, _STEPS, _STEP_S = 200, 100, 300, 0.1
+
+
+def microseconds(by_tick: bool, leaders: int) -> float:
+    """The timed steps include the refits at the ends of blocks."""
+    random = np.random.default_rng(0)
+    speeds = np.array([0.0, 1.0]) + random.normal(0, 0.01, (_STEPS, _VEHICLES, 2)).cumsum(axis=0)
+    local, external = speeds.cumsum(axis=0) + random.normal(0, 0.3, (2, *speeds.shape))
+    ahead = external[..., 1:] + 20 + random.normal(0, 0.3, (_STEPS, _VEHICLES, 1))
+    fleet = FleetCoFilter(1, horizons_s=[1, 2, 3, 4, 5], leaders=leaders)
+    cars = range(_VEHICLES)
+    for k in range(1, _STEPS):
+        if k == _UNTIMED_STEPS:
+            start = time.perf_counter()
+        led = ahead[k - 1] if leaders else None
+        if by_tick:
+            fleet.tick(cars, local[k], external[k - 1], leaders=led, time_s=k * _STEP_S)
+            continue
+        for car in cars:
+            own = None if led is None else led[car]
+            fleet.update(
+                local[k, car], external[k - 1, car], leaders=own, vehicle=car, time_s=k * _STEP_S
+            )
+            fleet.forecast(car)
+    return 1e6 * (time.perf_counter() - start) / (_VEHICLES * (_STEPS - _UNTIMED_STEPS))
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        print(microseconds(sys.argv[1] == "tick", int(sys.argv[2])))

@@ -1,0 +1,59 @@
+"""This checkout against release 0.1.0, which is taken from the repository's history."""
+
+import io
+import statistics
+import subprocess
+import sys
+import tarfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from benchmarks.data import write_tables
+from benchmarks.pipeline import cost
+
+RELEASE = "5852ed4"
+_CHECKOUT = Path(__file__).parents[1]
+_SAMPLE_ROWS, _PAIRS = 108_000, 3
+
+
+def measure(scratch: Path, sample: Path | None) -> Iterator[str]:
+    archive = subprocess.run(
+        ["git", "archive", RELEASE, "cofilter"], cwd=_CHECKOUT, capture_output=True, check=False
+    )
+    if archive.returncode:
+        raise SystemExit(f"Commit {RELEASE} is not here. Run this in a whole clone.")
+    release = scratch / "release"
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(release, filter="data")
+    yield from _live(release)
+    if sample is None:
+        sample = scratch / "simulated.csv"
+        write_tables({sample: _SAMPLE_ROWS})
+    yield from _run(release, sample.resolve(), scratch)
+
+
+def _live(release: Path) -> Iterator[str]:
+    def microseconds(package: Path, *how: str) -> float:
+        script = (_CHECKOUT / "benchmarks" / "live.py").read_text()
+        return float(subprocess.check_output([sys.executable, "-c", script, *how], cwd=package))
+
+    for leaders in ("0", "1"):
+        peer = microseconds(release, "loop", leaders)
+        yield f"0.1.0, update and forecast, leaders={leaders}: {peer:.0f} us for each vehicle"
+        for how in ("loop", "tick"):
+            own = microseconds(_CHECKOUT, how, leaders)
+            yield f"  now, {how}: {own:.3g} us; {peer / own:.3g} times as fast"
+
+
+def _run(release: Path, sample: Path, scratch: Path) -> Iterator[str]:
+    """In turns, each in an empty workspace. The first pair compiles kernels, and is not counted."""
+    pairs = [
+        [
+            cost("-m", "cofilter", "run", sample, "--workspace", workspace, cwd=package).seconds
+            for package in (release, _CHECKOUT)
+            for workspace in [scratch / f"{package.name}-{turn}"]
+        ]
+        for turn in range(1 + _PAIRS)
+    ][1:]
+    peer, own = map(statistics.median, zip(*pairs, strict=True))
+    yield f"cofilter run {sample.name}: {own:.1f} s; {own / peer:.2f} of 0.1.0's {peer:.1f} s"
