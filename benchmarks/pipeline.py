@@ -1,6 +1,7 @@
 """Whole commands against the usual pandas recipe."""
 
 import contextlib
+import os
 import subprocess
 import sys
 import time
@@ -27,12 +28,13 @@ class Cost(NamedTuple):
         return f"{self.seconds:.1f} s, {self.gigabytes:.2f} GB"
 
 
-def cost(*arguments: str | Path, cwd: Path | None = None) -> Cost:
+def cost(*arguments: str | Path, package: Path | None = None) -> Cost:
     """Of a Python process with all its children: the time, and the peak of their summed memory."""
     start, peak = time.perf_counter(), 0
     process = subprocess.Popen(
         [sys.executable, *map(str, arguments)],
-        cwd=cwd,
+        cwd=package,
+        env=os.environ | ({"PYTHONPATH": str(package)} if package else {}),
         stdout=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
     )

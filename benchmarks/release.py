@@ -49,7 +49,7 @@ def _run(release: Path, sample: Path, scratch: Path) -> Iterator[str]:
     """In turns, each in an empty workspace. The first pair compiles kernels, and is not counted."""
     pairs = [
         [
-            cost("-m", "cofilter", "run", sample, "--workspace", workspace, cwd=package).seconds
+            cost("-m", "cofilter", "run", sample, "--workspace", workspace, package=package).seconds
             for package in (release, _CHECKOUT)
             for workspace in [scratch / f"{package.name}-{turn}"]
         ]

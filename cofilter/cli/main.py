@@ -1,6 +1,7 @@
 """The entry point: failures become one message and an exit code."""
 
 import errno
+import gc
 import io
 import os
 import signal
@@ -46,6 +47,8 @@ def main() -> None:
         else:
             raise
         sys.exit(1)
+    finally:
+        gc.freeze()  # Collecting all that Prefect and MLflow made would delay the exit by a second.
 
 
 def _explained(error: OSError) -> str:

@@ -14,7 +14,7 @@ from cofilter.methods.scene import Scene
 from cofilter.methods.situations import SITUATIONS
 from cofilter.predictors.fleet import batch as fleet
 from cofilter.predictors.fleet import inspection, regions, sensing
-from cofilter.predictors.fleet.batch import ByBlock, Described
+from cofilter.predictors.fleet.batch import ByBlock, Described, Heard
 from cofilter.predictors.fleet.design import Design
 from cofilter.predictors.fleet.knowledge import Knowledge, load_fleet, save_fleet
 from cofilter.predictors.fleet.model import FleetCoFilter
@@ -135,10 +135,9 @@ class Fleet(Engine):
             probes_in(self.plan.streams, scene.partition, scene.measured)
         for group in self.jobs(round):
             design = self.design(group[-1])
-            keys = self._keys(design, scene)
+            keys, slots = scene.blocks(design.clock)
             if round == 0:
                 sums = ByBlock.zeros(keys, [np.zeros((AXES, *sensing.SHAPE))])
-                slots = np.searchsorted(keys, design.clock.keys(scene.time_s, scene.road))
                 batch = scene.batch(design.delay, design.timing.max_age)
                 fleet.add_sensing(design, batch, slots, sums.arrays[0])
             else:
@@ -166,7 +165,7 @@ class Fleet(Engine):
     def forecasts(self, scene: Scene) -> Iterator[Made]:
         for group in self.jobs(1):
             design = self.design(group[-1])
-            keys, (kinds, bins) = self._keys(design, scene), design.calibration
+            keys, (kinds, bins) = scene.blocks(design.clock).keys, design.calibration
             fits = [self._fit(variant, keys) for variant in group]
             weights, cells = (
                 fleet.stack_weights(design, fits),
@@ -201,7 +200,7 @@ class Fleet(Engine):
     def replay(self, scene: Scene) -> Iterator[Made]:
         for group in self.jobs(1):
             design = self.design(group[-1])
-            keys = self._keys(design, scene)
+            keys = scene.blocks(design.clock).keys
             weights = fleet.stack_weights(design, [self._fit(variant, keys) for variant in group])
             tables = [_by_kind(self._at(f"{variant.name}-regions", keys)[0]) for variant in group]
             for chunk, described in self._described(group, scene, keys):
@@ -258,27 +257,34 @@ class Fleet(Engine):
             sizes += (units * scales).sum(axis=(0, 2)).T
         return Regions(inside, sizes)
 
-    def _keys(self, design: Design, scene: Scene) -> np.ndarray:
-        return np.unique(design.clock.keys(scene.time_s, scene.road))
-
     def _described(
         self, group: Group, scene: Scene, keys: np.ndarray
     ) -> Iterator[tuple[Scene, Described]]:
-        design, heard = self.design(group[-1]), None
+        design = self.design(group[-1])
         noises = (
             self._at(f"{group[-1].name}-noises", keys)[0]
             if design.fused
             else np.zeros((1, AXES, 1))
         )
-        if design.traffic:
-            if self._airwaves is None or self._airwaves[0] != scene.partition:
-                self._airwaves = scene.partition, Airwaves(self.plan.streams, scene.partition)
-            heard = self._airwaves[1].heard(design.timing)
+        heard = self._heard(group[-1], scene.partition) if design.traffic else None
+        slots, done = scene.blocks(design.clock).slots, 0
         for chunk in scene.chunks():
-            slots = np.searchsorted(keys, design.clock.keys(chunk.time_s, chunk.road))
+            own_slots = slots[done : (done := done + len(chunk.frames))]
             batch = chunk.batch(design.delay, design.timing.max_age)
             own = heard and heard._replace(latest=heard.latest[chunk.rows])
-            yield chunk, Described(design, batch, slots, noises, own)
+            yield chunk, Described(design, batch, own_slots, noises, own)
+
+    def _heard(self, variant: Variant, partition: int) -> Heard:
+        """Learning keeps it for forecasting."""
+        path = self.plan.file("heard", f"{variant.name}-{partition}")
+        if path.exists():
+            return Heard(**read_arrays(path)[0])
+        if self._airwaves is None or self._airwaves[0] != partition:
+            self._airwaves = partition, Airwaves(self.plan.streams, partition)
+        heard = self._airwaves[1].heard(self.design(variant).timing)
+        if not self.plan.is_stored:
+            write_arrays(path, heard._asdict())
+        return heard
 
     def _fit(self, variant: Variant, keys: np.ndarray) -> Fit:
         *weights, observed, true = self._at(variant.name, keys)

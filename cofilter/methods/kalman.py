@@ -128,7 +128,8 @@ class Kalman(Engine):
             for density in set(densities.tolist()):
                 position, speed = self.filter(variant, density).motion(batch, axis)
                 for h in np.flatnonzero(densities == density):
-                    out[h, axis] = position + lead_s[h] * speed
+                    np.multiply(speed, lead_s[h], out=out[h, axis])
+                    out[h, axis] += position
         return out
 
     def finish(self, variant: Variant) -> Findings:

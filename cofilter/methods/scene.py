@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,12 +12,18 @@ import pandas as pd
 from cofilter.methods.plan import Plan
 from cofilter.methods.situations import situations_of
 from cofilter.predictors.base import Batch
+from cofilter.predictors.fleet.clock import Clock
 from cofilter.sensors.streams import Measured
 from cofilter.support.ragged import spans
 from cofilter.tracks.road_time import road_times
 
 # Small enough that a chunk's features stay in the processor's cache.
 _CHUNK_ROWS = 8_000
+
+
+class Blocks(NamedTuple):
+    keys: np.ndarray  # of the blocks of road time that a scene has rows in
+    slots: np.ndarray  # (rows,): each row's place among them
 
 
 @dataclass(frozen=True)
@@ -63,7 +70,18 @@ class Scene:
     def situations(self) -> np.ndarray:
         return situations_of(self.truth, spans(0, np.diff(self.bounds)), self.step_s)
 
-    @property
+    def blocks(self, clock: Clock) -> Blocks:
+        if clock not in self._blocks:
+            keys = clock.keys(self.time_s, self.road)
+            distinct = np.unique(keys[np.diff(keys, prepend=-1) != 0])
+            self._blocks[clock] = Blocks(distinct, np.searchsorted(distinct, keys))
+        return self._blocks[clock]
+
+    @cached_property
+    def _blocks(self) -> dict[Clock, Blocks]:
+        return {}
+
+    @cached_property
     def rows(self) -> np.ndarray:
         """Where its rows lie in its partition."""
         return spans(self.tracks.offset, np.diff(self.bounds))

@@ -87,6 +87,21 @@ class _Model(NamedTuple):
     gated: bool
 
 
+class _Streams(NamedTuple):
+    local: Floats
+    external: Floats
+    ages: Ints
+
+
+class _Stretch(NamedTuple):
+    """Rows of one track and block."""
+
+    origin: int  # the track's first row
+    first: int
+    stop: int
+    again: int  # how many settled rows are filtered again before them
+
+
 @inlined
 def _model(row: Floats, dt: float, gated: bool) -> _Model:
     n = Noise(
@@ -200,6 +215,46 @@ def _measured(belief: Belief, local: float, external: float, noise: Noise) -> fl
     return own + (other - own) * noise.noise_var / (noise.noise_var + noise.external_noise_var)
 
 
+@inlined
+def _as_white(model: _Model, is_white: bool) -> _Model:
+    return _Model(model.noise, model.dt, model.keep_a, model.keep_b, is_white, model.gated)
+
+
+@inlined
+def _filtered(
+    kept: Belief,
+    model: _Model,
+    streams: _Streams,
+    rows: _Stretch,
+    timing: Timing,
+    estimates: Floats,
+) -> Belief:
+    """Fill the estimates of these rows. Returns the belief after the newest settled one."""
+    (local, external, ages), detailed, again = streams, len(estimates) > XX, rows.again
+    for now in range(rows.first, rows.stop):
+        settles = now - timing.max_age  # before the track's first row, at first
+        belief = kept
+        for row in range(max(rows.origin, settles - again), now + 1):
+            at = np.uint64(row)
+            belief = _observe(belief, local[at], True, model)
+            if now - row >= timing.delay and not (len(ages) and now - row < ages[at]):
+                belief = _observe(belief, external[at], False, model)
+            stated = model.noise.added_var + model.noise.stated_share * belief.xx
+            if row == settles and detailed:
+                estimates[MEASURED, at] = _measured(belief, local[at], external[at], model.noise)
+                estimates[SETTLED, at], estimates[SETTLED_VAR, at] = belief.x, stated
+            if row == now:
+                estimates[X, at], estimates[V, at] = belief.x, belief.v
+                if detailed:
+                    estimates[XX, at], estimates[XV, at] = stated, belief.xv
+                    estimates[VV, at] = belief.vv
+            belief = _coast(belief, model)
+            if row == settles:
+                kept = belief
+        again = 0
+    return kept
+
+
 @kernel
 def follow(
     local: Floats,  # (rows,), NaN where lost
@@ -215,40 +270,26 @@ def follow(
     estimates: Floats,  # (ESTIMATES, rows), or (2, rows) for X and V alone
 ) -> None:
     """When a track enters another block, its last HISTORY rows are filtered again."""
-    detailed = len(estimates) > XX
+    streams = _Streams(local, external, ages)
     for span in spans:
-        state, slot = states[span[STATE]], -1
-        kept, model = _recalled(state), _model(noises[0], timing.step_s, gated)
-        for now in range(span[FIRST], span[STOP]):
-            step = span[STEP] + now - span[FIRST]
-            settles = now - timing.max_age  # before the track's first row, at first
-            oldest = max(settles, now - step)
-            block = slots[now] if len(slots) else 0
-            if block != slot:
-                slot, model = block, _model(noises[block], timing.step_s, gated)
-                if step == 0 or state[_STAMP] != stamps[block]:
-                    state[_STAMP], kept = stamps[block], _ignorance(model.noise)
-                    oldest = max(now - step, settles - HISTORY)
-            belief = kept
-            for row in range(oldest, now + 1):
-                belief = _observe(belief, local[row], True, model)
-                if now - row >= timing.delay and not (len(ages) and now - row < ages[row]):
-                    belief = _observe(belief, external[row], False, model)
-                stated = model.noise.added_var + model.noise.stated_share * belief.xx
-                if row == settles and detailed:
-                    measured = _measured(belief, local[row], external[row], model.noise)
-                    estimates[MEASURED, row] = measured
-                    estimates[SETTLED, row], estimates[SETTLED_VAR, row] = belief.x, stated
-                if row == now:
-                    estimates[X, now], estimates[V, now] = belief.x, belief.v
-                    if detailed:
-                        estimates[XX, now], estimates[XV, now] = stated, belief.xv
-                        estimates[VV, now] = belief.vv
-                belief = _coast(belief, model)
-                if row == settles:
-                    kept = belief
-        for field in range(_STAMP):
-            state[field] = kept[field]
+        state, first, origin = states[span[STATE]], span[FIRST], span[FIRST] - span[STEP]
+        while first < span[STOP]:
+            block, stop = slots[first] if len(slots) else 0, first + 1
+            while stop < span[STOP] and (not len(slots) or slots[stop] == block):
+                stop += 1
+            model = _model(noises[block], timing.step_s, gated)
+            kept, again = _recalled(state), 0
+            if first == origin or state[_STAMP] != stamps[block]:
+                state[_STAMP], kept, again = stamps[block], _ignorance(model.noise), HISTORY
+            rows = _Stretch(origin, first, stop, again)
+            # As constants, the two cases are compiled apart, and the white one fits in registers.
+            if model.is_white:
+                kept = _filtered(kept, _as_white(model, True), streams, rows, timing, estimates)
+            else:
+                kept = _filtered(kept, _as_white(model, False), streams, rows, timing, estimates)
+            for field in range(_STAMP):
+                state[field] = kept[field]
+            first = stop
 
 
 def follow_told(

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib import rc_context
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
@@ -22,8 +23,9 @@ def png(chart: Chart) -> bytes:
     figure.suptitle(chart.title, parse_math=False, fontsize=11)
     _legend(figure, loc="outside right center", fontsize=9)
     data = io.BytesIO()
-    figure.savefig(
-        data, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 3}
+    # savefig would draw it twice.
+    FigureCanvasAgg(figure).print_png(
+        data, metadata={"Software": None}, pil_kwargs={"compress_level": 3}
     )
     return data.getvalue()
 

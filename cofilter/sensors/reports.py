@@ -52,20 +52,23 @@ class Airwaves:
         mine = times[index.partition == partition].groupby(recording)
         from_s, to_s = recording.map(mine.start_s.min()), recording.map(mine.end_s.max())
         matter = ((times.end_s > from_s - traffic.MEMORY_S) & (times.start_s < to_s)).to_numpy()
-        self._sent: dict[int, list[tuple[np.ndarray, np.ndarray]]] = defaultdict(list)
+        parts: dict[int, list[tuple[np.ndarray, np.ndarray]]] = defaultdict(list)
         for other in np.unique(index.partition[matter]).tolist():
             found = own if other == partition else probes_in(streams, other)
             kept = np.flatnonzero(matter[found["track"]])
             for number, places in _grouped(recording.to_numpy()[found["track"][kept]]).items():
-                self._sent[number].append(
-                    (found["probes"][kept[places]], found["age"][kept[places]])
-                )
+                chosen = kept[places]
+                parts[number].append((found["probes"].take(chosen, axis=0), found["age"][chosen]))
+        self._sent = {}
+        for number, sent in parts.items():  # Sorted once, for all delays.
+            probes, ages = map(np.concatenate, zip(*sent, strict=True))
+            order = np.argsort(probes[:, traffic.TICK], kind="stable")
+            self._sent[number] = probes.take(order, axis=0), ages[order]
 
     def heard(self, timing: Timing) -> Heard:
         heard = np.zeros((len(self._probes), *traffic.HEARD))
         for number, listeners in self._listeners.items():
-            probes, ages = map(np.concatenate, zip(*self._sent[number], strict=True))
-            reports = traffic.reports_of(probes, ages, timing)
+            reports = traffic.reports_of(*self._sent[number], timing)
             heard[listeners] = traffic.hear(reports, self._probes[listeners], timing.step_s)
         return Heard(heard, newest_probes(self._probes, self._rows))
 

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Literal, NamedTuple, Protocol
 
 import pyarrow as pa
@@ -54,6 +55,7 @@ class Block:
     written_times: set[str] = field(default_factory=set)  # columns of dates or times of day
 
 
+@lru_cache(maxsize=4096)
 def loose(name: str) -> str:
     """A name without case, spaces, punctuation or a unit in brackets."""
     return re.sub(r"[\W_]+", "", re.sub(r"[(\[].*[)\]]", "", name)).casefold()

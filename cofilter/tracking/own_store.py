@@ -5,11 +5,14 @@ import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from datetime import datetime
+from functools import cache
 from pathlib import Path
 from typing import Any
 
+from alembic.script import ScriptDirectory
 from mlflow import MlflowClient
 from mlflow.exceptions import MlflowException
+from mlflow.store import db_migrations
 from sqlalchemy import Engine, event, make_url
 
 from cofilter.errors import CofilterError
@@ -17,7 +20,7 @@ from cofilter.support import progress
 from cofilter.support.storage import UNFINISHED, atomic
 from cofilter.workspace import Workspace
 
-STORE, ARTIFACTS, OUTDATED = "mlflow.db", "mlartifacts", "out-of-date database schema"
+STORE, ARTIFACTS = "mlflow.db", "mlartifacts"
 _PLACES = {
     "experiments": ["artifact_location"],
     "runs": ["artifact_uri"],
@@ -38,11 +41,7 @@ def opened(workspace: Workspace) -> str:
             leftover.unlink()
         with atomic(path) as draft, _closed_after(draft):
             MlflowClient(_uri(draft)).search_experiments(max_results=1)
-    try:
-        MlflowClient(_uri(path)).search_experiments(max_results=1)
-    except MlflowException as error:
-        if OUTDATED not in str(error):
-            raise
+    elif _is_outdated(path):
         _migrate(path)
     _follow_move(workspace)
     return _uri(path)
@@ -73,6 +72,21 @@ def _closed_after(path: Path) -> Iterator[None]:
 def _copy(source: Path, target: Path) -> None:
     with closing(sqlite3.connect(source)) as old, closing(sqlite3.connect(target)) as new:
         old.backup(new)
+
+
+def _is_outdated(path: Path) -> bool:
+    """Asked before MLflow opens it, which would migrate some old schemas without a backup."""
+    with closing(sqlite3.connect(path, timeout=30)) as store:
+        if not store.execute(
+            "SELECT 1 FROM sqlite_master WHERE name = 'alembic_version'"
+        ).fetchone():
+            return False
+        return store.execute("SELECT * FROM alembic_version").fetchone() != (_newest_schema(),)
+
+
+@cache
+def _newest_schema() -> str | None:
+    return ScriptDirectory(db_migrations.__path__[0]).get_current_head()
 
 
 def _migrate(path: Path) -> None:

@@ -125,7 +125,7 @@ def _cause(error: Exception, given: str, where: str) -> str:
         extra = "postgres" if given.startswith("postgres") and "psycopg" in str(error) else None
         cure = f'In the checkout, run: pip install ".[{extra}]"' if extra else "Install it"
         return f"it needs the module {error.name}. {cure}"
-    if own_store.OUTDATED in str(error):
+    if "out-of-date database schema" in str(error):
         return (
             "its schema is of another MLflow. Back it up, and run: mlflow db upgrade "
             '"$MLFLOW_TRACKING_URI"'

@@ -22,6 +22,7 @@ from cofilter.tracks.spill import key_ranges, spill
 from cofilter.tracks.store import BAD_ROWS
 
 _SPREADSHEET_ROWS = (1_048_575, 1_048_576)
+_WORTH_HALVING = 100_000  # rows, so that two cores share a file of less than two partitions
 
 
 def survey(
@@ -76,7 +77,9 @@ def survey(
         notes.append(f"The unreadable rows are set aside in {set_aside}.")
     return {
         "profiles": [dataclasses.asdict(profile) for profile in _kept_apart(profiles)],
-        "ranges": key_ranges(rows_by_key, partition_rows),
+        "ranges": key_ranges(
+            rows_by_key, min(partition_rows, max(_WORTH_HALVING, rows_read) // 2 + 1)
+        ),
         "step_s": asked or _common_step(profiles),
         # Set where the tracks are interpolated.
         "longest_gap_s": asked and max(1.1 * LONGEST_GAP_S, 1.5 * coarsest_s),

@@ -15,7 +15,7 @@ import numpy as np
 
 from cofilter.predictors.fleet import sensing as s
 from cofilter.predictors.fleet.drifts import SHAPES, correlations, tolerances
-from cofilter.support.compiled import Floats, Ints, helper, kernel
+from cofilter.support.compiled import Floats, Ints, inlined, kernel
 
 # The unknowns: two white noises, an offset, and each sensor's variance of each shape of drift.
 _LOCAL, _EXTERNAL, _OFFSET, _LOCAL_DRIFT = range(4)
@@ -266,56 +266,60 @@ def _process_noise(sums: Floats, step_s: float, errors: list[Floats]) -> Floats:
     return found**trust * usual ** (1 - trust)
 
 
-@helper
-def _fit(gram: Floats, cross: Floats, unknowns: Ints, work: Floats, fitted: Floats) -> float:
+@inlined
+def _fit(
+    gram: Floats, cross: Floats, unknowns: Ints, scratch: tuple[Floats, Ints], fitted: Floats
+) -> float:
     """Non-negative least squares on a few of the unknowns. Returns the log of their evidence."""
-    n = len(unknowns)
+    work, places = scratch
     dropped = 0  # one bit for each unknown that would be negative
     while True:
-        for i in range(n):  # Gauss-Jordan, which leaves the inverse and the solution.
-            used = unknowns[i] >= 0 and not dropped >> i & 1
-            for j in range(n):
-                both = used and unknowns[j] >= 0 and not dropped >> j & 1
-                work[i, j] = gram[unknowns[i], unknowns[j]] if both else 0.0
-            work[i, i] = work[i, i] * (1 + 1e-9) + 1e-12 if used else 1.0
-            work[i, n] = cross[unknowns[i]] if used else 0.0
+        n = 0
+        for i in range(len(unknowns)):
+            places[n] = i
+            n += unknowns[i] >= 0 and not dropped >> i & 1
         for i in range(n):
+            own = unknowns[places[i]]
+            for j in range(n):
+                work[i, j] = gram[own, unknowns[places[j]]]
+            work[i, i], work[i, n] = work[i, i] * (1 + 1e-9) + 1e-12, cross[own]
+        for i in range(n):  # Gauss-Jordan, which leaves the inverse and the solution.
             inverse = 1 / work[i, i]
             work[i, i] = 1.0
             for j in range(n + 1):
                 work[i, j] *= inverse
             for other in range(n):
-                factor = work[other, i]
-                if other != i and factor != 0:
-                    work[other, i] = 0.0
+                if other != i:
+                    factor, work[other, i] = work[other, i], 0.0
                     for j in range(n + 1):
                         work[other, j] -= factor * work[i, j]
         worst, lowest = -1, 0.0
         for i in range(n):
             if work[i, n] < 0 and work[i, n] ** 2 > lowest * work[i, i]:
-                worst, lowest = i, work[i, n] ** 2 / work[i, i]
+                worst, lowest = places[i], work[i, n] ** 2 / work[i, i]
         if worst < 0:
             break
         dropped |= 1 << worst
 
-    explained, room = 0.0, 1.0
-    for i in range(n):
-        fitted[i] = work[i, n]
+    explained, room, place = 0.0, 1.0, 0
+    for i in range(len(unknowns)):
+        fitted[i] = 0.0
         if unknowns[i] < 0:
             continue
+        if dropped >> i & 1:
+            spread = 1 / math.sqrt(gram[unknowns[i], unknowns[i]])
+        else:
+            fitted[i], spread = work[place, n], math.sqrt(abs(work[place, place]))
+            place += 1
         explained += fitted[i] * cross[unknowns[i]]
-        is_dropped = dropped >> i & 1
-        spread = (
-            gram[unknowns[i], unknowns[i]] ** -0.5 if is_dropped else math.sqrt(abs(work[i, i]))
-        )
         # Each size could have been anything over a few decades.
         room *= 0.5 * spread / (fitted[i] + spread) if spread < math.inf else 0.5
         if unknowns[i] <= _EXTERNAL and spread < 1:  # A sensor is never quite free of noise.
-            fitted[i] = 0.5 * (fitted[i] + math.hypot(fitted[i], 0.5 * spread))
+            fitted[i] = 0.5 * (fitted[i] + math.sqrt(fitted[i] ** 2 + 0.25 * spread**2))
     return 0.5 * explained + math.log(room)
 
 
-@helper
+@inlined
 def _floor(sizes: Floats, unknowns: Ints) -> float:
     """Roughly, the error variance that fusing two such sensors leaves."""
     own, other = 0.3 * sizes[_LOCAL], 0.3 * sizes[_EXTERNAL]
@@ -339,7 +343,7 @@ def _averaged(
     a good sensor costs far more than overrating one of two poor ones.
     """
     blocks, axes, _ = crosses.shape
-    expected, work = np.zeros((2, *crosses.shape)), np.empty((5, 6))
+    expected, work = np.zeros((2, *crosses.shape)), (np.empty((5, 6)), np.empty(6, np.int64))
     fits = np.empty((len(candidates), 1 + axes, 5))  # for all axes, and then for each
     evidence = np.empty((len(candidates), 2))
     for block in range(blocks):
@@ -365,5 +369,5 @@ def _averaged(
                             expected[tilted, block, axis, candidates[c, i]] += (
                                 weights[c, apart] * sizes[i]
                             )
-                    weights[c, apart] *= floor**-1.5 if floor else 0.0
+                    weights[c, apart] *= 1 / (floor * math.sqrt(floor)) if floor else 0.0
     return expected

@@ -86,18 +86,15 @@ def add_spreads(
 ) -> None:
     """Count the filter's errors, and add their squares in units of its variance."""
     for h in range(len(steps)):
+        later, filed = actual[steps[h] :], slots[steps[h] + age :]
+        position, speed, variance = motion[POSITION], motion[SPEED], variances[h, axis]
         for track in range(len(bounds) - 1):
-            for i in range(bounds[track] + warmup, bounds[track + 1] - steps[h] - age):
-                miss = (
-                    actual[i + steps[h]]
-                    - motion[POSITION, i]
-                    - steps[h] * step_s * motion[SPEED, i]
-                )
-                slot = slots[i + steps[h] + age]
-                sums[slot, h, kinds[i], axis, 0] += 1
-                sums[slot, h, kinds[i], axis, 1] += min(
-                    miss * miss / variances[h, axis, i], LARGEST_SQUARE
-                )
+            stop = max(0, bounds[track + 1] - steps[h] - age)
+            for i in range(np.uint64(bounds[track] + warmup), np.uint64(stop)):
+                miss = later[i] - position[i] - steps[h] * step_s * speed[i]
+                slot, kind = np.uint64(filed[i]), np.uint64(kinds[i])
+                sums[slot, h, kind, axis, 0] += 1
+                sums[slot, h, kind, axis, 1] += min(miss * miss / variance[i], LARGEST_SQUARE)
 
 
 def factors(sums: Floats, steps: Ints) -> Floats:

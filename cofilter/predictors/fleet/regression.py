@@ -13,6 +13,7 @@ from cofilter.predictors.fleet import features, regions
 from cofilter.predictors.fleet.design import Design
 from cofilter.predictors.fleet.features import DIRECTION, POSITION, SPEED
 from cofilter.support.compiled import Floats, Ints, kernel
+from cofilter.support.gram import gram_of
 
 _PRIOR_ROWS = 10
 _HORIZONS_TO_TRUST = 200
@@ -111,16 +112,16 @@ def add_sums(
                 stop, live = target - steps[live], live + 1
 
             missed = np.empty((live, stop - start))
+            position, speed = motion[POSITION, start:], motion[SPEED, start:]
             for h in range(live):
-                for i in range(start, stop):
-                    ahead = motion[POSITION, i] + steps[h] * dt * motion[SPEED, i]
-                    missed[h, i - start] = targets[i + steps[h]] - ahead
+                seen, lead_s = targets[start + steps[h] :], steps[h] * dt
+                for i in range(stop - start):
+                    missed[h, i] = seen[i] - (position[i] + lead_s * speed[i])
             stretch = rows[start:stop]
-            gram, cross = np.dot(stretch.T, stretch), np.dot(missed, stretch)
+            gram, cross = gram_of(stretch), np.dot(missed, stretch)
             for h in range(live):
                 total = sums[slots[start + steps[h]], h]
-                for i in range(stop - start):
-                    total[0, 0] += missed[h, i] * missed[h, i]
+                total[0, 0] += np.dot(missed[h], missed[h])
                 for a in range(n):
                     total[0, a + 1] += cross[h, a]
                     total[a + 1, 0] += cross[h, a]
@@ -158,7 +159,7 @@ def add_rows(
                     joined[count, column + 1] = rows[at, column]
                 count += 1
         if count:
-            into, gram = sums[h].reshape(-1), np.dot(joined[:count].T, joined[:count]).reshape(-1)
+            into, gram = sums[h].reshape(-1), gram_of(joined[:count]).reshape(-1)
             for place in range(len(into)):
                 into[place] += gram[place]
 

@@ -109,11 +109,17 @@ def take_probes(
     return probes[:count]
 
 
+@kernel
 def reports_of(probes: Floats, ages: Ints, timing: Timing) -> Floats:
     """Those that arrive in time. Each takes a step or more, so an instant needs no order."""
-    arrival = probes[:, TICK] + np.maximum(ages, max(timing.delay, 1))
-    reports = np.column_stack([probes, arrival, np.ones(len(probes))])
-    return reports[(probes[:, HEADING] != 0) & (ages <= timing.max_age)]
+    reports, count = np.empty((len(probes), REPORT)), 0
+    for p in range(len(probes)):
+        if probes[p, HEADING] != 0 and ages[p] <= timing.max_age:
+            for column in range(PROBE):
+                reports[count, column] = probes[p, column]
+            reports[count, ARRIVAL] = probes[p, TICK] + max(ages[p], timing.delay, 1)
+            reports[count, WEIGHT], count = 1.0, count + 1
+    return reports[:count]
 
 
 class Cells(NamedTuple):
@@ -247,8 +253,9 @@ def fading(step_s: float) -> Floats:
 def hear(reports: Floats, probes: Floats, step_s: float) -> Floats:
     """What each probe of one recording reads, in any order: (probes, *HEARD)."""
     order, heard = np.argsort(probes[:, TICK], kind="stable"), np.zeros((len(probes), *HEARD))
-    by_arrival = reports[np.argsort(reports[:, ARRIVAL], kind="stable")]
-    listen(no_cells(), 0, by_arrival, probes[order], step_s, fading(step_s), heard)
+    if (np.diff(reports[:, ARRIVAL]) < 0).any():
+        reports = reports.take(np.argsort(reports[:, ARRIVAL], kind="stable"), axis=0)
+    listen(no_cells(), 0, reports, probes[order], step_s, fading(step_s), heard)
     heard[order] = heard.copy()
     return heard
 
