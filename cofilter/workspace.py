@@ -16,7 +16,7 @@ from cofilter.errors import CofilterError, InputError
 from cofilter.support import progress
 from cofilter.support.storage import digest, read_json, safe_name, write_json
 
-MARKER = "workspace.json"
+MARKER, MLFLOW_STORE = "workspace.json", "mlflow.db"
 # Folders whose content is never a source.
 GENERATED = (
     "digests", "forecasts", "frames", "locks", "mlartifacts", "prefect", "runs", "simulated",

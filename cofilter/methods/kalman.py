@@ -54,6 +54,10 @@ class Kalman(Engine):
     def max_age(self, variant: Variant) -> int:
         return oldest_age(variant.delay, self.plan.settings.max_age_s, self.plan.store.step_s)
 
+    def offset_std(self, variant: Variant) -> float:
+        estimates_it = variant.method != KALMAN and variant.method.hears
+        return self.plan.settings.bias if estimates_it else 0.0
+
     def filter(self, variant: Variant, density: float) -> ConstantVelocityKalman:
         """With this process noise on both axes."""
         settings = self.plan.settings
@@ -63,7 +67,7 @@ class Kalman(Engine):
         return ConstantVelocityKalman(
             variant.delay,
             process_noise=(density, density),
-            offset_std=0 if variant.method == KALMAN or not variant.method.hears else settings.bias,
+            offset_std=self.offset_std(variant),
             max_age_s=settings.max_age_s,
             step_s=self.plan.store.step_s,
             **told,
@@ -77,8 +81,12 @@ class Kalman(Engine):
         write_arrays(self.plan.file("fitted", job.name), self.tuned(job, sample))
 
     def tuned(self, variant: Variant, sample: Sample) -> dict[str, np.ndarray]:
-        densities = [self.densities(variant, sample, axis) for axis in range(2)]
-        return {"process_noise": np.column_stack(densities)}
+        """Methods that build on one filter share its tuning."""
+        path = self.plan.file("densities", f"{variant.delay}-{self.offset_std(variant)}")
+        if not path.exists():
+            densities = [self.densities(variant, sample, axis) for axis in range(2)]
+            write_arrays(path, {"process_noise": np.column_stack(densities)})
+        return read_arrays(path)[0]
 
     def densities(self, variant: Variant, sample: Sample, axis: int) -> np.ndarray:
         """The best density for the next step, and the best for the longer horizons together.

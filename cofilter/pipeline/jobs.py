@@ -1,6 +1,7 @@
 """The flows. Run them inside `prefect_api()`, or wherever PREFECT_API_URL is set."""
 
 from collections.abc import Sequence
+from concurrent.futures import wait
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,6 +19,7 @@ from cofilter.evaluation.evaluate import evaluated
 from cofilter.evaluation.paper import consensus, ngsim_benchmark
 from cofilter.evaluation.replay import find_track
 from cofilter.evaluation.results import REPORT, Run
+from cofilter.pipeline import scribe
 from cofilter.pipeline.tasks import spreading, uncached
 from cofilter.reports import answer, pages
 from cofilter.reports.details import run_details
@@ -29,7 +31,6 @@ from cofilter.reports.vehicles import Vehicles
 from cofilter.settings import ReadSettings, ReproduceSettings, Settings, SweepSettings
 from cofilter.support import progress
 from cofilter.support.storage import records
-from cofilter.tracking.records import log_folder
 from cofilter.tracks import ingest as ingestion
 from cofilter.tracks.store import TrackStore, describe
 from cofilter.workspace import Workspace
@@ -122,9 +123,11 @@ def ingest(
 
 
 @uncached
-def report(draft: Path, lasting: Path) -> None:
+def report(draft: Path, workspace: Workspace, lasting: Path) -> None:
+    logging = scribe.begin(draft, lasting, workspace)
     with progress.stage("Writing the report"):
         pages.write_report(Run(draft), lasting)
+        wait([logging])  # It reads the draft, which is about to be renamed.
 
 
 @uncached
@@ -132,7 +135,7 @@ def log(folder: Path, workspace: Workspace) -> tuple[str | None, str]:
     """The MLflow id, or else why there is none. No failure here may cost the result."""
     try:
         with progress.stage("Logging to MLflow"):
-            return log_folder(folder, workspace), ""
+            return scribe.log(folder, workspace), ""
     except CofilterError as error:
         progress.say(f"{error} The results are kept. Log them later with `cofilter log`.")
         return None, str(error)
@@ -144,7 +147,9 @@ def _evaluate(store: TrackStore, settings: Settings, workspace: Workspace) -> Ou
         evaluated(store, settings, workspace, spread) as draft,
     ):
         run = Run(
-            workspace.publish(draft.folder, draft.about["name"], partial(report, draft.folder))
+            workspace.publish(
+                draft.folder, draft.about["name"], partial(report, draft.folder, workspace)
+            )
         )
         run_id, unlogged = log(run.folder, workspace)
     about, page = run.about, answer.overview(run)

@@ -1,13 +1,17 @@
 """Start a flow from a terminal: refuse bad input first, then pay for the servers."""
 
 import os
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from cofilter.errors import CofilterError, InputError
+from cofilter.pipeline import scribe
+from cofilter.pipeline.cluster import check_cluster
 from cofilter.pipeline.prefect_api import is_servers_fault, prefect_api
 from cofilter.processes.imports import uncollected
 from cofilter.settings import ReadSettings, ReproduceSettings, Settings, SweepSettings
 from cofilter.support import progress
+from cofilter.support.proxies import check_proxies
 from cofilter.tables.sources import check_exist
 from cofilter.workspace import Workspace
 
@@ -26,11 +30,13 @@ def launch(settings: Settings | ReproduceSettings) -> "Outcome":
     check_early(settings)
     workspace.prepared()
     quieten_prefect()
+    check_proxies()
+    check_services = checking_services(settings, workspace)
 
     def load() -> None:
         with uncollected():
             from cofilter.pipeline import jobs  # noqa: F401
-        check_services(settings, workspace)
+        check_services()
 
     with prefect_api(meanwhile=load):
         from cofilter.pipeline import jobs
@@ -80,14 +86,17 @@ def check_early(settings: Settings | ReproduceSettings) -> None:
             warm_models(settings.warm_start)
 
 
-def check_services(settings: Settings | ReproduceSettings, workspace: Workspace) -> None:
-    from cofilter.pipeline.cluster import check_cluster
-    from cofilter.tracking.store import TrackingError, tracking
+def checking_services(
+    settings: Settings | ReproduceSettings, workspace: Workspace
+) -> Callable[[], None]:
+    """MLflow's store is opened from now on. The function waits for that, and checks the cluster."""
+    may_be_amiss = scribe.may_be_amiss(workspace)
+    opening = scribe.opening(workspace, settings.experiment)
 
-    try:
-        with tracking(workspace, settings.experiment):
-            pass
-    except TrackingError as error:
-        progress.say(f"{error} The run goes on, and keeps its results.")
-    if isinstance(settings, Settings) and settings.dask:
-        check_cluster(settings.dask, workspace)
+    def finish() -> None:
+        if may_be_amiss:
+            opening.result()
+        if isinstance(settings, Settings) and settings.dask:
+            check_cluster(settings.dask, workspace)
+
+    return finish

@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 
 from cofilter.errors import CofilterError
-from cofilter.pipeline.launch import check_early, check_services, quieten_prefect
+from cofilter.pipeline.launch import check_early, checking_services, quieten_prefect
 from cofilter.pipeline.prefect_api import prefect_api
 from cofilter.processes.children import started
 from cofilter.settings import ScheduleSettings, Settings
@@ -44,7 +44,7 @@ def serve(settings: Settings, when: ScheduleSettings) -> None:
         ) from None
     (workspace / "prefect").mkdir(exist_ok=True)
     with prefect_api(
-        lambda: check_services(settings, workspace), workspace / "prefect", when.port
+        checking_services(settings, workspace), workspace / "prefect", when.port
     ) as url:
         job = {
             "name": name,

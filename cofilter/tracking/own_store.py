@@ -18,9 +18,9 @@ from sqlalchemy import Engine, event, make_url
 from cofilter.errors import CofilterError
 from cofilter.support import progress
 from cofilter.support.storage import UNFINISHED, atomic
-from cofilter.workspace import Workspace
+from cofilter.workspace import MLFLOW_STORE, Workspace
 
-STORE, ARTIFACTS = "mlflow.db", "mlartifacts"
+ARTIFACTS = "mlartifacts"
 _PLACES = {
     "experiments": ["artifact_location"],
     "runs": ["artifact_uri"],
@@ -31,7 +31,7 @@ _PLACES = {
 
 def opened(workspace: Workspace) -> str:
     """Its URI. The caller holds the lock."""
-    path = workspace / STORE
+    path = workspace / MLFLOW_STORE
     if make_url(_uri(path)).database != str(path):
         raise CofilterError(
             f"MLflow would misread the ? or % in {workspace.root}. Choose another --workspace."
@@ -114,7 +114,7 @@ def _migrate(path: Path) -> None:
 def _follow_move(workspace: Workspace) -> None:
     """MLflow stores absolute paths."""
     new = (workspace / ARTIFACTS).as_uri()
-    with closing(sqlite3.connect(workspace / STORE, timeout=30)) as store, store:
+    with closing(sqlite3.connect(workspace / MLFLOW_STORE, timeout=30)) as store, store:
         query = "SELECT DISTINCT artifact_location FROM experiments WHERE artifact_location LIKE ?"
         olds = {old for (old,) in store.execute(query, [f"file:%/{ARTIFACTS}"])} - {new}
         for old in olds:

@@ -3,23 +3,24 @@
 import json
 import tempfile
 from pathlib import Path
+from typing import Any
 
 from mlflow.entities import Dataset, DatasetInput, InputTag, LoggedModelOutput
 
 from cofilter.evaluation.results import RECEIPT, REPORT, RUN_FILE, Run, logged_ids
 from cofilter.reports import answer
 from cofilter.reports.document import Document
-from cofilter.reports.pages import write_report
 from cofilter.reports.study import STUDY_FILE
 from cofilter.settings import LinkSettings
+from cofilter.support import progress
 from cofilter.support.storage import digest, read_json, write_json
 from cofilter.tracking.metrics import Metrics
 from cofilter.tracking.model import save_pyfunc
-from cofilter.tracking.store import Tracker, tracking
+from cofilter.tracking.store import Tracker, TrackingError, tracking
 from cofilter.workspace import Workspace
 
 _IDENTITY = "cofilter.id"
-_PARENT = "mlflow.parentRunId"
+_PARENT, _NOTE = "mlflow.parentRunId", "mlflow.note.content"
 
 
 def log_folder(folder: Path, workspace: Workspace, experiment: str | None = None) -> str:
@@ -30,33 +31,48 @@ def log_folder(folder: Path, workspace: Workspace, experiment: str | None = None
         if known := next(filter(tracker.has, logged_ids(folder)), None):
             return known
         if not (folder / REPORT).exists():
+            from cofilter.reports.pages import write_report
+
             write_report(Run(folder))
-        # An attempt that failed is found by this, and completed.
-        identity = digest(folder.name, about)
-        begun = [found.info.run_id for found in tracker.tagged(_IDENTITY, identity)]
-        tags = {
-            "cofilter.folder": str(folder),
-            "mlflow.source.name": "cofilter",
-            _IDENTITY: identity,
-        }
-        with tracker.run(about["name"], tags, *begun[:1]) as run_id:
-            # First, because a store is likeliest to fail at these.
-            for path in (about_file, folder / REPORT):
-                tracker.client.log_artifact(run_id, str(path))
-            if (folder / "figures").exists():
-                tracker.client.log_artifacts(run_id, str(folder / "figures"), "figures")
-            at_ms = tracker.client.get_run(run_id).info.start_time
-            if about_file.name == RUN_FILE:
-                _log_run(tracker, run_id, Run(folder), at_ms)
-            else:
-                tracker.record(
-                    run_id,
-                    about["settings"] | {"version": about["version"]},
-                    about["metrics"],
-                    at_ms,
-                )
+        run_id, at_ms = _parent(tracker, folder, about)
+        # First, because a store is likeliest to fail at these.
+        for path in (about_file, folder / REPORT):
+            tracker.client.log_artifact(run_id, str(path))
+        if (folder / "figures").exists():
+            tracker.client.log_artifacts(run_id, str(folder / "figures"), "figures")
+        if about_file.name == RUN_FILE:
+            _log_run(tracker, run_id, Run(folder), at_ms)
+        else:
+            settings = about["settings"] | {"version": about["version"]}
+            tracker.record(run_id, settings, about["metrics"], at_ms)
+        tracker.finish(run_id)
         write_json(folder / RECEIPT, {"run_id": run_id, "earlier": logged_ids(folder)})
     return run_id
+
+
+def log_scores(draft: Path, lasting: Path, workspace: Workspace) -> None:
+    """All that needs no page, of a run that is about to get its lasting folder."""
+    about = read_json(draft / RUN_FILE)
+    with tracking(workspace, about["settings"]["experiment"]) as tracker:
+        run_id, at_ms = _parent(tracker, lasting, about)
+        _log_run(tracker, run_id, Run(draft), at_ms)
+
+
+def check_store(workspace: Workspace, experiment: str) -> None:
+    try:
+        with tracking(workspace, experiment):
+            pass
+    except TrackingError as error:
+        progress.say(f"{error} The run goes on, and keeps its results.")
+
+
+def _parent(tracker: Tracker, folder: Path, about: dict[str, Any]) -> tuple[str, int]:
+    """Its id and its start. An earlier attempt is found by its identity, and taken up."""
+    identity = digest(folder.name, about)
+    begun = [found.info.run_id for found in tracker.tagged(_IDENTITY, identity)]
+    tags = {"cofilter.folder": str(folder), "mlflow.source.name": "cofilter", _IDENTITY: identity}
+    run_id = tracker.begin(about["name"], tags, *begun[:1])
+    return run_id, tracker.client.get_run(run_id).info.start_time
 
 
 def unlogged(workspace: Workspace, experiment: str | None = None) -> list[Path]:
@@ -74,6 +90,8 @@ def unlogged(workspace: Workspace, experiment: str | None = None) -> list[Path]:
 
 
 def _log_run(tracker: Tracker, parent: str, run: Run, at_ms: int) -> None:
+    if _NOTE in tracker.client.get_run(parent).data.tags:  # It is set last.
+        return
     about, data = run.about, run.about["data"]
     shared = {
         key: about["settings"].get(key)
@@ -94,9 +112,6 @@ def _log_run(tracker: Tracker, parent: str, run: Run, at_ms: int) -> None:
     lists = {f"{key}s": about["settings"][key] for key in ("delay", "beta", "source")}
     tracker.record(parent, shared | lists, counts + metrics.of_parent(), at_ms)
     tracker.client.log_inputs(parent, inputs)
-    tracker.client.set_tag(
-        parent, "mlflow.note.content", Document(page.title, page.answer).markdown()
-    )
 
     begun = {child.info.run_name: child.info for child in tracker.tagged(_PARENT, parent)}
     for variant in run.variants:
@@ -104,13 +119,15 @@ def _log_run(tracker: Tracker, parent: str, run: Run, at_ms: int) -> None:
         if name in begun and begun[name].status == "FINISHED":
             continue
         tags = {_PARENT: parent, "cofilter.run": about["name"]}
-        with tracker.run(name, tags, begun[name].run_id if name in begun else None) as child:
-            own = variant.key | {"process_noise": about["process_noise"].get(variant.name)}
-            own |= about.get("fitted", {}).get(variant.name, {})
-            tracker.record(child, shared | own, metrics.of(variant), at_ms)
-            tracker.client.log_inputs(child, inputs)
-            if (model := run.folder / "models" / f"{variant.name}.npz").exists():
-                _log_model(tracker, child, model, is_retry=name in begun)
+        child = tracker.begin(name, tags, begun[name].run_id if name in begun else None)
+        own = variant.key | {"process_noise": about["process_noise"].get(variant.name)}
+        own |= about.get("fitted", {}).get(variant.name, {})
+        tracker.record(child, shared | own, metrics.of(variant), at_ms)
+        tracker.client.log_inputs(child, inputs)
+        if (model := run.folder / "models" / f"{variant.name}.npz").exists():
+            _log_model(tracker, child, model, is_retry=name in begun)
+        tracker.finish(child)
+    tracker.client.set_tag(parent, _NOTE, Document(page.title, page.answer).markdown())
 
 
 def _log_model(tracker: Tracker, run_id: str, path: Path, is_retry: bool) -> None:

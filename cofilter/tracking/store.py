@@ -18,7 +18,7 @@ from sqlalchemy import NullPool, create_engine
 from cofilter.errors import CofilterError
 from cofilter.support.storage import digest
 from cofilter.tracking import own_store
-from cofilter.workspace import Workspace
+from cofilter.workspace import MLFLOW_STORE, Workspace
 
 _OWNER_TAG = "cofilter.workspace"
 _PARAMETER_LENGTH, _PATIENCE_S = 6000, 4
@@ -36,11 +36,10 @@ class Tracker:
     experiment_id: str
     owner: str
 
-    @contextmanager
-    def run(self, name: str, tags: Mapping[str, str], begun: str | None = None) -> Iterator[str]:
-        """It stands as KILLED until it is whole, so that no crash can leave it RUNNING.
+    def begin(self, name: str, tags: Mapping[str, str], begun: str | None = None) -> str:
+        """It stands as KILLED until it is finished, so that no crash can leave it RUNNING.
 
-        `begun` is the id of an earlier attempt, which is then completed.
+        `begun` is the id of an earlier attempt, which is then taken up.
         """
         tags = {_OWNER_TAG: self.owner, **tags}
         run_id = (
@@ -48,7 +47,9 @@ class Tracker:
             or self.client.create_run(self.experiment_id, tags=tags, run_name=name).info.run_id
         )
         self.client.set_terminated(run_id, "KILLED")
-        yield run_id
+        return run_id
+
+    def finish(self, run_id: str) -> None:
         self.client.set_terminated(run_id, "FINISHED")
 
     def has(self, run_id: str) -> bool:
@@ -85,13 +86,13 @@ def tracking(workspace: Workspace, experiment: str) -> Iterator[Tracker]:
     Whatever goes wrong in the block is a `TrackingError`.
     """
     given = os.environ.get("MLFLOW_TRACKING_URI", "")
-    given = "" if given == f"sqlite:///{workspace / own_store.STORE}" else given
+    given = "" if given == f"sqlite:///{workspace / MLFLOW_STORE}" else given
     scheme, _, rest = given.partition("://")
     # The address may hold a password.
     where = (
         f"{scheme}://{rest.rpartition('@')[2].partition('?')[0]}"
         if rest
-        else given or str(workspace / own_store.STORE)
+        else given or str(workspace / MLFLOW_STORE)
     )
     try:
         _knock(given, scheme)

@@ -17,12 +17,12 @@ from cofilter.errors import CofilterError, InputError
 from cofilter.processes.children import HOST, Child, free_port, started
 from cofilter.support import progress
 from cofilter.tracking import own_store
-from cofilter.workspace import Workspace
+from cofilter.workspace import MLFLOW_STORE, Workspace
 
 
 def show_ui(workspace: Workspace, port: int | None, open_browser: bool) -> None:
     """Returns only by an interruption or a failure."""
-    store = workspace / own_store.STORE
+    store = workspace / MLFLOW_STORE
     if not store.exists():
         raise InputError(
             f"There is no MLflow store in {workspace.root}. Make a run with `cofilter run`, or set "
