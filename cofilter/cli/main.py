@@ -7,6 +7,7 @@ import os
 import signal
 import sys
 import threading
+from contextlib import suppress
 from typing import Any
 
 from cofilter.cli.commands import app
@@ -36,6 +37,7 @@ def main() -> None:
         terminal.close()
         if stopping.is_set():
             _leave(terminal)
+        _exit_soon(error.code if isinstance(error, SystemExit) else 1)
         if isinstance(error, CofilterError):
             terminal.say(f"Error: {error}")
         elif isinstance(error, OSError):
@@ -47,8 +49,21 @@ def main() -> None:
         else:
             raise
         sys.exit(1)
-    finally:
-        gc.freeze()  # Collecting all that Prefect and MLflow made would delay the exit by a second.
+
+
+def _exit_soon(code: object) -> None:
+    """Typer ends every command with SystemExit, so this follows success too."""
+    gc.freeze()  # Collecting all that Prefect made would take a second.
+
+    def leave() -> None:
+        with suppress(OSError, ValueError):
+            sys.stdout.flush()
+        os._exit(code if isinstance(code, int) else int(code is not None))
+
+    # Prefect's exit handlers retry for minutes if its server is gone.
+    timer = threading.Timer(_GRACE_S, leave)
+    timer.daemon = True
+    timer.start()
 
 
 def _explained(error: OSError) -> str:

@@ -1,5 +1,6 @@
 """Start a flow from a terminal: refuse bad input first, then pay for the servers."""
 
+import logging
 import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -65,6 +66,7 @@ def quieten_prefect() -> None:
     """In the terminal only: its server still gets the log."""
     for name in _LOG_LEVELS:
         os.environ.setdefault(name, "CRITICAL")
+    logging.raiseExceptions = False  # or else each batch of the log that is lost is announced
 
 
 def check_early(settings: Settings | ReproduceSettings) -> None:

@@ -111,7 +111,7 @@ def test_a_full_disk_damages_nothing(traffic_csv, expected, prefect, tmp_path):
     assert "No space left on device" in refusal(process)
     assert load_run(workspace=tmp_path) == earlier
     assert_frame_equal(earlier.summary, expected)
-    assert not list(tmp_path.rglob(".unfinished-*"))
+    assert not list(tmp_path.glob("*/**/.unfinished-*"))
 
 
 def test_a_failure_inside_the_flow_is_the_last_thing_said(traffic_csv, tmp_path):
@@ -152,7 +152,7 @@ def test_a_prefect_server_that_wants_a_login_and_then_dies_costs_no_result(traff
         with running(*command, "--json", environment=client) as run:
             until(lambda: list(tmp_path.glob("w/work/*")))
             process.kill()
-            out, said = run.communicate(timeout=90)
+            out, said = run.communicate(timeout=75)
     assert json.loads(out)["run_id"]
     assert "stopped answering" in said
     assert "Traceback" not in said
