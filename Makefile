@@ -3,10 +3,16 @@ BIN := .venv/bin
 # uv installs in seconds what takes pip minutes.
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode -c constraints.txt
 
-.PHONY: run test lint benchmark
+.PHONY: run check quick-tests test lint benchmark
 
 run: .venv/installed
 	$(BIN)/cofilter run $(SOURCE)
+
+check: .venv/installed-dev
+	$(MAKE) --jobs=2 --output-sync lint quick-tests
+
+quick-tests: .venv/installed-dev
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal

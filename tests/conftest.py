@@ -59,3 +59,11 @@ def paths(traffic):
     """Each vehicle's positions in metres."""
     tracks = traffic.groupby("Vehicle_ID")[["Local_X", "Local_Y"]]
     return [0.3048 * track.to_numpy() for _, track in tracks if len(track) > 100]
+
+
+def pytest_collection_modifyitems(items):
+    """`make check` leaves out what needs a server, a browser, a notebook or real files."""
+    for item in items:
+        is_outside = {"browser", "samples", "real"} & set(getattr(item, "fixturenames", ()))
+        if is_outside or item.path.parent.name == "pipeline":
+            item.add_marker(pytest.mark.slow)

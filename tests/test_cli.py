@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -8,7 +9,7 @@ import pytest
 
 import cofilter
 from cofilter.settings import Settings, SweepSettings, load_settings
-from helpers import cli, cli_json, refusal
+from helpers import cli, cli_json, command, refusal
 
 
 @pytest.mark.parametrize(
@@ -17,7 +18,6 @@ from helpers import cli, cli_json, refusal
         (["run", "absent.csv"], "absent.csv does not exist"),
         (["run", "--loss", "2"], "--loss"),
         (["run", "--noise-var", "nan"], "--noise-var"),
-        (["run", "--delya", "2"], "--delay"),
         (["run", "--predictor", "magic"], "fleet-leader"),
         (["run", "--delay", "30"], "smallest warmup that works is 34"),
         (["run", "--config", "typo.toml"], "'noize_var'. Did you mean noise_var?"),
@@ -39,16 +39,24 @@ from helpers import cli, cli_json, refusal
     ],
     ids=lambda value: " ".join(value) if isinstance(value, list) else "",
 )
-def test_bad_input_is_refused_before_anything_starts(arguments, cause, tmp_path):
+def test_bad_input_is_refused_before_anything_starts(arguments, cause, tmp_path, monkeypatch):
     (tmp_path / "typo.toml").write_text("noize_var = 1")
     (tmp_path / "narrow.csv").write_text("Vehicle_ID,Frame_ID,Local_X\n1,1,1\n")
     (tmp_path / "seeds.toml").write_text("seeds = 30")
     (tmp_path / "newer").mkdir()
     (tmp_path / "newer" / "workspace.json").write_text('{"format_version": 99}')
-    done = cli(*arguments, cwd=tmp_path)
-    assert cause in refusal(done)
-    assert "Starting" not in done.stderr
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(cofilter.CofilterError, match=re.escape(cause)):
+        command(*arguments)
     assert not (tmp_path / "data").exists()
+
+
+@pytest.mark.parametrize(("flag", "code"), [("--delya", 2), ("--loss", 1)])
+def test_a_refusal_is_one_message_and_an_exit_code(flag, code, tmp_path):
+    done = cli("run", flag, 2, cwd=tmp_path)
+    assert ("--delay" if code == 2 else flag) in refusal(done)
+    assert done.returncode == code
+    assert "Starting" not in done.stderr
 
 
 def test_flags_win_over_the_file_whose_paths_are_its_own(tmp_path):
@@ -82,6 +90,7 @@ def test_imports_are_light(code, unwanted):
     assert not unwanted & set(python(f"{code}; import sys; print(*sys.modules)").split())
 
 
+@pytest.mark.slow
 def test_kernels_compile_once_where_the_installation_cannot_be_written(tmp_path):
     copy = tmp_path / "cofilter"
     shutil.copytree(

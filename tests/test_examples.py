@@ -13,6 +13,7 @@ ROOT = Path(__file__).parents[1]
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_a_notebook_runs_and_draws(path, traffic, tmp_path, monkeypatch):
     evaluate(traffic, tmp_path)
     monkeypatch.setenv("COFILTER_WORKSPACE", str(tmp_path))

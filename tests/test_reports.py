@@ -158,6 +158,7 @@ def test_vehicles_that_do_not_fit_are_linked_once_all_are_written(
     assert "local" in plotted(page, "road")
 
 
+@pytest.mark.slow
 def test_an_export_has_each_figure_with_its_numbers_and_keeps_text_as_text(run, tmp_path):
     command("report", run.folder, "--export", tmp_path)
     for picture in run.folder.glob("figures/*.png"):

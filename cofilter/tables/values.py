@@ -25,7 +25,9 @@ def decimal_mark(cells: Iterable[tuple[Kind, str]]) -> str | None:
     """The mark that most cells prove. None if commas occur and no cell settles their meaning."""
     votes: Counter[str] = Counter()
     commas = False
-    for kind, cell in cells:
+    for (kind, cell), count in Counter(cells).items():
+        if cell.isdecimal():
+            continue
         cell = re.sub(rf"(?<=\d)[{_OTHER_GROUPERS}](?=\d{{3}})", "", cell.replace("\u2212", "-"))
         marks = re.findall("[.,]", cell)
         if not marks or not looks_numeric(cell):
@@ -33,9 +35,9 @@ def decimal_mark(cells: Iterable[tuple[Kind, str]]) -> str | None:
         last, other = marks[-1], "," if marks[-1] == "." else "."
         commas |= "," in marks
         if other in marks or not re.fullmatch(r"[-+]?[1-9]\d{0,2}([.,]\d{3})+", cell.strip()):
-            votes[last] += 1
+            votes[last] += count
         elif len(marks) > 1 or (kind == "integer" and not cell.endswith("000")):
-            votes[other] += 1
+            votes[other] += count
     if votes:
         return votes.most_common(1)[0][0]
     return None if commas else "."

@@ -69,7 +69,7 @@ class TrajectorySchema:
     def recognised(self, cells: list[str]) -> int:
         named = [*self._told.values(), *" ".join(_USUAL.values()).split()]
         wanted = _ALL_SPELLINGS | {loose(name) for name in named if not name.isdecimal()}
-        known = 3 * any(layout.mapping(cells) for layout in LAYOUTS)
+        known = 3 * (len(cells) > 3 and any(layout.mapping(cells) for layout in LAYOUTS))
         return max(known, len({loose(cell) for cell in cells} & wanted))
 
     def default_header(self, width: int) -> list[str] | None:

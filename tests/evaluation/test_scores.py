@@ -129,6 +129,7 @@ def test_the_library_gives_the_same_forecasts_from_the_streams_alone(run, judged
     )
 
 
+@pytest.mark.slow
 def test_partitioning_changes_no_score(run, traffic, tmp_path):
     parted = evaluate(traffic.sample(frac=1, random_state=0), tmp_path, 3000, **EVERYTHING)
     assert_frame_equal(parted.summary, run.summary, rtol=1e-7)
@@ -160,7 +161,8 @@ def test_sites_learn_apart(traffic, tmp_path):
     alone = evaluate(traffic, tmp_path / "a", **given).scores()
     other = traffic.assign(Location="elsewhere", Global_Time=traffic.Global_Time - 20_000)
     together = evaluate(pd.concat([traffic, other]), tmp_path / "b", **given).scores()
-    own = together[together.track_id.str.startswith("simulated")].reset_index(drop=True)
+    own = together[together.track_id.str.startswith("simulated")]
+    own, alone = (t.sort_values(["track_id", "predictor"], ignore_index=True) for t in (own, alone))
     assert_frame_equal(own, alone)
 
 

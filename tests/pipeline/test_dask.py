@@ -12,12 +12,24 @@ from cofilter.processes.children import free_port
 from helpers import evaluate, running, stored, until
 
 DASK = [sys.executable, "-m", "dask"]
+GUEST = """
+class Mine:
+    def __init__(self, delay, horizons_s, step_s):
+        self.rows = len(horizons_s)
+    def update(self, local, external):
+        self.last = local
+    def forecast(self):
+        return [self.last] * self.rows
+"""
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
 
 def test_a_cluster_gives_the_local_scores_although_a_worker_dies(traffic_csv, prefect, tmp_path):
-    expected = evaluate(traffic_csv, tmp_path / "local").summary
-    store, port = stored(traffic_csv, tmp_path, 2000), free_port()
+    (tmp_path / "mine.py").write_text(GUEST)
+    predictors = ["cofilter", "idm", "fleet-traffic", f"{tmp_path}/mine.py:Mine"]
+    expected = evaluate(traffic_csv, tmp_path / "local", predictor=predictors, delay=1).summary
+    store, port = stored(traffic_csv, tmp_path, 4000), free_port()
+    flags = ["--delay", 1, *(f"--predictor={name}" for name in predictors), "--json"]
     address, environment = (
         f"tcp://127.0.0.1:{port}",
         prefect | {"DASK_LOGGING__DISTRIBUTED": "critical"},
@@ -39,7 +51,7 @@ def test_a_cluster_gives_the_local_scores_although_a_worker_dies(traffic_csv, pr
             busy = [names[at] for at, tasks in client.processing().items() if tasks]
             return "a" in busy and list(tmp_path.glob("work/*/tallies/[0-9]*"))
 
-        run = start("run", store.folder, "--dask", address, "--workspace", tmp_path, "--json")
+        run = start("run", store.folder, "--dask", address, "--workspace", tmp_path, *flags)
         done_before = until(first_is_scoring)
         workers[0].kill()
         out, said = run.communicate(timeout=200)

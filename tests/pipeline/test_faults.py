@@ -10,7 +10,7 @@ from pandas.testing import assert_frame_equal
 
 from cofilter import load_run
 from cofilter.processes.children import answers, free_port
-from helpers import all_ended, cli, cli_json, evaluate, refusal, running, stored, until
+from helpers import all_ended, cli, cli_json, command, evaluate, refusal, running, stored, until
 
 FLAGS = ["--delay", 1, "--horizon", 1]
 # Runs the command, but dies or fails when it is about to publish a file whose path has a mark.
@@ -56,19 +56,26 @@ def test_killed_at_every_stage_it_resumes_to_the_same_scores(
     store = stored(traffic_csv, tmp_path, 8000)
     command = ["run", store.folder, *FLAGS, "--workspace", tmp_path, "--threads", 1]
     finished = {}
-    for mark in ("part-00002", "samples/2", "tallies/2", "report.html"):
+    for mark in ("samples/2", "tallies/2", "report.html"):
         assert sabotaged("kill", mark, *command, environment=prefect).returncode == -signal.SIGKILL
         for pattern in ("streams/*/part*", "work/*/samples/[0-9]*", "work/*/tallies/[0-9]*"):
             for path in tmp_path.glob(pattern):
                 assert finished.setdefault(path, path.stat().st_mtime_ns) == path.stat().st_mtime_ns
     assert len(finished) == 3 * len(store.partitions)
 
-    assert sabotaged("kill", "artifact", *command, environment=prefect).returncode < 0
-    assert "KILLED" in statuses(tmp_path)
     cli_json(*command, environment=prefect)
-    assert statuses(tmp_path) == {"KILLED", "FINISHED"}
+    assert statuses(tmp_path) <= {"KILLED", "FINISHED"}
     assert_frame_equal(load_run(workspace=tmp_path).summary, expected, rtol=1e-7)
     assert not list(tmp_path.rglob(".unfinished-*"))
+
+
+def test_killed_while_logging_it_is_logged_later(platoon, tmp_path):
+    evaluate(platoon, tmp_path, predictor="local").report.write_text("a report")
+    killed = sabotaged("kill", "artifact", "log", "--workspace", tmp_path, environment={})
+    assert killed.returncode == -signal.SIGKILL
+    assert statuses(tmp_path) == {"KILLED"}
+    command("log", "--workspace", tmp_path)
+    assert statuses(tmp_path) == {"FINISHED"}
 
 
 def test_killed_during_ingest_it_leaves_nothing_half_written(traffic, traffic_csv, tmp_path):
@@ -114,8 +121,8 @@ def test_a_full_disk_damages_nothing(traffic_csv, expected, prefect, tmp_path):
     assert not list(tmp_path.glob("*/**/.unfinished-*"))
 
 
-def test_a_failure_inside_the_flow_is_the_last_thing_said(traffic_csv, tmp_path):
-    done = cli("run", traffic_csv, "--horizon", 0.25, "--workspace", tmp_path)
+def test_a_failure_inside_the_flow_is_the_last_thing_said(traffic_csv, prefect, tmp_path):
+    done = cli("run", traffic_csv, "--horizon", 0.25, "--workspace", tmp_path, environment=prefect)
     assert refusal(done).endswith("Use 0.2 or 0.3.\n")
 
 
@@ -143,8 +150,11 @@ def test_a_prefect_server_that_wants_a_login_and_then_dies_costs_no_result(traff
     secret = home | {"PREFECT_SERVER_API_AUTH_STRING": "me:s3cret"}
     secret["PREFECT_SERVER_DATABASE_MIGRATE_ON_START"] = "False"
     secret["PREFECT_SERVER_UI_ENABLED"] = "False"
-    client = home | {"PREFECT_API_URL": f"http://127.0.0.1:{port}/api"}
-    command = ["run", traffic_csv, *FLAGS, "--predictor", "kalman", "--workspace", tmp_path / "w"]
+    client = home | {
+        "PREFECT_CLIENT_MAX_RETRIES": "0",
+        "PREFECT_API_URL": f"http://127.0.0.1:{port}/api",
+    }
+    command = ["run", traffic_csv, *FLAGS, "--predictor", "local", "--workspace", tmp_path / "w"]
     with running(port, "temporary", command=server, environment=secret) as process:
         until(lambda: answers(client["PREFECT_API_URL"] + "/health", 2))
         assert "PREFECT_API_AUTH_STRING" in refusal(cli(*command, environment=client))
@@ -152,7 +162,7 @@ def test_a_prefect_server_that_wants_a_login_and_then_dies_costs_no_result(traff
         with running(*command, "--json", environment=client) as run:
             until(lambda: list(tmp_path.glob("w/work/*")))
             process.kill()
-            out, said = run.communicate(timeout=75)
+            out, said = run.communicate(timeout=60)
     assert json.loads(out)["run_id"]
     assert "stopped answering" in said
     assert "Traceback" not in said

@@ -125,7 +125,9 @@ def test_results_wait_for_a_tracking_server_that_is_down(traffic_csv, prefect, t
 
 
 def test_a_sweep_ingests_once_and_logs_comparable_runs(traffic_csv, prefect, tmp_path):
-    (tmp_path / "grid.toml").write_text("delay = [1, 9]\nloss = [0, 0.5]\nhorizon = 0.1")
+    (tmp_path / "grid.toml").write_text(
+        "delay = [1, 9]\nloss = [0, 0.5]\nhorizon = 0.1\npredictor = 'fleet'"
+    )
     result = cli_json(
         "sweep", traffic_csv, "--config", "grid.toml", cwd=tmp_path, environment=prefect
     )

@@ -18,6 +18,7 @@ def losses(predictor, data):
 
 
 @pytest.mark.parametrize("delay", [0, 2])
+@pytest.mark.slow
 def test_innovations_are_white_with_the_stated_covariance(delay):
     data = EXAMPLE_1.simulate(100_000, seed=4)
     miss = (data.local - DelayedKalman(EXAMPLE_1, delay).run(data.local, data.external))[50:, 0]

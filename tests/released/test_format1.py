@@ -74,6 +74,7 @@ def test_a_run_is_forecast_again_as_it_was(lost, stored):
     assert len(compared) == 8
 
 
+@pytest.mark.slow
 def test_a_run_is_listed_drawn_and_exported(stored):
     workspace = ["--workspace", stored / "workspace"]
     assert "simulated tracks" in command("runs", *workspace)
@@ -97,6 +98,7 @@ def test_a_warm_start_gives_about_the_scores_that_it_gave(stored, expected):
     assert "format 1" in " ".join(run.about["notes"])
 
 
+@pytest.mark.slow
 def test_the_mlflow_store_follows_its_workspace(stored):
     workspace = stored / "workspace"
     assert "Nothing" in command("log", "--workspace", workspace)

@@ -192,6 +192,7 @@ def test_other_columns_are_kept(few, tmp_path):
 TEXT_FORMS = ["portal export", "API", "UTF-16", "grouped with dots", "titles", "18 columns"]
 
 
+@pytest.mark.slow
 @given(st.integers(0, 1000), st.integers(0, 900), st.sampled_from(TEXT_FORMS))
 def test_shuffling_duplicating_and_respelling_never_change_the_tracks(
     few, tmp_path_factory, seed, copies, form
