@@ -1,6 +1,7 @@
 """Numbers as people write them."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 
@@ -50,7 +51,7 @@ def convert(values: pa.Array, kind: Kind, decimal: str) -> tuple[pa.Array, np.nd
     if kind == "text":
         text = pc.utf8_trim(values.cast(pa.string()), _SPACES)
         is_ascii = pc.all(pc.string_is_ascii(text)).as_py()
-        return text if is_ascii else pc.utf8_normalize(text, "NFC"), None
+        return text if is_ascii else _composed(text), None
     if values.type == TYPES[kind] == pa.int64():
         return values, None
     if pa.types.is_temporal(values.type) and hasattr(values.type, "unit"):
@@ -119,3 +120,10 @@ def _seconds(instants: pa.Array) -> pa.Array:
         ),
         float(per_second),
     )
+
+
+def _composed(text: pa.Array) -> pa.Array:
+    """Unicode's NFC. Before pyarrow 26, `utf8_normalize` does not join accents to letters."""
+    distinct = pc.unique(text).drop_null()
+    composed = [unicodedata.normalize("NFC", word) for word in distinct.to_pylist()]
+    return pa.array(composed, pa.string()).take(pc.index_in(text, distinct))
