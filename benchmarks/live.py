@@ -22,6 +22,8 @@ def microseconds(by_tick: bool, leaders: int) -> float:
     ahead = external[..., 1:] + 20 + random.normal(0, 0.3, (_STEPS, _VEHICLES, 1))
     fleet = FleetCoFilter(1, horizons_s=[1, 2, 3, 4, 5], leaders=leaders)
     cars = range(_VEHICLES)
+    for car in cars:  # Nothing has arrived at the first step.
+        fleet.update(local[0, car], vehicle=car, time_s=0.0)
     for k in range(1, _STEPS):
         if k == _UNTIMED_STEPS:
             start = time.perf_counter()

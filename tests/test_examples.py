@@ -7,6 +7,7 @@ import nbclient
 import nbformat
 import pytest
 
+import cofilter
 from helpers import evaluate
 
 ROOT = Path(__file__).parents[1]
@@ -22,8 +23,12 @@ def test_a_notebook_runs_and_draws(path, traffic, tmp_path, monkeypatch):
     assert any("image/png" in output.get("data", {}) for output in outputs)
 
 
-def test_the_library_page_runs(tmp_path, monkeypatch, capsys):
+@pytest.mark.slow
+def test_the_library_page_runs(traffic, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/library.md").read_text(), re.DOTALL)
-    exec("\n".join(blocks), {})
+    names = {"__name__": "library"}
+    exec("\n".join(blocks), names)
     assert "up to a delay of 2 steps" in capsys.readouterr().out
+    own = cofilter.evaluate(traffic, predictor=names["AlphaBeta"], delay=1, report=False).summary
+    assert own[own.predictor == "AlphaBeta"].gain.iloc[0] > 0.05
