@@ -5,6 +5,7 @@ It runs as a script, with whichever release of cofilter is in the working direct
 
 import sys
 import time
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -21,20 +22,20 @@ def microseconds(by_tick: bool, leaders: int) -> float:
     local, external = speeds.cumsum(axis=0) + random.normal(0, 0.3, (2, *speeds.shape))
     ahead = external[..., 1:] + 20 + random.normal(0, 0.3, (_STEPS, _VEHICLES, 1))
     fleet = FleetCoFilter(1, horizons_s=[1, 2, 3, 4, 5], leaders=leaders)
-    cars = range(_VEHICLES)
+    cars, senders = range(_VEHICLES), np.ones((_VEHICLES, 1), np.int64)
     for car in cars:  # Nothing has arrived at the first step.
         fleet.update(local[0, car], vehicle=car, time_s=0.0)
     for k in range(1, _STEPS):
         if k == _UNTIMED_STEPS:
             start = time.perf_counter()
-        led = ahead[k - 1] if leaders else None
+        led: dict[str, Any] = {"leaders": ahead[k - 1], "senders": senders} if leaders else {}
         if by_tick:
-            fleet.tick(cars, local[k], external[k - 1], leaders=led, time_s=k * _STEP_S)
+            fleet.tick(cars, local[k], external[k - 1], time_s=k * _STEP_S, **led)
             continue
         for car in cars:
-            own = None if led is None else led[car]
+            own = {name: values[car] for name, values in led.items()}
             fleet.update(
-                local[k, car], external[k - 1, car], leaders=own, vehicle=car, time_s=k * _STEP_S
+                local[k, car], external[k - 1, car], vehicle=car, time_s=k * _STEP_S, **own
             )
             fleet.forecast(car)
     return 1e6 * (time.perf_counter() - start) / (_VEHICLES * (_STEPS - _UNTIMED_STEPS))
