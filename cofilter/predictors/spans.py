@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cofilter.support.compiled import Ints
+from cofilter.support.compiled import Ints, kernel
 
 # Columns: the rows first..stop-1, the track's step at the first, the row of the output that the
 # first fills, and the row of `states` that carries the track's recursions from call to call.
@@ -33,6 +33,12 @@ def whole_tracks(bounds: Ints) -> Ints:
     first, count = bounds[:-1], len(bounds) - 1
     columns = (first, bounds[1:], np.zeros(count), first, np.arange(count))
     return np.column_stack(columns).astype(np.int64)
+
+
+@kernel
+def single_rows(rows: Ints, steps: Ints, outputs: Ints, states: Ints) -> Ints:
+    """A span for each entry of these (n,) arrays."""
+    return np.column_stack((rows, rows + 1, steps, outputs, states))
 
 
 def oldest_age(delay: int | None, max_age_s: float, step_s: float) -> int:

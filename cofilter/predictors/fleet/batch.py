@@ -130,7 +130,7 @@ class Described:
     def kinds(self) -> np.ndarray:
         if not self.design.fused:
             return np.zeros(len(self.slots), dtype=np.int64)
-        across = self.axes[0].motion if self.axes[1:] else None
+        across = self.axes[0].motion[: None if self.axes[1:] else 0]
         return regions.kinds_of(across, self.axes[-1].motion)
 
     @cached_property
@@ -153,9 +153,8 @@ class Described:
     @cached_property
     def drawn(self) -> np.ndarray:
         """What errors are taken against: (m, rows)."""
-        pairs = zip(self.estimate(fusion.SETTLED), self.estimate(fusion.SETTLED_VAR), strict=True)
-        steps = self.batch.steps()
-        return np.stack([regions.drawn(*pair, steps, axis) for axis, pair in enumerate(pairs)])
+        bounds = self.batch.bounds
+        return np.stack([regions.drawn(a.estimates, bounds, n) for n, a in enumerate(self.axes)])
 
     def add_sums(self, sums: ByBlock) -> None:
         """To the regression's sums of each axis, and then the spreads'."""

@@ -1,6 +1,7 @@
 """What a fleet hears, regresses on and forecasts."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -29,12 +30,12 @@ class Design:
     def window(self) -> int:
         return min(self.warmup, features.WINDOW)
 
-    @property
+    @cached_property
     def timing(self) -> Timing:
         max_age = oldest_age(self.delay, self.max_age_s, self.step_s)
         return Timing(self.delay or 0, max_age, self.step_s)
 
-    @property
+    @cached_property
     def target_age(self) -> int:
         """The steps after which a row can be learned from."""
         return self.timing.max_age if self.fused else 0
@@ -47,15 +48,15 @@ class Design:
     def calibration(self) -> regions.Calibration:
         return regions.CALIBRATION if self.fused else regions.FORMAT_1_CALIBRATION
 
-    @property
+    @cached_property
     def steps(self) -> np.ndarray:
         return np.array(self.horizon_steps, dtype=np.int64)
 
-    @property
+    @cached_property
     def lead_s(self) -> np.ndarray:
         return self.steps * self.step_s
 
-    @property
+    @cached_property
     def first_leader_column(self) -> int:
         if self.fused:
             return features.FILTER_END

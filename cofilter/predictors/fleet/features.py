@@ -97,6 +97,12 @@ def fade(x: float) -> float:
 
 
 @inlined
+def sideways_speed(motion: Floats, out: int) -> float:
+    """From the lateral axis's `motion`. Being off the lane's centre counts as well."""
+    return 0.6 * motion[LINE_SPEED, out] + 0.4 * motion[SPEED, out] + 0.1 * motion[OFF_CENTRE, out]
+
+
+@inlined
 def put(rows: Floats, row: int, column: int, named: Any) -> None:
     """Write a named tuple of features from this column on."""
     for place in range(len(named)):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cofilter.predictors import fusion
-from cofilter.predictors.fleet import features
+from cofilter.predictors.fleet import features, rings
 from cofilter.predictors.fleet.regression import Fit
 
 
@@ -60,7 +60,8 @@ def restore_live(fleet: Any, stored: dict[str, Any]) -> None:
             )
         for back, origin in enumerate(reversed(vehicle.origins), 1):
             at = slot * garage.ring + (vehicle.step - back) % garage.ring
-            garage.positions[at], garage.spreads[at] = origin.positions, origin.spread
+            garage.filed[at, ..., rings.AT] = origin.positions
+            garage.filed[at, ..., rings.SPREAD] = origin.spread
             for axis, row, motion in zip(garage.axes, origin.rows, origin.motion, strict=True):
                 axis.rows[at] = row[1:]
                 axis.motion[[features.POSITION, features.SPEED], at] = motion[:2]

@@ -26,7 +26,7 @@ class Garage:
         self.samples = np.zeros((axes, 4, rows))  # local and external, and the two screened
         self.leaders, self.senders = np.zeros((rows, leaders)), np.zeros((rows, leaders), np.int64)
         self.axes = [Axis.blank(n, leaders, rows, self.ring, 1) for n in design.widths(axes)]
-        self.positions, self.spreads, self.variances = np.zeros((3, self.ring, *each))
+        self.filed = np.zeros((self.ring, *each, 3))  # see `rings`
         self.kinds = np.zeros(self.ring, dtype=np.int64)
 
         self.step = np.zeros(1, dtype=np.int64)  # how many it has taken

@@ -9,13 +9,21 @@ import numpy as np
 
 from cofilter.errors import InputError
 from cofilter.predictors import fusion
-from cofilter.predictors.fleet import continuity, features, regions, regression, sensing, traffic
+from cofilter.predictors.fleet import (
+    continuity,
+    features,
+    regions,
+    regression,
+    rings,
+    sensing,
+    traffic,
+)
 from cofilter.predictors.fleet.describing import Messages, Noises, describe
 from cofilter.predictors.fleet.design import Design
 from cofilter.predictors.fleet.format1 import Origin, Vehicle, restore_live  # noqa: F401  Pickles.
 from cofilter.predictors.fleet.garage import Garage
 from cofilter.predictors.fleet.knowledge import Knowledge, noises_of
-from cofilter.predictors.spans import NO_AGES, whole_tracks
+from cofilter.predictors.spans import NO_AGES, single_rows
 
 FORGOTTEN_AFTER_S = 30.0
 _ON_THE_STEP_S = 1e-5
@@ -81,7 +89,7 @@ class LiveFleet:
         garage.continuity[slots[fresh]] = 0
         steps = np.where(fresh, 1, np.maximum(np.rint(elapsed_s / dt), 1))
         early = ~fresh & (elapsed_s < 0.1 * dt)
-        if early.any():
+        if any_early := early.any():
             warnings.warn(
                 f"Samples come faster than the fleet's step of {dt:g} s, and some are left out. "
                 "Make the fleet with their step_s.",
@@ -110,14 +118,14 @@ class LiveFleet:
             if self._late
             else {}
         )
-        self._step(slots[~early], given.of(~early), late)
+        self._step(*((slots[~early], given.of(~early)) if any_early else (slots, given)), late)
         if is_off:
-            newest = garage.positions[self._outputs(slots, 1)]
+            newest = garage.filed[self._outputs(slots, 1), ..., rings.AT]
             moved = (off_s[:, None] * self._speeds(slots))[:, None]
             garage.latest[slots, 0] = newest + moved + 0 * garage.latest[slots, 0]  # NaN stays
         return slots
 
-    def _outputs(self, slots: np.ndarray, back: np.ndarray | int = 0) -> np.ndarray:
+    def _outputs(self, slots: np.ndarray, back: int = 0) -> np.ndarray:
         """Where in the rings the step lies that is `back` before the next."""
         return slots * self.garage.ring + (self.garage.step[slots] - back) % self.garage.ring
 
@@ -132,7 +140,8 @@ class LiveFleet:
     def _keep_time(self, time_s: float) -> None:
         first = time_s if self.first_time_s is None else self.first_time_s
         design, learned = self.design, self.learned
-        block = int(design.clock.keys(np.array(time_s - first)))
+        is_new = self.first_time_s is None or time_s != self.latest_time_s
+        block = int(design.clock.keys(np.array(time_s - first))) if is_new else self.block
         if block < self.block and time_s < self.latest_time_s - _DISORDER_S:
             raise InputError(
                 f"time_s={time_s:g} is before {self.latest_time_s:g}, which the fleet has "
@@ -156,13 +165,15 @@ class LiveFleet:
         self, slots: np.ndarray, given: Arrivals, late: dict[int, list[tuple[int, Arrivals]]]
     ) -> None:
         design, garage, timing = self.design, self.garage, self.design.timing
-        spans = whole_tracks(np.arange(len(slots) + 1))
-        spans[:, -1] = slots
-        verdicts = continuity.judge(given.local, spans, design.step_s, garage.continuity)
+        spans = single_rows(np.arange(len(slots)), slots, slots, slots)
+        verdicts = continuity.judge(
+            np.ascontiguousarray(given.local), spans, design.step_s, garage.continuity
+        )
         if verdicts.any():
             for slot in slots[(verdicts == continuity.BEGINS) | (verdicts == continuity.WAITS)]:
                 garage.clear(slot)
-            given.local[verdicts == continuity.DOUBTED] = np.nan
+            doubted = (verdicts == continuity.DOUBTED)[:, None]
+            given = given._replace(local=np.where(doubted, np.nan, given.local))
             slots, given = (
                 slots[verdicts != continuity.WAITS],
                 given.of(verdicts != continuity.WAITS),
@@ -177,7 +188,7 @@ class LiveFleet:
             for age, message in waiting:
                 self._file(garage.row[[slot]] - age, message)
 
-        spans = np.column_stack([rows, rows + 1, step, outputs, slots])
+        spans = single_rows(rows, step, outputs, slots)
         messages = Messages(NO_AGES, garage.leaders, garage.senders, NO_AGES.reshape(0, 1))
         noises = Noises(self.noises, np.array([self.block]), NO_AGES)
         for number, (axis, (own, other, *screened)) in enumerate(
@@ -193,8 +204,8 @@ class LiveFleet:
             describe(design, number, along, (own, other), messages, noises, spans, axis)
         if design.traffic:
             self._hear_traffic(spans, given.report_ages)
-        self._forecast(slots, rows, outputs)
-        self._learn(slots[step >= design.warmup + design.target_age + 1])
+        self._forecast(spans, rows, outputs)
+        self._learn(spans, rows)
         garage.advance(slots)
 
     def _file(self, rows: np.ndarray, given: Arrivals) -> None:
@@ -227,62 +238,39 @@ class LiveFleet:
             garage.heard, outputs, slots, along.motion, design.first_traffic_column, along.rows
         )
 
-    def _forecast(self, slots: np.ndarray, rows: np.ndarray, outputs: np.ndarray) -> None:
+    def _forecast(self, spans: np.ndarray, rows: np.ndarray, outputs: np.ndarray) -> None:
         design, garage, lead_s = self.design, self.garage, self.design.lead_s
-        block = kinds = np.zeros(len(slots), dtype=np.int64)
-        positions, variances = np.ones((2, len(lead_s), self.axes, len(slots)))
+        block = kinds = np.zeros(len(spans), dtype=np.int64)
+        made = np.ones((2, len(lead_s), self.axes, len(spans)))
         motions = [axis.motion.take(outputs, axis=1) for axis in garage.axes]
         for number, (axis, motion) in enumerate(zip(garage.axes, motions, strict=True)):
-            weights = self.fit.weights[number][None]
-            regression.apply_weights(
-                axis.rows[outputs], motion, block, weights, lead_s, number, positions
-            )
+            weights, own = self.fit.weights[number][None], axis.rows.take(outputs, axis=0)
+            regression.apply_weights(own, motion, block, weights, lead_s, number, made[0])
             if design.fused:
-                process_noise = np.full(len(slots), self.noises[number, 0, 0])
+                process_noise = self.noises[number, :, 0].repeat(len(spans))
                 estimates = axis.estimates.take(rows, axis=1)
-                regions.filter_variances(estimates, process_noise, lead_s, number, variances)
+                regions.filter_variances(estimates, process_noise, lead_s, number, made[1])
         if design.fused:
-            kinds = regions.kinds_of(motions[0] if motions[1:] else None, motions[-1])
-        garage.kinds[outputs] = kinds
-        garage.positions[outputs] = positions = positions.transpose(2, 0, 1)
-        garage.variances[outputs] = variances = variances.transpose(2, 0, 1)
-        scale = np.sqrt(variances)
-        garage.spreads[outputs] = scale * self.fit.observed_spread.swapaxes(0, 1)[kinds]
-        unit = (self.radius[..., None] * self.fit.true_spread).swapaxes(0, 1)
-        garage.latest[slots, 0], garage.latest[slots, 1] = positions, scale * unit[kinds]
-        garage.latest[slots[garage.step[slots] < design.warmup]] = np.nan
+            kinds = regions.kinds_of(motions[0][: None if motions[1:] else 0], motions[-1])
+        region = self.radius[..., None] * self.fit.true_spread
+        rings.file_forecasts(
+            made, kinds, spans, design.warmup, self.fit.observed_spread, region, garage.filed,
+            garage.kinds, garage.latest,
+        )  # fmt: skip
 
-    def _learn(self, slots: np.ndarray) -> None:
+    def _learn(self, spans: np.ndarray, rows: np.ndarray) -> None:
         """From the forecasts whose target is the row that has just settled."""
-        if not len(slots):
-            return
-        design, garage, learned, age = (
-            self.design,
-            self.garage,
-            self.learned,
-            self.design.target_age,
-        )
-        settled, step = garage.row[slots] - age, garage.step[slots] - age
-        known = step - design.steps[:, None] >= design.warmup
-        origins = np.where(known, self._outputs(slots, age + design.steps[:, None]), -1)
-        h, vehicle = np.nonzero(known)
-        origin, squares = origins[known], 0.0
-        kinds = garage.kinds[origin]
+        design, garage, learned = self.design, self.garage, self.learned
+        age, lead_s = design.target_age, design.lead_s
+        origins = rings.origins_of(spans, design.steps + age, design.warmup, garage.ring)
+        squares, spreads = np.zeros(origins.shape), learned.spreads[: None if design.fused else 0]
         for number, axis in enumerate(garage.axes):
-            estimates = axis.estimates.take(settled, axis=1)
+            targets = axis.estimates[fusion.MEASURED].take(rows - age)
             regression.add_rows(
-                axis.rows, axis.motion, estimates[fusion.MEASURED], origins, design.lead_s,
-                learned.sums[number],
-            )  # fmt: skip
-            drawn = regions.drawn(
-                estimates[fusion.SETTLED], estimates[fusion.SETTLED_VAR], step, number
+                axis.rows, axis.motion, targets, origins, lead_s, learned.sums[number]
             )
-            drawn, at = drawn[vehicle], (origin, h, number)
-            squares += ((garage.positions[at] - drawn) / garage.spreads[at]) ** 2
-            if design.fused:
-                miss = regression.missed(axis.motion.take(origin, axis=1), design.lead_s[h], drawn)
-                square = np.minimum(miss**2 / garage.variances[at], regions.LARGEST_SQUARE)
-                np.add.at(learned.spreads[..., number, 0], (h, kinds), 1)
-                np.add.at(learned.spreads[..., number, 1], (h, kinds), square)
-        bins = regions.bin_of(np.sqrt(squares), design.calibration.bins)
-        np.add.at(learned.scores, (h, kinds, bins), 1)
+            rings.add_errors(
+                axis.estimates, axis.motion, number, spans, age, origins, lead_s, garage.filed,
+                garage.kinds, squares, spreads,
+            )  # fmt: skip
+        rings.add_scores(squares, origins, garage.kinds, learned.scores)

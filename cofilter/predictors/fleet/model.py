@@ -300,7 +300,7 @@ class FleetCoFilter(HorizonPredictor):
         latency_s = np.ravel(report_latency_s).astype(float)
         if {len(other), len(ahead), len(ids)} != {len(own)} or len(latency_s) not in (1, len(own)):
             raise InputError(f"Each array must have {len(own)} rows, like local.")
-        ages = np.resize(steps_to_arrive(latency_s, self.step_s), len(own))
+        ages = steps_to_arrive(latency_s, self.step_s).repeat(len(own) // len(latency_s))
         return Arrivals(own, other, ahead, ids, ages)
 
     def _run(

@@ -13,8 +13,14 @@ import numpy as np
 from scipy.special import chdtr
 
 from cofilter.predictors import fusion
-from cofilter.predictors.fleet.features import LINE_SPEED, OFF_CENTRE, POSITION, RECENT_SPEED, SPEED
-from cofilter.support.compiled import Floats, Ints, kernel
+from cofilter.predictors.fleet.features import (
+    LINE_SPEED,
+    POSITION,
+    RECENT_SPEED,
+    SPEED,
+    sideways_speed,
+)
+from cofilter.support.compiled import Floats, Ints, inlined, kernel
 
 LEVEL, LARGEST_SCORE = 0.9, 8.0
 # One wild error should not widen every later region.
@@ -37,19 +43,39 @@ class Calibration(NamedTuple):
 CALIBRATION, FORMAT_1_CALIBRATION = Calibration(KINDS, 100), Calibration(1, 400)
 
 
-def kinds_of(across: Floats | None, along: Floats) -> Ints:
-    """From each axis's `motion`."""
-    trend = (along[RECENT_SPEED] - along[LINE_SPEED]) * np.sign(along[SPEED])
-    kinds = np.where(np.abs(along[SPEED]) < 3, 0, 3 - 2 * (trend < -0.25) - (trend > 0.25))
-    if across is not None:
-        sideways = np.abs(0.6 * across[LINE_SPEED] + 0.4 * across[SPEED] + 0.1 * across[OFF_CENTRE])
-        kinds += 4 * (sideways > 0.22) + 4 * (sideways > 0.5)
+@kernel
+def kinds_of(
+    across: Floats,  # (MOTION, rows), or (0, rows) without that axis
+    along: Floats,  # (MOTION, rows)
+) -> Ints:
+    kinds = np.empty(along.shape[1], np.int64)
+    for i in range(len(kinds)):
+        trend = (along[RECENT_SPEED, i] - along[LINE_SPEED, i]) * np.sign(along[SPEED, i])
+        kinds[i] = 0 if abs(along[SPEED, i]) < 3 else 3 - 2 * (trend < -0.25) - (trend > 0.25)
+        if len(across):
+            sideways = abs(sideways_speed(across, i))
+            kinds[i] += 4 * (sideways > 0.22) + 4 * (sideways > 0.5)
     return kinds
 
 
-def drawn(settled: Floats, variance: Floats, steps: Ints, axis: int) -> Floats:
-    """A position that the vehicle may have had, at these steps of its track."""
-    return settled + np.sqrt(variance) * _DRAWS[axis % len(_DRAWS), steps % _DRAWS.shape[1]]
+@inlined
+def draw(settled: float, variance: float, step: int, axis: int) -> float:
+    """A position that the vehicle may have had, at this step of its track."""
+    return settled + math.sqrt(variance) * _DRAWS[axis % len(_DRAWS), step % _DRAWS.shape[1]]
+
+
+@kernel
+def drawn(
+    estimates: Floats,  # (ESTIMATES, rows)
+    bounds: Ints,  # (tracks + 1,)
+    axis: int,
+) -> Floats:
+    settled, variance = estimates[fusion.SETTLED], estimates[fusion.SETTLED_VAR]
+    out = np.empty(len(settled))
+    for track in range(len(bounds) - 1):
+        for i in range(bounds[track], bounds[track + 1]):
+            out[i] = draw(settled[i], variance[i], i - bounds[track], axis)
+    return out
 
 
 @kernel
@@ -114,10 +140,6 @@ def radii(counts: np.ndarray, axes: int) -> np.ndarray:
     pooled = own.sum(axis=-2, keepdims=True) + _PRIOR_SCORES * chdtr(axes, edges**2)
     below = pooled if counts.shape[-2] == 1 else own + _PRIOR_OF_A_KIND * pooled / pooled[..., -1:]
     return edges[np.abs(below - LEVEL * below[..., -1:]).argmin(axis=-1)]
-
-
-def bin_of(scores: np.ndarray, bins: int) -> np.ndarray:
-    return np.minimum(scores * (bins / LARGEST_SCORE), bins - 1).astype(np.int64)
 
 
 @kernel
