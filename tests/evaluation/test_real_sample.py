@@ -54,6 +54,13 @@ def test_the_traffic_five_seconds_ahead(run, samples, tmp_path):
     assert ratio(run, "fleet-traffic", 5) <= 0.81
 
 
+def test_a_lossy_leader_does_no_harm_in_a_lane_change(on_sample):
+    run = on_sample(delay=1, predictor=["fleet", "fleet-leader"], loss=0.5, burst=10)
+    changing = run.situations.query("situation == 'changing lane'")
+    rmse = changing.pivot_table("rmse_m", "horizon_s", "predictor")
+    assert (rmse["fleet-leader"] / rmse["fleet"]).max() < 1.01
+
+
 def test_regions_cover_nine_in_ten_in_every_situation(run):
     overall = run.summary.dropna(subset="coverage_90")
     assert overall.coverage_90.between(0.88, 0.925).sum() == len(overall) == 24

@@ -115,9 +115,9 @@ class Described:
         self.axes = [
             Axis.blank(n, design.leaders, count, count, len(spans)) for n in design.widths(axes)
         ]
-        for number, axis in enumerate(self.axes):
+        for number in range(axes):
             samples = batch.axis(number, design.delay is not None)
-            describe(design, number, number == axes - 1, samples, messages, in_force, spans, axis)
+            describe(design, number, samples, messages, in_force, spans, self.axes)
         if design.traffic:
             assert heard is not None
             along = self.axes[-1]

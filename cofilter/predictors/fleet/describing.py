@@ -55,14 +55,17 @@ class Axis(NamedTuple):
 def describe(
     design: Design,
     number: int,
-    along: bool,
     samples: tuple[Floats, Floats],
     messages: Messages,
     noises: Noises,
     spans: Ints,
-    axis: Axis,
+    axes: list[Axis],
 ) -> None:
-    """Fill all columns but the traffic's, for these spans of the axis with this number."""
+    """Fill all columns but the traffic's, for these spans of the axis with this number.
+
+    The axes are described in order, so that the last can use the first.
+    """
+    axis, along = axes[number], number == len(axes) - 1
     timing, estimates = design.timing, axis.estimates
     y, speed, measured = estimates[fusion.X], estimates[fusion.V], estimates[fusion.MEASURED]
     if design.fused:
@@ -79,10 +82,11 @@ def describe(
     if design.first_leader_column > features.OWN_END:
         features.describe_apart(y, measured, spans, design.window, timing, axis.own, axis.rows)
     for rank in range(design.leaders if along else 0):
+        across = axes[0].motion[: None if design.fused and number else 0]
         column = design.first_leader_column + rank * leader_features.WIDTH
         leader_features.describe_leader(
             y, messages.leaders, messages.senders, messages.leader_ages, rank, spans, timing,
-            design.fused, axis.trackers[rank], axis.motion, column, axis.rows,
+            design.fused, axis.trackers[rank], axis.motion, across, column, axis.rows,
         )  # fmt: skip
 
 

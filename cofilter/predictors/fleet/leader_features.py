@@ -15,6 +15,7 @@ from cofilter.predictors.fleet.features import (
     SPEED_10S,
     fade,
     put,
+    sideways_speed,
 )
 from cofilter.predictors.spans import FIRST, OUT, STATE, STEP, STOP, Timing
 from cofilter.support.compiled import Floats, Ints, inlined, kernel
@@ -22,6 +23,8 @@ from cofilter.support.compiled import Floats, Ints, inlined, kernel
 # Gap trackers from nervous to calm. The regression mixes them, so none has to be right.
 _AGILITY = (30.0, 3.0, 0.3, 0.03)
 TIMEOUT_S = 2.0
+# At this sideways speed a leader counts half, since the vehicle is leaving its lane.
+_LEAVING_M_S = 0.8
 # A state holds these three, and then each tracker's gap, rate and covariance.
 _SENDER, _SILENCE_S, _PRESENT, _TRACKERS = range(4)
 _NERVOUS, _ALERT, _STEADY, _CALM = (_TRACKERS + 5 * tracker for tracker in range(4))
@@ -100,6 +103,7 @@ def describe_leader(
     cautious: bool,  # whether a new sender's messages count for less until its speed is known
     states: Floats,  # (tracks, STATE_SIZE)
     motion: Floats,  # (MOTION, outputs)
+    across: Floats,  # the same of the lateral axis, or (0, outputs) to ignore lane changes
     column: int,
     rows: Floats,  # (outputs, columns)
 ) -> None:
@@ -125,6 +129,8 @@ def describe_leader(
             gap, opening, speed = state[_ALERT], state[_ALERT + _RATE], motion[RECENT_SPEED, out]
             side, distance = math.copysign(1.0, gap), abs(gap) * reach
             sure = min(1.0, 8 / state[_ALERT + 4]) if cautious else 1.0  # by the rate's variance
+            if len(across):
+                sure /= 1 + (sideways_speed(across, out) / _LEAVING_M_S) ** 2
             near, far = sure * fade(distance / 25), sure * fade(distance / 80)
             touching = sure * fade(distance / 8)
             tailing = sure * fade(distance / (1.5 * (abs(speed) + 2)))

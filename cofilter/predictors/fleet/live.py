@@ -191,17 +191,15 @@ class LiveFleet:
         spans = single_rows(rows, step, outputs, slots)
         messages = Messages(NO_AGES, garage.leaders, garage.senders, NO_AGES.reshape(0, 1))
         noises = Noises(self.noises, np.array([self.block]), NO_AGES)
-        for number, (axis, (own, other, *screened)) in enumerate(
-            zip(garage.axes, garage.samples, strict=True)
-        ):
+        for number, samples in enumerate(garage.samples):
+            own, other, screened = samples[0], samples[1], samples[2:]
             if design.fused:
                 into = screened[0], screened[1][: 0 if design.delay is None else None]
                 sums = self.learned.sensing[number : number + 1]
                 sensing.observe(
                     (own, other), into, spans, timing, NO_AGES, garage.screens[number], sums
                 )
-            along = number == self.axes - 1
-            describe(design, number, along, (own, other), messages, noises, spans, axis)
+            describe(design, number, (own, other), messages, noises, spans, garage.axes)
         if design.traffic:
             self._hear_traffic(spans, given.report_ages)
         self._forecast(spans, rows, outputs)
