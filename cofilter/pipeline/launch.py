@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from cofilter.errors import CofilterError, InputError
@@ -28,7 +29,8 @@ def launch(settings: Settings | ReproduceSettings) -> "Outcome":
     """Run the flow that these settings are for."""
     check_exist(settings.source)
     workspace = Workspace.at(settings.workspace)
-    check_early(settings)
+    with uncollected():
+        check_early(settings)
     workspace.prepared()
     quieten_prefect()
     check_proxies()
@@ -91,13 +93,18 @@ def check_early(settings: Settings | ReproduceSettings) -> None:
 def checking_services(
     settings: Settings | ReproduceSettings, workspace: Workspace
 ) -> Callable[[], None]:
-    """MLflow's store is opened from now on. The function waits for that, and checks the cluster."""
-    may_be_amiss = scribe.may_be_amiss(workspace)
-    opening = scribe.opening(workspace, settings.experiment)
+    """MLflow's store is opened from now on. The function waits for that, and checks the cluster.
+
+    A store that has yet to be made is begun only then, so as not to slow Prefect's start.
+    """
+    open_store = partial(scribe.opening, workspace, settings.experiment)
+    opening = open_store() if scribe.may_be_amiss(workspace) else None
 
     def finish() -> None:
-        if may_be_amiss:
+        if opening:
             opening.result()
+        else:
+            open_store()
         if isinstance(settings, Settings) and settings.dask:
             check_cluster(settings.dask, workspace)
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from cofilter.errors import CofilterError
 from cofilter.processes.children import HOST, free_port, started
+from cofilter.processes.imports import uncollected
 from cofilter.support import progress
 from cofilter.support.proxies import check_proxies
 
@@ -61,7 +62,8 @@ def prefect_api(
             )
         )  # fmt: skip
         with progress.stage("Starting Prefect and MLflow"):
-            from prefect.settings import PREFECT_API_URL, temporary_settings
+            with uncollected():
+                from prefect.settings import PREFECT_API_URL, temporary_settings
 
             stack.enter_context(temporary_settings({PREFECT_API_URL: url}))
             meanwhile()

@@ -14,7 +14,8 @@ def serve(port: int, temporary: bool) -> None:
 
         if temporary:
             asyncio.run(_create_tables())
-        app = create_app(ephemeral=temporary, final=True)
+        # Nobody reads what the background services would record in a temporary database.
+        app = create_app(ephemeral=temporary, webserver_only=temporary, final=True)
     uvicorn.run(app, host=HOST, port=port, log_level="error")
 
 

@@ -45,7 +45,10 @@ def sweep_study(runs: list[Run]) -> Study:
                 sentences.append(f"With {name or 'this link'}, {who} {answer.reach(line, step_s)}.")
     header = ["predictor", "link", *(f"{delay * step_s:g} s late" for delay in delays)]
     note = f"RMSE saved over the same method without external data; mean of {seeds}."
-    notes = [f"What follows is of the sweep's first run, {first.folder.name}.", *answer.overview(first).notes]
+    notes = [
+        f"What follows is of the sweep's first run, {first.folder.name}.",
+        *answer.overview(first).notes,
+    ]
     page = Document(
         f"Sweep of {answer.scope(first)}",
         sentences,
