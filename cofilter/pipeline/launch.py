@@ -1,4 +1,4 @@
-"""Start a flow from a terminal: refuse bad input first, then pay for the servers."""
+"""Start a flow from a terminal: refuse bad input without waiting for the servers."""
 
 import logging
 import os
@@ -13,7 +13,6 @@ from cofilter.pipeline.prefect_api import is_servers_fault, prefect_api
 from cofilter.processes.imports import uncollected
 from cofilter.settings import ReadSettings, ReproduceSettings, Settings, SweepSettings
 from cofilter.support import progress
-from cofilter.support.proxies import check_proxies
 from cofilter.tables.sources import check_exist
 from cofilter.workspace import Workspace
 
@@ -29,19 +28,21 @@ def launch(settings: Settings | ReproduceSettings) -> "Outcome":
     """Run the flow that these settings are for."""
     check_exist(settings.source)
     workspace = Workspace.at(settings.workspace)
-    with uncollected():
-        check_early(settings)
-    workspace.prepared()
     quieten_prefect()
-    check_proxies()
-    check_services = checking_services(settings, workspace)
+    check_services: Callable[[], None]
+
+    def check() -> None:
+        nonlocal check_services
+        with uncollected():
+            check_early(settings)
+        check_services = checking_services(settings, workspace.prepared())
 
     def load() -> None:
         with uncollected():
             from cofilter.pipeline import jobs  # noqa: F401
         check_services()
 
-    with prefect_api(meanwhile=load):
+    with prefect_api(first=check, meanwhile=load):
         from cofilter.pipeline import jobs
 
         flows = {ReproduceSettings: jobs.reproduce, SweepSettings: jobs.sweep}

@@ -20,14 +20,17 @@ def prefect_api(
     meanwhile: Callable[[], object] = lambda: None,
     home: Path | None = None,
     port: int | None = None,
+    *,
+    first: Callable[[], object] = lambda: None,
 ) -> Iterator[str]:
     """Yields the API's address: PREFECT_API_URL, or else that of a server on loopback.
 
     Without `home`, that server is temporary, and has neither schedules nor pages.
-    `meanwhile` runs while it starts.
+    `first` and `meanwhile` run while it starts, before and after the slow import of Prefect.
     """
     check_proxies()
     if url := os.environ.get("PREFECT_API_URL"):
+        first()
         with progress.stage("Connecting to Prefect"):
             _check_reachable()
             meanwhile()
@@ -61,6 +64,7 @@ def prefect_api(
                 scratch="" if home else folder, grace_s=3 if home else 0,
             )
         )  # fmt: skip
+        first()
         with progress.stage("Starting Prefect and MLflow"):
             with uncollected():
                 from prefect.settings import PREFECT_API_URL, temporary_settings
