@@ -93,6 +93,8 @@ def read_log(path: Path, settings: PredictSettings) -> Log:
         log = Log(rows, rows, settings, notes)
     if rows[list(settings.local)].isna().any(axis=1).all():
         raise InputError(f"{path} has no whole local sample. Check --local.")
+    if settings.arrival and log.external_rows[settings.arrival].isna().all():
+        raise InputError(f"{settings.arrival} is empty. Check --arrival, or give --delay instead.")
     _find_degrees(log)
     if settings.time:
         _find_time_unit(log, settings.time)

@@ -104,9 +104,10 @@ def _stepped(log: Log) -> _Stepped:
     held_s = (settings.delay or 0) * step_s
     if settings.as_received:
         external = external._replace(time_s=external.time_s - held_s)
-    if (external.arrival_s < external.time_s - 1e-6).any():
+    if early := int((external.arrival_s < external.time_s - 1e-6).sum()):
         raise InputError(
-            f"Some of {settings.arrival} lie before their {settings.time}. Give both on one clock."
+            f"In {early:,} row(s), {settings.arrival} lies before {settings.time}. Give both on "
+            "one clock, and remove rows that are no samples."
         )
     external = external._replace(arrival_s=np.maximum(external.arrival_s, external.time_s + held_s))
     latency_s = external.arrival_s - external.time_s

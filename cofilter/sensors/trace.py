@@ -27,7 +27,9 @@ def read_trace(path: Path) -> Trace:
     rows = read_named(path, wanted, ReadSettings())[0].sort_values(["time_s", "latency_s"])
     if (rows.latency_s < 0).any():
         raise InputError(f"{path} has a negative latency_s. Leave a lost message's cell empty.")
-    if not rows.latency_s.median() < 5:
+    if rows.latency_s.isna().all():
+        raise InputError(f"In {path}, latency_s is empty. Fill it in, or use --loss 1.")
+    if rows.latency_s.median() >= 5:
         raise InputError(f"In {path}, the usual latency_s is not below 5. Give it in seconds.")
     return Trace(
         (rows.time_s - rows.time_s.min()).to_numpy(), rows.latency_s.fillna(np.inf).to_numpy()

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from cofilter.errors import InputError
 from cofilter.sensors.leaders import vehicles_ahead
 from cofilter.sensors.link import Link, is_connected
 from cofilter.sensors.streams import Measured, Streams, synthesize
@@ -83,6 +84,13 @@ def test_each_sender_replays_a_trace_from_a_start_of_its_own(tmp_path):
     one, other = (traced.latency_s("leader1", np.full(250, sender)) for sender in (1, 2))
     assert set(np.diff(one * 1000).round() % 100) == {1}
     assert one[0] != other[0]
+
+
+@pytest.mark.parametrize("latency, cause", [("", "is empty"), (30, "seconds"), (-1, "negative")])
+def test_a_trace_that_cannot_be_one_is_refused(tmp_path, latency, cause):
+    (tmp_path / "trace.csv").write_text(f"time_s,latency_s\n0,{latency}\n1,{latency}\n")
+    with pytest.raises(InputError, match=cause):
+        read_trace(tmp_path / "trace.csv")
 
 
 def test_smaller_shares_of_connected_vehicles_lie_within_larger_ones():

@@ -89,6 +89,11 @@ def test_mixed_vehicles_and_clocks_are_refused(log, drive, predict):
         predict(log.eval("arrived = arrived - 5"), *FLAGS)
 
 
+def test_an_empty_arrival_column_is_named(log, predict):
+    with pytest.raises(InputError, match="arrived is empty"):
+        predict(log.assign(arrived=None), *FLAGS)
+
+
 def test_a_real_log_in_degrees(real, tmp_path):
     sensors = ["--local", "roadside_lat,roadside_lon", "--external", "gps_lat,gps_lon"]
     said = command(
