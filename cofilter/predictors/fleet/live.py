@@ -118,7 +118,10 @@ class LiveFleet:
             if self._late
             else {}
         )
-        self._step(*((slots[~early], given.of(~early)) if any_early else (slots, given)), late)
+        if any_early:
+            self._step(slots[~early], given.of(~early), late)
+        else:
+            self._step(slots, given, late)
         if is_off:
             newest = garage.filed[self._outputs(slots, 1), ..., rings.AT]
             moved = (off_s[:, None] * self._speeds(slots))[:, None]
