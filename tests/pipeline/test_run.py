@@ -121,7 +121,8 @@ def test_results_wait_for_a_tracking_server_that_is_down(traffic_csv, prefect, t
         assert "Nothing" in cli("log", "--workspace", tmp_path, environment=environment).stderr
     assert not (tmp_path / "mlflow.db").exists()
     artifacts = httpx.post(prefect["PREFECT_API_URL"] + "/artifacts/filter", json={}).json()
-    assert any(str(tmp_path.name) in found["data"].replace("\\", "") for found in artifacts)
+    summaries = [found["data"] for found in artifacts if found["key"] == "cofilter-summary"]
+    assert any(tmp_path.name in summary.replace("\\", "") for summary in summaries)
 
 
 def test_a_sweep_ingests_once_and_logs_comparable_runs(traffic_csv, prefect, tmp_path):
