@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from cofilter.errors import CofilterError, InputError
 from cofilter.pipeline import scribe
 from cofilter.pipeline.cluster import check_cluster
-from cofilter.pipeline.prefect_api import is_servers_fault, prefect_api
+from cofilter.pipeline.prefect_api import is_servers_fault, prefect_api, retries_to_cut
 from cofilter.processes.imports import uncollected
 from cofilter.settings import ReadSettings, ReproduceSettings, Settings, SweepSettings
 from cofilter.support import progress
@@ -51,7 +51,8 @@ def launch(settings: Settings | ReproduceSettings) -> "Outcome":
         )
         jobs.latest_outcome.clear()
         try:
-            return flow(settings)
+            with retries_to_cut() as cut:
+                return flow.with_options(on_running=[cut])(settings)
         except Exception as error:
             if not is_servers_fault(error):
                 raise

@@ -90,11 +90,31 @@ def _environment(values: dict[str, str]) -> Iterator[None]:
         os.environ.update(before)
 
 
+@contextmanager
+def retries_to_cut() -> Iterator[Callable[..., None]]:
+    """Yields a function after which, in this block, a request is tried again only once.
+
+    Prefect's own retries wait a minute at each request to a server that is gone. Creating a run
+    needs them, because a server on SQLite refuses that whenever it is writing something else.
+    """
+    from prefect.settings import temporary_settings
+
+    with temporary_settings() as settings:
+
+        def cut(*_: object, **__: object) -> None:
+            if "PREFECT_CLIENT_MAX_RETRIES" not in os.environ:
+                settings.client.max_retries = 1
+
+        yield cut
+
+
 def _check_reachable() -> None:
     from prefect.client.orchestration import get_client
 
     try:  # The health check needs no login, and this does.
-        get_client(sync_client=True, httpx_settings={"timeout": 8}).read_flows(limit=1)
+        with retries_to_cut() as cut:
+            cut()
+            get_client(sync_client=True, httpx_settings={"timeout": 8}).read_flows(limit=1)
     except Exception as error:
         if getattr(getattr(error, "response", None), "status_code", 0) in (401, 403):
             raise CofilterError(

@@ -35,6 +35,22 @@ main()
 """
 
 
+# A Prefect server that is too busy for the first three requests to create a run.
+BUSY_PREFECT = """
+import sys, uvicorn
+from starlette.responses import Response
+from cofilter.processes.prefect_app import serve
+run, refusals = uvicorn.run, [Response("{}", 503, {"Retry-After": "0"})] * 3
+def busy(app, **options):
+    async def answer(scope, receive, send):
+        is_refused = refusals and scope.get("path") == "/api/flow_runs/"
+        await (refusals.pop() if is_refused else app)(scope, receive, send)
+    run(answer, **options)
+uvicorn.run = busy
+serve(int(sys.argv[1]), temporary=True)
+"""
+
+
 def sabotaged(*arguments, environment):
     return cli(*arguments, environment=environment, command=[sys.executable, "-c", SABOTEUR])
 
@@ -104,7 +120,9 @@ def test_two_runs_at_once_both_finish_right(traffic_csv, expected, prefect, tmp_
         running(*command, environment=prefect) as one,
         running(*command, environment=prefect) as two,
     ):
-        results = [json.loads(process.communicate(timeout=200)[0]) for process in (one, two)]
+        said = [process.communicate(timeout=200) for process in (one, two)]
+    assert (one.returncode, two.returncode) == (0, 0), said
+    results = [json.loads(out) for out, _ in said]
     assert len({result["run_id"] for result in results} - {None}) == 2
     for result in results:
         assert_frame_equal(load_run(result["folder"]).summary, expected)
@@ -144,25 +162,24 @@ def test_a_prefect_server_that_is_down_is_named(traffic_csv, tmp_path):
     )
 
 
-def test_a_prefect_server_that_wants_a_login_and_then_dies_costs_no_result(traffic_csv, tmp_path):
+def test_a_prefect_server_that_wants_a_login_is_busy_and_dies_costs_no_result(
+    traffic_csv, tmp_path
+):
     port, home = free_port(), {"PREFECT_HOME": str(tmp_path)}
-    server = [sys.executable, "-m", "cofilter.processes.prefect_app"]
+    server = [sys.executable, "-c", BUSY_PREFECT]
     secret = home | {"PREFECT_SERVER_API_AUTH_STRING": "me:s3cret"}
     secret["PREFECT_SERVER_DATABASE_MIGRATE_ON_START"] = "False"
     secret["PREFECT_SERVER_UI_ENABLED"] = "False"
-    client = home | {
-        "PREFECT_CLIENT_MAX_RETRIES": "0",
-        "PREFECT_API_URL": f"http://127.0.0.1:{port}/api",
-    }
+    client = home | {"PREFECT_API_URL": f"http://127.0.0.1:{port}/api"}
     command = ["run", traffic_csv, *FLAGS, "--predictor", "local", "--workspace", tmp_path / "w"]
-    with running(port, "temporary", command=server, environment=secret) as process:
+    with running(port, command=server, environment=secret) as process:
         until(lambda: answers(client["PREFECT_API_URL"] + "/health", 2))
         assert "PREFECT_API_AUTH_STRING" in refusal(cli(*command, environment=client))
         client["PREFECT_API_AUTH_STRING"] = "me:s3cret"
         with running(*command, "--json", environment=client) as run:
-            until(lambda: list(tmp_path.glob("w/work/*")))
+            until(lambda: list(tmp_path.glob("w/work/*")) or run.poll() is not None)
             process.kill()
-            out, said = run.communicate(timeout=60)
+            out, said = run.communicate(timeout=120)
     assert json.loads(out)["run_id"]
     assert "stopped answering" in said
     assert "Traceback" not in said
