@@ -3,7 +3,7 @@ BIN := .venv/bin
 # uv installs in seconds what takes pip minutes.
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode -c constraints.txt
 
-.PHONY: run check quick-tests test lint benchmark
+.PHONY: run check quick-tests test coverage lint benchmark
 
 run: .venv/installed
 	$(BIN)/cofilter run $(SOURCE)
@@ -16,6 +16,10 @@ quick-tests: .venv/installed-dev
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal
+
+# Kernels run as machine code, so their lines count as missed.
+coverage: .venv/installed-dev
+	$(BIN)/pytest -n 2 --dist worksteal --cov=cofilter --cov-report=term:skip-covered --cov-report=html
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

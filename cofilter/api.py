@@ -1,13 +1,14 @@
 """A whole run from Python, in this process."""
 
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 from cofilter.datasets.simulate import built_in_source
 from cofilter.errors import InputError
 from cofilter.evaluation.evaluate import evaluated, on_threads
-from cofilter.evaluation.planning import guests_of, variants_of
+from cofilter.evaluation.planning import own_code_of, variants_of
 from cofilter.evaluation.results import Run
+from cofilter.keywords import RunKeywords, naming
 from cofilter.reports.pages import write_report
 from cofilter.settings import ReadSettings, Settings
 from cofilter.support import progress
@@ -18,7 +19,8 @@ from cofilter.tracks.ingest import ingest
 from cofilter.workspace import Workspace
 
 
-def evaluate(source: Any = None, *, report: bool = True, **settings: Any) -> Run:
+@naming(RunKeywords, Settings)
+def evaluate(source: Any = None, *, report: bool = True, **settings: Unpack[RunKeywords]) -> Run:
     """Compare predictors on a DataFrame, a path or a list of those, and store the run.
 
     The keywords are the settings of ``cofilter run``, such as ``delay=[1, 3]`` or
@@ -28,15 +30,15 @@ def evaluate(source: Any = None, *, report: bool = True, **settings: Any) -> Run
     given = validated(Settings, settings, {name: name for name in settings})
     if given.dask:
         raise InputError("evaluate runs in this process. For a cluster, use `cofilter run --dask`.")
-    guests = guests_of(given)
-    variants_of(given, guests)
+    own_code = own_code_of(given)
+    variants_of(given, own_code)
     workspace = Workspace.at(given.workspace).prepared()
     paths = [] if source is None else source_paths(source, workspace / "frames")
     if source is not None and not paths:
         raise InputError("The list of sources is empty. Check the paths.")
     given = given.model_copy(update={"source": tuple(paths)})
     # Plain Python is slow enough to want a sign of life.
-    with progress.listening(Terminal() if guests else None), workspace.leased() as workspace:
+    with progress.listening(Terminal() if own_code else None), workspace.leased() as workspace:
         for path in paths:
             workspace.uses(path.parent.name)
         store = ingest(

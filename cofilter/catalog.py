@@ -27,7 +27,7 @@ FAMILIES = {
     "idm": "idm",
     "fleet": "fleet-local fleet fleet-leader fleet-traffic",
 }
-GUEST = "guest"  # the family of users' own predictors
+OWN = "own"  # the family of users' own predictors
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,14 @@ class Method:
     looks_ahead: bool = True  # beyond one step
     rank: int = 50  # The answer is drawn from the lowest that has had enough data.
     headline: bool = True  # whether it has a row in the short table
+    hindsight: str = ""  # what it is told or tuned on that no vehicle has as it drives
+
+    def varied(
+        self, name: str, summary: str, colour: str, also_hears: tuple[str, ...] = (), *, rank: int
+    ) -> "Method":
+        """Another method of the same family and baseline."""
+        hears = self.hears + also_hears
+        return replace(self, name=name, summary=summary, colour=colour, hears=hears, rank=rank)
 
     @property
     def baseline(self) -> str | None:

@@ -10,7 +10,7 @@ from rich.table import Table
 from cofilter.support.terminal import console, printable
 
 if TYPE_CHECKING:
-    from cofilter.reports.document import Document
+    from cofilter.documents.document import Document
 
 
 def print_page(page: "Document", details: bool = False) -> None:

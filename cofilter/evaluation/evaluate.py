@@ -12,12 +12,13 @@ from typing import Any
 
 from cofilter.catalog import SENSORS, Variant
 from cofilter.errors import InputError
-from cofilter.evaluation.planning import guests_of, horizons_of, variants_of, with_data
+from cofilter.evaluation.planning import horizons_of, own_code_of, variants_of, with_data
 from cofilter.evaluation.results import HEADINGS, RUN_FILE, TRACE, Run
 from cofilter.evaluation.scoring import score
 from cofilter.evaluation.summary import summarise
 from cofilter.methods.base import Findings, engines
 from cofilter.methods.fleet_start import warm_models
+from cofilter.methods.hindsight import keep_sample
 from cofilter.methods.plan import Plan
 from cofilter.methods.scene import Scene
 from cofilter.sensors.streams import Streams, synthesize
@@ -29,13 +30,14 @@ from cofilter.support.storage import (
     digest,
     records,
     remove_unfinished,
+    share_file,
     write_arrays,
     write_json,
     write_text,
 )
 from cofilter.support.threads import in_order, one_blas_thread
 from cofilter.tracks.heading import AlongRoads, find_headings
-from cofilter.tracks.store import TrackStore, long_enough
+from cofilter.tracks.store import INTERPOLATED, TrackStore, long_enough, marks_of
 from cofilter.version import __version__
 from cofilter.workspace import Workspace
 
@@ -70,16 +72,16 @@ def evaluated(
     The work behind it is kept for a rerun until the block ends well, unless a user's code has a
     part in it: that may have changed by then.
     """
-    notes: list[str] = []
-    guests = guests_of(settings)
-    variants, horizon_steps = variants_of(settings, guests), horizons_of(settings, store, notes)
+    notes = [INTERPOLATED] * ("interpolated" in marks_of(store.manifest))
+    own_code = own_code_of(settings)
+    variants, horizon_steps = variants_of(settings, own_code), horizons_of(settings, store, notes)
     streams = _streams(store, settings, workspace, spread, notes)
     variants = with_data(variants, streams, notes)
     warm = warm_models(settings.warm_start) if settings.warm_start else []
     priors = [[axis.sum() for axis in known.sums] for _, known, _ in warm]
-    once = uuid.uuid4().hex if guests else None
+    once = uuid.uuid4().hex if own_code else None
     key = digest(streams.folder.name, settings.model_dump(exclude=NO_EFFECT), priors, once)
-    plan = Plan(workspace / "work" / key, streams, settings, variants, horizon_steps, guests)
+    plan = Plan(workspace / "work" / key, streams, settings, variants, horizon_steps, own_code)
     with workspace.locked(key):
         try:
             remove_unfinished(plan.folder)
@@ -87,7 +89,7 @@ def evaluated(
             yield run
             shutil.rmtree(plan.folder)
         finally:
-            if guests:
+            if own_code:
                 shutil.rmtree(plan.folder, ignore_errors=True)
 
 
@@ -116,7 +118,10 @@ def learn(shared: tuple[Plan, int], partition: int) -> None:
     plan, round = shared
     done = plan.folder / "learned" / f"{round}-{partition}"
     if not done.exists():
-        scene = Scene.load(plan, partition)
+        signals = plan.streams.read(partition)
+        if round == 0 and any(variant.method.hindsight for variant in plan.variants):
+            keep_sample(plan, partition, signals)
+        scene = Scene.load(plan, partition, signals)
         for engine in engines(plan).values():
             if round < engine.rounds:
                 engine.learn(round, scene)
@@ -161,14 +166,16 @@ def _drafted(plan: Plan, folder: Path, findings: dict[Variant, Findings], notes:
         raise InputError("The forecasts overflow. Check that the positions are in feet or metres.")
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True)
-    _share(plan.folder / "curves.npz", folder / "curves.npz")
-    _share(plan.streams.folder / "_headings.npz", folder / HEADINGS)
+    share_file(plan.folder / "curves.npz", folder / "curves.npz")
+    share_file(plan.streams.folder / "_headings.npz", folder / HEADINGS)
     if plan.streams.trace:
         write_arrays(folder / TRACE, plan.streams.trace._asdict())
     for name in _KEPT:
         if (plan.folder / name).exists():
             hidden = shutil.ignore_patterns(".*")
-            shutil.copytree(plan.folder / name, folder / name, ignore=hidden, copy_function=_share)
+            shutil.copytree(
+                plan.folder / name, folder / name, ignore=hidden, copy_function=share_file
+            )
     scored = len(long_enough(plan.store.index, plan.settings.warmup))
     fitted = {variant.name: found.fitted for variant, found in findings.items() if found.fitted}
     about = {
@@ -183,7 +190,7 @@ def _drafted(plan: Plan, folder: Path, findings: dict[Variant, Findings], notes:
         "tracks_scored": scored,
         "tracks_too_short": manifest["tracks"] - scored,
         "methods": {v.predictor: dataclasses.asdict(v.method) for v in plan.variants},
-        "code": {name: guest.fingerprint() for name, guest in plan.guests.items()},
+        "code": {name: code.fingerprint() for name, code in plan.own_code.items()},
         "fitted": fitted,
         "process_noise": {n: f["process_noise"] for n, f in fitted.items() if "process_noise" in f},
         "starved": [variant.name for variant, found in findings.items() if found.starved],
@@ -204,20 +211,13 @@ def default_name(settings: Settings, manifest: dict[str, Any]) -> str:
         settings.source[0].resolve().name.split(".")[0] if settings.source else "simulated freeway"
     )
     name += f" and {len(settings.source) - 1} more" if settings.source[1:] else ""
-    name += " (simulated)" if manifest["simulated"] and "simulated" not in name else ""
+    name += "".join(f" ({mark})" for mark in marks_of(manifest) if mark not in name)
     changed = settings.only(LinkSettings).model_dump(exclude_defaults=True)
     changed = {k: v for k, v in changed.items() if v != SENSORS[settings.sensors or "paper"].get(k)}
     shown = (
         f"{k}={Path(v).stem if isinstance(v, str | Path) else f'{v:g}'}" for k, v in changed.items()
     )
     return " ".join([name, *shown])
-
-
-def _share(source: str | Path, target: str | Path) -> None:
-    try:
-        os.link(source, target)
-    except OSError:
-        shutil.copyfile(source, target)
 
 
 def _reference(path: Path, run_folder: Path) -> str:

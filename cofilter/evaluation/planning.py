@@ -2,8 +2,8 @@
 
 from cofilter.catalog import PREDICTORS, Method, Variant, engine_of
 from cofilter.errors import InputError
-from cofilter.methods.guest import methods_of
-from cofilter.methods.guest_code import Guest, find_guest
+from cofilter.methods.own import methods_of
+from cofilter.methods.own_code import OwnCode, find_code
 from cofilter.predictors.base import horizon_steps
 from cofilter.sensors.streams import Streams
 from cofilter.settings import Settings
@@ -12,15 +12,15 @@ from cofilter.tracks.store import TrackStore, why_fragments
 _DEFAULT_HORIZONS_S = (1, 2, 3, 4, 5)
 
 
-def guests_of(settings: Settings) -> dict[str, Guest]:
-    found = [find_guest(text) for text in settings.predictor or () if text not in PREDICTORS]
-    by_name = {guest.name: guest for guest in found}
+def own_code_of(settings: Settings) -> dict[str, OwnCode]:
+    found = [find_code(text) for text in settings.predictor or () if text not in PREDICTORS]
+    by_name = {code.name: code for code in found}
     if len(by_name) < len(found):
         raise InputError("Two predictors are classes of the same name. Rename one.")
     return by_name
 
 
-def variants_of(settings: Settings, guests: dict[str, Guest]) -> tuple[Variant, ...]:
+def variants_of(settings: Settings, own_code: dict[str, OwnCode]) -> tuple[Variant, ...]:
     """Those asked for, each with the local predictor that its gain is measured against."""
     if settings.predictor:
         asked = [PREDICTORS[name] for name in settings.predictor if name in PREDICTORS]
@@ -28,7 +28,9 @@ def variants_of(settings: Settings, guests: dict[str, Guest]) -> tuple[Variant, 
         asked = [m for m in PREDICTORS.values() if engine_of(m.family).by_default(m, settings)]
     names = {name for method in asked for name in (method.name, method.baseline, *method.beside)}
     methods: list[Method] = [PREDICTORS[name] for name in PREDICTORS if name in names]
-    methods += [method for number, name in enumerate(guests) for method in methods_of(name, number)]
+    methods += [
+        method for number, name in enumerate(own_code) for method in methods_of(name, number)
+    ]
     variants = tuple(
         Variant(method.name, delay, beta, method)
         for method in methods

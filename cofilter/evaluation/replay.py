@@ -52,8 +52,10 @@ def replays(plan: Plan, track_ids: list[str]) -> Iterator[Replay]:
     index, working = plan.store.index, engines(plan)
     for partition in index.partition[index.track_id.isin(track_ids)].unique().tolist():
         synthesize(plan.streams, partition)
-        scene = Scene.load(plan, partition)
-        scene = scene.only(np.flatnonzero(scene.tracks.track_id.isin(track_ids)))
+        signals = plan.streams.read(partition)
+        whole = Scene.load(plan, partition, signals)
+        scene = whole.only(np.flatnonzero(whole.tracks.track_id.isin(track_ids)))
+        truth, signals = plan.store.positions(partition)[:, scene.rows], signals.rows(scene.rows)
         pieces: dict[Variant, list[Made]] = {variant: [] for variant in plan.variants}
         for engine in working.values():
             for made in engine.replay(scene):
@@ -62,9 +64,9 @@ def replays(plan: Plan, track_ids: list[str]) -> Iterator[Replay]:
             v: np.concatenate([m.positions for m in made], -1) for v, made in pieces.items()
         }
         semi_axes = {
-            variant: np.concatenate([m.semi_axes for m in made], -1)
+            variant: np.concatenate([m.regions.semi_axes for m in made if m.regions], -1)
             for variant, made in pieces.items()
-            if made[0].semi_axes is not None
+            if made[0].regions
         }
         for track_id, (first, stop) in zip(
             scene.tracks.track_id, pairwise(scene.bounds), strict=True
@@ -76,10 +78,10 @@ def replays(plan: Plan, track_ids: list[str]) -> Iterator[Replay]:
                 scene.step_s,
                 plan.settings.warmup,
                 plan.horizon_steps,
-                scene.truth[:, first:stop],
-                scene.observed[:, first:stop],
-                scene.measured.external[first:stop].T,
-                scene.measured.leaders[first:stop, 0],
+                truth[:, first:stop],
+                signals.local[first:stop].T,
+                signals.external[first:stop].T,
+                signals.leaders[first:stop, 0, -1],
                 scene.time_s[first:stop],
                 {variant: values[..., first:stop] for variant, values in positions.items()},
                 {variant: values[..., first:stop] for variant, values in semi_axes.items()},

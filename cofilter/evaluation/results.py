@@ -1,20 +1,18 @@
 """A finished run, as it is stored."""
 
 import os
-from dataclasses import dataclass, replace
-from functools import cached_property
-from importlib import import_module
+from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cofilter.catalog import PREDICTORS, Method, Variant
 from cofilter.errors import InputError
+from cofilter.evaluation.answer import overview
+from cofilter.evaluation.outcomes import RUN_FILE, Outcomes
 from cofilter.methods.plan import Plan
 from cofilter.sensors.streams import Streams, synthesize
 from cofilter.sensors.trace import Trace
@@ -25,51 +23,13 @@ from cofilter.tracks.heading import AlongRoads
 from cofilter.tracks.store import TrackStore
 from cofilter.workspace import Workspace
 
-RUN_FILE, REPORT, RECEIPT = "run.json", "report.html", "mlflow.json"
+REPORT, RECEIPT = "report.html", "mlflow.json"
 HEADINGS, TRACE = "headings.npz", "latency.npz"
-_SENSOR_FIELDS = ("noise_var", "drift_var", "drift_time_s", "offset_var")
 
 
 @dataclass(frozen=True)
-class Run:
+class Run(Outcomes):
     """What `cofilter run` stored in one folder. Open it with `load_run`."""
-
-    folder: Path
-
-    @cached_property
-    def about(self) -> dict[str, Any]:
-        """Name, settings, notes, the data's manifest and the summary, as plain values."""
-        return read_json(self.folder / RUN_FILE)
-
-    @cached_property
-    def summary(self) -> pd.DataFrame:
-        """Pooled scores: one row for each predictor, delay and horizon."""
-        return _table(self.about["summary"])
-
-    @cached_property
-    def situations(self) -> pd.DataFrame:
-        """The main scores again, by what the vehicle was doing when the forecast was made."""
-        return _table(self.about.get("situations", []))
-
-    @cached_property
-    def sensors(self) -> pd.DataFrame:
-        """Each sensor's error as the predictors that estimate it found it, beside the true one."""
-        told = Settings(**self.about["settings"]).noise_model() | {
-            "external_offset_var": self.about["settings"]["bias"] ** 2
-        }
-        rows = [dict(row) for row in self.about.get("sensors", [])]
-        for row in rows:
-            prefix = "external_" * (row["sensor"] == "external")
-            row |= {f"true_{name}": told.get(prefix + name, 0.0) for name in _SENSOR_FIELDS}
-            row["true_drift_time_s"] = row["true_drift_time_s"] if row["true_drift_var"] else None
-        return _table(rows)
-
-    def sensors_in_brief(self) -> pd.DataFrame:
-        """`sensors` of one predictor: the first that hears both."""
-        found = self.sensors
-        if len(found) and found.delay.notna().any():
-            found = found[found.delay.notna()]
-        return found.drop_duplicates(["sensor", "axis"])
 
     def streams(self) -> pd.DataFrame:
         """What the sensors gave, in the row in which it was measured and NaN where it was lost.
@@ -101,46 +61,8 @@ class Run:
     def report(self) -> Path:
         return self.folder / REPORT
 
-    @property
-    def variants(self) -> list[Variant]:
-        """Each predictor, at each of its delays and betas."""
-        rows = self.about["summary"]
-        keys = dict.fromkeys((row["predictor"], row["delay"], row["beta"]) for row in rows)
-        return [Variant(*key, self.methods[key[0]]) for key in keys]
-
-    @cached_property
-    def methods(self) -> dict[str, Method]:
-        """What each predictor said of itself."""
-        if "methods" in self.about:
-            return {name: Method.from_json(said) for name, said in self.about["methods"].items()}
-        # Format 1 had only built-in ones, and measured gains over those that now run beside them.
-        methods = [PREDICTORS[name] for name in self.summary.predictor.unique()]
-        return {
-            m.name: replace(m, reference=PREDICTORS[m.beside[0]]) if m.beside else m
-            for m in methods
-        }
-
-    def by_horizon(self, variant: Variant) -> pd.DataFrame:
-        """One variant's rows of the summary."""
-        return rows_of(self.summary, variant)
-
     def _repr_html_(self) -> str:
-        # Reports lie above this layer, and only a notebook asks.
-        return str(import_module("cofilter.reports.answer").overview(self).html("notebook.html"))
-
-
-def _table(rows: list[dict[str, Any]]) -> pd.DataFrame:
-    table = pd.DataFrame(rows)
-    others = ["predictor", "forecasts", "situation", "tracks", "sensor", "axis"]
-    kinds = dict.fromkeys(table.columns.difference(others), float)
-    return table.astype(kinds | {"delay": "Int64"}) if rows else table
-
-
-def rows_of(table: pd.DataFrame, variant: Variant) -> pd.DataFrame:
-    """A variant's rows of a summary or a table of scores."""
-    delay = table.delay.isna() if variant.delay is None else table.delay.eq(variant.delay)
-    beta = variant.beta is None or table.beta == variant.beta
-    return table[delay.fillna(False) & beta & (table.predictor == variant.predictor)]
+        return overview(self).html("notebook.html")
 
 
 def load_run(
@@ -207,15 +129,16 @@ def plan_of(run: Run) -> Plan:
     if not TrackStore(tracks).exists:
         raise InputError(f"The run's tracks are no longer in {tracks}. Repeat the run.")
     settings = Settings(**about["settings"])
-    is_format_1 = "methods" not in about
-    store = TrackStore(tracks) if is_format_1 else AlongRoads(tracks, run.folder / HEADINGS)
+    conventions = dict(about["conventions"])
+    finds_headings = conventions.pop("finds_headings", True)
+    store = AlongRoads(tracks, run.folder / HEADINGS) if finds_headings else TrackStore(tracks)
     trace = Trace(**read_arrays(run.folder / TRACE)[0]) if settings.latency_trace else None
-    plan = Plan(
+    return Plan(
         run.folder,
         Streams(streams, store, settings.only(LinkSettings), trace),
         settings,
         tuple(run.variants),
         tuple(about["horizon_steps"]),
         is_stored=True,
+        **conventions,
     )
-    return replace(plan, format_version=1) if is_format_1 else plan

@@ -6,11 +6,13 @@ import numpy as np
 import pyarrow as pa
 
 from cofilter.catalog import Variant
+from cofilter.evaluation.coverage import Tally
 from cofilter.evaluation.metrics import error_sums, forecast_counts, metrics, situation_sums
+from cofilter.evaluation.recorded import Recorded
+from cofilter.evaluation.situations import SITUATIONS
 from cofilter.methods.base import Made, engines
 from cofilter.methods.plan import Plan
 from cofilter.methods.scene import Scene
-from cofilter.methods.situations import SITUATIONS
 from cofilter.support.parquet import labels, parquet_writer, write_parquet
 from cofilter.support.storage import write_arrays
 from cofilter.tracks.store import part_name
@@ -27,7 +29,10 @@ def score(plan: Plan, partition: int) -> None:
     tally = plan.file("tallies", partition)
     if tally.exists():
         return
-    scene, warmup = Scene.load(plan, partition), plan.settings.warmup
+    signals, warmup = plan.streams.read(partition), plan.settings.warmup
+    scene = Scene.load(plan, partition, signals)
+    recorded = Recorded.load(plan, scene, signals)
+    regions: dict[Variant, Tally] = {}
     sums: dict[Variant, list[np.ndarray]] = {variant: [] for variant in plan.variants}
     by_situation: dict[Variant, list[np.ndarray]] = {variant: [] for variant in plan.variants}
     curve_steps = min(_CURVE_STEPS, plan.store.index["rows"].max())
@@ -37,21 +42,25 @@ def score(plan: Plan, partition: int) -> None:
         keep = plan.settings.save_predictions
         writer = files.enter_context(parquet_writer(saved, _PREDICTIONS)) if keep else None
         for made in (made for engine in engines(plan).values() for made in engine.forecasts(scene)):
-            part, variant, positions, semi_axes = made
-            how = (part.bounds, np.array(plan.steps_of(variant)), warmup)
-            curve = arrays[f"curve {variant.name}"]
-            sums[variant].append(error_sums(positions, part.truth, part.observed, *how, curve))
-            by_situation[variant].append(
-                situation_sums(positions, part.truth, part.situations, len(SITUATIONS), *how)
+            part, variant, steps = (
+                recorded.of(made.part),
+                made.variant,
+                np.array(plan.steps_of(made.variant)),
             )
-            if semi_axes is not None:
-                for name, found in zip(("inside", "sizes"), _regions(plan, made), strict=True):
-                    arrays[f"{name} {variant.name}"] = (
-                        arrays.get(f"{name} {variant.name}", 0) + found
-                    )
+            how, curve = (made.part.bounds, steps, warmup), arrays[f"curve {variant.name}"]
+            sums[variant].append(error_sums(made.positions, part.truth, part.local, *how, curve))
+            by_situation[variant].append(
+                situation_sums(made.positions, part.truth, part.situations, len(SITUATIONS), *how)
+            )
+            if made.regions:
+                if variant not in regions:
+                    regions[variant] = Tally(made, steps, warmup)
+                regions[variant].add(made, part)
             if writer:
-                writer.write_table(_predictions(plan, made))
+                writer.write_table(_predictions(plan, made, part))
 
+    for variant, counted in regions.items():
+        write_arrays(plan.file("coverage", f"{variant.name}.{partition}"), counted.arrays())
     joined = {variant: np.concatenate(parts) for variant, parts in sums.items()}
     by_track = [_scores(plan, scene, variant, joined[variant]) for variant in plan.variants]
     write_parquet(
@@ -75,19 +84,6 @@ def _scored(plan: Plan, made: Made) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     return horizon, row, track[row]
 
 
-def _regions(plan: Plan, made: Made) -> tuple[np.ndarray, np.ndarray]:
-    """The fields of `Regions`."""
-    assert made.semi_axes is not None
-    (horizon, row, _), steps = _scored(plan, made), np.array(plan.steps_of(made.variant))
-    miss = made.positions[horizon, :, row] - made.part.truth[:, row + steps[horizon]].T
-    across, along = np.abs(made.semi_axes[horizon, :, row].T)
-    inside = np.zeros((len(SITUATIONS), len(steps)))
-    within = (miss[:, 0] * along) ** 2 + (miss[:, 1] * across) ** 2 < (across * along) ** 2
-    np.add.at(inside, (made.part.situations[row], horizon), within.astype(float))
-    sizes = (np.pi * across * along, across, along)
-    return inside, np.array([np.bincount(horizon, size, len(steps)) for size in sizes])
-
-
 def _named(
     plan: Plan, scene: Scene, variant: Variant, track: np.ndarray, steps: np.ndarray
 ) -> dict[str, pa.Array]:
@@ -108,11 +104,11 @@ def _scores(plan: Plan, scene: Scene, variant: Variant, sums: np.ndarray) -> pa.
     return pa.table(_named(plan, scene, variant, track, steps[horizon]) | values)
 
 
-def _predictions(plan: Plan, made: Made) -> pa.Table:
+def _predictions(plan: Plan, made: Made, recorded: Recorded) -> pa.Table:
     (horizon, row, track), steps = _scored(plan, made), np.array(plan.steps_of(made.variant))
     positions = plan.store.turned(made.part.tracks, made.positions, back=True)
     columns = {
-        "frame": made.part.frames[row],
+        "frame": recorded.frames[row],
         "x_m": positions[horizon, 0, row],
         "y_m": positions[horizon, 1, row],
     }

@@ -8,10 +8,11 @@ import pandas as pd
 
 from cofilter.catalog import Variant
 from cofilter.evaluation.bootstrap import gain, gain_interval
+from cofilter.evaluation.coverage import coverage
 from cofilter.evaluation.metrics import metrics
-from cofilter.methods.base import Findings, Regions
+from cofilter.evaluation.situations import SITUATIONS
+from cofilter.methods.base import Findings
 from cofilter.methods.plan import Plan
-from cofilter.methods.situations import SITUATIONS
 from cofilter.support.storage import read_arrays, write_arrays
 from cofilter.tracks.store import long_enough
 
@@ -46,13 +47,10 @@ def summarise(plan: Plan, findings: dict[Variant, Findings]) -> tuple[pd.DataFra
     summary, situations = [], []
     for variant in plan.variants:
         counts, squares = np.moveaxis(by_track[variant.name].sum(axis=0), -1, 0)
-        regions = findings[variant].regions
-        if f"inside {variant.name}" in totals:
-            regions = Regions(totals[f"inside {variant.name}"], totals[f"sizes {variant.name}"])
-        inside, sizes = regions or (
-            np.full(counts[1:].shape, np.nan),
-            np.full((3, counts.shape[1]), np.nan),
-        )
+        files = [plan.file("coverage", f"{variant.name}.{p}") for p in plan.store.partitions]
+        inside, sizes = np.full(counts[1:].shape, np.nan), np.full((3, counts.shape[1]), np.nan)
+        if files[0].exists():
+            inside, sizes = coverage((read_arrays(f)[0] for f in files), findings[variant].radii)
         columns = {
             "horizon_s": np.broadcast_to(
                 plan.seconds(np.array(plan.steps_of(variant))), counts.shape

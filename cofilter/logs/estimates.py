@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from cofilter.fleet import tables
+from cofilter.fleet.design import Design
+from cofilter.fleet.knowledge import Knowledge
 from cofilter.predictors.base import Batch
-from cofilter.predictors.fleet import inspection
-from cofilter.predictors.fleet.design import Design
-from cofilter.predictors.fleet.knowledge import Knowledge
 from cofilter.support.storage import records
 
 _CLEARLY, _FEWEST_PAIRS = 1.5, 100
@@ -17,7 +17,7 @@ def sensor_findings(
     design: Design, learned: Knowledge, samples: Batch, where: np.ndarray
 ) -> dict[str, Any]:
     """`where` is the vehicle's position at each step, as estimated in hindsight."""
-    table = inspection.sensors(design, learned.sensing)
+    table = tables.sensors(design, learned)
     error = (
         table.drop(columns="drift_time_s")
         .sum(axis=1, min_count=1)

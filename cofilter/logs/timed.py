@@ -8,6 +8,9 @@ import numpy as np
 import pandas as pd
 
 from cofilter.errors import InputError
+from cofilter.filtering.arrivals import Timing
+from cofilter.fleet.design import Design
+from cofilter.fleet.knowledge import Knowledge
 from cofilter.logs.estimates import sensor_findings
 from cofilter.logs.outcome import Outcome, compared, in_metres, squares, too_short, with_columns
 from cofilter.logs.reading import Log
@@ -15,10 +18,7 @@ from cofilter.logs.rows import forecast_steps
 from cofilter.methods.base import engine_for
 from cofilter.predictors.base import Batch
 from cofilter.predictors.fleet import tracks
-from cofilter.predictors.fleet.design import Design
 from cofilter.predictors.fleet.grid import Grid, Samples
-from cofilter.predictors.fleet.knowledge import Knowledge
-from cofilter.predictors.spans import Timing
 from cofilter.tracks.degrees import look_like_degrees
 from cofilter.tracks.heading import road_axes
 from cofilter.tracks.time_scale import usual_step
@@ -179,7 +179,7 @@ def _as_rows(stepped: _Stepped) -> Outcome:
 
 
 def _run(
-    stepped: _Stepped, design: Design, sensors: np.ndarray | None = None
+    stepped: _Stepped, design: Design, sensors: Knowledge | None = None
 ) -> tuple[tracks.Result, Batch]:
     grid, hears = stepped.grid, design.delay is not None
     external = stepped.external if hears else Samples(*(values[:0] for values in stepped.external))
@@ -192,7 +192,8 @@ def _run(
         if arrivals[first] < len(own) and np.isnan(own[: arrivals[first] + 1]).all():
             own[arrivals[first]] = other[first]
     prior = Knowledge.empty(design, local.shape[1])
-    prior.sensing = prior.sensing if sensors is None else sensors
+    if sensors:
+        prior.by_step["sensors"] = sensors.by_step["sensors"]
     road = tracks.Road(grid.start_s, latencies_s=grid.split(ages * grid.step_s))
     return tracks.run(design, Batch(grid.bounds, seeded, heard), road, prior), Batch(
         grid.bounds, local, heard
@@ -203,8 +204,8 @@ def _tracked(stepped: _Stepped, design: Design, local_design: Design) -> Outcome
     log, grid = stepped.log, stepped.grid
     (own, samples), (alone, _) = _run(stepped, design), _run(stepped, local_design)
     # Errors are estimated in hindsight, with the sensors as the whole log shows them.
-    hindsight = _run(stepped, design, own.learned.sensing)[0]
-    where, doubt = hindsight.settled.T, hindsight.settled_var.sum(axis=0)
+    hindsight = _run(stepped, design, own.learned)[0]
+    where, doubt = hindsight.settled, hindsight.settled_var.sum(axis=1)
     track = np.repeat(np.arange(len(grid.series)), np.diff(grid.bounds))
     block_rows, horizons = round(_BLOCK_S / grid.step_s), []
     for h, steps in enumerate(design.horizon_steps):
@@ -213,7 +214,7 @@ def _tracked(stepped: _Stepped, design: Design, local_design: Design) -> Outcome
             (track[target] == track) & (target - np.arange(len(track)) == steps), 0, np.nan
         )
         heard, unheard = [
-            squares(made.positions[h].T, where[target]) + doubt[target] + inside
+            squares(made.positions[:, h], where[target]) + doubt[target] + inside
             for made in (own, alone)
         ]
         scores = in_metres(compared(heard, unheard, stepped.series, block_rows))
@@ -223,7 +224,7 @@ def _tracked(stepped: _Stepped, design: Design, local_design: Design) -> Outcome
             steady = np.where(silent, np.nan, heard)
             outside_outages = in_metres(compared(steady, unheard, stepped.series, block_rows))
     if not horizons[0]["forecasts"]:
-        raise too_short(design.warmup + design.target_age + 2, np.diff(grid.bounds).max())
+        raise too_short(design.warmup + design.timing.max_age + 2, np.diff(grid.bounds).max())
 
     at, off_s = grid.place(log.series(log.rows), log.seconds(log.rows))
     # A row's own forecast is from the step before. Those ahead are from the last that has happened.
@@ -231,7 +232,7 @@ def _tracked(stepped: _Stepped, design: Design, local_design: Design) -> Outcome
     follows = np.append(np.diff(track, prepend=-1) == 0, False)[at]
 
     def moved(made: tracks.Result, h: int, back: np.ndarray | int, lead_s: Any) -> np.ndarray:
-        positions = made.positions[h, :, at - back] + lead_s[:, None] * made.speed[:, at - back].T
+        positions = made.positions[at - back, h] + lead_s[:, None] * made.velocity[at - back]
         return np.where(((at >= 0) & (follows | (back == 0)))[:, None], positions, np.nan)
 
     next_step = [moved(made, 0, 1, off_s) for made in (own, alone)]
@@ -246,7 +247,7 @@ def _tracked(stepped: _Stepped, design: Design, local_design: Design) -> Outcome
             if not h
             else [moved(made, h, back, off_s + back * grid.step_s) for made in (own, alone)]
         )
-        region = np.where(np.isnan(ahead[0]), np.nan, own.semi_axes[h, :, at - back])
+        region = np.where(np.isnan(ahead[0]), np.nan, own.semi_axes[at - back, h])
         columns |= stepped.columns("forecast_", ahead[0], suffix)
         names = ["across", "along"] if region.shape[1] == 2 else log.settings.local
         columns |= {f"region_{name}_m{suffix}": v for name, v in zip(names, region.T, strict=True)}
@@ -268,7 +269,7 @@ def _tracked(stepped: _Stepped, design: Design, local_design: Design) -> Outcome
     )
     course = {"track": track, "time_s": grid.now_s}
     shown = {"local": samples.local, "external": samples.external, "position": where}
-    for name, values in (shown | {"region": own.semi_axes[0].T}).items():
+    for name, values in (shown | {"region": own.semi_axes[:, 0]}).items():
         course |= {f"{name}_{axis}": column for axis, column in enumerate(values.T)}
     return Outcome(with_columns(log.rows, columns), found, pd.DataFrame(course))
 

@@ -12,15 +12,32 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cofilter.catalog import GUEST, PREDICTORS, Method, Variant, engine_of
+from cofilter.catalog import OWN, PREDICTORS, Method, Variant, engine_of
 from cofilter.errors import InputError
+from cofilter.filtering.arrivals import Timing
+from cofilter.fleet.design import Design
 from cofilter.methods.plan import Plan
 from cofilter.methods.scene import Scene
-from cofilter.predictors.fleet.design import Design
-from cofilter.predictors.spans import Timing
 from cofilter.settings import PredictSettings, Settings
 
 Tracks = Sequence[np.ndarray]
+
+
+class Regions(NamedTuple):
+    """The ellipses that should hold the true position 9 times in 10.
+
+    A method may give only their shapes, and sort its rows into cells whose radii it gives when it
+    finishes. All parts of a partition then have the same cells.
+    """
+
+    semi_axes: np.ndarray  # (horizons, 2, rows)
+    cells: np.ndarray | None = None  # (cells,): their numbers
+    cell_of_row: np.ndarray | None = None  # (rows,): places among those
+
+
+class Radii(NamedTuple):
+    cells: np.ndarray  # (cells,), rising
+    by_horizon: np.ndarray  # (cells, horizons)
 
 
 class Made(NamedTuple):
@@ -29,19 +46,12 @@ class Made(NamedTuple):
     part: Scene
     variant: Variant
     positions: np.ndarray  # (horizons, 2, rows)
-    semi_axes: np.ndarray | None = None
-
-
-class Regions(NamedTuple):
-    """Sums over the scored forecasts."""
-
-    inside: np.ndarray  # (situations, H)
-    sizes: np.ndarray  # (3, H): of the area, and of each semi-axis
+    regions: Regions | None = None
 
 
 @dataclass
 class Findings:
-    regions: Regions | None = None  # unless each forecast came with its semi-axes
+    radii: Radii | None = None  # unless the regions came with their size
     fitted: dict[str, Any] = field(default_factory=dict)  # parameters, to store and to log
     sensors: list[dict[str, Any]] = field(default_factory=list)  # their estimated errors
     starved: bool = False  # whether it has had too little data to conclude from
@@ -50,7 +60,6 @@ class Findings:
 
 class Engine:
     methods: tuple[Method, ...] = ()
-    rounds = 0
     takes_lost_local = False
 
     def __init__(self, plan: Plan, variants: list[Variant]) -> None:
@@ -81,11 +90,15 @@ class Engine:
         """If it can estimate a log's sensors: its fleets with the external one, and without."""
         return None
 
+    @property
+    def rounds(self) -> int:
+        return 0
+
     def prepare(self, notes: list[str]) -> None:
         """Once, before anything is learned."""
 
     def learn(self, round: int, scene: Scene) -> None:
-        raise NotImplementedError
+        """From one partition, in each round."""
 
     def jobs(self, round: int) -> Sequence[Any]:
         return self.variants
@@ -98,7 +111,7 @@ class Engine:
         raise NotImplementedError
 
     def replay(self, scene: Scene) -> Iterator[Made]:
-        """The same for some tracks of a finished run, with semi-axes if there are any."""
+        """The same for some tracks of a finished run, with regions of their full size."""
         return self.forecasts(scene)
 
     def finish(self, variant: Variant) -> Findings:
@@ -106,7 +119,7 @@ class Engine:
 
 
 def engine_for(predictor: str) -> type[Engine]:
-    return engine_of(PREDICTORS[predictor].family if predictor in PREDICTORS else GUEST)
+    return engine_of(PREDICTORS[predictor].family if predictor in PREDICTORS else OWN)
 
 
 def engines(plan: Plan) -> dict[str, Engine]:

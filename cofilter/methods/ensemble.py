@@ -6,17 +6,33 @@ from cofilter.predictors.ensemble import EnsembleCoFilter
 from cofilter.settings import PredictSettings, Settings
 
 LOCAL = Method(
-    "local-ensemble", "ensemble", "the best so far of several local predictors", "#999933",
-    by_delay=False, looks_ahead=False, headline=False,
-)  # fmt: skip
+    "local-ensemble",
+    "ensemble",
+    "the best so far of several local predictors",
+    "#999933",
+    by_delay=False,
+    looks_ahead=False,
+    headline=False,
+)
 WINDOW = Method(
-    "local-window-ensemble", "ensemble", "the same with cofilter's windows", "#661100",
-    looks_ahead=False, headline=False,
-)  # fmt: skip
+    "local-window-ensemble",
+    "ensemble",
+    "the same with cofilter's windows",
+    "#661100",
+    looks_ahead=False,
+    headline=False,
+)
 ENSEMBLE = Method(
-    "cofilter-ensemble", "ensemble", "the best so far of several cofilters", "#882255",
-    ("external",), WINDOW, ("local-ensemble",), looks_ahead=False, rank=31,
-)  # fmt: skip
+    "cofilter-ensemble",
+    "ensemble",
+    "the best so far of several cofilters",
+    "#882255",
+    ("external",),
+    WINDOW,
+    ("local-ensemble",),
+    looks_ahead=False,
+    rank=31,
+)
 
 
 class Ensemble(Paper):

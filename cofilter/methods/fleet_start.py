@@ -5,13 +5,13 @@ from pathlib import Path
 
 from cofilter.catalog import Variant
 from cofilter.errors import InputError
+from cofilter.fleet.design import Design
+from cofilter.fleet.knowledge import Model
 from cofilter.methods.plan import Plan
-from cofilter.predictors.fleet.design import Design
-from cofilter.predictors.fleet.knowledge import Knowledge, load_fleet, save_fleet
-from cofilter.tracks.fingerprint import recording_digests
+from cofilter.migrations.fleets import CAVEATS, load_fleet
+from cofilter.tracks.fingerprint import recording_digests, stretch_digests
 
 AXES = 2
-Model = tuple[Design, Knowledge, dict]
 
 
 def warm_models(path: Path) -> list[Model]:
@@ -23,9 +23,9 @@ def warm_models(path: Path) -> list[Model]:
     return [load_fleet(file) for file in files]
 
 
-def _shape(design: Design) -> Design:
+def _shape(design: Design) -> tuple[object, ...]:
     """What a model and a run must agree on."""
-    return dataclasses.replace(design, fused=True, max_age_s=0.0)
+    return dataclasses.astuple(dataclasses.replace(design, max_age_s=0.0))
 
 
 def keep_priors(plan: Plan, designs: dict[Variant, Design], notes: list[str]) -> None:
@@ -43,29 +43,29 @@ def keep_priors(plan: Plan, designs: dict[Variant, Design], notes: list[str]) ->
             f"{first.warmup} and {first.leaders} leaders. Use its settings."
         )
     for variant, (design, known, about) in warm.items():
-        if len(known.sums) != AXES:
+        if known.axes != AXES:
             raise InputError("--warm-start needs a fleet of lateral and longitudinal positions.")
         design = dataclasses.replace(design, max_age_s=designs[variant].max_age_s)
-        save_fleet(plan.file("priors", variant.name), design, known, about)
+        Model(design, known, about).save(plan.file("priors", variant.name))
     cold = [variant.name for variant in designs if variant not in warm]
     notes.append(
         f"Started warm: {', '.join(variant.name for variant in warm)}."
         + (f" Started cold, without a matching model: {', '.join(cold)}." if cold else "")
     )
-    if old := [variant.name for variant, model in warm.items() if not model[0].fused]:
-        notes.append(
-            f"{', '.join(old)} started from format 1, and so take the local sensor for the truth. "
-            "Run without --warm-start to have the sensors' drift estimated."
-        )
+    for edition, caveat in CAVEATS.items():
+        if old := [v.name for v, model in warm.items() if model.design.edition == edition]:
+            notes.append(f"{', '.join(old)} {caveat}")
     now = seen_in(plan)
     abouts = [about for *_, about in warm.values()]
-    if any(set(about.get("contents", ())) & set(now["contents"]) for about in abouts):
+    if any(set(a.get(n, ())) & set(now[n]) for a in abouts for n in ("contents", "stretches")):
         notes.append(
-            "The warm start learned from recordings that this run scores, so it may have seen "
+            "The warm start learned from vehicles that this run scores, so it may have seen "
             "their future. The fleet's scores are not out of sample."
         )
     elif any(
-        set(a.get("recordings", ())) & set(now["recordings"]) for a in abouts if "contents" not in a
+        set(a.get("recordings", ())) & set(now["recordings"])
+        for a in abouts
+        if "stretches" not in a
     ):
         notes.append(
             "The warm start learned from recordings with the names of this run's. If they are "
@@ -79,4 +79,5 @@ def seen_in(plan: Plan) -> dict[str, list[str]]:
     return {
         "recordings": sorted(set(index.site + "/" + index.recording)),
         "contents": recording_digests(plan.store),
+        "stretches": stretch_digests(plan.store),
     }

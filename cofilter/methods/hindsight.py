@@ -1,4 +1,7 @@
-"""The tracks that baselines are tuned on, with their recorded positions."""
+"""The only way by which a method sees recorded positions: the tracks that baselines are tuned on.
+
+A method that uses them says so in its `Method.hindsight`.
+"""
 
 import hashlib
 from dataclasses import dataclass
@@ -6,14 +9,17 @@ from functools import lru_cache
 
 import numpy as np
 
+from cofilter.filtering.arrivals import Arrivals, Timing
+from cofilter.filtering.spans import whole_tracks
 from cofilter.methods.plan import Plan
-from cofilter.methods.scene import Scene
-from cofilter.predictors.base import Batch
-from cofilter.sensors.streams import Measured
+from cofilter.sensors.streams import Signals
+from cofilter.support.compiled import Floats, Ints
 from cofilter.support.ragged import spans
+from cofilter.support.records import Records
 from cofilter.support.storage import read_arrays, write_arrays
 from cofilter.tracks.store import TrackStore, long_enough
 
+# More rows than these change no tuned value by enough to move a score.
 _TRACKS, _ROWS_PER_TRACK = 200, 1500
 
 
@@ -25,33 +31,33 @@ def _chosen(store: TrackStore, warmup: int) -> list[str]:
     return [*scattered[:_TRACKS], usable.track_id.iloc[-1]]
 
 
-def keep_sample(plan: Plan, scene: Scene) -> None:
+def keep_sample(plan: Plan, partition: int, signals: Signals) -> None:
     """Put aside this partition's share of the tracks to tune on."""
-    path, warmup = plan.file("samples", scene.partition), plan.settings.warmup
-    if path.exists():
-        return
-    chosen = _chosen(plan.store, warmup)
-    tracks = scene.tracks[scene.tracks.track_id.isin(chosen)]
+    chosen, tracks = _chosen(plan.store, plan.settings.warmup), plan.store.tracks_in(partition)
+    tracks = tracks[tracks.track_id.isin(chosen)]
     # A few long tracks may give as many rows as many short ones.
-    most = _ROWS_PER_TRACK * _TRACKS // (len(chosen) - 1) + warmup + plan.horizon_steps[-1]
+    most = _ROWS_PER_TRACK * _TRACKS // (len(chosen) - 1)
+    most += plan.settings.warmup + plan.horizon_steps[-1]
     lengths = np.minimum(tracks["rows"].to_numpy(), most)
     rows = spans(tracks.offset, lengths)
-    arrays = {"lengths": lengths, "truth": scene.truth.T[rows], **vars(scene.measured.rows(rows))}
-    write_arrays(path, arrays)
+    truth = plan.store.positions(partition).T[rows]
+    arrays = {"lengths": lengths, "truth": truth, **vars(signals.rows(rows))}
+    write_arrays(plan.file("samples", partition), arrays)
 
 
 @dataclass(frozen=True)
 class Sample:
-    batch: Batch
-    truth: np.ndarray  # (rows, 2)
-    done: np.ndarray  # each row's step
-    left: np.ndarray  # the rows from it to its track's end
+    arrivals: Arrivals
+    spans: Records
+    truth: Floats  # (rows, 2)
+    done: Ints  # each row's step
+    left: Ints  # the rows from it to its track's end
 
     @classmethod
-    def load(cls, plan: Plan, max_age: int) -> "Sample":
+    def load(cls, plan: Plan, delay: int | None, timing: Timing) -> "Sample":
         parts = [read_arrays(plan.file("samples", p))[0] for p in plan.store.partitions]
         sample = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         truth, lengths = sample.pop("truth"), sample.pop("lengths")
-        batch = Measured(**sample).batch(np.cumsum([0, *lengths]), max_age, plan.store.step_s)
-        done = spans(0, lengths)
-        return cls(batch, truth, done, np.repeat(lengths, lengths) - done)
+        bounds, done = np.cumsum([0, *lengths]), spans(0, lengths)
+        arrivals = Signals(**sample).arrivals(bounds, delay, timing)
+        return cls(arrivals, whole_tracks(bounds), truth, done, np.repeat(lengths, lengths) - done)

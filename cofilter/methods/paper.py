@@ -14,20 +14,40 @@ from cofilter.predictors.cofilter import CoFilter
 from cofilter.predictors.ensemble import EnsembleCoFilter
 from cofilter.settings import PredictSettings, Settings
 
+# A least-squares fit needs about this many rows for each weight before it is of use.
 _ROWS_PER_WEIGHT = 3
 
 LOCAL = Method(
-    "local", "paper", "the paper's local predictor", "#E69F00",
-    by_delay=False, by_beta=True, looks_ahead=False, headline=False,
-)  # fmt: skip
+    "local",
+    "paper",
+    "the paper's local predictor",
+    "#E69F00",
+    by_delay=False,
+    by_beta=True,
+    looks_ahead=False,
+    headline=False,
+)
 WINDOW = Method(
-    "local-window", "paper", "the same with cofilter's window of local samples", "#DDCC77",
-    by_beta=True, looks_ahead=False, headline=False,
-)  # fmt: skip
+    "local-window",
+    "paper",
+    "the same with cofilter's window of local samples",
+    "#DDCC77",
+    by_beta=True,
+    looks_ahead=False,
+    headline=False,
+)
 COFILTER = Method(
-    "cofilter", "paper", "the paper's online least squares, for each vehicle alone", "#D55E00",
-    ("external",), WINDOW, ("local",), by_beta=True, looks_ahead=False, rank=30,
-)  # fmt: skip
+    "cofilter",
+    "paper",
+    "the paper's online least squares, for each vehicle alone",
+    "#D55E00",
+    ("external",),
+    WINDOW,
+    ("local",),
+    by_beta=True,
+    looks_ahead=False,
+    rank=30,
+)
 
 
 class Paper(Engine):
@@ -66,7 +86,7 @@ class Paper(Engine):
         for variant in self.variants:
             predictor = self.predictor(variant, self.plan.settings)
             run = predictor.run_batch if variant.method.hears else predictor.run_unheard
-            of_step = run(scene.batch(variant.delay))
+            of_step = run(_as_batch(scene, variant.delay))
             yield Made(scene, variant, np.ascontiguousarray(np.roll(of_step.T, -1, axis=1))[None])
 
     def finish(self, variant: Variant) -> Findings:
@@ -74,6 +94,14 @@ class Paper(Engine):
         usual_step = (lengths**2).sum() / lengths.sum() / 2
         weights = 2 * (variant.delay or 0) + 4 * (variant.beta or 1) * math.log(max(usual_step, 2))
         return Findings(starved=bool(usual_step < _ROWS_PER_WEIGHT * weights))
+
+
+def _as_batch(scene: Scene, delay: int | None) -> Batch:
+    """The paper indexes a message by the step of its measurement, and reads it `delay` later."""
+    arrivals = scene.arrivals(delay)
+    return Batch(
+        scene.bounds, arrivals.local, np.roll(arrivals.external[:, 0], -(delay or 0), axis=0)
+    )
 
 
 ENGINE = Paper

@@ -9,7 +9,6 @@ import numpy as np
 from cofilter.catalog import Variant
 from cofilter.sensors.streams import Streams
 from cofilter.settings import Settings
-from cofilter.support.storage import FORMAT_VERSION
 from cofilter.tracks.store import TrackStore
 
 
@@ -20,13 +19,18 @@ class Plan:
     settings: Settings
     variants: tuple[Variant, ...]
     horizon_steps: tuple[int, ...]
-    guests: dict[str, Any] = field(default_factory=dict)  # users' code by name, while it runs
+    own_code: dict[str, Any] = field(default_factory=dict)  # users' code by name, while it runs
     is_stored: bool = False
-    format_version: int = FORMAT_VERSION  # A stored run is drawn again as it was made.
+    recordings_in_turn: bool = True  # See `road_times`.
+    told: dict[str, float] | None = None  # what the baselines are told, unless it is all the noise
 
     @property
     def store(self) -> TrackStore:
         return self.streams.store
+
+    @property
+    def lead_s(self) -> np.ndarray:
+        return np.array(self.horizon_steps) * self.store.step_s
 
     def steps_of(self, variant: Variant) -> tuple[int, ...]:
         return self.horizon_steps if variant.method.looks_ahead else (1,)

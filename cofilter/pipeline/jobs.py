@@ -14,16 +14,17 @@ from prefect.artifacts import create_markdown_artifact
 
 from cofilter.catalog import PAPER_BETAS
 from cofilter.datasets.simulate import built_in_source
+from cofilter.documents.document import Document
 from cofilter.errors import CofilterError
+from cofilter.evaluation import answer
 from cofilter.evaluation.evaluate import evaluated
 from cofilter.evaluation.paper import consensus, ngsim_benchmark
 from cofilter.evaluation.replay import find_track
 from cofilter.evaluation.results import REPORT, Run
-from cofilter.pipeline import scribe
+from cofilter.pipeline import logging_process
 from cofilter.pipeline.tasks import spreading, uncached
-from cofilter.reports import answer, pages
+from cofilter.reports import pages
 from cofilter.reports.details import run_details
-from cofilter.reports.document import Document
 from cofilter.reports.reproduction import benchmark_study, reproduction_study
 from cofilter.reports.study import Study
 from cofilter.reports.sweep import sweep_study
@@ -124,7 +125,7 @@ def ingest(
 
 @uncached
 def report(draft: Path, workspace: Workspace, lasting: Path) -> None:
-    logging = scribe.begin(draft, lasting, workspace)
+    logging = logging_process.begin(draft, lasting, workspace)
     with progress.stage("Writing the report"):
         pages.write_report(Run(draft), lasting)
         wait([logging])  # It reads the draft, which is about to be renamed.
@@ -135,7 +136,7 @@ def log(folder: Path, workspace: Workspace) -> tuple[str | None, str]:
     """The MLflow id, or else why there is none. No failure here may cost the result."""
     try:
         with progress.stage("Logging to MLflow"):
-            return scribe.log(folder, workspace), ""
+            return logging_process.log(folder, workspace), ""
     except CofilterError as error:
         progress.say(f"{error} The results are kept. Log them later with `cofilter log`.")
         return None, str(error)

@@ -7,7 +7,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from cofilter.errors import CofilterError, InputError
-from cofilter.pipeline import scribe
+from cofilter.pipeline import logging_process
 from cofilter.pipeline.cluster import check_cluster
 from cofilter.pipeline.prefect_api import is_servers_fault, prefect_api, retries_to_cut
 from cofilter.processes.imports import uncollected
@@ -78,10 +78,10 @@ def check_early(settings: Settings | ReproduceSettings) -> None:
 
     check_headers(settings.source, settings.only(ReadSettings))
     if isinstance(settings, Settings):
-        from cofilter.evaluation.planning import guests_of, variants_of
+        from cofilter.evaluation.planning import own_code_of, variants_of
         from cofilter.sensors.trace import read_trace
 
-        variants = variants_of(settings, guests_of(settings))
+        variants = variants_of(settings, own_code_of(settings))
         if settings.latency_trace:
             read_trace(settings.latency_trace)
         if isinstance(settings, SweepSettings) and not any(v.baseline for v in variants):
@@ -99,8 +99,8 @@ def checking_services(
 
     A store that has yet to be made is begun only then, so as not to slow Prefect's start.
     """
-    open_store = partial(scribe.opening, workspace, settings.experiment)
-    opening = open_store() if scribe.may_be_amiss(workspace) else None
+    open_store = partial(logging_process.opening, workspace, settings.experiment)
+    opening = open_store() if logging_process.may_be_amiss(workspace) else None
 
     def finish() -> None:
         if opening:

@@ -47,9 +47,9 @@ def _key(settings: Settings, workspace: Workspace) -> str:
     ]
     more = [fingerprint.sha256(settings.latency_trace, workspace)] if settings.latency_trace else []
     if any(text not in PREDICTORS for text in settings.predictor or ()):
-        from cofilter.evaluation.planning import guests_of
+        from cofilter.evaluation.planning import own_code_of
 
-        more += [guest.fingerprint() for guest in guests_of(settings).values()]
+        more += [code.fingerprint() for code in own_code_of(settings).values()]
     return digest(
         settings.model_dump(exclude=NO_EFFECT - {"experiment", "warm_start"}),
         places,
@@ -106,7 +106,7 @@ def _tick(settings: Settings, settle_s: float, workspace: Workspace, ledger: Pat
         write_json(ledger, {"files": seen, "unreadable": unreadable})
     if not lines:
         return Completed(name="Idle", message="Nothing is new.")
-    from cofilter.reports.document import Document
+    from cofilter.documents.document import Document
 
     create_markdown_artifact(Document("Watched files", lines).markdown(), key="cofilter-watch")
     return (Failed if failures else Completed)(message=" ".join(lines))

@@ -3,19 +3,17 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cofilter.errors import InputError, positive_number, whole_number
-from cofilter.predictors.spans import Timing
 from cofilter.support.ragged import spans
 
 Tracks = Iterable[ArrayLike]
 ExternalTracks = Iterable[ArrayLike | None] | None
-NEVER = 2**40  # the age of a message that does not arrive
 
 
 @dataclass(frozen=True)
@@ -38,28 +36,14 @@ class Forecast:
 
 @dataclass(frozen=True)
 class Batch:
-    """Tracks laid end to end. Row k of every array was measured at step k; NaN is lost.
+    """Tracks laid end to end. Row k of both arrays was measured at step k, and NaN is lost.
 
-    Track i owns rows ``bounds[i]:bounds[i + 1]``. An age is the steps that a message takes to
-    arrive; without ages, each takes the receiver's delay.
+    Track i owns rows ``bounds[i]:bounds[i + 1]``.
     """
 
     bounds: np.ndarray  # (tracks + 1,)
     local: np.ndarray  # (rows, m)
     external: np.ndarray  # (rows, m_ext)
-    time_s: np.ndarray | None = None  # (rows,), since the first sample on the road
-    road: np.ndarray | None = None  # (rows,); roads learn apart
-    leaders: np.ndarray | None = None  # (rows, L) longitudinal positions
-    senders: np.ndarray | None = None  # (rows, L)
-    ages: np.ndarray | None = None  # (rows,)
-    leader_ages: np.ndarray | None = None  # (rows, L)
-
-    def axis(self, axis: int, hears: bool = True) -> tuple[np.ndarray, np.ndarray]:
-        """Both sensors' numbers on one axis, laid out for a kernel."""
-        local = np.ascontiguousarray(self.local[:, axis])
-        if not hears:
-            return local, np.full(len(local), np.nan)
-        return local, np.ascontiguousarray(self.external[:, axis])
 
     def joined(self, name: str, tracks: Tracks) -> np.ndarray:
         """Further values for each row, given track by track."""
@@ -67,14 +51,6 @@ class Batch:
         if list(map(len, given)) != np.diff(self.bounds).tolist():
             raise InputError(f"{name} must have the same tracks and rows as locals.")
         return _joined(name, given)
-
-    def arriving(self, latencies_s: Tracks | None, timing: Timing) -> "Batch":
-        """With these latencies of the external messages. Those that come too late are lost."""
-        if latencies_s is None:
-            return self
-        ages = steps_to_arrive(self.joined("latencies_s", latencies_s)[:, 0], timing.step_s)
-        external = np.where((ages > timing.max_age)[:, None], np.nan, self.external)
-        return replace(self, external=external, ages=ages)
 
     def split(self, rows: np.ndarray) -> list[np.ndarray]:
         return np.split(rows, self.bounds[1:-1])
@@ -184,9 +160,8 @@ class HorizonPredictor(Predictor):
     def forecast_many(self, locals: Tracks, externals: ExternalTracks = None) -> list[Forecast]:
         """`forecast` after every sample of each track, from a fresh state."""
         batch = self._checked_batch(locals, externals)
-        return [] if batch is None else self._by_track(batch)
-
-    def _by_track(self, batch: Batch) -> list[Forecast]:
+        if batch is None:
+            return []
         by_row = self.forecast_batch(batch).transpose(2, 0, 1)
         return [Forecast(self.horizons_s, track) for track in batch.split(by_row)]
 
@@ -223,19 +198,12 @@ def as_track(name: str, values: Any) -> np.ndarray:
     if isinstance(values, list | tuple) and any(row is None for row in values):
         shape = next((np.shape(row) for row in values if row is not None), ())
         values = [np.full(shape, np.nan) if row is None else row for row in values]
-    track = _as_floats(name, values)
+    track = as_floats(name, values)
     if track.ndim == 1:
         track = track[:, None]
     if track.ndim != 2 or track.shape[1] == 0:
         raise InputError(f"{name} must have shape (steps, dimensions), not {track.shape}.")
     return track
-
-
-def steps_to_arrive(latency_s: np.ndarray, step_s: float) -> np.ndarray:
-    """The first step after its own by which each message is there. NaN never arrives."""
-    if (latency_s < 0).any():
-        raise InputError("A latency is negative. A message cannot arrive before it is measured.")
-    return np.fmin(np.ceil(latency_s / step_s - 1e-9), NEVER).astype(np.int64)
 
 
 def checked_age(age: int, delay: int) -> int:
@@ -268,7 +236,7 @@ def _joined(name: str, tracks: Sequence[np.ndarray]) -> np.ndarray:
     return np.ascontiguousarray(np.concatenate(tracks))
 
 
-def _as_floats(name: str, values: Any) -> np.ndarray:
+def as_floats(name: str, values: Any) -> np.ndarray:
     try:
         return np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError):
@@ -276,7 +244,7 @@ def _as_floats(name: str, values: Any) -> np.ndarray:
 
 
 def _as_sample(name: str, values: Any, width: int, may_be_lost: bool) -> np.ndarray:
-    sample = _as_floats(name, values)
+    sample = as_floats(name, values)
     if sample.ndim == 0:
         lost = may_be_lost and math.isnan(sample)
         sample = np.full(max(width, 1) if lost else 1, sample)

@@ -11,13 +11,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cofilter.predictors.base import Batch
-from cofilter.predictors.constant_velocity import ConstantVelocityKalman
-from cofilter.predictors.fleet.leader_features import TIMEOUT_S
-from cofilter.predictors.spans import Timing
-from cofilter.support.compiled import Floats, Ints, kernel
+from cofilter.filtering import kalman
+from cofilter.filtering.arrivals import Arrivals, Timing
+from cofilter.filtering.contact import Contact, after_step
+from cofilter.filtering.fusion import Noise, model_of
+from cofilter.filtering.spans import Span
+from cofilter.support.compiled import Floats, inlined, kernel
+from cofilter.support.records import Records
 
-_ROLL_S, _HARDEST_BRAKING = 0.5, 6.0
+# The model is rolled forward in steps of at most this, which is about a driver's reaction time.
+_ROLL_S = 0.5
+# Tyres allow this, in m/s^2. A smaller gap than this, in m, counts as this.
+_HARDEST_BRAKING, _LEAST_GAP_M = 6.0, 0.5
 
 
 class Driver(NamedTuple):
@@ -28,60 +33,57 @@ class Driver(NamedTuple):
     braking: float  # b
 
 
-def leader_motion(batch: Batch, timing: Timing, tracker: ConstantVelocityKalman) -> Floats:
-    """The nearest leader's position and speed at each row: (2, rows), NaN where there is none.
+def leader_motion(arrivals: Arrivals, spans: Records, timing: Timing, noise: Records) -> Floats:
+    """The nearest leader's position and speed: (coordinates, 2, rows), NaN where there is none.
 
-    `tracker` takes its messages for an external sensor's, and starts anew with each sender.
+    Its messages are filtered like an external sensor's under this one `Noise`, anew for each sender.
     """
-    assert batch.leaders is not None and batch.senders is not None
-    ahead = np.ascontiguousarray(batch.leaders[:, 0])
-    ages = (
-        np.zeros(len(ahead), np.int64)
-        if batch.leader_ages is None
-        else batch.leader_ages[:, 0].copy()
-    )
-    firsts, known_from = _spells(ahead, batch.senders[:, 0].copy(), ages, batch.bounds, timing)
-    motion = np.full((2, len(ahead)), np.nan)
-    if not len(firsts):
-        return motion
-    # A spell's filter goes on while the next one's first messages are on their way.
-    stops = np.minimum(firsts[:, 2], np.append(known_from[1:], len(ahead)))
-    lengths = np.maximum(stops - firsts[:, 0], 0)
-    rows = np.repeat(firsts[:, 0] - (np.cumsum(lengths) - lengths), lengths) + np.arange(
-        lengths.sum()
-    )
-    spell = np.repeat(np.arange(len(firsts)), lengths)
-    own = np.where(rows < firsts[spell, 1], ahead[rows], np.nan)[:, None]
-    spells = Batch(np.cumsum([0, *lengths]), np.full_like(own, np.nan), own, ages=ages[rows])
-    known = rows >= known_from[spell]
-    motion[:, rows[known]] = tracker.motion(spells, 0)[:, known]
+    motion = np.full((arrivals.leaders.shape[-1], 2, len(arrivals.local)), np.nan)
+    _follow_leader(arrivals, spans, timing, noise, motion)
     return motion
 
 
 @kernel
-def _spells(
-    ahead: Floats,  # (rows,)
-    senders: Ints,  # (rows,)
-    ages: Ints,  # (rows,)
-    bounds: Ints,  # (tracks + 1,)
+def _follow_leader(
+    arrivals: Arrivals, spans: Records, timing: Timing, noise: Records, motion: Floats
+) -> None:
+    is_white = noise[0].external_drift_var == 0
+    for span in spans:
+        for axis in range(len(motion)):
+            # Each case is compiled by itself, and the white one is several times as quick.
+            if is_white:
+                _follow_axis(arrivals, span, timing, noise[0], True, axis, motion[axis])
+            else:
+                _follow_axis(arrivals, span, timing, noise[0], False, axis, motion[axis])
+
+
+@inlined
+def _follow_axis(
+    arrivals: Arrivals,
+    span: Span,
     timing: Timing,
-) -> tuple[Ints, Ints]:
-    """For each sender's turn: its first row, the end of its messages and the row at which it
-    times out, (spells, 3); and the row at which its first message arrives.
-    """
-    spells, known_from = np.empty((len(ahead), 3), np.int64), np.empty(len(ahead), np.int64)
-    count, patience = 0, round(TIMEOUT_S / timing.step_s)
-    for track in range(len(bounds) - 1):
-        last, end = -1, bounds[track + 1]
-        for i in range(bounds[track], end):
-            if math.isnan(ahead[i]):
-                continue
-            if last < 0 or senders[i] != senders[last] or i - last > patience:
-                spells[count, 0], known_from[count], count = i, end, count + 1
-            known_from[count - 1] = min(known_from[count - 1], i + max(ages[i], timing.delay))
-            spells[count - 1, 1] = i + 1
-            spells[count - 1, 2], last = min(end, i + 1 + timing.delay + patience), i
-    return spells[:count], known_from[:count]
+    noise: Noise,
+    is_white: bool,
+    axis: int,
+    motion: Floats,
+) -> None:
+    model = model_of(noise, timing.step_s, is_white, False)
+    kept = Contact(0, 0.0, False, False), kalman.independent(0.0, model.start_vars)
+    for now in range(span.first, span.stop):
+        contact, belief = kept
+        for place in range(timing.max_age - timing.delay + 1):
+            sent, sender = arrivals.leaders[now, place, 0, axis], arrivals.senders[now, place, 0]
+            contact = after_step(contact, sent, sender, timing.step_s)
+            belief = kalman.predict(belief, model.dynamics)
+            if contact.is_new:
+                belief = kalman.independent(sent, model.start_vars)
+            if not math.isnan(sent):
+                belief = kalman.condition(belief, model.external, sent)
+            if place == 0:
+                kept = contact, belief
+        if contact.is_present:
+            position, speed = belief.mean.position, belief.mean.speed
+            motion[0, now], motion[1, now] = position + timing.delay * timing.step_s * speed, speed
 
 
 @kernel
@@ -110,7 +112,7 @@ def roll(
                 wanted = driver.standstill_m + max(
                     0.0, v * (driver.time_gap_s + (v - pace[i]) * comfort)
                 )
-                crowding = wanted / max(gap[i] + now * pace[i] - moved[i], 0.5)
+                crowding = wanted / max(gap[i] + now * pace[i] - moved[i], _LEAST_GAP_M)
                 push = driver.acceleration * (1 - (v * per_speed) ** 4 - crowding * crowding)
                 speed[i] = max(0.0, v + dt * max(push, -_HARDEST_BRAKING))
                 moved[i] += 0.5 * dt * (v + speed[i])

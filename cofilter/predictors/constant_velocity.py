@@ -7,7 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cofilter.errors import InputError, positive_number
-from cofilter.predictors import fusion
+from cofilter.filtering import fusion
+from cofilter.filtering.arrivals import Measured, Timing, steps_to_arrive
+from cofilter.filtering.fusion import told_noises
+from cofilter.filtering.spans import whole_tracks
+from cofilter.migrations import pickles
 from cofilter.predictors.base import (
     Batch,
     ExternalTracks,
@@ -17,8 +21,6 @@ from cofilter.predictors.base import (
     check_width,
     checked_age,
 )
-from cofilter.predictors.fusion import Noise
-from cofilter.predictors.spans import NO_AGES, Timing, oldest_age, whole_tracks
 
 
 class ConstantVelocityKalman(HorizonPredictor):
@@ -66,27 +68,30 @@ class ConstantVelocityKalman(HorizonPredictor):
         if not self.process_noise:
             raise InputError("process_noise must hold one density for each axis.")
 
-        def amount(name: str, value: float) -> float:
-            return positive_number(name, value, or_zero=True)
-
-        sensors = (
-            max(amount("noise_var", noise_var), fusion.SMALLEST_NOISE_VAR),
-            amount("drift_var", drift_var),
-            positive_number("drift_time_s", drift_time_s),
-            max(amount("external_noise_var", external_noise_var), fusion.SMALLEST_NOISE_VAR),
-            amount("external_drift_var", external_drift_var),
-            positive_number("external_drift_time_s", external_drift_time_s),
-            amount("offset_std", offset_std) ** 2,
+        sensors = {
+            "noise_var": noise_var,
+            "drift_var": drift_var,
+            "external_noise_var": external_noise_var,
+            "external_drift_var": external_drift_var,
+            "offset_std": offset_std,
+            "max_age_s": max_age_s,
+        }
+        sensors = {n: positive_number(n, value, or_zero=True) for n, value in sensors.items()}
+        self._timing = Timing.of(self.delay, sensors.pop("max_age_s"), self.step_s)
+        self._noises = told_noises(
+            self.process_noise,
+            drift_time_s=positive_number("drift_time_s", drift_time_s),
+            external_drift_time_s=positive_number("external_drift_time_s", external_drift_time_s),
+            offset_var=sensors.pop("offset_std") ** 2,
+            **sensors,
         )
-        self._noises = [Noise(q, *sensors) for q in self.process_noise]
-        max_age = oldest_age(self.delay, amount("max_age_s", max_age_s), self.step_s)
-        self._timing = Timing(self.delay or 0, max_age, self.step_s)
         self._lead_s = self.horizon_steps * self.step_s
 
         m = len(self.process_noise)
         self._step = 0
-        self._unsettled = np.full((2, m, max_age + 1), np.nan)  # local and external, newest last
-        self._states = np.zeros((m, 1, fusion.STATE_SIZE))
+        # These are the local and the external samples of the steps that have not yet settled.
+        self._recent = np.full((2, self._timing.max_age + 1, m), np.nan)
+        self._progress = fusion.Progress.zeros(1, m)
         self._positions = np.full((len(self._lead_s), m), np.nan)
 
     def forecast(self) -> Forecast:
@@ -94,85 +99,57 @@ class ConstantVelocityKalman(HorizonPredictor):
 
     def receive(self, external: ArrayLike, age: int) -> None:
         """Before an `update`, take a message that was measured `age` steps before its sample."""
-        m, kept = self._unsettled.shape[1:]
+        m, oldest = len(self._noises), min(self._step, self._timing.max_age)
         message = self._checked_samples(np.zeros(m), external, age, (m, m))[1]
-        if (
-            checked_age(age, self._timing.delay) <= min(self._step, kept - 1)
-            and message is not None
-        ):
-            self._unsettled[1, :, -1 - age] = message
+        if checked_age(age, self._timing.delay) <= oldest and message is not None:
+            self._recent[1, -1 - age] = message
 
     def update(self, local: ArrayLike, external: ArrayLike | None = None) -> None:
-        m, kept = self._unsettled.shape[1:]
+        (_, kept, m), timing = self._recent.shape, self._timing
         local, external = self._checked_samples(local, external, self._step, (m, m))
-        self._unsettled[0, :, -1] = local
+        self._recent[0, -1] = local
         if external is not None:
-            self._unsettled[1, :, -1 - self._timing.delay] = external
-        span, estimates = np.array([[kept - 1, kept, self._step, 0, 0]]), np.empty((2, kept))
-        for axis, noise in enumerate(self._noises):
-            own, other = self._unsettled[:, axis]
-            fusion.follow_told(
-                own, other, NO_AGES, span, self._timing, noise, self._states[axis], estimates
-            )
-            self._positions[:, axis] = (
-                estimates[fusion.X, -1] + self._lead_s * estimates[fusion.V, -1]
-            )
-        self._unsettled[..., :-1] = self._unsettled[..., 1:]
-        self._unsettled[..., -1] = np.nan
+            self._recent[1, -1 - timing.delay] = external
+        arrivals = Measured(np.array([0, kept]), *self._recent).delivered(timing)
+        span = whole_tracks(np.array([kept - 1, kept]))
+        span["step"] = self._step
+        now = fusion.follow_told(arrivals, span, timing, self._noises, self._progress)[-1]
+        self._positions = now["position"] + self._lead_s[:, None] * now["speed"]
+        self._recent[:, :-1], self._recent[:, -1] = self._recent[:, 1:], np.nan
         self._step += 1
 
     def forecast_many(
         self, locals: Tracks, externals: ExternalTracks = None, *, latencies_s: Tracks | None = None
     ) -> list[Forecast]:
         """`latencies_s` holds, for each track, how long the message of each step takes."""
-        batch = self._checked_batch(locals, externals)
-        return [] if batch is None else self._by_track(batch.arriving(latencies_s, self._timing))
-
-    def motion(self, batch: Batch, axis: int) -> np.ndarray:
-        """Position and speed after each sample, unchecked: (2, rows)."""
-        spans, estimates = whole_tracks(batch.bounds), np.empty((2, len(batch.local)))
-        fusion.follow_told(
-            *batch.axis(axis, hears=self.delay is not None),
-            NO_AGES if batch.ages is None else batch.ages,
-            spans,
-            self._timing,
-            self._noises[axis],
-            np.zeros((len(spans), fusion.STATE_SIZE)),
-            estimates,
-        )
-        return estimates
+        batch, ages = self._checked_batch(locals, externals), None
+        if batch is None:
+            return []
+        if latencies_s is not None:
+            ages = steps_to_arrive(batch.joined("latencies_s", latencies_s)[:, 0], self.step_s)
+        by_row = self._forecasts(batch, ages).transpose(2, 0, 1)
+        return [Forecast(self.horizons_s, track) for track in batch.split(by_row)]
 
     def forecast_batch(self, batch: Batch) -> np.ndarray:
-        m = len(self._noises)
-        check_width("local", batch.local, m)
-        check_width("external", batch.external, m)
-        out = np.empty((len(self._lead_s), m, len(batch.local)))
-        for axis in range(m):
-            position, speed = self.motion(batch, axis)
-            np.multiply(self._lead_s[:, None], speed, out=out[:, axis])
-            out[:, axis] += position
-        return out
+        return self._forecasts(batch, None)
+
+    def motion(self, batch: Batch, axis: int) -> np.ndarray:
+        """Position and speed after each sample: (2, rows)."""
+        now = self._estimates(batch, None)[axis]
+        return np.stack([now["position"], now["speed"]])
+
+    def _forecasts(self, batch: Batch, ages: np.ndarray | None) -> np.ndarray:
+        now = self._estimates(batch, ages)
+        return now["position"] + self._lead_s[:, None, None] * now["speed"]
+
+    def _estimates(self, batch: Batch, ages: np.ndarray | None) -> np.ndarray:
+        check_width("local", batch.local, len(self._noises))
+        check_width("external", batch.external, len(self._noises))
+        external = None if self.delay is None else batch.external
+        arrivals = Measured(batch.bounds, batch.local, external, ages=ages).delivered(self._timing)
+        return fusion.follow_told(
+            arrivals, whole_tracks(batch.bounds), self._timing, self._noises
+        ).T
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        if "_paired" in stored:
-            stored = _from_format_1(stored)
-        vars(self).update(stored)
-
-
-def _from_format_1(stored: dict[str, Any]) -> dict[str, Any]:
-    """Its states were position, speed and offset, and it kept the local samples in a queue."""
-    _, step_s, noise_var, external_noise_var, offset_var = stored["_models"][0]
-    fresh = ConstantVelocityKalman(
-        stored["delay"],
-        process_noise=stored["process_noise"],
-        noise_var=noise_var,
-        external_noise_var=external_noise_var,
-        offset_std=offset_var**0.5,
-        horizons_s=stored["horizons_s"],
-        step_s=step_s,
-    )
-    names = ("x", "v", "c", "xx", "xv", "xc", "vv", "vc", "cc")
-    fresh._states[:, 0, [fusion.Belief._fields.index(name) for name in names]] = stored["_paired"]
-    for back, sample in zip(range(stored["_lateness"]), reversed(stored["_recent"]), strict=False):
-        fresh._unsettled[0, :, -2 - back] = sample
-    return vars(fresh) | {"_step": stored["_step"], "_positions": stored["_positions"].copy()}
+        vars(self).update(pickles.kalman_state(stored))

@@ -4,11 +4,12 @@ from typing import Any
 
 import pandas as pd
 
-from cofilter.evaluation.results import Run, rows_of
-from cofilter.predictors.fleet.inspection import weights
-from cofilter.predictors.fleet.knowledge import load_fleet
-from cofilter.reports.answer import focus, headliners, label
-from cofilter.reports.document import Table, gain_text, shown
+from cofilter.documents.document import Table, gain_text, shown
+from cofilter.evaluation.answer import focus, headliners, label
+from cofilter.evaluation.outcomes import rows_of
+from cofilter.evaluation.results import Run
+from cofilter.fleet.tables import weights
+from cofilter.migrations.fleets import load_fleet
 
 
 def run_details(run: Run) -> list[Table]:

@@ -5,15 +5,17 @@ from pathlib import Path
 
 import pandas as pd
 
+from cofilter.documents.document import Document, Table
+from cofilter.documents.drawing import save_for_paper
 from cofilter.errors import InputError
 from cofilter.evaluation.results import Run
-from cofilter.reports.document import Document, Table
-from cofilter.reports.drawing import save_for_paper
 from cofilter.reports.pages import run_page
-from cofilter.reports.study import STUDY_FILE, stored_page
+from cofilter.reports.study import PAGE_FILE, STUDY_FILE
+from cofilter.reports.sweep import sweep_study
 from cofilter.reports.vehicles import Vehicles
 from cofilter.support.storage import read_json, safe_name, write_csv, write_text
 from cofilter.tracks import ngsim
+from cofilter.tracks.store import marks_of
 
 _PAPER = r"""@misc{qian2026cofilter,
   author = {Qian, Jiachen and Zheng, Yang},
@@ -47,33 +49,49 @@ def export(folder: Path, target: Path) -> list[Path]:
             key: pd.DataFrame(about[key]) for key in ("summary", "claims") if key in about
         }
         text = " ".join([page.title, *page.notes])
-        is_ngsim, simulated, sources = ngsim.CREDIT in text, "simulated" in page.title, []
+        is_ngsim, sources = ngsim.CREDIT in text, []
+        marks = [mark for mark in ("simulated", "interpolated") if mark in page.title]
     else:
         run = Run(folder)
         vehicles, manifest = Vehicles(run), run.about["data"]
         page = run_page(run, vehicles, list(vehicles.replays(vehicles.selection())))
         numbers = {"summary": run.summary, "situations": run.situations}
-        is_ngsim, simulated = bool(set(manifest["sites"]) & set(ngsim.SITES)), manifest["simulated"]
+        is_ngsim, marks = bool(set(manifest["sites"]) & set(ngsim.SITES)), marks_of(manifest)
         sources = [Path(source["name"]).name for source in manifest["sources"]]
 
     for chart in page.charts:
-        save_for_paper(chart, target / "figures", simulated or "simulated" in chart.title)
+        save_for_paper(
+            chart,
+            target / "figures",
+            ", ".join(marks or ["simulated"] * ("simulated" in chart.title)),
+        )
         write_csv(target / "figures" / f"{chart.name}.csv", chart.numbers())
     for table in (*page.tables, *page.details):
         stem = target / "tables" / safe_name(table.title.lower()).replace(".", "_")
         write_csv(stem.with_suffix(".csv"), pd.DataFrame(table.rows, columns=table.header))
-        write_text(stem.with_suffix(".tex"), _latex(table, simulated))
+        write_text(stem.with_suffix(".tex"), _latex(table, ", ".join(marks)))
     for name, rows in numbers.items():
         if len(rows):
             write_csv(target / f"{name}.csv", rows)
     others = (
         ""
-        if is_ngsim or simulated or not sources
+        if is_ngsim or "simulated" in marks or not sources
         else f"\n% Also cite the makers of {_one_line(', '.join(sources)).replace('@', ' at ')}.\n"
     )
     write_text(target / "references.bib", _PAPER + f"\n{_NGSIM}" * is_ngsim + others)
     write_text(target / "captions.txt", _captions(page, folder.name))
     return sorted(path for path in target.rglob("*") if path.is_file())
+
+
+def stored_page(folder: Path) -> Document:
+    """A sweep that kept no page is drawn again from its runs."""
+    if (folder / PAGE_FILE).exists():
+        return Document.from_json(read_json(folder / PAGE_FILE))
+    about = read_json(folder / STUDY_FILE)
+    runs = [folder.parents[1] / "runs" / Path(run["folder"]).name for run in about.get("runs", ())]
+    if runs and all(map(Path.exists, runs)):
+        return sweep_study([*map(Run, runs)]).page
+    raise InputError(f"{folder.name} did not keep its figures' numbers. Run it again.")
 
 
 def _captions(page: Document, name: str) -> str:
@@ -90,13 +108,13 @@ def _escaped(text: str) -> str:
     return re.sub(r"(?<![\w-])-(?=\d)", "$-$", text)
 
 
-def _latex(table: Table, simulated: bool) -> str:
+def _latex(table: Table, marks: str) -> str:
     """It needs the booktabs package."""
 
     def line(cells: list[str]) -> str:
         return " & ".join(map(_escaped, cells)) + r" \\"
 
-    caption = f"{table.title}{', on simulated traffic' * simulated}. {table.note}"
+    caption = f"{table.title}{f', on {marks} traffic' * bool(marks)}. {table.note}"
     columns = "l" * table.text_columns + "r" * (len(table.header) - table.text_columns)
     lines = [r"\begin{table}", r"\centering", rf"\caption{{{_escaped(caption)}}}"]
     lines += [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", line(table.header), r"\midrule"]

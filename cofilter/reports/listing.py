@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from cofilter.evaluation import answer
 from cofilter.evaluation.results import logged_ids, stored_runs
-from cofilter.reports import answer
 from cofilter.settings import Settings
 from cofilter.workspace import Workspace
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cofilter.documents.charts import RECORDED, Chart, Panel, Series
+from cofilter.documents.document import Document, Table, gain_text, shown
 from cofilter.logs.outcome import Outcome
-from cofilter.reports.charts import RECORDED, Chart, Panel, Series
-from cofilter.reports.document import Document, Table, gain_text, shown
 from cofilter.settings import PredictSettings
 
 _LOCAL, _EXTERNAL, _MOST_STEPS = "#E69F00", "#0072B2", 3000

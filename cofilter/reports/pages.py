@@ -6,10 +6,11 @@ from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
+from cofilter.documents.document import Document
+from cofilter.evaluation import answer
 from cofilter.evaluation.replay import Replay
 from cofilter.evaluation.results import Run
-from cofilter.reports import answer, details, track_figures
-from cofilter.reports.document import Document
+from cofilter.reports import details, track_figures
 from cofilter.reports.run_figures import run_charts
 from cofilter.reports.vehicles import MOST_ROWS, Vehicles, vehicle_path
 from cofilter.support import progress
@@ -86,6 +87,7 @@ def write_vehicle_pages(run: Run, track_ids: list[str] | None) -> list[Path]:
     notes = [
         f"From the run {run.folder.name}.",
         answer.origin(run),
+        *answer.caveats(run),
         *answer.credit(run.about["data"]),
     ]
     track_ids = track_ids or vehicles.rmse.index.tolist()

@@ -8,15 +8,16 @@ from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
 from cofilter.catalog import PREDICTORS
+from cofilter.documents.charts import DASHES, Chart, Panel, Series
+from cofilter.documents.document import Document, Table, shown
+from cofilter.evaluation import answer
 from cofilter.evaluation.paper import claims
 from cofilter.evaluation.paper.claims import Claim
 from cofilter.evaluation.paper.consensus import BETA, FINITE_DELAYS, WARMUP, Consensus
 from cofilter.evaluation.paper.ngsim_benchmark import Benchmark
 from cofilter.evaluation.replay import replays
 from cofilter.evaluation.results import Run, plan_of
-from cofilter.reports import answer, run_figures, track_figures
-from cofilter.reports.charts import DASHES, Chart, Panel, Series
-from cofilter.reports.document import Document, Table, shown
+from cofilter.reports import run_figures, track_figures
 from cofilter.reports.study import Point, Study
 from cofilter.support.storage import records
 

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from cofilter.catalog import Method, Variant
-from cofilter.evaluation.results import Run, loss_curves, rows_of
-from cofilter.reports.answer import at_shortest_delay, label, one_step, scope
-from cofilter.reports.charts import DASHES, Chart, Panel, Series
+from cofilter.documents.charts import DASHES, Chart, Panel, Series
+from cofilter.evaluation.answer import at_shortest_delay, label, one_step, scope
+from cofilter.evaluation.outcomes import rows_of
+from cofilter.evaluation.results import Run, loss_curves
 
 _SAVED = "RMSE saved (%)"
 _GAINS = "RMSE saved over the same method without external data. Bars are 95% intervals."

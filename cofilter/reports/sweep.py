@@ -2,10 +2,10 @@
 
 import pandas as pd
 
+from cofilter.documents.charts import Chart
+from cofilter.documents.document import Document, Table, shown
+from cofilter.evaluation import answer
 from cofilter.evaluation.results import Run
-from cofilter.reports import answer
-from cofilter.reports.charts import Chart
-from cofilter.reports.document import Document, Table, shown
 from cofilter.reports.run_figures import gain_by_delay, gain_panels
 from cofilter.reports.study import Study
 from cofilter.support.progress import counted
@@ -47,6 +47,7 @@ def sweep_study(runs: list[Run]) -> Study:
     note = f"RMSE saved over the same method without external data; mean of {seeds}."
     notes = [
         f"What follows is of the sweep's first run, {first.folder.name}.",
+        *answer.caveats(first),
         *answer.overview(first).notes,
     ]
     page = Document(

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from cofilter.catalog import Variant
+from cofilter.documents.charts import OBSERVED, RECORDED, Chart, Panel, Series
 from cofilter.evaluation.replay import Replay
-from cofilter.reports.charts import OBSERVED, RECORDED, Chart, Panel, Series
 from cofilter.reports.run_figures import cumulative_gain
 
 _ZOOM_STEPS = 30

@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cofilter.documents.document import shown
+from cofilter.evaluation import answer
+from cofilter.evaluation.outcomes import rows_of
 from cofilter.evaluation.replay import Replay, replays
-from cofilter.evaluation.results import Run, plan_of, rows_of
-from cofilter.reports import answer
-from cofilter.reports.document import shown
+from cofilter.evaluation.results import Run, plan_of
 from cofilter.support.storage import digest, records, safe_name
+from cofilter.tracks.store import marks_of
 
 MOST_ROWS, MOST_TRACKS, MOST_LISTED = 120_000, 400, 50_000
 _SLIDER_S, _UNIT_M, _NONE = 0.5, 0.01, 2**32 - 1
@@ -118,10 +120,10 @@ class Vehicles:
             arrays[f"ahead{number}"] = made - truth[:, ahead[: len(made)]].swapaxes(0, 1)
             if variant in track.semi_axes:
                 arrays[f"region{number}"] = track.semi_axes[variant][..., every]
-        kind = "simulated track" if self.run.about["data"]["simulated"] else "track"
+        kind = " ".join([*marks_of(self.run.about["data"]), "track"])
         steps, count = len(track.time_s), len(self.rmse)
         verdict = (
-            f"A {kind} of {steps:,} steps ({self.plan.seconds(np.array(steps)):g} s). One "
+            f"One {kind} of {steps:,} steps ({self.plan.seconds(np.array(steps)):g} s). One "
             "step ahead, "
             f"{self.focus.predictor} has an RMSE of {self.rmse[self.focus.name][name]:.3f} m "
             f"here; {self._rank[name]:,.0f} of the {count:,} tracks have a lower one."

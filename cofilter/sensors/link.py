@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cofilter.predictors.fleet.traffic import period
+from cofilter.fleet.probes import Pace
 from cofilter.sensors.trace import Trace
 from cofilter.settings import LinkSettings
 from cofilter.support.compiled import Floats, kernel
@@ -67,7 +67,7 @@ class Link:
         slots, steps = self._slots(count), np.arange(count)
         latest = np.searchsorted(slots, steps, side="right") - 1
         lost = self._lost("report", len(slots))[latest] | (
-            steps - slots[latest] >= period(self.step_s)
+            steps - slots[latest] >= Pace.at(self.step_s).every
         )
         return np.where(lost, np.nan, self.latency_s("report", np.zeros(count)))
 

@@ -1,12 +1,12 @@
 """The sensor streams of a store of tracks: one Parquet file beside each partition."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
-from cofilter.predictors.base import Batch, steps_to_arrive
+from cofilter.filtering.arrivals import Arrivals, Measured, Timing, steps_to_arrive
 from cofilter.sensors.leaders import as_sender, vehicles_ahead
 from cofilter.sensors.link import Link, is_connected
 from cofilter.sensors.trace import Trace
@@ -16,32 +16,31 @@ from cofilter.tracks.store import TrackStore, part_name
 
 
 @dataclass(frozen=True)
-class Measured:
-    """Row k was measured at step k. A message that is lost is NaN."""
+class Signals:
+    """What the sensors measured, before delivery. Row k is of step k, and NaN is lost."""
 
     local: np.ndarray  # (rows, 2)
     external: np.ndarray  # (rows, 2)
-    leaders: np.ndarray  # (rows, L)
+    leaders: np.ndarray  # (rows, L, coordinates)
     senders: np.ndarray  # (rows, L)
     latency_s: np.ndarray  # (rows, 1 + L), or (rows, 0) if messages take no time
     report_s: np.ndarray  # (rows, 1): a traffic report's latency; (rows, 0) if all arrive at once
 
-    def rows(self, which: slice | np.ndarray) -> "Measured":
-        return Measured(*(values[which] for values in vars(self).values()))
+    def rows(self, which: slice | np.ndarray) -> "Signals":
+        return Signals(*(values[which] for values in vars(self).values()))
 
-    def batch(self, bounds: np.ndarray, max_age: int, step_s: float) -> Batch:
-        """Less the messages that take more than `max_age` steps."""
-        batch = Batch(bounds, self.local, self.external, leaders=self.leaders, senders=self.senders)
-        if not self.latency_s.shape[1]:
-            return batch
-        ages = steps_to_arrive(self.latency_s, step_s)
-        return replace(
-            batch,
-            external=np.where(ages[:, :1] > max_age, np.nan, self.external),
-            leaders=np.where(ages[:, 1:] > max_age, np.nan, self.leaders),
-            ages=ages[:, 0].copy(),
-            leader_ages=ages[:, 1:].copy(),
-        )
+    def arrivals(self, bounds: np.ndarray, delay: int | None, timing: Timing) -> Arrivals:
+        """Without a delay, the receiver has the local sensor alone."""
+        if delay is None:
+            return Measured(bounds, self.local).delivered(timing)
+        measured = Measured(bounds, self.local, self.external, self.leaders, self.senders)
+        if self.latency_s.shape[1]:
+            ages = steps_to_arrive(self.latency_s, timing.step_s)
+            measured = measured._replace(ages=ages[:, 0], leader_ages=ages[:, 1:].copy())
+        return measured.delivered(timing)
+
+    def report_ages(self, rows: np.ndarray, step_s: float) -> np.ndarray:
+        return steps_to_arrive(self.report_s[rows].sum(axis=1), step_s)
 
 
 @dataclass(frozen=True)
@@ -57,7 +56,7 @@ class Streams:
     def leader_rows(self) -> int:
         return sum(read_about(self.part(p))["leader_rows"] for p in self.store.partitions)
 
-    def read(self, partition: int) -> Measured:
+    def read(self, partition: int) -> Signals:
         table = read_parquet(self.part(partition))
 
         def stacked(prefix: str, suffix: str) -> np.ndarray:
@@ -65,10 +64,15 @@ class Streams:
             columns = [table[name].to_numpy() for name in names]
             return np.column_stack(columns) if names else np.zeros((len(table), 0))
 
-        return Measured(
-            stacked("local", "_m"), stacked("external", "_m"), stacked("leader", "_m"),
-            stacked("leader", "_sender"), stacked("", "_latency_s"), stacked("report", "_s"),
-        )  # fmt: skip
+        senders = stacked("leader", "_sender")
+        return Signals(
+            stacked("local", "_m"),
+            stacked("external", "_m"),
+            stacked("leader", "_m").reshape(*senders.shape, -1),
+            senders,
+            stacked("", "_latency_s"),
+            stacked("report", "_s"),
+        )
 
 
 def synthesize(streams: Streams, partition: int) -> None:

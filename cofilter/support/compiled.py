@@ -1,28 +1,39 @@
-"""The one way that kernels are compiled."""
+"""The one way that kernels are compiled and cached."""
 
+import hashlib
+import re
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
 from numpy.typing import NDArray
+
+from cofilter.support import progress
 
 # The types of kernels' arrays. A comment beside each argument gives its shape.
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bytes = NDArray[np.uint8]
 
-# No "nnan" among the fast-math flags: NaN marks a lost message.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+# NaN marks a lost message, so the compiler must not assume that there is none.
+_FAST_MATH = {"contract", "nsz"}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": _FAST_MATH}
+_ROOT = Path(__file__).parents[2]
+_IMPORT = re.compile(r"^from (cofilter[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
 def kernel(function: Callable[..., Any], *, reorder_sums: bool = False) -> Any:
     """Compile on first use, and keep the result beside the source or in the user's cache."""
-    options = _OPTIONS | ({"fastmath": {"contract", "reassoc"}} if reorder_sums else {})
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # Neither place is writable.
-        return numba.njit(**options)(function)
+    options = _OPTIONS | ({"fastmath": _FAST_MATH | {"reassoc"}} if reorder_sums else {})
+    compiled = numba.njit(**options)(function)
+    with suppress(RuntimeError):  # Neither place is writable, so each process compiles anew.
+        compiled._cache = _KernelCache(function)
+    return compiled
 
 
 def summing_kernel(function: Callable[..., Any]) -> Any:
@@ -32,9 +43,53 @@ def summing_kernel(function: Callable[..., Any]) -> Any:
 
 def helper(function: Callable[..., Any]) -> Any:
     """A function that only kernels call; it is cached as a part of them."""
-    return numba.njit(**_OPTIONS)(function)
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """A helper that is copied into each caller, so that its tuples stay in registers."""
-    return numba.njit(forceinline=True, **_OPTIONS)(function)
+    options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(**options, **_OPTIONS)(function)
+
+
+class _KernelCache(FunctionCache):
+    """numba stamps a kernel with its own file alone, although helpers and constants from other
+    files are compiled into it. This stamp covers every file that the kernel's file can reach.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file._source_stamp = _stamp(Path(function.__code__.co_filename))
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        found = super().load_overload(signature, context)
+        if found is None:
+            progress.compiling()
+        return found
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(OSError):  # A full disk or another user's file costs only time.
+            super().save_overload(signature, compiled)
+
+
+@cache
+def _stamp(file: Path) -> str:
+    reached, waiting = {file}, [file]
+    while waiting:
+        new = _source(waiting.pop())[1] - reached
+        reached, waiting = reached | new, [*waiting, *new]
+    return hashlib.sha256(
+        "".join(sorted(_source(path)[0] for path in reached)).encode()
+    ).hexdigest()
+
+
+@cache
+def _source(file: Path) -> tuple[str, frozenset[Path]]:
+    """A file's text, and the files of this package that it imports."""
+    text = file.read_text(encoding="utf-8")
+    paths = (
+        _ROOT.joinpath(*module.split("."), *name).with_suffix(".py")
+        for module, names in _IMPORT.findall(text)
+        for name in [[], *([word] for word in re.findall(r"\w+", names))]
+    )
+    return text, frozenset(path for path in paths if path.is_file())

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 
 Advance = Callable[[float], None]
 
@@ -41,6 +42,12 @@ def stage(title: str, total: float | None = None) -> Iterator[Advance]:
 
 def say(text: str) -> None:
     _listener.say(text)
+
+
+@cache
+def compiling() -> None:
+    """Say once why this run is slower than the next will be."""
+    say("Compiling kernels, which takes up to a minute after an install or an upgrade.")
 
 
 def counted(number: int, noun: str) -> str:

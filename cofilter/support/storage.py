@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import re
+import shutil
 import uuid
 import zipfile
 from collections.abc import Iterator, Mapping
@@ -15,7 +16,7 @@ import numpy as np
 
 from cofilter.errors import InputError, PassingError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 UNFINISHED = ".unfinished-"
 
 
@@ -35,6 +36,15 @@ def remove_unfinished(folder: Path) -> None:
     """Delete what a killed writer left. The caller holds the folder's lock."""
     for draft in folder.rglob(f"{UNFINISHED}*"):
         draft.unlink(missing_ok=True)
+
+
+def share_file(source: str | Path, target: str | Path) -> None:
+    """Give a finished file a second name, or a copy where the system has no links."""
+    with atomic(Path(target)) as draft:
+        try:
+            os.link(source, draft)
+        except OSError:
+            shutil.copyfile(source, draft)
 
 
 def write_text(path: Path, text: str) -> None:

@@ -6,8 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 from cofilter.catalog import Variant
+from cofilter.evaluation import answer
 from cofilter.evaluation.results import Run
-from cofilter.reports import answer
 from cofilter.reports.study import Point
 from cofilter.support.storage import records
 
@@ -25,10 +25,10 @@ class Metrics:
     def __init__(self, run: Run) -> None:
         self._run = run
         self._summary, self._situations = (
-            _by_variant(run.about.get(k, [])) for k in ("summary", "situations")
+            _by_variant(run.about[k]) for k in ("summary", "situations")
         )
         self._horizons = sorted({row["horizon_s"] for row in run.about["summary"]})
-        self._seen = sorted({row["situation"] for row in run.about.get("situations", [])})
+        self._seen = sorted({row["situation"] for row in run.about["situations"]})
 
     def of_parent(self) -> list[Point]:
         """Each predictor's curves, and the sensors as estimated beside the true ones."""

@@ -99,8 +99,8 @@ class FleetModel:
         made = tracks.run(
             design, Batch(grid.bounds, own, other), tracks.Road(grid.start_s, *led), known
         )
-        positions = made.positions[..., at] + off_s * made.speed[:, at]
-        out[:] = np.concatenate([positions, made.semi_axes[..., at]]).reshape(-1, len(rows)).T
+        positions = made.positions[at] + (off_s[:, None] * made.velocity[at])[:, None]
+        out[:] = np.hstack([positions, made.semi_axes[at]]).reshape(len(rows), -1)
         return pd.DataFrame(out, rows.index, self._outputs)
 
 

@@ -7,9 +7,9 @@ from typing import Any
 
 from mlflow.entities import Dataset, DatasetInput, InputTag, LoggedModelOutput
 
+from cofilter.documents.document import Document
+from cofilter.evaluation import answer
 from cofilter.evaluation.results import RECEIPT, REPORT, RUN_FILE, Run, logged_ids
-from cofilter.reports import answer
-from cofilter.reports.document import Document
 from cofilter.reports.study import STUDY_FILE
 from cofilter.settings import LinkSettings
 from cofilter.support import progress
@@ -17,6 +17,7 @@ from cofilter.support.storage import digest, read_json, write_json
 from cofilter.tracking.metrics import Metrics
 from cofilter.tracking.model import save_pyfunc
 from cofilter.tracking.store import Tracker, TrackingError, tracking
+from cofilter.tracks.store import marks_of
 from cofilter.workspace import Workspace
 
 _IDENTITY = "cofilter.id"
@@ -101,6 +102,7 @@ def _log_run(tracker: Tracker, parent: str, run: Run, at_ms: int) -> None:
         "version": about["version"],
         "data_digest": data["digest"],
         "simulated": data["simulated"],
+        "interpolated": "interpolated" in marks_of(data),
     }
     shared |= {"step_s": data["step_s"], "tracks": data["tracks"]}
     sources = json.dumps({"uri": data["sources"][0]["name"]})
@@ -115,13 +117,13 @@ def _log_run(tracker: Tracker, parent: str, run: Run, at_ms: int) -> None:
 
     begun = {child.info.run_name: child.info for child in tracker.tagged(_PARENT, parent)}
     for variant in run.variants:
-        name = variant.name + (" (simulated)" if data["simulated"] else "")
+        name = variant.name + "".join(f" ({mark})" for mark in marks_of(data))
         if name in begun and begun[name].status == "FINISHED":
             continue
         tags = {_PARENT: parent, "cofilter.run": about["name"]}
         child = tracker.begin(name, tags, begun[name].run_id if name in begun else None)
         own = variant.key | {"process_noise": about["process_noise"].get(variant.name)}
-        own |= about.get("fitted", {}).get(variant.name, {})
+        own |= about["fitted"].get(variant.name, {})
         tracker.record(child, shared | own, metrics.of(variant), at_ms)
         tracker.client.log_inputs(child, inputs)
         if (model := run.folder / "models" / f"{variant.name}.npz").exists():

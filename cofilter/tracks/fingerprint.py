@@ -1,4 +1,4 @@
-"""The digest of a file's content, remembered until the file changes."""
+"""What identifies data: a file's digest, and marks by which tracks are known in any file."""
 
 import hashlib
 from collections.abc import Iterator, Sequence
@@ -6,12 +6,20 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
+
 from cofilter.support import progress
+from cofilter.support.compiled import Floats, Ints, kernel
 from cofilter.support.storage import digest, write_text
 from cofilter.tracks.store import TrackStore
 from cofilter.workspace import Workspace
 
-_MARKS_KEPT = 200
+# A recording gives this many marks of whole tracks, and of stretches. Each keeps its lowest, so
+# that an extract of it is likely to share some.
+_MARKS_KEPT, _STRETCHES_KEPT = 200, 10_000
+# A stretch is this many rows, in millimetres, which no other drive repeats. One in 16 is marked.
+_STRETCH_ROWS, _HIGHEST_MARK, _MIXER = 8, np.uint64(2**60), np.uint64(0x9E3779B97F4A7C15)
 
 
 def signature(path: Path) -> list[int]:
@@ -45,11 +53,39 @@ def digesting(paths: Sequence[Path], workspace: Workspace) -> Iterator[None]:
 
 
 def recording_digests(store: TrackStore) -> list[str]:
-    """Marks of the tracks' content, whatever their file, names and order. Each recording gives its
-    lowest ones, so that an extract of it is likely to share some.
-    """
+    """Marks of the tracks' content, whatever their file, names and order."""
     marks = store.index.get("mark")
-    if marks is None:  # Tracks of format 1 have none.
+    if marks is None:  # Not every store has them.
         return []
     lowest = marks.groupby([store.index.site, store.index.recording]).nsmallest(_MARKS_KEPT)
     return sorted({f"{mark:x}" for mark in lowest})
+
+
+def stretch_digests(store: TrackStore) -> list[str]:
+    """Marks of short stretches of driving, which a track keeps however it is cropped."""
+    recording, found = store.index.groupby(["site", "recording"]).ngroup().to_numpy(), []
+    for partition in store.partitions:
+        tracks, positions = (
+            store.tracks_in(partition),
+            TrackStore(store.folder).positions(partition),
+        )
+        marks = _stretch_marks(positions, np.append(tracks.offset, positions.shape[1]))
+        owner = np.repeat(recording[tracks.index], tracks["rows"])
+        found.append(pd.Series(marks[marks > 0], owner[marks > 0]))
+    lowest = pd.concat(found).sort_values().groupby(level=0).head(_STRETCHES_KEPT)
+    return sorted({f"{mark:x}" for mark in lowest.tolist()})
+
+
+@kernel
+def _stretch_marks(positions: Floats, bounds: Ints) -> Ints:
+    """The mark of the stretch that begins at each row, or 0. A vehicle at rest has none."""
+    marks, whole_mm = np.zeros(positions.shape[1], np.int64), np.rint(1000 * positions)
+    for track in range(len(bounds) - 1):
+        for first in range(bounds[track], bounds[track + 1] - _STRETCH_ROWS + 1):
+            mixed, (x, y) = np.uint64(0), (whole_mm[0, first:], whole_mm[1, first:])
+            for row in range(_STRETCH_ROWS):
+                mixed = (mixed + np.uint64(np.int64(x[row] * 1_000_003 + y[row]))) * _MIXER
+                mixed ^= mixed >> np.uint64(29)
+            if mixed < _HIGHEST_MARK and (x[0], y[0]) != (x[1], y[1]):
+                marks[first] = mixed >> np.uint64(12)
+    return marks

@@ -4,11 +4,12 @@ import shutil
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import pandas as pd
 
 from cofilter.errors import InputError, PassingError
+from cofilter.keywords import ReadKeywords, naming
 from cofilter.settings import ReadSettings
 from cofilter.support.config import validated
 from cofilter.support.storage import digest, write_json
@@ -28,7 +29,8 @@ from cofilter.workspace import MARKER, Workspace
 PARTITION_ROWS = 400_000
 
 
-def read_tracks(path: Any, **options: Any) -> pd.DataFrame:
+@naming(ReadKeywords, ReadSettings)
+def read_tracks(path: Any, **options: Unpack[ReadKeywords]) -> pd.DataFrame:
     """Clean tracks in metres and seconds, sorted by track and time.
 
     `path` is a DataFrame, a file, an archive, a folder, a list of those, or ingested tracks:

@@ -18,6 +18,10 @@ from cofilter.tracks import ngsim
 
 MANIFEST, INDEX, BAD_ROWS = "manifest.json", "index.parquet", "bad_rows.csv"
 _FRAGMENT_ROWS = 20
+INTERPOLATED = (
+    "--step is finer than the data's own, so positions are interpolated from later samples. That "
+    "flatters every predictor at short horizons. Use a --step no finer than the data's."
+)
 
 
 def part_name(number: int) -> str:
@@ -54,6 +58,11 @@ class TrackStore:
 
     def read(self, number: int, columns: Sequence[str] | None = None) -> pa.Table:
         return read_parquet(self.part(number), columns)
+
+    def positions(self, number: int) -> np.ndarray:
+        """A partition's recorded positions: (2, rows)."""
+        rows = self.read(number, ["x_m", "y_m"])
+        return np.stack([rows["x_m"].to_numpy(), rows["y_m"].to_numpy()])
 
     @property
     def straight(self) -> np.ndarray:
@@ -110,6 +119,19 @@ def why_fragments(manifest: dict[str, Any]) -> str:
     return (
         "Most tracks are fragments, because their rows are unevenly spaced in time. Put them on "
         f"one step with --step {step_s:.2g}, which also bridges gaps of up to 0.5 s."
+    )
+
+
+def is_finer_than_recorded(manifest: dict[str, Any]) -> bool:
+    """Whether --step made clearly more rows than were recorded."""
+    recorded = manifest["rows_read"] - sum(manifest["rows_dropped"].values())
+    return bool(manifest.get("rows_interpolated")) and manifest["rows_kept"] > 1.1 * recorded
+
+
+def marks_of(manifest: dict[str, Any]) -> list[str]:
+    """The words that must stand beside any score on these data."""
+    return ["simulated"] * manifest["simulated"] + ["interpolated"] * is_finer_than_recorded(
+        manifest
     )
 
 

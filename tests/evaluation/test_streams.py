@@ -4,9 +4,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cofilter.errors import InputError
+from cofilter.filtering.arrivals import Timing
 from cofilter.sensors.leaders import vehicles_ahead
 from cofilter.sensors.link import Link, is_connected
-from cofilter.sensors.streams import Measured, Streams, synthesize
+from cofilter.sensors.streams import Signals, Streams, synthesize
 from cofilter.sensors.trace import read_trace
 from cofilter.settings import LinkSettings
 from helpers import stored
@@ -59,9 +60,11 @@ def test_an_offset_is_constant_for_each_sender():
 
 def test_a_message_later_than_the_delay_is_lost():
     latency = link(jitter=0.1).latency_s("external", ONE_SENDER)[:, None]
-    measured = Measured(STILL, STILL, STILL[:, :1], STILL[:, :1], latency[:, [0, 0]], STILL[:, :0])
+    measured = Signals(
+        STILL, STILL, STILL[:, :1, None], STILL[:, :1], latency[:, [0, 0]], STILL[:, :0]
+    )
     for delay in (1, 3):
-        batch = measured.batch(np.array([0, len(STILL)]), delay, 0.1)
+        batch = measured.arrivals(np.array([0, len(STILL)]), delay, Timing.of(delay, 0, 0.1))
         for arrived in (batch.external, batch.leaders):
             assert np.isnan(arrived).mean() == pytest.approx(np.exp(-delay), abs=0.005)
 

@@ -6,10 +6,15 @@ import numpy as np
 import pytest
 
 
+@pytest.fixture(params=[1, 2], ids="format{}".format)
+def release(request):
+    return request.param
+
+
 @pytest.fixture
-def stored(tmp_path):
-    """What release 0.1.0 wrote, unpacked somewhere other than where it was made."""
-    with zipfile.ZipFile(Path(__file__).with_name("format1.zip")) as archive:
+def stored(release, tmp_path):
+    """What a release wrote, unpacked somewhere other than where it was made."""
+    with zipfile.ZipFile(Path(__file__).with_name(f"format{release}.zip")) as archive:
         archive.extractall(tmp_path)
     return tmp_path
 

@@ -1,9 +1,11 @@
-"""Writes format1.zip from simulated traffic. Run it with release 0.1.0 (commit 5852ed4) installed.
+"""Writes a release's files from simulated traffic. Run it with that release installed.
 
-Usage: python make_fixtures.py SCRATCH_FOLDER format1.zip
+Usage: python make_fixtures.py SCRATCH_FOLDER formatN.zip
+Format 1 is release 0.1.0 (commit 5852ed4), and format 2 is 0.2.0 (commit 8516e61).
 """
 
 import importlib
+import inspect
 import json
 import os
 import pickle
@@ -17,11 +19,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import typer
+from live_road import play
 
 import cofilter
 from cofilter.cli.commands import app
 
 CUT, DELAY = 70, 2
+IS_FIRST = cofilter.__version__ == "0.1.0"
 
 
 def command(*arguments):
@@ -30,13 +34,17 @@ def command(*arguments):
 
 
 def workspace():
-    rows = importlib.import_module("cofilter.tracks.simulate").simulated_traffic(18, 1).to_pandas()
+    simulator = importlib.import_module(f"cofilter.{'tracks' if IS_FIRST else 'datasets'}.simulate")
+    rows = simulator.simulated_traffic(18, 1).to_pandas()
     rows = rows[rows.Vehicle_ID.between(8, 13)]
     rows = rows[["Vehicle_ID", "Frame_ID", "Local_X", "Local_Y", "Preceding", "Location"]]
     later = rows.assign(recording="b", Local_Y=(rows.Local_Y * 0.9).round(3))
     pd.concat([rows.assign(recording="a"), later]).to_csv("traffic.csv", index=False)
     flags = ["traffic.csv", "--delay", 1, "--horizon", 1, "--workspace", "workspace"]
     flags += ["--loss", 0.1, "--bias", 0.3, "--noise-correlation", 0.2]
+    if not IS_FIRST:
+        Path("trace.csv").write_text("time_s,latency_s\n0,0.02\n0.3,0.45\n0.4,0.01\n0.9,\n1,0.1\n")
+        flags += ["--latency-trace", "trace.csv"]
     first = command("run", *flags, "--save-predictions")
     warm = ["--warm-start", first["folder"], "--predictor", "fleet-leader", "--seed", 1]
     return first, command("run", *flags, *warm, "--workspace", "other")["summary"]
@@ -89,6 +97,23 @@ def predictors(local, external, ahead):
     return expected | {"two-cars": np.array(forecasts[2 * CUT :]), "saved": saved}
 
 
+def live_roads():
+    """Fleets that are pickled on a busy road, with messages on their way."""
+    with zipfile.ZipFile(Path(__file__).with_name("format1.zip")) as archive:
+        older = cofilter.FleetCoFilter.load(archive.extract("fleet.npz", "other"))
+    fleets = {
+        "road": cofilter.FleetCoFilter(
+            DELAY, horizons_s=[1], leaders=1, traffic=True, max_age_s=0.4
+        ),
+        "older-road": older,
+    }
+    expected = {}
+    for name, fleet in fleets.items():
+        play(fleet, range(CUT), pickled=Path(f"{name}.pickle"))
+        expected[name] = play(pickle.loads(Path(f"{name}.pickle").read_bytes()), range(CUT, 160))
+    return expected
+
+
 def logged_model(local, external):
     importlib.import_module("cofilter.pipeline")  # Turns telemetry off.
     from mlflow import MlflowClient, pyfunc
@@ -111,6 +136,13 @@ def surface(run):
     few = ["traffic.csv", "--workspace", "other"]
     return {
         "public": {name: list(exported) for name, exported in public.items() if exported},
+        "arguments": {
+            f"{name}.{method}": list(inspect.signature(function).parameters)
+            for name in cofilter.__all__
+            if inspect.isclass(kind := getattr(cofilter, name))
+            for method, function in inspect.getmembers(kind, inspect.isfunction)
+            if method == "__init__" or not method.startswith("_")
+        },
         "flags": {n: [o for p in c.params for o in p.opts] for n, c in commands.items()},
         "keys": {
             "run": list(run),
@@ -123,11 +155,11 @@ def surface(run):
 
 
 def main(scratch, target):
-    assert cofilter.__version__ == "0.1.0"
     target = Path(target).resolve()
     os.chdir(scratch)
     (run, warm), (local, external, ahead) = workspace(), streams()
     expected = predictors(local, external, ahead) | {"model": logged_model(local, external)}
+    expected |= {} if IS_FIRST else live_roads()
     np.savez("expected.npz", local=local, external=external, ahead=ahead, **expected)
     Path("expected.json").write_text(json.dumps(surface(run) | {"warm": warm}))
     shutil.rmtree("other")

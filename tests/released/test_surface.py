@@ -1,9 +1,12 @@
-"""The names, flags and JSON keys of release 0.1.0 remain."""
+"""The names, flags and JSON keys of each release remain."""
 
 import importlib
+import inspect
+from operator import attrgetter
 
 import typer
 
+import cofilter
 from cofilter.cli.commands import app
 from helpers import command_json
 
@@ -13,6 +16,20 @@ def test_public_names_remain(expected):
         found = importlib.import_module(module)
         assert set(names) <= set(found.__all__)
         assert all(hasattr(found, name) for name in names)
+
+
+def test_arguments_remain_in_their_places(expected):
+    for method, names in expected.get("arguments", {}).items():
+        now = list(inspect.signature(attrgetter(method)(cofilter)).parameters)
+        assert [name for name in now if name in names] == [n for n in names if n != "road"], method
+
+
+def test_no_public_signature_hides_its_arguments():
+    public = [getattr(cofilter, name) for name in cofilter.__all__]
+    methods = [m for kind in public for _, m in inspect.getmembers(kind, inspect.isfunction)]
+    for function in filter(inspect.isfunction, public + methods):
+        kinds = {argument.kind for argument in inspect.signature(function).parameters.values()}
+        assert inspect.Parameter.VAR_KEYWORD not in kinds, function.__qualname__
 
 
 def test_commands_and_flags_remain(expected):

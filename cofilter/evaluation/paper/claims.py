@@ -9,8 +9,9 @@ import pandas as pd
 
 from cofilter.catalog import Variant
 from cofilter.evaluation.bootstrap import gain, gain_interval
+from cofilter.evaluation.outcomes import rows_of
 from cofilter.evaluation.paper.consensus import EPOCH_ENDS, FINITE_DELAYS, Consensus
-from cofilter.evaluation.results import Run, rows_of
+from cofilter.evaluation.results import Run
 from cofilter.predictors.kalman import DelayedKalman
 from cofilter.systems.examples import EXAMPLE_1, EXAMPLE_2
 from cofilter.systems.linear import LinearSystem

@@ -6,18 +6,24 @@ uses the training ids alone, and ends before the test.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cofilter.errors import InputError
 from cofilter.evaluation.evaluate import Spread
-from cofilter.predictors.base import Batch
-from cofilter.predictors.fleet import batch as fleet
-from cofilter.predictors.fleet import regression, traffic
-from cofilter.predictors.fleet.design import Design
-from cofilter.predictors.fleet.knowledge import Knowledge
-from cofilter.predictors.spans import Timing, whole_tracks
+from cofilter.filtering.arrivals import Measured, Timing
+from cofilter.filtering.spans import whole_tracks
+from cofilter.fleet import waves
+from cofilter.fleet.airwaves import Airwaves
+from cofilter.fleet.clock import Blocks
+from cofilter.fleet.driver import drive
+from cofilter.fleet.knowledge import Knowledge
+from cofilter.fleet.probes import Pace, reports_of, take_probes
+from cofilter.fleet.rows import Rows
+from cofilter.fleet.step import Arrays, LearningStep
+from cofilter.fleet.unfiltered import UnfilteredDesign
 from cofilter.sensors.leaders import vehicles_ahead
 from cofilter.tracks import ngsim
 from cofilter.tracks.store import TrackStore
@@ -25,13 +31,14 @@ from cofilter.tracks.store import TrackStore
 HORIZONS_S = (1, 2, 3, 4, 5)
 _HISTORY, _FUTURE = np.arange(-30, 1, 2), 10 * np.array(HORIZONS_S)
 # The positions are free of noise, so these fleets do without a filter.
-_LOCAL = Design(None, tuple(5 * s for s in HORIZONS_S), 0.2, warmup=len(_HISTORY) - 1)
+_LOCAL = UnfilteredDesign(None, tuple(5 * s for s in HORIZONS_S), 0.2, warmup=len(_HISTORY) - 1)
 _DESIGNS = {
     "fleet-local": _LOCAL,
     "fleet-leader": replace(_LOCAL, delay=0, leaders=1),
     "fleet-traffic": replace(_LOCAL, delay=0, leaders=1, traffic=True),
 }
 _WIDEST = _DESIGNS["fleet-traffic"]
+_RIDGE = _WIDEST.learner("ridge")
 # A report rests on 2 s of its sender's samples, so it counts for this many frames.
 _REPORT_FRAMES = 10
 # Neighbouring windows teach the same, so training takes every fifth. The test takes all.
@@ -57,14 +64,11 @@ def benchmark(store: TrackStore, spread: Spread) -> Benchmark:
             "20% of a recording's vehicle ids. Give it whole recordings."
         )
     parts = spread("Training", _train, store, store.partitions)
-    weights = {
-        name: regression.solve(
-            design,
-            [np.sum([part[name][a] for part in parts], axis=0) for a in range(2)],
-            np.zeros(0),
-        ).weights
-        for name, design in _DESIGNS.items()
-    }
+    sums = {name: np.sum([part[name] for part in parts], axis=0)[None] for name in parts[0]}
+    weights = []
+    for design in _DESIGNS.values():
+        known = Knowledge(2, {_RIDGE.name: _RIDGE.total(sums, _RIDGE.empty(design, 2))})
+        weights.append(_RIDGE.fit(design, _RIDGE.blank(design, 2, np.zeros(1, np.int64)), known))
     squares, counts = np.sum(spread("Testing", _test, (store, weights), store.partitions), axis=0)
     with np.errstate(invalid="ignore"):
         rmse = pd.DataFrame(np.sqrt(squares / counts), ["constant velocity", *_DESIGNS], HORIZONS_S)
@@ -96,13 +100,12 @@ def _shortfall(store: TrackStore) -> str | None:
 
 def _windows(
     store: TrackStore, partition: int, tracks: pd.DataFrame, stride: int
-) -> Iterator[tuple[Batch, np.ndarray, np.ndarray]]:
-    """Histories, the traffic heard, and futures (windows, horizons, 2), NaN past a track's end."""
+) -> Iterator[tuple[Rows, np.ndarray]]:
+    """Described histories, and their futures (windows, horizons, 2), NaN past a track's end."""
     tracks = tracks[tracks.partition == partition]
     if not len(tracks):
         return
-    rows, ahead = store.read(partition, ["x_m", "y_m"]), vehicles_ahead(store, partition, 1)
-    positions = np.column_stack([rows["x_m"].to_numpy(), rows["y_m"].to_numpy()])
+    positions, ahead = store.positions(partition).T, vehicles_ahead(store, partition, 1)
     ends = (tracks.offset + tracks["rows"]).to_numpy()
     origins = np.concatenate(
         [
@@ -116,27 +119,45 @@ def _windows(
         past, targets = (now + _HISTORY).ravel(), now + _FUTURE
         inside = targets < ends[np.searchsorted(ends, now, side="right")]
         future = np.where(inside[..., None], positions[np.where(inside, targets, 0)], np.nan)
-        bounds, silent = np.arange(len(now) + 1) * len(_HISTORY), np.full((len(past), 2), np.nan)
-        leaders, senders = ahead.positions[past], ahead.senders[past]
-        batch = Batch(bounds, positions[past], silent, leaders=leaders, senders=senders)
-        yield batch, heard[first : first + _WINDOWS_AT_ONCE], future
+        bounds = np.arange(len(now) + 1) * len(_HISTORY)
+        leaders = ahead.positions[past, :, None], ahead.senders[past]
+        arrivals = Measured(bounds, positions[past], None, *leaders).delivered(_WIDEST.timing)
+        blocks = Blocks(np.zeros(1, np.int64), np.zeros(len(past), np.int64))
+        receiver = _Heard(heard[first : first + _WINDOWS_AT_ONCE])
+        windows = Rows(_WIDEST, arrivals, whole_tracks(bounds), blocks, receiver)
+        drive(windows, _Unfitted())
+        yield windows, future
+
+
+class _Heard(NamedTuple):
+    by_window: np.ndarray
+
+    def heard(self, rows: Rows) -> np.ndarray:
+        return self.by_window.repeat(len(_HISTORY) // Pace.at(_WIDEST.step_s).every, axis=0)
+
+
+class _Unfitted:
+    """A pool that stops the driver once the features are there. The protocol says what is learned."""
+
+    def sums(self, step: LearningStep) -> None:
+        return None
+
+    def fitted(self, step: LearningStep) -> None:
+        return None
 
 
 def _probes(
     store: TrackStore, partition: int, tracks: pd.DataFrame, every: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Of these tracks of one partition, and each probe's recording."""
-    rows = store.read(partition, ["x_m", "y_m"])
-    x, y = (np.array(rows[name]) for name in ("x_m", "y_m"))
-    spans = whole_tracks(np.append(store.tracks_in(partition).offset, len(x)))
-    spans = spans[store.tracks_in(partition).index.get_indexer(tracks.index)]
-    ticks = np.rint((tracks.start_s - store.index.start_s.min()).to_numpy() * 10).astype(np.int64)
-    states = np.zeros((spans[:, -1].max() + 1, traffic.STATE_SIZE))
-    probes = traffic.take_probes(x, y, spans, ticks, every, 0.1, states, True)
-    owner = np.searchsorted(tracks.offset, probes[:, traffic.ROW], side="right") - 1
-    return probes, store.index.groupby(["site", "recording"]).ngroup()[tracks.index].to_numpy()[
-        owner
-    ]
+    (x, y), every_track = store.positions(partition), store.tracks_in(partition)
+    ticks = np.rint((every_track.start_s - store.index.start_s.min()) * 10).to_numpy(np.int64)
+    spans = whole_tracks(np.append(every_track.offset, len(x)), ticks)
+    pace = Pace.at(0.1)._replace(every=every)
+    probes = take_probes(spans[every_track.index.get_indexer(tracks.index)], x, y, pace)
+    waves.orient(probes, pace, waves.Course.zeros(len(spans)), True)
+    recordings = store.index.groupby(["site", "recording"]).ngroup()[every_track.index]
+    return probes, recordings.to_numpy()[probes["track"]]
 
 
 def _traffic(store: TrackStore, partition: int, origins: np.ndarray) -> np.ndarray:
@@ -149,58 +170,45 @@ def _traffic(store: TrackStore, partition: int, origins: np.ndarray) -> np.ndarr
     to_s = index.end_s.where(index.partition == partition).groupby(road).transform("max")
     others = index[(index.end_s > from_s) & (index.start_s < to_s)]
     found = (
-        _probes(store, number, tracks, traffic.period(0.1))
+        _probes(store, number, tracks, Pace.at(0.1).every)
         for number, tracks in others.groupby("partition")
     )
     sent, sent_in = map(np.concatenate, zip(*found, strict=True))
-    heard = np.zeros((len(origins), *traffic.HEARD))
+    heard = np.zeros((len(origins), waves.WINDOWS, waves.Window.width()))
     for recording in np.unique(recordings):
-        mine = sent[sent_in == recording]
-        reports = traffic.reports_of(mine, np.zeros(len(mine), np.int64), Timing(0, 0, 0.1))
-        taken_back = reports.copy()
-        taken_back[:, traffic.ARRIVAL] += _REPORT_FRAMES
-        taken_back[:, traffic.WEIGHT] = -1
-        listeners = recordings == recording
-        heard[listeners] = traffic.hear(np.vstack([reports, taken_back]), probes[listeners], 0.1)
+        reports = reports_of(sent[sent_in == recording], 0, Timing(0, 0, 0.1))
+        taken_back, listeners = reports.copy(), recordings == recording
+        taken_back["arrival"] += _REPORT_FRAMES
+        taken_back["weight"] = -1
+        airwaves = Airwaves(replace(_WIDEST, step_s=0.1))
+        heard[listeners] = airwaves.exchange(np.append(reports, taken_back), probes[listeners])
     return heard
 
 
-def _newest(batch: Batch, heard: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-    last, window = batch.bounds[1:] - 1, np.repeat(np.arange(len(heard)), len(_HISTORY))
-    described = fleet.Described(
-        _WIDEST, batch, 0 * window, np.zeros((1, 2, 1)), fleet.Heard(heard, window)
-    )
-    return [(axis.rows[last], axis.motion.take(last, axis=1)) for axis in described.axes]
-
-
-def _train(store: TrackStore, partition: int) -> dict[str, list[np.ndarray]]:
-    sums = Knowledge.empty(_WIDEST, 2).sums
-    for batch, heard, future in _windows(store, partition, _split(store)[0], _TRAINING_STRIDE):
-        for axis, (rows, motion) in enumerate(_newest(batch, heard)):
-            missed = regression.missed(motion[..., None], _WIDEST.lead_s, future[..., axis])
-            for total, target in zip(sums[axis], missed.T, strict=True):
-                joined = np.column_stack([target, rows])[np.isfinite(target)]
+def _train(store: TrackStore, partition: int) -> Arrays:
+    sums = _RIDGE.empty(_WIDEST, 2)
+    for rows, future in _windows(store, partition, _split(store)[0], _TRAINING_STRIDE):
+        now = rows.spans["stop"] - 1
+        missed = future - rows.motion["position"][now, None] - rows.base_moves[now]
+        for axis, features in enumerate(rows.features):
+            for total, target in zip(sums[f"sums_{axis}"], missed[..., axis].T, strict=True):
+                joined = np.column_stack([target, features[now]])[np.isfinite(target)]
                 total += joined.T @ joined
-    return {
-        name: [axis[:, : n + 1, : n + 1] for axis, n in zip(sums, design.widths(2), strict=True)]
-        for name, design in _DESIGNS.items()
-    }
+    return sums
 
 
-def _test(trained: tuple[TrackStore, dict[str, list[np.ndarray]]], partition: int) -> np.ndarray:
+def _test(trained: tuple[TrackStore, list[Arrays]], partition: int) -> np.ndarray:
     """Squared errors and their counts: shape (2, predictors, horizons)."""
-    store, weights = trained
-    lead_s = np.array(HORIZONS_S, dtype=float)
-    totals = np.zeros((2, 1 + len(weights), len(lead_s)))
-    for batch, heard, future in _windows(store, partition, _split(store)[1], 1):
-        now, before = (batch.local[batch.bounds[1:] - back].T for back in (1, 2))
-        forecasts = np.empty((1 + len(weights), len(lead_s), 2, len(future)))
-        forecasts[0] = now + lead_s[:, None, None] * (now - before) / 0.2
-        slots = np.zeros(len(future), dtype=np.int64)
-        for axis, (rows, motion) in enumerate(_newest(batch, heard)):
-            for out, by_axis in zip(forecasts[1:], weights.values(), strict=True):
-                own = np.ascontiguousarray(rows[:, : by_axis[axis].shape[1]])
-                regression.apply_weights(own, motion, slots, by_axis[axis][None], lead_s, axis, out)
-        squares = ((forecasts - future.transpose(1, 2, 0)) ** 2).sum(axis=2)
-        totals += [np.nansum(squares, axis=2), np.isfinite(squares).sum(axis=2)]
+    store, fits = trained
+    totals = np.zeros((2, 1 + len(fits), len(HORIZONS_S)))
+    for rows, future in _windows(store, partition, _split(store)[1], 1):
+        now = rows.spans["stop"] - 1
+        last, before = rows.arrivals.local[now, None], rows.arrivals.local[now - 1, None]
+        forecasts = [last + _WIDEST.steps[:, None] * (last - before)]
+        rows.spans["first"] = rows.spans["out"] = now
+        for fitted in fits:
+            _RIDGE.apply(rows, fitted)
+            forecasts.append(rows.positions[now])
+        squares = ((np.array(forecasts) - future) ** 2).sum(axis=-1)
+        totals += [np.nansum(squares, axis=1), np.isfinite(squares).sum(axis=1)]
     return totals

@@ -1,3 +1,3 @@
-"""One regression, pooled over every vehicle on the road."""
+"""The fleet as a caller sees it. `cofilter.fleet` holds how it works."""
 
 __all__: list[str] = []

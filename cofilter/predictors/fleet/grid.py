@@ -9,14 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cofilter.predictors import fusion
-from cofilter.predictors.base import NEVER
-from cofilter.predictors.fleet.continuity import LONGEST_GAP_S
-from cofilter.predictors.spans import Timing, whole_tracks
+from cofilter.filtering import fusion
+from cofilter.filtering.arrivals import NEVER, Measured, Timing
+from cofilter.filtering.spans import whole_tracks
+from cofilter.fleet.continuity import LONGEST_GAP_S
 
 _ROUNDING_S = 1e-5
-# Loose enough to give a speed from any pair of sensors.
-_ANY_SENSORS = fusion.Noise(3.0, 0.1, 0.5, 30.0, 0.1, 0.5, 30.0, 1.0)
+# This is loose enough to give a speed from any pair of sensors, in m^2/s^3, m^2 and s.
+_ANY_MOTION = 3.0
+_ANY_SENSORS = {"offset_var": 1.0} | {
+    sensor + name: value
+    for sensor in ("", "external_")
+    for name, value in (("noise_var", 0.1), ("drift_var", 0.5), ("drift_time_s", 30.0))
+}
 
 
 class Samples(NamedTuple):
@@ -130,12 +135,7 @@ class Grid:
     def _speeds(
         self, own: np.ndarray, other: np.ndarray, ages: np.ndarray, timing: Timing
     ) -> np.ndarray:
-        spans, stamp = whole_tracks(self.bounds), np.zeros(1, dtype=np.int64)
-        estimates = np.empty((own.shape[1], 2, len(own)))
-        for axis, into in enumerate(estimates):
-            states = np.zeros((len(spans), fusion.STATE_SIZE))
-            fusion.follow(
-                own[:, axis].copy(), other[:, axis].copy(), ages, spans, timing,
-                np.array([_ANY_SENSORS]), stamp, stamp[:0], True, states, into,
-            )  # fmt: skip
-        return estimates[:, fusion.V].T
+        arrivals = Measured(self.bounds, own, other, ages=ages).delivered(timing)
+        noises = fusion.told_noises([_ANY_MOTION] * own.shape[1], **_ANY_SENSORS)
+        spans = whole_tracks(self.bounds)
+        return fusion.follow_told(arrivals, spans, timing, noises, skips_wild=True)["speed"]

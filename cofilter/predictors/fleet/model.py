@@ -10,8 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cofilter.errors import InputError, positive_number, whole_number
+from cofilter.filtering.arrivals import NEVER, steps_to_arrive
+from cofilter.fleet import tables
+from cofilter.fleet.buffers import Messages
+from cofilter.fleet.design import Design
+from cofilter.fleet.knowledge import Knowledge, Model
+from cofilter.fleet.live import Instant, LiveFleet
+from cofilter.migrations import pickles
+from cofilter.migrations.fleets import load_fleet
 from cofilter.predictors.base import (
-    NEVER,
     Batch,
     ExternalTracks,
     Forecast,
@@ -21,12 +28,8 @@ from cofilter.predictors.base import (
     check_values,
     check_width,
     checked_age,
-    steps_to_arrive,
 )
-from cofilter.predictors.fleet import inspection, tracks
-from cofilter.predictors.fleet.design import Design
-from cofilter.predictors.fleet.knowledge import Knowledge, load_fleet, save_fleet
-from cofilter.predictors.fleet.live import Arrivals, LiveFleet
+from cofilter.predictors.fleet import tracks
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -99,7 +102,6 @@ class FleetCoFilter(HorizonPredictor):
             int(leaders),
             whole_number("warmup", warmup, 4),
             positive_number("ridge", ridge),
-            fused=True,
             traffic=bool(traffic),
             max_age_s=positive_number("max_age_s", max_age_s, or_zero=True),
             trust=trust,
@@ -109,9 +111,7 @@ class FleetCoFilter(HorizonPredictor):
         self._live: LiveFleet | None = None
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        vars(self).update(stored)
-        if (prior := stored["_prior"]) and "sensing" not in vars(prior):
-            self._prior = Knowledge.from_format_1(self.design, prior.sums, prior.scores)
+        vars(self).update(pickles.fleet_state(stored))
 
     def update(
         self,
@@ -137,14 +137,14 @@ class FleetCoFilter(HorizonPredictor):
         # A feed may be joined midway. A caller who keeps no time has forgotten the delay instead.
         step = 0 if slot is None and time_s is None else NEVER
         if slot is not None and self._live and time_s is None:
-            time_s = float(self._live.garage.time_s[slot]) + self.step_s
+            time_s = float(self._live.buffers.cursors["time_s"][slot]) + self.step_s
         local, external = self._checked_samples(
             np.nan if local is None else local, external, step, (axes, axes)
         )
         if time_s is None:
             time_s = self._live.latest_time_s if self._live else 0.0
-        given = self._arrivals(local[None], *_as_rows(external, leaders, senders), report_latency_s)
-        self._tick([vehicle], time_s, given)
+        given = self._instant(local[None], *_as_rows(external, leaders, senders), report_latency_s)
+        self._living(time_s, given).tick([vehicle], time_s, given)
 
     def tick(
         self,
@@ -167,13 +167,13 @@ class FleetCoFilter(HorizonPredictor):
         if not names:
             nothing = np.empty((0, len(self.horizons_s), self._axes()))
             return Forecast(self.horizons_s, nothing, nothing.copy())
-        given = self._arrivals(local, external, leaders, senders, report_latency_s)
+        given = self._instant(local, external, leaders, senders, report_latency_s)
         if len(given.local) != len(names):
             raise InputError(f"local has {len(given.local)} rows, but vehicles has {len(names)}.")
         if time_s is None:
             time_s = self._live.latest_time_s + self.step_s if self._live else 0.0
-        latest = self._tick(names, time_s, given)
-        return Forecast(self.horizons_s, latest[:, 0], latest[:, 1])
+        live = self._living(time_s, given)
+        return Forecast(self.horizons_s, *live.forecasts(live.tick(names, time_s, given)))
 
     def receive(
         self,
@@ -188,14 +188,18 @@ class FleetCoFilter(HorizonPredictor):
         checked_age(age, self.design.timing.delay)
         if self._live:
             rows = _as_rows(external, leaders, senders)
-            self._live.receive(vehicle, age, self._arrivals(np.zeros((1, self._axes())), *rows, 0))
+            given = self._instant(np.zeros((1, self._axes())), *rows, 0)
+            self._live.receive(vehicle, age, given.messages)
 
     def forecast(self, vehicle: Hashable = None) -> Forecast:
         """A vehicle's position at every horizon, with its 90% region; NaN during its warm-up."""
-        latest = np.full((2, len(self.horizons_s), self._axes() or 1), np.nan)
         if self._live and (slot := self._slot(vehicle)) is not None:
-            latest[:] = self._live.garage.latest[slot]
-        return Forecast(self.horizons_s, *latest)
+            return Forecast(
+                self.horizons_s, *(v[0] for v in self._live.forecasts(np.array([slot])))
+            )
+        return Forecast(
+            self.horizons_s, *np.full((2, len(self.horizons_s), self._axes() or 1), np.nan)
+        )
 
     def predict(self, vehicle: Hashable = None) -> np.ndarray:
         return self.forecast(vehicle).positions[0]
@@ -206,10 +210,19 @@ class FleetCoFilter(HorizonPredictor):
             self._live.forget(vehicle)
 
     def forecast_batch(self, batch: Batch) -> np.ndarray:
-        return self._run(batch, tracks.Road()).positions
+        return self._run(batch, tracks.Road()).positions.transpose(1, 2, 0)
 
     def forecast_many(
-        self, locals: Tracks, externals: ExternalTracks = None, **road: Any
+        self,
+        locals: Tracks,
+        externals: ExternalTracks = None,
+        *,
+        start_times_s: ArrayLike | None = None,
+        leaders: Tracks | None = None,
+        senders: Tracks | None = None,
+        latencies_s: Tracks | None = None,
+        leader_latencies_s: Tracks | None = None,
+        report_latencies_s: Tracks | None = None,
     ) -> list[Forecast]:
         """Forecast after every sample of tracks that share a road, and learn as time passes.
 
@@ -221,19 +234,32 @@ class FleetCoFilter(HorizonPredictor):
         batch = self._checked_batch(locals, externals)
         if batch is None:
             return []
-        results = self._run(batch, tracks.Road(**road))[:2]
-        by_track = (batch.split(result.transpose(2, 0, 1)) for result in results)
-        return [Forecast(self.horizons_s, *pair) for pair in zip(*by_track, strict=True)]
+        late = latencies_s, leader_latencies_s, report_latencies_s
+        made = self._run(batch, tracks.Road(start_times_s, leaders, senders, *late))
+        by_track = zip(batch.split(made.positions), batch.split(made.semi_axes), strict=True)
+        return [Forecast(self.horizons_s, *arrays) for arrays in by_track]
 
-    def fit(self, locals: Tracks, externals: ExternalTracks = None, **road: Any) -> Self:
+    def fit(
+        self,
+        locals: Tracks,
+        externals: ExternalTracks = None,
+        *,
+        start_times_s: ArrayLike | None = None,
+        leaders: Tracks | None = None,
+        senders: Tracks | None = None,
+        latencies_s: Tracks | None = None,
+        leader_latencies_s: Tracks | None = None,
+        report_latencies_s: Tracks | None = None,
+    ) -> Self:
         """Add past tracks to all that the fleet has learned. Live vehicles start over.
 
         The keywords are those of `forecast_many`.
         """
         batch = self._checked_batch(locals, externals)
         if batch is not None:
-            self._prior = self._run(batch, tracks.Road(**road), self.knowledge).learned
-            self._live = None
+            late = latencies_s, leader_latencies_s, report_latencies_s
+            road = tracks.Road(start_times_s, leaders, senders, *late)
+            self._prior, self._live = self._run(batch, road, self.knowledge).learned, None
         return self
 
     @property
@@ -244,16 +270,16 @@ class FleetCoFilter(HorizonPredictor):
     @property
     def sensors(self) -> "pd.DataFrame":
         """By sensor and axis: `noise_var`, `drift_var`, `drift_time_s` and `offset_var`."""
-        return inspection.sensors(self.design, self._learned().sensing)
+        return tables.sensors(self.design, self._learned())
 
     @property
     def weights(self) -> "pd.DataFrame":
         """By axis and feature, with a column for each horizon in seconds."""
-        return inspection.weights(self.design, self._learned())
+        return tables.weights(self.design, self._learned())
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the settings and all that was learned, as .npz without pickle."""
-        save_fleet(Path(path), self.design, self._learned(), self.about)
+        Model(self.design, self._learned(), self.about).save(Path(path))
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
@@ -269,25 +295,25 @@ class FleetCoFilter(HorizonPredictor):
         return self.knowledge
 
     def _axes(self) -> int:
-        return len(self.knowledge.sums) if self.knowledge else 0
+        started = self._live or self._prior
+        return started.axes if started else 0
 
     def _slot(self, vehicle: Hashable) -> int | None:
-        return self._live.garage.slots.get(vehicle) if self._live else None
+        return self._live.buffers.slots.get(vehicle) if self._live else None
 
     def _start(self, axes: int) -> Knowledge:
         return self._prior or Knowledge.empty(self.design, axes)
 
-    def _tick(self, names: list[Hashable], time_s: float, given: Arrivals) -> np.ndarray:
+    def _living(self, time_s: float, given: Instant) -> LiveFleet:
         if not math.isfinite(time_s):
             raise InputError(f"time_s must be a finite number, not {time_s!r}.")
         if self._live is None:
             self._live = LiveFleet(self.design, self._start(given.local.shape[1]))
-        slots = self._live.tick(names, time_s, given)
-        return self._live.garage.latest[slots]
+        return self._live
 
-    def _arrivals(
+    def _instant(
         self, local: Any, external: Any, leaders: Any, senders: Any, report_latency_s: Any
-    ) -> Arrivals:
+    ) -> Instant:
         own = as_track("local", local)
         heard = external is not None and self.delay is not None
         other = as_track("external", external) if heard else np.full_like(own, np.nan)
@@ -296,19 +322,19 @@ class FleetCoFilter(HorizonPredictor):
         check_width("local", own, self._axes() or own.shape[1])
         check_width("external", other, own.shape[1])
         check_values(own, other, self.takes_lost_local)
-        ahead, ids = tracks.checked_leaders(leaders, senders, (len(own), self.design.leaders))
+        ahead, ids = tracks.checked_leaders(self.design, leaders, senders, len(own))
         latency_s = np.ravel(report_latency_s).astype(float)
         if {len(other), len(ahead), len(ids)} != {len(own)} or len(latency_s) not in (1, len(own)):
             raise InputError(f"Each array must have {len(own)} rows, like local.")
         ages = steps_to_arrive(latency_s, self.step_s).repeat(len(own) // len(latency_s))
-        return Arrivals(own, other, ahead, ids, ages)
+        return Instant(own.copy(), Messages(other.copy(), ahead, ids), ages)
 
     def _run(
         self, batch: Batch, road: tracks.Road, prior: Knowledge | None = None
     ) -> tracks.Result:
         prior = prior or self._start(batch.local.shape[1])
-        check_width("local", batch.local, len(prior.sums))
-        check_width("external", batch.external, len(prior.sums))
+        check_width("local", batch.local, prior.axes)
+        check_width("external", batch.external, prior.axes)
         return tracks.run(self.design, batch, road, prior)
 
 

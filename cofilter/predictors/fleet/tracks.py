@@ -1,6 +1,5 @@
 """The fleet over a caller's tracks, which may have holes and jumps, as a live fleet treats them."""
 
-import dataclasses
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,13 +7,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cofilter.errors import InputError
-from cofilter.predictors import fusion
-from cofilter.predictors.base import Batch, Tracks, as_track, check_width, steps_to_arrive
-from cofilter.predictors.fleet import batch as fleet_batch
-from cofilter.predictors.fleet import continuity, features
-from cofilter.predictors.fleet.design import Design
-from cofilter.predictors.fleet.knowledge import Knowledge
-from cofilter.predictors.spans import whole_tracks
+from cofilter.filtering.arrivals import Measured, steps_to_arrive
+from cofilter.filtering.spans import whole_tracks
+from cofilter.fleet import continuity
+from cofilter.fleet.airwaves import Airwaves
+from cofilter.fleet.design import Design
+from cofilter.fleet.driver import BatchPool, drive
+from cofilter.fleet.knowledge import Knowledge
+from cofilter.fleet.memory import Shelf
+from cofilter.fleet.rows import Rows
+from cofilter.predictors.base import Batch, Tracks, as_floats, as_track, check_width
+from cofilter.support.compiled import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -30,92 +33,104 @@ class Road:
 
 
 class Result(NamedTuple):
-    """NaN where there is none."""
+    """Each array has the batch's rows, with NaN where there is no value."""
 
-    positions: np.ndarray  # (H, m, rows), like the next
-    semi_axes: np.ndarray
     learned: Knowledge
-    speed: np.ndarray  # (m, rows), like the next two
-    settled: np.ndarray  # where the filter placed the vehicle once all messages were in
-    settled_var: np.ndarray
+    positions: Floats  # (rows, horizons, axes), like the next
+    semi_axes: Floats
+    velocity: Floats  # (rows, axes), like the next two
+    settled: Floats  # where the filter placed the vehicle once all messages were in
+    settled_var: Floats
 
 
-def checked_leaders(
-    leaders: Any, senders: Any, shape: tuple[int, int]
-) -> tuple[np.ndarray, np.ndarray]:
+def checked_leaders(design: Design, leaders: Any, senders: Any, rows: int) -> tuple[Floats, Ints]:
+    """As arrays of shape (rows, leaders, coordinates) and (rows, leaders)."""
+    shape = (rows, design.leaders, 1 + design.turns)
     if leaders is None:
-        return np.full(shape, np.nan), np.zeros(shape, dtype=np.int64)
+        return np.full(shape, np.nan), np.zeros(shape[:2], dtype=np.int64)
     if senders is None:
         raise InputError("senders is missing. A change of leader shows only in the sender's id.")
-    ahead, ids = as_track("leaders", leaders), as_track("senders", senders)
-    check_width("leaders", ahead, shape[1])
+    ahead, ids = as_track("leaders", flat_leaders(leaders)), as_track("senders", senders)
+    check_width("leaders", ahead, shape[1] * shape[2])
     check_width("senders", ids, shape[1])
     if np.isinf(ahead).any():
         raise InputError("leaders holds infinity. Mark a lost message with NaN.")
-    return np.ascontiguousarray(ahead), np.nan_to_num(ids).astype(np.int64, order="C")
+    ahead = np.ascontiguousarray(ahead).reshape(len(ahead), *shape[1:])
+    return ahead, np.nan_to_num(ids).astype(np.int64, order="C")
+
+
+def flat_leaders(leaders: Any) -> Any:
+    """Leaders that are given as (rows, leaders, 2) get a row of numbers for each step."""
+    if isinstance(leaders, list | tuple) and any(row is None for row in leaders):
+        return [None if row is None else np.ravel(row) for row in leaders]
+    values = as_floats("leaders", leaders)
+    return values.reshape(len(values), np.prod(values.shape[1:])) if values.ndim == 3 else values
 
 
 def run(design: Design, batch: Batch, road: Road, prior: Knowledge) -> Result:
-    batch, report_ages = _on_road(design, batch, road)
-    spans, axes = whole_tracks(batch.bounds), batch.local.shape[1]
-    states = continuity.no_states(len(spans), axes)
-    verdicts = continuity.judge(batch.local, spans, design.step_s, states)
+    (measured, report_ages), time_s = _measured(design, batch, road), _times(design, batch, road)
+    spans = whole_tracks(batch.bounds)
+    verdicts = continuity.judge(spans, batch.local, design.step_s, Shelf(len(spans)))
     kept = np.flatnonzero(verdicts != continuity.WAITS)
     local = np.where((verdicts == continuity.DOUBTED)[:, None], np.nan, batch.local)
-    fields = vars(batch) | {"local": local}
-    fields = {name: v[kept] for name, v in fields.items() if v is not None and name != "bounds"}
     bounds = np.append(np.flatnonzero(verdicts[kept] == continuity.BEGINS), len(kept))
-    ages = None if report_ages is None else report_ages[kept]
+    values: Any = (None if v is None else v[kept] for v in measured._replace(local=local)[1:])
+    arrivals, time_s = Measured(bounds, *values).delivered(design.timing), time_s[kept]
 
-    def in_place(values: np.ndarray) -> np.ndarray:
-        whole = np.full((*values.shape[:-1], len(verdicts)), np.nan)
-        whole[..., kept] = values
+    spans = whole_tracks(bounds, np.rint(time_s[bounds[:-1]] / design.step_s).astype(np.int64))
+    airwaves = Airwaves(design, report_ages[kept]) if design.traffic else None
+    rows = Rows(design, arrivals, spans, design.clock.blocks(time_s), airwaves)
+    pool = BatchPool(design, prior, rows.blocks.keys)
+    if len(kept):
+        drive(rows, pool)
+
+    def in_place(values: np.ndarray, is_there: Any = True) -> Floats:
+        whole = np.full((len(verdicts), *values.shape[1:]), np.nan)
+        whole[kept] = values
+        whole[kept[~np.broadcast_to(is_there, len(kept))]] = np.nan
         return whole
 
-    if not len(kept):
-        empty = in_place(np.zeros((len(design.horizon_steps), axes, 0)))
-        return Result(empty, empty, prior, empty[0], empty[0], empty[0])
-    positions, semi_axes, learned, found = fleet_batch.run(
-        design, Batch(bounds, **fields), prior, ages
-    )
-    speed = np.stack([axis.motion[features.SPEED] for axis in found.axes])
-    unsettled = np.repeat(bounds[1:], np.diff(bounds)) - np.arange(len(kept)) <= design.target_age
-    settled = (
-        np.where(unsettled, np.nan, found.estimate(e)) for e in (fusion.SETTLED, fusion.SETTLED_VAR)
-    )
+    done, age = Batch(bounds, local, local).steps(), design.waits[0] - design.steps[0]
+    settled, has_settled = np.roll(rows.settled, -age, axis=0), np.roll(done, -age) == done + age
     return Result(
-        in_place(positions), in_place(semi_axes), learned, *map(in_place, (speed, *settled))
+        pool.learned,
+        in_place(rows.positions, done >= design.warmup),
+        in_place(rows.semi_axes, done >= design.warmup),
+        in_place(rows.motion["velocity"]),
+        in_place(settled["position"], has_settled),
+        in_place(settled["position_var"], has_settled),
     )
 
 
-def _on_road(design: Design, batch: Batch, road: Road) -> tuple[Batch, np.ndarray | None]:
-    """The batch with its times, leaders and ages; and the ages of its reports."""
-    lengths, timing = np.diff(batch.bounds), design.timing
+def _times(design: Design, batch: Batch, road: Road) -> Floats:
+    """Each row's time since the first sample on the road."""
+    lengths = np.diff(batch.bounds)
     starts = np.zeros(len(lengths))
     if road.start_times_s is not None:
         starts = as_track("start_times_s", road.start_times_s).ravel()
         if len(starts) != len(lengths) or not np.isfinite(starts).all():
             raise InputError(f"start_times_s must hold {len(lengths)} finite numbers.")
-    time_s = np.repeat(starts - starts.min(), lengths) + batch.steps() * design.step_s
+    return np.repeat(starts - starts.min(), lengths) + batch.steps() * design.step_s
 
-    def joined(name: str) -> np.ndarray | None:
-        return None if getattr(road, name) is None else batch.joined(name, getattr(road, name))
 
-    ahead, ids = checked_leaders(
-        joined("leaders"), joined("senders"), (len(time_s), design.leaders)
+def _measured(design: Design, batch: Batch, road: Road) -> tuple[Measured, Ints]:
+    """All that was measured, and the ages of the traffic reports."""
+
+    def ages(name: str, width: int) -> Ints:
+        if getattr(road, name) is None:
+            return np.zeros((len(batch.local), width), np.int64)
+        latencies_s = batch.joined(name, getattr(road, name))
+        check_width(name, latencies_s, width)
+        return steps_to_arrive(latencies_s, design.step_s)
+
+    leaders, senders = road.leaders, road.senders
+    ahead = checked_leaders(
+        design,
+        None if leaders is None else batch.joined("leaders", map(flat_leaders, leaders)),
+        None if senders is None else batch.joined("senders", senders),
+        len(batch.local),
     )
-    leader_ages, report_ages = (
-        None if latency_s is None else steps_to_arrive(latency_s, design.step_s)
-        for latency_s in (joined("leader_latencies_s"), joined("report_latencies_s"))
-    )
-    if leader_ages is not None:
-        check_width("leader_latencies_s", leader_ages, design.leaders)
-        ahead = np.where(leader_ages > timing.max_age, np.nan, ahead)
-    batch = dataclasses.replace(
-        batch.arriving(road.latencies_s, timing),
-        time_s=time_s,
-        leaders=ahead,
-        senders=ids,
-        leader_ages=leader_ages,
-    )
-    return batch, None if report_ages is None else report_ages[:, 0]
+    external = None if design.delay is None else batch.external
+    late = ages("latencies_s", 1)[:, 0], ages("leader_latencies_s", design.leaders)
+    measured = Measured(batch.bounds, batch.local, external, *ahead, *late)
+    return measured, ages("report_latencies_s", 1)[:, 0]

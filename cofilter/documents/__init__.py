@@ -1,0 +1,3 @@
+"""Words, tables and charts as data, and their drawing for a page, a paper or a notebook."""
+
+__all__: list[str] = []

@@ -1,0 +1,85 @@
+"""What a page, the terminal, an export and a Prefect artifact all show."""
+
+import base64
+import math
+import re
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from cofilter.documents.charts import Chart
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    text_columns: int = 1  # the others hold numbers
+    note: str = ""
+    legend: list[str] = field(default_factory=list)  # a line for each name in it
+
+
+@dataclass
+class Document:
+    title: str
+    answer: list[str]
+    tables: list[Table] = field(default_factory=list)
+    charts: list[Chart] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    details: list[Table] = field(default_factory=list)  # shown only on request
+
+    @cached_property
+    def pictures(self) -> dict[str, bytes]:
+        """Each chart as PNG, by its name."""
+        from cofilter.documents.drawing import png
+
+        return {chart.name: png(chart) for chart in self.charts}
+
+    def address(self, chart: Chart) -> str:
+        return "data:image/png;base64," + base64.b64encode(self.pictures[chart.name]).decode()
+
+    def markdown(self) -> str:
+        parts = [f"## {_plain(self.title)}", *map(_plain, self.answer)]
+        for table in self.tables:
+            rows = [[*map(_plain, row)] for row in (table.header, *table.rows)]
+            rows.insert(1, ["---"] * len(table.header))
+            parts += [f"### {_plain(table.title)}", "\n".join(f"| {' | '.join(r)} |" for r in rows)]
+        return "\n\n".join([*parts, *map(_plain, self.notes)])
+
+    def html(self, template: str = "page.html", **more: Any) -> str:
+        return _TEMPLATES.get_template(template).render(page=self, **more)
+
+    def to_json(self) -> dict[str, Any]:
+        tables = {name: [*map(asdict, getattr(self, name))] for name in ("tables", "details")}
+        words = {"title": self.title, "answer": self.answer, "notes": self.notes}
+        return words | tables | {"charts": [chart.to_json() for chart in self.charts]}
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Document":
+        page = cls(**stored)
+        page.tables, page.details = ([Table(**t) for t in stored[n]] for n in ("tables", "details"))
+        page.charts = [*map(Chart.from_json, stored["charts"])]
+        return page
+
+
+_TEMPLATES = Environment(
+    loader=PackageLoader("cofilter.documents"), autoescape=True, undefined=StrictUndefined,
+    trim_blocks=True, lstrip_blocks=True,
+)  # fmt: skip
+
+
+def shown(value: float | None, style: str = ".3f") -> str:
+    return "" if value is None or math.isnan(value) else format(value, f"z{style}")
+
+
+def gain_text(row: Any, called: str = "") -> str:
+    """A summary row's gain, with its interval if it has one."""
+    interval = f" ({called}{row.gain_low:z.1%} to {row.gain_high:z.1%})"
+    return shown(row.gain, ".1%") + (interval if shown(row.gain_low) else "")
+
+
+def _plain(text: str) -> str:
+    return re.sub(r"([\\`*_\[\]|#!~])", r"\\\1", " ".join(text.split())).replace("<", "&lt;")

@@ -1,0 +1,188 @@
+"""A run's result in a few sentences and one table."""
+
+from typing import Any
+
+import pandas as pd
+
+from cofilter.catalog import Variant
+from cofilter.documents.document import Document, Table, gain_text, shown
+from cofilter.evaluation.link_words import link_words
+from cofilter.evaluation.outcomes import Outcomes
+from cofilter.settings import LinkSettings
+from cofilter.support.progress import counted
+from cofilter.tracks import ngsim
+from cofilter.tracks.store import INTERPOLATED, is_finer_than_recorded, marks_of
+
+WORTHWHILE_GAIN = 0.01
+_MORE = {"traffic": "the traffic ahead", "leaders": "the leader"}
+
+
+def overview(run: Outcomes) -> Document:
+    return Document(
+        run.about["name"], _sentences(run) + caveats(run), [_table(run)], notes=_notes(run)
+    )
+
+
+def scope(run: Outcomes) -> str:
+    return counted(run.about["tracks_scored"], " ".join([*marks_of(run.about["data"]), "track"]))
+
+
+def caveats(run: Outcomes) -> list[str]:
+    """What makes the scores look better than they are."""
+    return [INTERPOLATED] * is_finer_than_recorded(run.about["data"])
+
+
+def focus(run: Outcomes) -> Variant:
+    """The variant that speaks for the external sensor, at the shortest delay."""
+    starved = run.about["starved"]
+
+    def order(v: Variant) -> tuple[Any, ...]:
+        return not v.baseline, len(v.method.hears) > 1, v.name in starved, v.method.rank
+
+    return min(at_shortest_delay(run), key=order)
+
+
+def at_shortest_delay(run: Outcomes) -> list[Variant]:
+    """Each predictor once."""
+    first: dict[str, Variant] = {}
+    for variant in run.variants:
+        first.setdefault(variant.predictor, variant)
+    return list(first.values())
+
+
+def headliners(run: Outcomes) -> list[Variant]:
+    every = at_shortest_delay(run)
+    return [variant for variant in every if variant.method.headline] or every
+
+
+def one_step(run: Outcomes) -> pd.DataFrame:
+    return run.summary[run.summary.horizon_s == run.summary.horizon_s.min()]
+
+
+def reach(by_delay: pd.DataFrame, step_s: float) -> str:
+    """Up to the delay before the first at which the gain is small, or may be chance."""
+    rows, worth = by_delay.sort_values("delay"), f"{WORTHWHILE_GAIN:.0%} or more"
+    pays = ((rows.gain >= WORTHWHILE_GAIN) & ~(rows.gain_low <= 0)).cummin()
+    if not pays.any():
+        return f"has no clear gain of {worth} at {rows.delay.min() * step_s:g} s late"
+    last = rows.delay[pays].max()
+    end = (
+        "the longest tried" if pays.all() else f"but not at {rows.delay[~pays].min() * step_s:g} s"
+    )
+    return f"gains {worth} up to delay {last} ({last * step_s:g} s), {end}"
+
+
+def label(row: Any, run: Outcomes) -> str:
+    """Of a variant or a summary row."""
+    delay = "" if pd.isna(row.delay) else f", {row.delay * run.about['data']['step_s']:g} s late"
+    beta = "" if pd.isna(row.beta) or row.beta == 1 else f", beta {row.beta:g}"
+    return row.predictor + delay + beta
+
+
+def credit(manifest: dict[str, Any]) -> list[str]:
+    return [f"Data: {ngsim.CREDIT}"] if set(manifest["sites"]) & set(ngsim.SITES) else []
+
+
+def origin(run: Outcomes) -> str:
+    """Which run a page is from, and what it simulated."""
+    settings = {
+        name: v for name, v in run.about["settings"].items() if name in LinkSettings.model_fields
+    }
+    return link_words(LinkSettings(**settings))
+
+
+def _sentences(run: Outcomes) -> list[str]:
+    near, main, step_s = one_step(run), focus(run), run.about["data"]["step_s"]
+    rows = run.by_horizon(main)
+    best, first = near.loc[near.rmse_m.idxmin()], rows.iloc[0]
+    if not (main.baseline and shown(first.gain)):
+        return [
+            f"On {scope(run)}, {label(best, run)} is best {best.horizon_s:g} s ahead, with an RMSE "
+            f"of {best.rmse_m:.3f} m."
+        ]
+    same = near[(near.predictor == main.predictor) & (near.beta.isna() | (near.beta == main.beta))]
+    sentences = [
+        f"On {scope(run)}, {_source(main)}, {(main.delay or 0) * step_s:g} s late, saves "
+        f"{gain_text(first, '95% interval ')} of {main.predictor}'s error {first.horizon_s:g} s "
+        f"ahead, and {first.share_gaining:.0%} of the vehicles gain."
+        + (f" It {reach(same, step_s)}." if len(same) > 1 else "")
+    ]
+    far = run.summary[run.summary.horizon_s == run.summary.horizon_s.max()]
+    if len(rows) > 1:
+        wider = [
+            v
+            for v in headliners(run)
+            if v.family == main.family and len(v.method.hears) > len(main.method.hears)
+        ]
+        gains = [
+            f"with {_extra(v)} too, {shown(run.by_horizon(v).gain.iloc[-1], '.1%')}" for v in wider
+        ]
+        own = f"{rows.horizon_s.iloc[-1]:g} s ahead it saves {shown(rows.gain.iloc[-1], '.1%')}"
+        sentences.append("; ".join([own, *gains]) + ".")
+    winners = [best, far.loc[far.rmse_m.idxmin()]][: 1 + (far.horizon_s.iloc[0] > best.horizon_s)]
+    sentences.append(
+        "The least error is "
+        + ", and ".join(f"{w.predictor}'s {w.rmse_m:.3g} m at {w.horizon_s:g} s" for w in winners)
+        + "."
+    )
+    if starved := [v.predictor for v in headliners(run) if v.name in run.about["starved"]]:
+        instead = (
+            "So all figures are rough"
+            if main.predictor in starved
+            else f"So the answer is {main.predictor}'s"
+        )
+        sentences.append(f"Too little data to learn from: {', '.join(starved)}. {instead}.")
+    return sentences
+
+
+def _extra(variant: Variant) -> str:
+    return next((_MORE[name] for name in variant.method.hears if name in _MORE), "")
+
+
+def _source(variant: Variant) -> str:
+    return "the external sensor" + (f" with {_extra(variant)}" if _extra(variant) else "")
+
+
+def _table(run: Outcomes) -> Table:
+    step_s, near, variants = run.about["data"]["step_s"], one_step(run), headliners(run)
+    tried = sorted({v.delay for v in run.variants if v.baseline and v.delay is not None})
+    delays = sorted({tried[0], tried[len(tried) // 2], tried[-1]}) if tried else []
+    far_s = run.summary.horizon_s.max()
+    has_far = bool(far_s > near.horizon_s.iloc[0])
+    header = ["predictor", "local only", *(f"{delay * step_s:g} s late" for delay in delays)]
+    header += ["gain"] * bool(delays) + [f"{far_s:g} s ahead", "gain"][
+        : has_far * (1 + bool(delays))
+    ]
+    rmse = {v: run.by_horizon(v).rmse_m.iloc[0] for v in run.variants}
+    rows = []
+    for variant in variants:
+        own = run.by_horizon(variant)
+        cells = [variant.predictor, shown(rmse[variant.baseline or variant])]
+        cells += [
+            shown(rmse.get(Variant(variant.predictor, delay, variant.beta))) for delay in delays
+        ]
+        cells += [shown(own.gain.iloc[0], ".1%")] * bool(delays)
+        cells += (
+            [shown(own.rmse_m.iloc[-1], ".2f"), shown(own.gain.iloc[-1], ".1%")]
+            if len(own) > 1
+            else ["", ""]
+        )
+        rows.append(cells[: len(header)])
+    note = (
+        "RMSE is against the recorded position. A gain is over the same method with local data only"
+    )
+    if delays:
+        note += (
+            f", at {delays[0] * step_s:g} s late"
+            + f", as are the figures {far_s:g} s ahead" * has_far
+        )
+    legend = [f"{variant.predictor}: {variant.method.summary}" for variant in variants]
+    title = f"RMSE (m), {near.horizon_s.iloc[0]:g} s ahead" + " and further" * has_far
+    return Table(title, header, rows, note=f"{note}.", legend=legend)
+
+
+def _notes(run: Outcomes) -> list[str]:
+    about = run.about
+    short = [f"Too short to score: {counted(about['tracks_too_short'], 'track')}."]
+    others = [note for note in about["notes"] if note not in caveats(run)]
+    return [origin(run), *short * bool(about["tracks_too_short"]), *others]

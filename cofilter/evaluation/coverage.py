@@ -1,0 +1,97 @@
+"""How often the regions hold the recorded position, and how large they are.
+
+A fleet's radii are known only once every partition is scored. So each error's length, in units of
+its region's shape, is counted in a histogram, which is cut at the radius afterwards.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from cofilter.evaluation.recorded import Recorded
+from cofilter.evaluation.situations import SITUATIONS
+from cofilter.fleet.regions import BINS, LARGEST_SCORE, bin_of
+from cofilter.methods.base import Made, Radii
+from cofilter.support.compiled import Floats, Ints, kernel
+
+# Regions that come with their size are counted as this multiple of a shape. It is a bin's edge.
+_GIVEN_RADIUS = 2.0
+_SIZES = 3
+
+
+class Coverage(NamedTuple):
+    """Sums over the scored forecasts."""
+
+    inside: Floats  # (situations, horizons)
+    sizes: Floats  # (3, horizons): of the area, and of each semi-axis
+
+
+class Tally:
+    """The regions of one variant in one partition."""
+
+    def __init__(self, made: Made, steps: Ints, warmup: int) -> None:
+        assert made.regions
+        self._steps, self._warmup = steps, warmup
+        self._cells = np.zeros(1, np.int64) if made.regions.cells is None else made.regions.cells
+        self._counts = np.zeros((len(self._cells), len(steps), len(SITUATIONS), BINS), np.int32)
+        self._sizes = np.zeros((len(self._cells), len(steps), _SIZES))
+
+    def add(self, made: Made, recorded: Recorded) -> None:
+        assert made.regions
+        shapes, cell_of_row = made.regions.semi_axes, made.regions.cell_of_row
+        if cell_of_row is None:
+            shapes, cell_of_row = np.abs(shapes) / _GIVEN_RADIUS, np.zeros_like(recorded.frames)
+        given = _Given(made.positions, shapes, recorded.truth, recorded.situations, cell_of_row)
+        _count(given, made.part.bounds, self._steps, self._warmup, self._counts, self._sizes)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        filled = np.flatnonzero(self._counts)
+        counts = self._counts.ravel()[filled]
+        return {"cells": self._cells, "filled": filled, "counts": counts, "sizes": self._sizes}
+
+
+def coverage(tallies: Iterable[dict[str, np.ndarray]], radii: Radii | None) -> Coverage:
+    inside, sizes = [], []
+    for tally in tallies:
+        cells, horizons, _ = tally["sizes"].shape
+        radius = np.full((cells, horizons), _GIVEN_RADIUS)
+        if radii:
+            radius = radii.by_horizon[np.searchsorted(radii.cells, tally["cells"])]
+        shape = (cells, horizons, len(SITUATIONS), BINS)
+        cell, h, situation, score = np.unravel_index(tally["filled"], shape)
+        within = tally["counts"] * ((score + 0.5) * LARGEST_SCORE / BINS < radius[cell, h])
+        found = np.bincount(situation * horizons + h, within, len(SITUATIONS) * horizons)
+        inside.append(found.reshape(-1, horizons))
+        units = np.stack([np.pi * radius**2, radius, radius], axis=-1)
+        sizes.append((units * tally["sizes"]).sum(axis=0).T)
+    return Coverage(np.sum(inside, axis=0), np.sum(sizes, axis=0))
+
+
+class _Given(NamedTuple):
+    positions: Floats  # (horizons, 2, rows), like the next
+    shapes: Floats
+    truth: Floats  # (2, rows)
+    situations: Ints  # (rows,), like the next
+    cells: Ints
+
+
+@kernel
+def _count(
+    given: _Given, bounds: Ints, steps: Ints, warmup: int, counts: np.ndarray, sizes: Floats
+) -> None:
+    positions, shapes, truth, situations, cells = given
+    for h in range(len(steps)):
+        for track in range(len(bounds) - 1):
+            for i in range(bounds[track] + warmup, bounds[track + 1] - steps[h]):
+                row, target, cell = np.uint64(i), np.uint64(i + steps[h]), np.uint64(cells[i])
+                x, y = (
+                    positions[h, 0, row] - truth[0, target],
+                    positions[h, 1, row] - truth[1, target],
+                )
+                across, along = shapes[h, 0, row], shapes[h, 1, row]
+                score = np.uint64(bin_of((x / across) ** 2 + (y / along) ** 2, BINS))
+                counts[cell, h, np.uint64(situations[row]), score] += 1
+                sizes[cell, h, 0] += across * along
+                sizes[cell, h, 1] += across
+                sizes[cell, h, 2] += along

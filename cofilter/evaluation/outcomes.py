@@ -1,0 +1,86 @@
+"""A finished run's description and its pooled scores, which one small file holds."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from cofilter.catalog import Method, Variant
+from cofilter.fleet.tables import SENSOR_COLUMNS
+from cofilter.migrations.runs import upgraded
+from cofilter.settings import Settings
+from cofilter.support.storage import read_json
+
+RUN_FILE = "run.json"
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    folder: Path
+
+    @cached_property
+    def about(self) -> dict[str, Any]:
+        """Name, settings, notes, the data's manifest and the summary, as plain values."""
+        return upgraded(read_json(self.folder / RUN_FILE))
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        """Pooled scores: one row for each predictor, delay and horizon."""
+        return _table(self.about["summary"])
+
+    @cached_property
+    def situations(self) -> pd.DataFrame:
+        """The main scores again, by what the vehicle was doing when the forecast was made."""
+        return _table(self.about["situations"])
+
+    @cached_property
+    def sensors(self) -> pd.DataFrame:
+        """Each sensor's error as the predictors that estimate it found it, beside the true one."""
+        told = Settings(**self.about["settings"]).noise_model() | {
+            "external_offset_var": self.about["settings"]["bias"] ** 2
+        }
+        rows = [dict(row) for row in self.about["sensors"]]
+        for row in rows:
+            prefix = "external_" * (row["sensor"] == "external")
+            row |= {f"true_{name}": told.get(prefix + name, 0.0) for name in SENSOR_COLUMNS}
+            row["true_drift_time_s"] = row["true_drift_time_s"] if row["true_drift_var"] else None
+        return _table(rows)
+
+    def sensors_in_brief(self) -> pd.DataFrame:
+        """`sensors` of one predictor: the first that hears both."""
+        found = self.sensors
+        if len(found) and found.delay.notna().any():
+            found = found[found.delay.notna()]
+        return found.drop_duplicates(["sensor", "axis"])
+
+    @property
+    def variants(self) -> list[Variant]:
+        """Each predictor, at each of its delays and betas."""
+        rows = self.about["summary"]
+        keys = dict.fromkeys((row["predictor"], row["delay"], row["beta"]) for row in rows)
+        return [Variant(*key, self.methods[key[0]]) for key in keys]
+
+    @cached_property
+    def methods(self) -> dict[str, Method]:
+        """What each predictor said of itself."""
+        return {name: Method.from_json(said) for name, said in self.about["methods"].items()}
+
+    def by_horizon(self, variant: Variant) -> pd.DataFrame:
+        """One variant's rows of the summary."""
+        return rows_of(self.summary, variant)
+
+
+def _table(rows: list[dict[str, Any]]) -> pd.DataFrame:
+    table = pd.DataFrame(rows)
+    others = ["predictor", "forecasts", "situation", "tracks", "sensor", "axis"]
+    kinds = dict.fromkeys(table.columns.difference(others), float)
+    return table.astype(kinds | {"delay": "Int64"}) if rows else table
+
+
+def rows_of(table: pd.DataFrame, variant: Variant) -> pd.DataFrame:
+    """A variant's rows of a summary or a table of scores."""
+    delay = table.delay.isna() if variant.delay is None else table.delay.eq(variant.delay)
+    beta = variant.beta is None or table.beta == variant.beta
+    return table[delay.fillna(False) & beta & (table.predictor == variant.predictor)]

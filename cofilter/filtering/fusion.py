@@ -1,0 +1,258 @@
+"""The Kalman filter over tracks whose external samples come late.
+
+The belief is kept at the newest step that has settled. For each estimate, the steps after that
+one are replayed with the messages that have arrived by now.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from cofilter.filtering import kalman
+from cofilter.filtering.arrivals import Arrivals, Timing
+from cofilter.filtering.kalman import Belief, Dynamics, Sensor, State
+from cofilter.filtering.spans import HISTORY, Span, end_of_block
+from cofilter.support.compiled import Floats, Ints, inlined, kernel
+from cofilter.support.records import Record, Records
+
+# This variance, in m^2 and m^2/s^2, is so wide that the first two samples set position and speed.
+_UNKNOWN_VAR = 1e4
+# A sensor without noise is given this much, in m^2, so that no variance becomes zero.
+_LEAST_NOISE_VAR = 1e-9
+# A sample is wild if it is off by six standard deviations and a metre. The metre spares a
+# precise sensor whose vehicle does something that the model does not expect.
+_WILD_VARIANCES, _WILD_M2 = 36.0, 1.0
+# Two wild samples in a row are skipped. A third shows that something has jumped for good.
+_MOST_SKIPPED = 2
+
+
+class Noise(Record):
+    """The motion's and the sensors' errors on one axis, in m^2/s^3, m^2 and s."""
+
+    process_noise: float
+    noise_var: float
+    drift_var: float
+    drift_time_s: float
+    external_noise_var: float
+    external_drift_var: float
+    external_drift_time_s: float
+    offset_var: float
+    offset_is_local: float  # 1 charges the offset to the local sensor, and 0 to the external one.
+    added_var: float  # The position's variance is stated as this, plus a share of the filter's.
+    stated_share: float
+
+
+class Estimate(Record):
+    """The filter's belief about the present step."""
+
+    position: float
+    speed: float
+    position_var: float
+    covariance: float
+    speed_var: float
+
+
+class Settled(Record):
+    """What is known of the step that settles now, which is `max_age` steps old."""
+
+    position: float
+    position_var: float
+    measured: float  # The samples' mean less their drifts owes nothing to the model of motion.
+
+
+class Progress(Record):
+    """Where the filter stands on one axis of one track."""
+
+    belief: Annotated[Floats, kalman.STORED]
+    local_skipped: int  # These count each sensor's wild samples in a row.
+    external_skipped: int
+    block: int  # The belief was formed under the noise of the block with this key.
+
+
+class Schedule(NamedTuple):
+    """The noise in force in each block of time."""
+
+    noises: Records  # (blocks, axes) of Noise
+    keys: Ints  # (blocks,)
+    block_of: Ints  # (rows,)
+    skips_wild: bool
+
+
+class Results(NamedTuple):
+    progress: Records  # (tracks, axes) of Progress
+    estimates: Records  # (rows, axes) of Estimate
+    settled: Records  # (rows, axes) of Settled, or (0, axes) if they are not wanted
+
+
+class Model(NamedTuple):
+    dynamics: Dynamics
+    local: Sensor
+    external: Sensor
+    start_vars: State
+    skips_wild: bool
+
+
+class _Filter(NamedTuple):
+    belief: Belief
+    local_skipped: int
+    external_skipped: int
+
+
+def told_noises(process_noise: Sequence[float], **sensors: float) -> Records:
+    """The `Noise` of each axis, with these fields. A sensor has no drift unless one is given."""
+    noises = Noise.zeros(len(process_noise))
+    noises["drift_time_s"] = noises["external_drift_time_s"] = noises["stated_share"] = 1.0
+    for name, value in (sensors | {"process_noise": process_noise}).items():
+        noises[name] = np.maximum(value, _LEAST_NOISE_VAR) if "noise_var" in name else value
+    return noises
+
+
+def follow_told(
+    arrivals: Arrivals,
+    spans: Records,
+    timing: Timing,
+    noises: Records,
+    progress: Records | None = None,
+    skips_wild: bool = False,
+) -> Records:
+    """The estimates (rows, axes) under one known noise for each axis."""
+    shape, block = arrivals.local.shape, np.zeros(1, np.int64)
+    progress = Progress.zeros(len(spans), shape[1]) if progress is None else progress
+    results = Results(progress, np.empty(shape, Estimate.dtype), Settled.zeros(0, shape[1]))
+    schedule = Schedule(noises[None], block, block.repeat(shape[0]), skips_wild)
+    follow(arrivals, spans, timing, schedule, results)
+    return results.estimates
+
+
+@kernel
+def follow(
+    arrivals: Arrivals, spans: Records, timing: Timing, schedule: Schedule, results: Results
+) -> None:
+    """Fill the results of the spans' rows."""
+    for span in spans:
+        first = span.first
+        while first < span.stop:
+            stop = end_of_block(schedule.block_of, first, span.stop)
+            for axis in range(arrivals.local.shape[1]):
+                noise = schedule.noises[schedule.block_of[first], axis]
+                rows = (first, stop, axis)
+                # Each case is compiled by itself, and the white one is several times as quick.
+                if noise.drift_var + noise.external_drift_var + noise.offset_var == 0:
+                    _follow_block(arrivals, span, rows, timing, schedule, True, results)
+                else:
+                    _follow_block(arrivals, span, rows, timing, schedule, False, results)
+            first = stop
+
+
+@inlined
+def _follow_block(
+    arrivals: Arrivals,
+    span: Span,
+    rows: tuple[int, int, int],
+    timing: Timing,
+    schedule: Schedule,
+    is_white: bool,
+    results: Results,
+) -> None:
+    (first, stop, axis), start = rows, span.first - span.step
+    block, progress = schedule.block_of[first], results.progress[span.track, axis]
+    noise = schedule.noises[block, axis]
+    model = model_of(noise, timing.step_s, is_white, schedule.skips_wild)
+    belief = kalman.recall(progress.belief, is_white)
+    kept, again = _Filter(belief, progress.local_skipped, progress.external_skipped), 0
+    if first == start or progress.block != schedule.keys[block]:
+        # Under a new noise the old belief is void, so the recent past is filtered again.
+        kept, again = _Filter(kalman.independent(math.nan, model.start_vars), 0, 0), HISTORY
+
+    for now in range(first, stop):
+        settling, state = now - timing.max_age, kept
+        for row in range(max(start, settling - again), now + 1):
+            local, external = arrivals.local[np.uint64(row), axis], math.nan
+            if row <= now - timing.delay:
+                known = min(now, row + timing.max_age)
+                place = row + timing.max_age - known
+                external = arrivals.external[np.uint64(known), np.uint64(place), axis]
+            state = _heard(_heard(state, local, True, model), external, False, model)
+            mean, p = state.belief
+            stated_var = noise.added_var + noise.stated_share * p.position.position
+            if row == settling and len(results.settled):
+                settled = results.settled[now, axis]
+                settled.position, settled.position_var = mean.position, stated_var
+                settled.measured = _measured(state, local, external, model)
+            if row == now:
+                estimate = results.estimates[now, axis]
+                estimate.position, estimate.speed = mean.position, mean.speed
+                estimate.position_var, estimate.speed_var = stated_var, p.speed.speed
+                estimate.covariance = p.position.speed
+            coasted = kalman.predict(state.belief, model.dynamics)
+            state = _Filter(coasted, state.local_skipped, state.external_skipped)
+            if row == settling:
+                kept = state
+        again = 0
+
+    kalman.store(kept.belief, progress.belief, is_white)
+    progress.local_skipped, progress.external_skipped = kept.local_skipped, kept.external_skipped
+    progress.block = schedule.keys[block]
+
+
+@inlined
+def model_of(noise: Noise, step_s: float, is_white: bool, skips_wild: bool) -> Model:
+    own_var, other_var = noise.drift_var, noise.external_drift_var
+    own_kept = math.exp(-step_s / noise.drift_time_s)
+    other_kept = math.exp(-step_s / noise.external_drift_time_s)
+    return Model(
+        Dynamics(step_s, noise.process_noise, own_kept, other_kept, own_var, other_var),
+        Sensor(noise.noise_var, is_white, 1.0, 0.0, noise.offset_is_local),
+        Sensor(noise.external_noise_var, is_white, 0.0, 1.0, 1 - noise.offset_is_local),
+        State(_UNKNOWN_VAR, _UNKNOWN_VAR, own_var, other_var, noise.offset_var),
+        skips_wild,
+    )
+
+
+@inlined
+def _heard(state: _Filter, sample: float, is_local: bool, model: Model) -> _Filter:
+    """Condition on one sample, unless it is lost or wild."""
+    if math.isnan(sample):
+        return state
+    belief, sensor = state.belief, model.local if is_local else model.external
+    if math.isnan(belief.mean.position):
+        belief = Belief(State(sample, 0.0, 0.0, 0.0, 0.0), belief.covariance)
+    miss, variance = kalman.innovation(belief, sensor, sample)
+    skipped = 0
+    if model.skips_wild and miss * miss > _WILD_VARIANCES * variance + _WILD_M2:
+        skipped = 1 + (state.local_skipped if is_local else state.external_skipped)
+        if skipped > _MOST_SKIPPED:
+            belief, skipped = kalman.widened(belief, _jump(state, miss**2, is_local, model)), 0
+    if not skipped:
+        belief = kalman.condition(belief, sensor, sample)
+    if is_local:
+        return _Filter(belief, skipped, state.external_skipped)
+    return _Filter(belief, state.local_skipped, skipped)
+
+
+@inlined
+def _jump(state: _Filter, size: float, is_local: bool, model: Model) -> State:
+    """The variances that explain a lasting jump. It is the sensor's if that one drifts more and
+    the other saw nothing of it, and otherwise the vehicle's.
+    """
+    own_var, other_var = model.dynamics.local_drift_var, model.dynamics.external_drift_var
+    if is_local and not state.external_skipped and own_var > other_var:
+        return State(0.0, 0.0, size, 0.0, 0.0)
+    if not is_local and not state.local_skipped and other_var > own_var:
+        return State(0.0, 0.0, 0.0, size, 0.0)
+    return State(size, size, 0.0, 0.0, 0.0)
+
+
+@inlined
+def _measured(state: _Filter, local: float, external: float, model: Model) -> float:
+    mean = state.belief.mean
+    own = local - (kalman.reading(mean, model.local) - mean.position)
+    other = external - (kalman.reading(mean, model.external) - mean.position)
+    has_own = not (math.isnan(own) or state.local_skipped)
+    has_other = not (math.isnan(other) or state.external_skipped)
+    if has_own and has_other:
+        share = model.local.noise_var / (model.local.noise_var + model.external.noise_var)
+        return own + share * (other - own)
+    return own if has_own else other if has_other else mean.position

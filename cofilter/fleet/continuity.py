@@ -1,0 +1,80 @@
+"""When a vehicle's samples stop being one track: after a long gap, or an impossible jump."""
+
+import math
+
+import numpy as np
+
+from cofilter.filtering.spans import Span
+from cofilter.fleet.memory import Shelf
+from cofilter.support.compiled import Floats, Ints, kernel
+from cofilter.support.records import Record, Records
+
+# The fleet coasts over a gap of up to this long.
+LONGEST_GAP_S = 3.0
+# A move is impossible beyond a poor sensor's error, plus the fastest driving, plus a few of the
+# track's usual steps, which spare samples that are not in metres.
+_JUMP_M, _FASTEST_M_S, _SPARE_STEPS = 10.0, 60.0, 4.0
+# The usual step is a mean over about this many samples, and is known after a few.
+_USUAL_SAMPLES, _FIRST_JUDGED = 20, 3
+# These are the verdicts on a row. A track waits for its first local sample. One impossible sample
+# is doubted and taken as lost, and a second begins a new track.
+CONTINUES, BEGINS, DOUBTED, WAITS = range(4)
+
+
+class Trail(Record):
+    seen: float
+    silent_steps: float
+    usual_step_m: float
+    is_in_doubt: bool
+
+
+def judge(spans: Records, local: Floats, step_s: float, by_track: Shelf) -> Ints:
+    """The verdict on each row of `local` (rows, axes), which is NaN where lost."""
+    last = by_track("last_believed", float, local.shape[1])
+    return _judge(spans, local, step_s, by_track("trail", Trail), last)
+
+
+def judge_each(slots: Ints, local: Floats, step_s: float, by_track: Shelf) -> Ints:
+    """The same for one new row of each of these tracks."""
+    spans = np.empty(len(slots), Span.dtype)
+    _one_row_each(slots, spans)
+    return judge(spans, local, step_s, by_track)
+
+
+@kernel
+def _one_row_each(slots: Ints, spans: Records) -> None:
+    for row, span in enumerate(spans):
+        span.first, span.stop, span.track = row, row + 1, slots[row]
+
+
+@kernel
+def _judge(spans: Records, local: Floats, step_s: float, trails: Records, last: Floats) -> Ints:
+    verdicts = np.full(len(local), CONTINUES)
+    for span in spans:
+        trail, believed = trails[span.track], last[span.track]
+        for row in range(span.first, span.stop):
+            trail.silent_steps += 1
+            if math.isnan(local[row, 0]):
+                verdicts[row] = CONTINUES if trail.seen else WAITS
+                continue
+            squares, steps = 0.0, trail.silent_steps
+            for axis in range(len(believed)):
+                squares += (local[row, axis] - believed[axis]) ** 2
+            moved, spare = math.sqrt(squares), (steps + _SPARE_STEPS) * trail.usual_step_m
+            if (
+                trail.seen > _FIRST_JUDGED
+                and moved > _JUMP_M + steps * _FASTEST_M_S * step_s + spare
+            ):
+                if not trail.is_in_doubt:
+                    verdicts[row], trail.is_in_doubt = DOUBTED, True
+                    continue
+                trail.seen = 0.0
+            if trail.seen:
+                news = moved / steps - trail.usual_step_m
+                trail.usual_step_m += news / min(trail.seen, _USUAL_SAMPLES)
+            else:
+                verdicts[row] = BEGINS
+            trail.seen, trail.silent_steps, trail.is_in_doubt = trail.seen + 1, 0.0, False
+            for axis in range(len(believed)):
+                believed[axis] = local[row, axis]
+    return verdicts

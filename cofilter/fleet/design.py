@@ -1,0 +1,118 @@
+"""What a fleet hears, which steps it takes, and which features it regresses on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from cofilter.filtering.arrivals import Timing
+from cofilter.fleet.clock import Clock
+from cofilter.fleet.features.disagreement import Disagreement
+from cofilter.fleet.features.filter_speed import FilterSpeed
+from cofilter.fleet.features.group import FIRST_COLUMN, Group, describe_features
+from cofilter.fleet.features.habits import Habits
+from cofilter.fleet.features.history import History
+from cofilter.fleet.features.leader import Leader
+from cofilter.fleet.features.traffic import Traffic
+from cofilter.fleet.kinds import KINDS, sort_into_kinds
+from cofilter.fleet.motion import describe_motion
+from cofilter.fleet.regions import Regions
+from cofilter.fleet.ridge import Ridge
+from cofilter.fleet.rows import Rows
+from cofilter.fleet.sensors.step import Sensors
+from cofilter.fleet.step import LearningStep
+from cofilter.support.compiled import Floats, Ints
+
+Step = LearningStep | Callable[[Rows], None]
+# The features look back over this many steps at most: 2 s at 10 Hz. Older ones add nothing.
+LONGEST_WINDOW = 20
+
+
+@dataclass(frozen=True)
+class Design:
+    """The settings of `FleetCoFilter`, and what follows from them."""
+
+    delay: int | None
+    horizon_steps: tuple[int, ...]
+    step_s: float
+    leaders: int = 0
+    warmup: int = 20
+    ridge: float = 10.0
+    traffic: bool = False
+    max_age_s: float = 0.0
+    trust: str = "local"
+
+    # Saved sums belong to their features, so a saved fleet names the edition of its design.
+    edition: ClassVar[int] = 3
+    clock: ClassVar[Clock] = Clock()
+    kinds: ClassVar[int] = KINDS
+    turns: ClassVar[bool] = False
+
+    @cached_property
+    def chain(self) -> tuple[Step, ...]:
+        """The steps from arrival to forecast, in order."""
+        return Sensors(), describe_motion, sort_into_kinds, describe_features, Ridge(), Regions()
+
+    @cached_property
+    def groups(self) -> tuple[Group, ...]:
+        """A design that hears less has a leading part of these, and so can share the sums."""
+        return History(), Habits(), Disagreement(), FilterSpeed(), *self._heard_groups(Leader)
+
+    def _heard_groups(self, leader: type[Leader]) -> list[Group]:
+        return [*map(leader, range(self.leaders)), *[self.traffic_group] * self.traffic]
+
+    @cached_property
+    def traffic_group(self) -> Traffic:
+        return Traffic()
+
+    @cached_property
+    def learners(self) -> tuple[LearningStep, ...]:
+        return tuple(step for step in self.chain if isinstance(step, LearningStep))
+
+    @cached_property
+    def regions(self) -> Regions:
+        return next(step for step in self.chain if isinstance(step, Regions))
+
+    def learner(self, name: str) -> LearningStep:
+        return next(step for step in self.learners if step.name == name)
+
+    @property
+    def window(self) -> int:
+        return min(self.warmup, LONGEST_WINDOW)
+
+    @property
+    def first_lesson(self) -> int:
+        """The first step of a track whose forecasts are learned from."""
+        return self.warmup
+
+    @cached_property
+    def timing(self) -> Timing:
+        return Timing.of(self.delay, self.max_age_s, self.step_s)
+
+    @cached_property
+    def steps(self) -> Ints:
+        return np.array(self.horizon_steps, dtype=np.int64)
+
+    @cached_property
+    def lead_s(self) -> Floats:
+        return self.steps.astype(float) * self.step_s
+
+    @cached_property
+    def waits(self) -> Ints:
+        """For each horizon, the steps from a forecast until its target has settled."""
+        return self.steps + self.timing.max_age
+
+    def names(self, along: bool) -> list[str]:
+        """The features of an axis. The last axis is the one along the direction of travel."""
+        return [name for group in self.groups for name in group.names(along)]
+
+    def layout(self, axes: int) -> list[list[slice]]:
+        """For each group, its columns on each axis."""
+        counts = [[len(g.names(axis == axes - 1)) for axis in range(axes)] for g in self.groups]
+        stops = FIRST_COLUMN + np.cumsum(counts, axis=0)
+        return [list(map(slice, a, b)) for a, b in zip(stops - counts, stops, strict=True)]
+
+    def widths(self, axes: int) -> list[int]:
+        return [int(part.stop) for part in self.layout(axes)[-1]]

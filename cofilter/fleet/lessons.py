@@ -1,0 +1,90 @@
+"""Which forecasts have their targets by now, and how far each vehicle really moved.
+
+Everything that the fleet learns from its forecasts comes through here, so this is the one place
+that decides when a target is known.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cofilter.filtering.spans import end_of_block
+from cofilter.fleet.frame import into_frame
+from cofilter.support.compiled import Floats, Ints, kernel
+from cofilter.support.records import Record, Records
+
+
+class Lesson(Record):
+    """Consecutive forecasts of one track and horizon, whose targets become known in one block."""
+
+    out: int  # This is the output of the first forecast.
+    known_at: int  # The first target settles at this row.
+    count: int
+    horizon: int
+    block: int
+    place: int  # Arrays with an entry for each forecast of all lessons begin this one's here.
+
+
+class Waits(NamedTuple):
+    steps: Ints  # (horizons,): from a forecast until its target has settled
+    first_step: int  # A track's forecasts count from this step.
+    ring: int  # A track's outputs wrap round after this many.
+
+
+def due(spans: Records, block_of: Ints, waits: Waits) -> Records:
+    """The lessons whose targets settle in these spans. Those of the same forecasts are adjacent."""
+    lessons = np.empty(4 * len(waits.steps) * len(spans), Lesson.dtype)
+    while (count := _list_due(spans, block_of, waits, lessons)) > len(lessons):
+        lessons = np.empty(count, Lesson.dtype)
+    return lessons[:count]
+
+
+@kernel
+def _list_due(spans: Records, block_of: Ints, waits: Waits, lessons: Records) -> int:
+    """Fill as many lessons as there is room for, and return how many there are."""
+    count = place = 0
+    for span in spans:
+        start, end = span.first - span.step, span.stop - waits.steps[0]
+        origin = max(start + waits.first_step, span.first - waits.steps[-1])
+        while origin < end:
+            # The stretch ends where any horizon's target enters or leaves a block or the span.
+            stop = end
+            for wait in waits.steps:
+                if origin + wait < span.first:
+                    stop = min(stop, span.first - wait)
+                elif origin + wait < span.stop:
+                    stop = end_of_block(block_of, origin + wait, min(span.stop, stop + wait)) - wait
+            for horizon, wait in enumerate(waits.steps):
+                if span.first <= origin + wait < span.stop:
+                    if count < len(lessons):
+                        lesson, zero = lessons[count], span.out - span.step % waits.ring
+                        lesson.out = zero + (origin - start) % waits.ring
+                        lesson.known_at, lesson.block = origin + wait, block_of[origin + wait]
+                        lesson.count, lesson.horizon, lesson.place = stop - origin, horizon, place
+                    count, place = count + 1, place + stop - origin
+            origin = stop
+    return count
+
+
+@kernel
+def true_moves(
+    lessons: Records,
+    targets: Floats,  # (rows, axes): of the step that settles at each row
+    motion: Records,  # (outputs, axes) of Motion
+    headings: Floats,  # (outputs, 2), or (0, 2) on a straight road
+) -> Floats:
+    """From each forecast's start to its target, in its frame: (axes, forecasts)."""
+    total = lessons[-1].place + lessons[-1].count if len(lessons) else 0
+    moves = np.empty((targets.shape[1], total))
+    for lesson in lessons:
+        for axis in range(len(moves)):
+            into, seen = moves[axis, lesson.place :], targets[lesson.known_at :, axis]
+            made = motion[lesson.out :, axis]
+            for i in range(lesson.count):
+                into[i] = seen[i] - made[i].position
+        for i in range(lesson.count if len(headings) else 0):
+            at = lesson.place + i
+            moves[0, at], moves[1, at] = into_frame(
+                moves[0, at], moves[1, at], headings, lesson.out + i
+            )
+    return moves

@@ -1,0 +1,213 @@
+"""The fleet on live streams. This keeps the time, and `driver` does the rest."""
+
+import warnings
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cofilter.errors import InputError
+from cofilter.filtering.spans import Span
+from cofilter.fleet import continuity
+from cofilter.fleet.airwaves import Airwaves
+from cofilter.fleet.buffers import Buffers, Messages, file_messages, open_rows
+from cofilter.fleet.clock import Blocks
+from cofilter.fleet.design import Design
+from cofilter.fleet.driver import LivePool, drive
+from cofilter.fleet.knowledge import Knowledge
+from cofilter.fleet.rows import Rows
+from cofilter.support.compiled import Floats, Ints, kernel
+from cofilter.support.records import Record, Records
+
+# A vehicle that has been silent for this long has left. They are looked for once a second.
+FORGOTTEN_AFTER_S, _SWEEP_S = 30.0, 1.0
+# Vehicles' clocks differ a little, so a sample may be this much older than the newest.
+_DISORDER_S = 0.5
+# A sample this close to its step is on it, and one within this share of a step of the last is early.
+_ON_THE_STEP_S, _EARLY = 1e-5, 0.1
+# A track's speed is good enough to move a sample with after this many steps.
+_STEPS_TO_A_SPEED = 3
+
+
+class Instant(NamedTuple):
+    """For n vehicles: the local samples, and the messages measured `delay` steps before them."""
+
+    local: Floats  # (n, axes)
+    messages: Messages
+    report_ages: Ints  # (n,): the steps that this step's traffic report takes
+
+    def of(self, which: np.ndarray) -> "Instant":
+        return Instant(self.local[which], self.messages.of(which), self.report_ages[which])
+
+    def lost(self) -> "Instant":
+        external, leaders, senders = self.messages
+        messages = Messages(np.nan * external, np.nan * leaders, senders)
+        return Instant(np.nan * self.local, messages, self.report_ages)
+
+
+class Due(Record):
+    """How a sample falls on its vehicle's steps."""
+
+    steps: int  # It is this many after the last. It is 0 if early, and 1 if the track is new.
+    is_fresh: bool
+    off_s: float  # It is this much later than its step.
+
+
+class LiveFleet:
+    def __init__(self, design: Design, prior: Knowledge) -> None:
+        self.design, self.axes, self.prior = design, prior.axes, prior
+        self.buffers = Buffers(design, prior.axes)
+        self.airwaves = Airwaves(design) if design.traffic else None
+        self.pool: LivePool | None = None
+        self.block = np.full(1, -1)
+        self.first_time_s: float | None = None
+        self.latest_time_s, self.swept_s = 0.0, -np.inf
+        self.late: dict[Hashable, list[tuple[int, Messages]]] = {}
+        self._rows: Rows | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_rows": None}  # It holds views, which a pickle would copy.
+
+    @property
+    def learned(self) -> Knowledge:
+        return self.pool.learned if self.pool else self.prior
+
+    @property
+    def rows(self) -> Rows:
+        memory = self.buffers.memory
+        if self._rows is None or len(self._rows.estimates) != memory.by_row.length:
+            blocks = Blocks(self.block, np.zeros(memory.by_row.length, np.int64))
+            arrivals, spans = self.buffers.arrivals(), Span.zeros(0)
+            self._rows = Rows(self.design, arrivals, spans, blocks, self.airwaves, memory)
+        return self._rows
+
+    def receive(self, name: Hashable, age: int, messages: Messages) -> None:
+        """Keep messages for the vehicle's next step, by which they are `age` steps old."""
+        if name in self.buffers.slots and age <= self.design.timing.max_age:
+            self.late.setdefault(name, []).append((age, messages))
+
+    def forget(self, name: Hashable) -> None:
+        self.buffers.free(name)
+        self.late.pop(name, None)
+
+    def tick(self, names: Sequence[Hashable], time_s: float, given: Instant) -> Ints:
+        """Take one sample of each vehicle, and return their slots."""
+        self._keep_time(time_s)
+        buffers, step_s = self.buffers, self.design.step_s
+        slots = np.array([buffers.slot_of(name) for name in names], dtype=np.int64)
+        due = np.empty(len(slots), Due.dtype)
+        if not _is_on_time(slots, buffers.cursors, time_s, step_s, due):
+            kept = self._catch_up(slots, due, given)
+            given = self._moved_onto_steps(slots, due["off_s"], given).of(kept)
+            self._step(slots[kept], given, names)
+        else:
+            self._step(slots, given, names)
+        buffers.by_vehicle("off_s", float)[slots] = due["off_s"]
+        return slots
+
+    def forecasts(self, slots: Ints) -> tuple[Floats, Floats]:
+        """The positions and semi-axes, (n, horizons, axes). They are NaN during the warm-up."""
+        rows, outputs = self.rows, self.buffers.last_outputs(slots)
+        positions, semi_axes = rows.positions[outputs], rows.semi_axes[outputs]
+        if (off_s := self.buffers.by_vehicle("off_s", float)[slots]).any():
+            positions += (off_s[:, None] * self._velocities(slots))[:, None]
+        if (is_young := self.buffers.cursors["step"][slots] <= self.design.warmup).any():
+            positions[is_young] = semi_axes[is_young] = np.nan
+        return positions, semi_axes
+
+    def _keep_time(self, time_s: float) -> None:
+        if self.first_time_s is None:
+            self.first_time_s = time_s
+        elif time_s == self.latest_time_s:
+            return
+        block = self.design.clock.keys(np.array([time_s - self.first_time_s]))
+        if block < self.block and time_s < self.latest_time_s - _DISORDER_S:
+            raise InputError(
+                f"time_s={time_s:g} is before {self.latest_time_s:g}, which the fleet has "
+                "learned from. Send all vehicles' samples in order of time."
+            )
+        self.latest_time_s = time_s
+        if block > self.block:
+            self.pool, self.block[:] = LivePool.after(self.design, self.learned, block), block
+        if time_s > self.swept_s + _SWEEP_S:
+            self.swept_s, last_s = time_s, self.buffers.cursors["time_s"].tolist()
+            for name, slot in list(self.buffers.slots.items()):
+                if last_s[slot] < time_s - FORGOTTEN_AFTER_S:
+                    self.forget(name)
+
+    def _catch_up(self, slots: Ints, due: Records, given: Instant) -> np.ndarray:
+        """Coast over the steps that were missed. Returns which samples are not early."""
+        clocks, step_s, steps = self.buffers.cursors["time_s"], self.design.step_s, due["steps"]
+        self.buffers.by_vehicle("trail", continuity.Trail)[slots[due["is_fresh"]]] = 0
+        for missed in range(steps.max() - 1, 0, -1):
+            clocks[slots[steps > missed]] += step_s
+            self._step(slots[steps > missed], given.of(steps > missed).lost(), ())
+        clocks[slots] = np.where(
+            due["is_fresh"], self.latest_time_s, clocks[slots] + step_s * (steps > 0)
+        )
+        if not steps.all():
+            warnings.warn(
+                f"Samples come faster than the fleet's step of {step_s:g} s, and some are left "
+                "out. Make the fleet with their step_s.",
+                stacklevel=4,
+            )
+        return steps > 0
+
+    def _moved_onto_steps(self, slots: Ints, off_s: Floats, given: Instant) -> Instant:
+        """`forecasts` moves the forecast back again."""
+        moved, (external, leaders, senders) = off_s[:, None] * self._velocities(slots), given[1]
+        ahead = leaders - moved[:, None, -leaders.shape[-1] :]
+        messages = Messages(external - moved, ahead, senders)
+        return Instant(given.local - moved, messages, given.report_ages)
+
+    def _velocities(self, slots: Ints) -> Floats:
+        velocities = self.rows.motion["velocity"][self.buffers.last_outputs(slots)]
+        return np.where(
+            self.buffers.cursors["step"][slots, None] > _STEPS_TO_A_SPEED, velocities, 0
+        )
+
+    def _step(self, slots: Ints, given: Instant, names: Sequence[Hashable]) -> None:
+        """Messages that were received for these names are filed too."""
+        buffers, timing, rows = self.buffers, self.design.timing, self.rows
+        assert self.pool and self.first_time_s is not None
+        verdicts = continuity.judge_each(slots, given.local, timing.step_s, buffers.by_vehicle)
+        if verdicts.any():
+            for slot in slots[(verdicts == continuity.BEGINS) | (verdicts == continuity.WAITS)]:
+                buffers.begin_track(slot)
+            local = np.where((verdicts == continuity.DOUBTED)[:, None], np.nan, given.local)
+            has_begun = verdicts != continuity.WAITS
+            slots, given = slots[has_begun], given._replace(local=local).of(has_begun)
+
+        spans = buffers.next_rows(slots, self.first_time_s)
+        open_rows(spans, given.local, rows.arrivals)
+        file_messages(spans, timing.open_steps - 1, given.messages, rows.arrivals)
+        for name in self.late.keys() & names if self.late else ():
+            own = spans[slots == buffers.slots[name]]
+            for age, messages in self.late.pop(name):
+                file_messages(own, timing.max_age - age, messages, rows.arrivals)
+        if self.airwaves:
+            self.airwaves.now = round((self.latest_time_s - self.first_time_s) / timing.step_s)
+            self.airwaves.report_ages = buffers.memory.by_row("report_ages", int)
+            self.airwaves.report_ages[spans["first"]] = given.report_ages
+        rows.move_to(spans)
+        drive(rows, self.pool)
+
+
+@kernel
+def _is_on_time(slots: Ints, cursors: Records, time_s: float, step_s: float, due: Records) -> bool:
+    """Fill `due`. If every sample is on its vehicle's next step, also move their clocks there."""
+    is_on_time = True
+    for i, slot in enumerate(slots):
+        elapsed_s, own = time_s - cursors[slot].time_s, due[i]
+        is_gap = elapsed_s > continuity.LONGEST_GAP_S + 1.5 * step_s
+        own.is_fresh = cursors[slot].step == 0 or is_gap
+        own.steps = 0 if elapsed_s < _EARLY * step_s else max(round(elapsed_s / step_s), 1)
+        own.off_s = elapsed_s - own.steps * step_s
+        if own.is_fresh:
+            own.steps = 1
+        if own.is_fresh or abs(own.off_s) < _ON_THE_STEP_S:
+            own.off_s = 0.0
+        is_on_time &= own.steps == 1 and own.off_s == 0 and not own.is_fresh
+    for slot in slots[: len(slots) * is_on_time]:
+        cursors[slot].time_s += step_s
+    return is_on_time

@@ -1,0 +1,44 @@
+"""The arrays in which a fleet works. Each part asks for its own by name, and they start at zero."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+
+@dataclass
+class Shelf:
+    """Arrays whose first axis has one length."""
+
+    length: int
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def __call__(self, name: str, kind: Any, *shape: int) -> np.ndarray:
+        """The array of this name. `kind` is float, int or a `Record`."""
+        if name not in self.arrays:
+            self.arrays[name] = np.zeros((self.length, *shape), getattr(kind, "dtype", kind))
+        return self.arrays[name]
+
+    def clear(self, place: int) -> None:
+        for array in self.arrays.values():
+            array[place] = 0
+
+    def double(self) -> None:
+        self.length *= 2
+        self.arrays = {n: np.concatenate([a, np.zeros_like(a)]) for n, a in self.arrays.items()}
+
+
+@dataclass
+class Memory:
+    """Stored tracks have an output for each row. A live vehicle has a buffer of its recent rows,
+    and a ring of its last `ring` outputs, which are kept until their targets are known.
+    """
+
+    by_row: Shelf
+    by_output: Shelf
+    by_track: Shelf
+    ring: int
+
+    @classmethod
+    def for_tracks(cls, rows: int, tracks: int) -> "Memory":
+        return cls(Shelf(rows), Shelf(rows), Shelf(tracks), rows + 1)

@@ -1,0 +1,100 @@
+"""The rows that a fleet is working on, and all that its steps have made of them."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+
+from cofilter.filtering.arrivals import Arrivals
+from cofilter.filtering.fusion import Estimate, Settled
+from cofilter.fleet import lessons
+from cofilter.fleet.clock import Blocks
+from cofilter.fleet.memory import Memory
+from cofilter.fleet.motion import Motion
+from cofilter.support import ragged
+from cofilter.support.compiled import Floats, Ints
+from cofilter.support.records import Records
+
+if TYPE_CHECKING:
+    from cofilter.fleet.design import Design
+
+
+class Receiver(Protocol):
+    def heard(self, rows: "Rows") -> Floats:
+        """What each of the rows' probes hears of other vehicles' reports."""
+
+
+class Rows:
+    """Whole stored tracks, or one new row of each live vehicle. The steps fill its arrays in the
+    order in which they are listed here.
+    """
+
+    def __init__(
+        self,
+        design: "Design",
+        arrivals: Arrivals,
+        spans: Records,
+        blocks: Blocks,
+        receiver: Receiver | None = None,
+        memory: Memory | None = None,
+    ) -> None:
+        self.design, self.arrivals, self.spans = design, arrivals, spans
+        self.blocks, self.receiver = blocks, receiver
+        self.axes = axes = arrivals.local.shape[1]
+        self.memory = memory = memory or Memory.for_tracks(len(arrivals.local), len(spans))
+        by_row, by_output, each = memory.by_row, memory.by_output, (len(design.steps), axes)
+
+        self.estimates = by_row("estimates", Estimate, axes)
+        self.settled = by_row("settled", Settled, axes)
+        self.drawn = by_row("drawn", float, axes)  # a draw from each settled belief
+        self.variances = by_output("variances", float, *each)  # of the uncorrected forecasts
+        self.motion = by_output("motion", Motion, axes)
+        self.headings = by_output("headings", float, 2)[: None if design.turns else 0]
+        self.base_moves = by_output("base_moves", float, *each)  # before the correction
+        self.kinds = by_output("kinds", int)  # of state, by which regions are sized
+        self.features = [
+            by_output(f"features{axis}", float, width)
+            for axis, width in enumerate(design.widths(axes))
+        ]
+        for features in self.features:
+            features[:, 0] = 1
+        self.moves = by_output("moves", float, *each)  # the forecasts, in the frame
+        self.positions = by_output("positions", float, *each)  # and on the samples' axes
+        self.spreads = by_output("spreads", float, *each)
+        self.semi_axes = by_output("semi_axes", float, *each)
+        self._waits = lessons.Waits(design.waits, design.first_lesson, memory.ring)
+
+    def move_to(self, spans: Records) -> None:
+        """Turn to the next rows of a live fleet."""
+        self.spans = spans
+        for name in ("lessons", "measured_moves", "drawn_moves"):
+            vars(self).pop(name, None)
+
+    def outputs(self) -> Ints:
+        """The spans' outputs."""
+        return ragged.spans(self.spans["out"], self.spans["stop"] - self.spans["first"])
+
+    @cached_property
+    def columns(self) -> list[list[Floats]]:
+        """Each feature group's part of `features`, by axis."""
+        return [
+            [features[:, part] for features, part in zip(self.features, parts, strict=True)]
+            for parts in self.design.layout(self.axes)
+        ]
+
+    @cached_property
+    def lessons(self) -> Records:
+        return lessons.due(self.spans, self.blocks.of_row, self._waits)
+
+    @cached_property
+    def measured_moves(self) -> Floats:
+        """What the regressions learn to forecast."""
+        return self._moves_to(self.settled["measured"])
+
+    @cached_property
+    def drawn_moves(self) -> Floats:
+        """What the regions learn to hold, since no true position is ever known."""
+        return self._moves_to(self.drawn)
+
+    def _moves_to(self, targets: np.ndarray) -> Floats:
+        return lessons.true_moves(self.lessons, targets, self.motion, self.headings)

@@ -1,0 +1,90 @@
+"""Saved fleets of any format. Old sums belong to old features, so each format keeps its design."""
+
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+
+from cofilter.errors import InputError
+from cofilter.fleet.clock import Clock
+from cofilter.fleet.design import Design
+from cofilter.fleet.knowledge import Knowledge, Model
+from cofilter.fleet.sensors.moments import BEND_LAGS
+from cofilter.fleet.step import Arrays
+from cofilter.fleet.unfiltered import UnfilteredDesign
+from cofilter.support.storage import read_arrays
+
+
+@dataclass(frozen=True)
+class Format1Design(UnfilteredDesign):
+    edition: ClassVar[int] = 1
+    clock: ClassVar[Clock] = Clock(shortest_s=5.0, late_growth=0.0)
+
+
+@dataclass(frozen=True)
+class Format2Design(Design):
+    edition: ClassVar[int] = 2
+
+
+_EDITIONS = {kind.edition: kind for kind in (Format1Design, Format2Design, Design)}
+# What a run says when it starts from a fleet of an earlier edition.
+CAVEATS = {
+    1: "started from format 1, and so take the local sensor for the truth. Run without "
+    "--warm-start to have the sensors' drift estimated.",
+}
+
+
+def load_fleet(path: Path) -> Model:
+    arrays, header = read_arrays(path)
+    try:
+        if "fleet" in header:
+            design = old_design(header["fleet"])
+            sums = [arrays[f"sums_{i}"] for i in range(sum(n.startswith("sums_") for n in arrays))]
+            known = old_knowledge(design, arrays | {"sums": sums})
+        else:
+            design, known = _design(header["design"]), Knowledge(header["axes"], {})
+            for name, array in arrays.items():
+                known.by_step.setdefault(name.split(".")[0], {})[name.split(".")[1]] = array
+        if all(step.is_sound(design, known) for step in design.learners):
+            return Model(design, known, header["about"])
+    except (KeyError, TypeError, ValueError, IndexError):
+        pass
+    raise InputError(f"{path} is not a fleet model. Use a file from a run's models folder.")
+
+
+def _design(stored: dict[str, Any]) -> Design:
+    settings: dict[str, Any] = {f.name: stored[f.name] for f in fields(Design) if f.name in stored}
+    settings["horizon_steps"] = tuple(stored["horizon_steps"])
+    return _EDITIONS[stored["edition"]](**settings)
+
+
+def old_design(stored: dict[str, Any]) -> Design:
+    """Format 2 marked its own designs as fused, and could hold those of format 1."""
+    return _design(stored | {"edition": 2 if stored.get("fused") else 1})
+
+
+def old_knowledge(design: Design, stored: dict[str, Any]) -> Knowledge:
+    """Format 1 had one kind of state, with no axis for it, and nothing on the sensors."""
+    known = Knowledge.empty(design, len(stored["sums"]))
+    known.by_step["ridge"] |= {f"sums_{axis}": sums for axis, sums in enumerate(stored["sums"])}
+    known.by_step["regions"]["scores"] = stored["scores"].reshape(known.scores.shape)
+    if design.edition == 2:
+        known.by_step["ridge"]["spreads"] = stored["spreads"]
+        known.by_step["sensors"] = _moments(stored["sensing"])
+    return known
+
+
+def _moments(sensing: np.ndarray) -> Arrays:
+    """One table held the bends, then the shifts, and in its last row the count of tracks."""
+    lags = len(BEND_LAGS)
+    parts = sensing[:, :lags], sensing[:, lags:, :2], sensing[:, -1, 2]
+    return {n: part.copy() for n, part in zip(("bends", "shifts", "tracks"), parts, strict=True)}
+
+
+def old_fit(design: Design, weights: list[np.ndarray], observed: Any, true: Any) -> Arrays:
+    """The regression's fit, from arrays with an axis for the blocks."""
+    observed, true = (s[:, :, None] if s.ndim == 3 else s for s in (observed, true))
+    fitted = {f"weights_{axis}": np.ascontiguousarray(w) for axis, w in enumerate(weights)}
+    own = {"own_spreads": np.ascontiguousarray(true)} if design.edition == 1 else {}
+    return fitted | {"spreads": np.ascontiguousarray(observed)} | own

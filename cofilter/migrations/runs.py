@@ -1,0 +1,54 @@
+"""Stored runs of any format. A run is drawn again as it was made."""
+
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cofilter.catalog import PREDICTORS
+from cofilter.filtering.fusion import Noise
+from cofilter.fleet.design import Design
+from cofilter.fleet.step import Arrays
+from cofilter.migrations.fleets import old_fit
+from cofilter.support.storage import read_arrays
+
+
+def upgraded(about: dict[str, Any]) -> dict[str, Any]:
+    """A run's description, with every key that today's runs have."""
+    if "methods" not in about:
+        about = _from_format_1(about) | about
+    return {"conventions": {}} | about
+
+
+def _from_format_1(about: dict[str, Any]) -> dict[str, Any]:
+    """It had only built-in methods, and took gains over those that now run beside them."""
+    methods = (PREDICTORS[row["predictor"]] for row in about["summary"])
+    methods = (replace(m, reference=PREDICTORS[m.beside[0]]) if m.beside else m for m in methods)
+    told = {name: about["settings"][name] for name in ("noise_var", "external_noise_var")}
+    return {
+        "methods": {method.name: asdict(method) for method in methods},
+        "situations": [],
+        "sensors": [],
+        "starved": [],
+        "fitted": {},
+        "conventions": {"finds_headings": False, "recordings_in_turn": False, "told": told},
+    }
+
+
+def fleet_fit(folder: Path, variant: str, design: Design, step: str) -> Arrays:
+    """What one step of a fleet was fitted to in each block, from a run's `fitted` folder."""
+    if (path := folder / f"{variant}.{step}.npz").exists():
+        return read_arrays(path)[0]
+
+    def stored(suffix: str) -> list[np.ndarray]:
+        return list(read_arrays(folder / f"{variant}{suffix}.npz")[0].values())
+
+    if step == "sensors":
+        keys, noises = stored("-noises")
+        return {"keys": keys, "noises": Noise.of(np.ascontiguousarray(noises))}
+    keys, *weights, observed, true = stored("")
+    if step == "ridge":
+        return {"keys": keys} | old_fit(design, weights, observed, true)
+    radii = (stored("-regions")[1] / true)[..., 0]  # It kept the radii times the spreads.
+    return {"keys": keys, "radii": radii.reshape(*radii.shape[:2], -1)}

@@ -1,0 +1,122 @@
+"""What each release stored opens, and forecasts as it did."""
+
+import pickle
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from mlflow import MlflowClient, pyfunc
+from numpy.testing import assert_allclose
+
+from cofilter import FleetCoFilter, evaluate, load_run, read_tracks
+from cofilter.evaluation.outcomes import rows_of
+from cofilter.evaluation.replay import replays
+from cofilter.evaluation.results import logged_ids, plan_of
+from helpers import command
+from released.live_road import play
+
+CUT, DELAY = 70, 2
+
+
+@pytest.mark.parametrize(
+    "name", ["cofilter", "ensemble", "delayed", "velocity", "fleet", "fleet-local"]
+)
+def test_a_predictor_pickled_mid_stream_goes_on(name, stored, expected):
+    predictor, forecasts = pickle.loads((stored / f"{name}.pickle").read_bytes()), []
+    for k in range(CUT, 160):
+        predictor.update(expected["local"][0, k], expected["external"][0, k - DELAY])
+        forecasts.append(predictor.predict())
+        predictor = pickle.loads(pickle.dumps(predictor)) if k == 100 else predictor
+    assert_allclose(forecasts, expected[name], rtol=0, atol=1e-8)
+
+
+def test_a_pickled_fleet_of_two_cars_keeps_its_leaders_and_regions(stored, expected):
+    fleet, forecasts = pickle.loads((stored / "two-cars.pickle").read_bytes()), []
+    for k in range(CUT, 160):
+        for i in range(2):
+            fleet.update(
+                expected["local"][i, k], expected["external"][i, k - DELAY],
+                leaders=expected["ahead"][i, k - DELAY], senders=[7], vehicle=i,
+                time_s=100 + 0.1 * k,
+            )  # fmt: skip
+            forecasts.append([fleet.forecast(i).positions, fleet.forecast(i).semi_axes])
+    assert_allclose(forecasts, expected["two-cars"], rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("release", [2])
+@pytest.mark.parametrize("name", ["road", "older-road"])
+def test_a_pickled_road_keeps_the_messages_on_their_way(name, stored, expected):
+    fleet = pickle.loads((stored / f"{name}.pickle").read_bytes())
+    assert_allclose(play(fleet, range(CUT, 160)), expected[name], rtol=0, atol=1e-8)
+
+
+def test_a_saved_fleet_forecasts_as_it_did_also_once_saved_again(stored, expected):
+    FleetCoFilter.load(stored / "fleet.npz").save(stored / "again.npz")
+    for name in ("fleet.npz", "again.npz"):
+        (made,) = FleetCoFilter.load(stored / name).forecast_many(
+            expected["local"][:1], expected["external"][:1], leaders=expected["ahead"][:1],
+            senders=np.ones((1, 160, 1)),
+        )  # fmt: skip
+        assert_allclose([made.positions, made.semi_axes], expected["saved"], rtol=0, atol=1e-8)
+
+
+def test_a_logged_model_forecasts_as_it_did(stored, expected):
+    names = ["local_x_m", "local_y_m", "external_x_m", "external_y_m"]
+    rows = pd.DataFrame(np.hstack([expected["local"][0], expected["external"][0]]), columns=names)
+    found = pyfunc.load_model(str(stored / "model")).predict(rows)
+    assert_allclose(found, expected["model"], rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("lost", [[], ["streams"]])
+def test_a_run_is_forecast_again_as_it_was(lost, stored, release):
+    for name in lost:
+        shutil.rmtree(stored / "workspace" / name)
+    run = load_run(workspace=stored / "workspace")
+    saved, compared = pd.read_parquet(run.folder / "predictions"), set()
+    for track in replays(plan_of(run), saved.track_id.unique().tolist()):
+        for variant, made in track.forecasts.items():
+            rows = rows_of(saved.astype({"delay": "Int64"}), variant)
+            rows = rows[rows.track_id == track.track_id]
+            for h, (seconds, own) in enumerate(rows.groupby("horizon_s")):
+                again = made[h, :, 20 : -round(10 * seconds)].T
+                assert_allclose(again, own[["x_m", "y_m"]], rtol=0, atol=1e-7, err_msg=variant.name)
+            compared.add(variant.name)
+    assert len(compared) == {1: 8, 2: 11}[release]
+
+
+@pytest.mark.slow
+def test_a_run_is_listed_drawn_and_exported(stored):
+    workspace = ["--workspace", stored / "workspace"]
+    assert "simulated tracks" in command("runs", *workspace)
+    assert "12 pages" in command("report", "--all", *workspace)
+    command("report", "--export", stored / "paper", *workspace)
+    assert (stored / "paper/figures/gain_by_delay.pdf").exists()
+    run = load_run(workspace=stored / "workspace")
+    assert len(run.streams()) == len(read_tracks(plan_of(run).store.folder))
+    assert "kalman-bias" in run._repr_html_()
+
+
+def test_a_warm_start_gives_about_the_scores_that_it_gave(stored, expected, release):
+    first = load_run(workspace=stored / "workspace")
+    link = {"loss": 0.1, "bias": 0.3, "noise_correlation": 0.2, "delay": 1, "horizon": 1}
+    link |= {"latency_trace": stored / "trace.csv"} if release > 1 else {}
+    run = evaluate(
+        stored / "traffic.csv", warm_start=first.folder, predictor="fleet-leader", seed=1,
+        workspace=stored / "workspace", report=False, **link,
+    )  # fmt: skip
+    # In format 1 its two recordings, which have no clock, did not learn in turn.
+    assert_allclose(
+        run.summary.rmse_m, pd.DataFrame(expected["warm"]).rmse_m, rtol={1: 0.05, 2: 1e-7}[release]
+    )
+    assert ("format 1" in " ".join(run.about["notes"])) == (release == 1)
+
+
+@pytest.mark.slow
+def test_the_mlflow_store_follows_its_workspace(stored):
+    workspace = stored / "workspace"
+    assert "Nothing" in command("log", "--workspace", workspace)
+    client = MlflowClient(f"sqlite:///{workspace}/mlflow.db")
+    (run_id,) = logged_ids(load_run(workspace=workspace).folder)
+    assert client.get_run(run_id).info.artifact_uri.startswith(workspace.as_uri())
+    assert "run.json" in [found.path for found in client.list_artifacts(run_id)]
