@@ -24,6 +24,7 @@ FAMILIES = {
     "paper": "local local-window cofilter",
     "ensemble": "local-ensemble local-window-ensemble cofilter-ensemble",
     "kalman": "kalman-local kalman kalman-bias",
+    "turn": "kalman-turn-local kalman-turn",
     "idm": "idm",
     "fleet": "fleet-local fleet fleet-leader fleet-traffic",
 }
@@ -46,6 +47,7 @@ class Method:
     looks_ahead: bool = True  # beyond one step
     rank: int = 50  # The answer is drawn from the lowest that has had enough data.
     headline: bool = True  # whether it has a row in the short table
+    for_bends: bool = False  # whether a default run has it only where the road turns
     hindsight: str = ""  # what it is told or tuned on that no vehicle has as it drives
 
     def varied(

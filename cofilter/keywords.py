@@ -31,6 +31,7 @@ class RunKeywords(ReadKeywords, total=False):
     beta: float | Sequence[float]
     warmup: int
     warm_start: _Path
+    road: Literal["auto", "straight", "any"]
     save_predictions: bool
     seed: int
     sensors: str | None

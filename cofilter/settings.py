@@ -45,6 +45,7 @@ Beta = Annotated[float, Field(gt=0, le=50, strict=True)]
 Warmup = Annotated[int, Field(ge=4, le=10**9, strict=True)]
 Step = Annotated[float, Field(ge=0.001, le=3600)]
 TimeUnit = Literal["s", "ms", "us", "ns", "days", "hhmmss", "hhmmssfff"]
+Road = Literal["auto", "straight", "any"]
 DateOrder = Literal["day-first", "month-first"]
 Predictor = Annotated[str, BeforeValidator(predictor_text)]
 Name = Annotated[str, Field(min_length=1, max_length=200)]
@@ -183,6 +184,7 @@ class Settings(ReadSettings, LinkSettings):
     beta: Several[Beta] = (1.0,)
     warmup: Warmup = 20
     warm_start: Path | None = None
+    road: Road = "auto"
     save_predictions: bool = False
     name: Name | None = None
     experiment: Name = "cofilter"

@@ -133,6 +133,13 @@ FORECASTS = {
         list[float], "Besides one step. Repeatable. Default: 1 to 5.", "Forecasts", "SECONDS"
     ),
     "beta": flag(list[float], "Of the paper's predictors. Repeatable. Default: 1.", "Forecasts"),
+    "road": flag(
+        str,
+        "With any, forecasts follow each vehicle's heading and the paths of earlier ones. "
+        "Default: auto, from how the traffic runs.",
+        "Forecasts",
+        "auto|straight|any",
+    ),
     "warmup": flag(int, "Steps before the first scored forecast. Default: 20.", "Forecasts"),
     "warm_start": flag(
         Path, "A run's folder or a model file, for the fleets to start from.", "Forecasts"

@@ -11,6 +11,7 @@ import numpy as np
 
 from cofilter.evaluation.recorded import Recorded
 from cofilter.evaluation.situations import SITUATIONS
+from cofilter.fleet.frame import into_frame
 from cofilter.fleet.regions import BINS, LARGEST_SCORE, bin_of
 from cofilter.methods.base import Made, Radii
 from cofilter.support.compiled import Floats, Ints, kernel
@@ -42,7 +43,7 @@ class Tally:
         shapes, cell_of_row = made.regions.semi_axes, made.regions.cell_of_row
         if cell_of_row is None:
             shapes, cell_of_row = np.abs(shapes) / _GIVEN_RADIUS, np.zeros_like(recorded.frames)
-        given = _Given(made.positions, shapes, recorded.truth, recorded.situations, cell_of_row)
+        given = _Given(made.positions, shapes, made.regions.headings, recorded.truth, recorded.situations, cell_of_row)
         _count(given, made.part.bounds, self._steps, self._warmup, self._counts, self._sizes)
 
     def arrays(self) -> dict[str, np.ndarray]:
@@ -71,6 +72,7 @@ def coverage(tallies: Iterable[dict[str, np.ndarray]], radii: Radii | None) -> C
 class _Given(NamedTuple):
     positions: Floats  # (horizons, 2, rows), like the next
     shapes: Floats
+    headings: Floats  # (2, rows), or (2, 0)
     truth: Floats  # (2, rows)
     situations: Ints  # (rows,), like the next
     cells: Ints
@@ -80,7 +82,7 @@ class _Given(NamedTuple):
 def _count(
     given: _Given, bounds: Ints, steps: Ints, warmup: int, counts: np.ndarray, sizes: Floats
 ) -> None:
-    positions, shapes, truth, situations, cells = given
+    positions, shapes, headings, truth, situations, cells = given
     for h in range(len(steps)):
         for track in range(len(bounds) - 1):
             for i in range(bounds[track] + warmup, bounds[track + 1] - steps[h]):
@@ -89,6 +91,8 @@ def _count(
                     positions[h, 0, row] - truth[0, target],
                     positions[h, 1, row] - truth[1, target],
                 )
+                if headings.size:
+                    x, y = into_frame(x, y, headings.T, i)
                 across, along = shapes[h, 0, row], shapes[h, 1, row]
                 score = np.uint64(bin_of((x / across) ** 2 + (y / along) ** 2, BINS))
                 counts[cell, h, np.uint64(situations[row]), score] += 1

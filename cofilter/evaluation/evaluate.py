@@ -76,7 +76,7 @@ def evaluated(
     own_code = own_code_of(settings)
     variants, horizon_steps = variants_of(settings, own_code), horizons_of(settings, store, notes)
     streams = _streams(store, settings, workspace, spread, notes)
-    variants = with_data(variants, streams, notes)
+    variants = with_data(variants, settings, streams, notes)
     warm = warm_models(settings.warm_start) if settings.warm_start else []
     priors = [[axis.sum() for axis in known.sums] for _, known, _ in warm]
     once = uuid.uuid4().hex if own_code else None
@@ -144,7 +144,7 @@ def _streams(
     link = settings.only(LinkSettings)
     trace = read_trace(link.latency_trace) if link.latency_trace else None
     replayed = trace and [values.tolist() for values in trace]
-    made_of = link.model_dump(exclude={"latency_trace"}), replayed, __version__
+    made_of = link.model_dump(exclude={"latency_trace"}), replayed, settings.road, __version__
     key = digest(store.manifest["digest"], store.manifest["partitions"], *made_of)
     folder = workspace / "streams" / key
     roads = AlongRoads(store.folder, folder / "_headings.npz")
@@ -152,7 +152,7 @@ def _streams(
     with workspace.locked(key):
         remove_unfinished(folder)
         if not roads.headings.exists():
-            find_headings(store, roads.headings, settings.threads)
+            find_headings(store, roads.headings, settings.road, settings.threads)
         missing = [p for p in store.partitions if not streams.part(p).exists()]
         if missing:
             spread("Synthesizing sensors", synthesize, streams, missing)
@@ -186,6 +186,7 @@ def _drafted(plan: Plan, folder: Path, findings: dict[Variant, Findings], notes:
         "data": manifest,
         "tracks_at": _reference(plan.store.folder, folder),
         "streams_at": _reference(plan.streams.folder, folder),
+        "road": plan.store.road,
         "horizon_steps": plan.horizon_steps,
         "tracks_scored": scored,
         "tracks_too_short": manifest["tracks"] - scored,

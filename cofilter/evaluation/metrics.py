@@ -15,8 +15,7 @@ SUMS = ("lateral", "longitudinal", "observed", "final", "misses", "path")
 @summing_kernel
 def error_sums(
     forecasts: Floats,  # (H, 2, rows)
-    truth: Floats,  # (2, rows)
-    local: Floats,  # (2, rows)
+    recorded: tuple[Floats, Floats, Floats],  # the truth, the local samples and the headings
     bounds: Ints,  # (tracks + 1,)
     steps: Ints,  # (H,)
     warmup: int,
@@ -26,6 +25,7 @@ def error_sums(
 
     A forecast's path runs straight from one horizon to the next.
     """
+    truth, local, headings = recorded
     sums = np.zeros((len(bounds) - 1, len(steps), len(SUMS)))
     for track in range(len(bounds) - 1):
         first, end = bounds[track] + warmup, bounds[track + 1]
@@ -58,6 +58,12 @@ def error_sums(
                 observed += (x[i] - seen_x[i]) ** 2 + (y[i] - seen_y[i]) ** 2
                 misses += 1.0 if distance > MISS_M else 0.0
                 path += along_path[i]
+            if headings.size:  # The split is across and along the vehicle's heading instead.
+                east, north, both = headings[0, first:], headings[1, first:], lateral + longitudinal
+                lateral = 0.0
+                for i in range(count):
+                    lateral += (north[i] * (x[i] - true_x[i]) - east[i] * (y[i] - true_y[i])) ** 2
+                longitudinal = max(both - lateral, 0.0)
             out = sums[track, h]
             out[0], out[1], out[2] = lateral, longitudinal, observed
             out[3], out[4], out[5] = final, misses, path / steps[h]

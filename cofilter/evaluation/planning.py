@@ -45,10 +45,13 @@ def variants_of(settings: Settings, own_code: dict[str, OwnCode]) -> tuple[Varia
 
 
 def with_data(
-    variants: tuple[Variant, ...], streams: Streams, notes: list[str]
+    variants: tuple[Variant, ...], settings: Settings, streams: Streams, notes: list[str]
 ) -> tuple[Variant, ...]:
     """Less those that could hear nothing beyond the external sensor, although they are for that."""
-    there = {"leaders": streams.leader_rows() > 0, "traffic": streams.store.straight.any()}
+    is_any = streams.store.road == "any"
+    if not (is_any or settings.predictor):
+        variants = tuple(variant for variant in variants if not variant.method.for_bends)
+    there = {"leaders": streams.leader_rows() > 0, "traffic": is_any or streams.store.straight.any()}
 
     def is_deaf(method: Method) -> bool:
         more = there.keys() & set(method.hears)
@@ -56,7 +59,7 @@ def with_data(
 
     skipped = dict.fromkeys(v.predictor for v in reversed(variants) if is_deaf(v.method))
     why = (
-        "the data hold no leaders. It needs Space_Headway, or Preceding and those vehicles' tracks"
+        "no vehicle in the data has another ahead of it"
         if there["traffic"]
         else "the traffic has no one direction"
     )

@@ -27,10 +27,11 @@ class Replay:
     truth: np.ndarray  # (2, steps), like the two below
     local: np.ndarray
     external: np.ndarray
-    leader: np.ndarray  # (steps,): its messages
+    leader: np.ndarray  # (coordinates, steps): its messages
     road_time_s: np.ndarray  # (steps,)
     forecasts: dict[Variant, np.ndarray]
     semi_axes: dict[Variant, np.ndarray]
+    headings: dict[Variant, np.ndarray]  # (2, steps), of regions that turn with the vehicle
 
     @property
     def time_s(self) -> np.ndarray:
@@ -68,6 +69,11 @@ def replays(plan: Plan, track_ids: list[str]) -> Iterator[Replay]:
             for variant, made in pieces.items()
             if made[0].regions
         }
+        headings = {
+            variant: np.concatenate([m.regions.headings for m in made if m.regions], -1)
+            for variant, made in pieces.items()
+            if made[0].regions and made[0].regions.headings.size
+        }
         for track_id, (first, stop) in zip(
             scene.tracks.track_id, pairwise(scene.bounds), strict=True
         ):
@@ -81,10 +87,11 @@ def replays(plan: Plan, track_ids: list[str]) -> Iterator[Replay]:
                 truth[:, first:stop],
                 signals.local[first:stop].T,
                 signals.external[first:stop].T,
-                signals.leaders[first:stop, 0, -1],
+                signals.leaders[first:stop, 0].T,
                 scene.time_s[first:stop],
                 {variant: values[..., first:stop] for variant, values in positions.items()},
                 {variant: values[..., first:stop] for variant, values in semi_axes.items()},
+                {variant: values[:, first:stop] for variant, values in headings.items()},
             )
 
 

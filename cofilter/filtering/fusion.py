@@ -21,9 +21,11 @@ from cofilter.support.records import Record, Records
 _UNKNOWN_VAR = 1e4
 # A sensor without noise is given this much, in m^2, so that no variance becomes zero.
 _LEAST_NOISE_VAR = 1e-9
-# A sample is wild if it is off by six standard deviations and a metre. The metre spares a
-# precise sensor whose vehicle does something that the model does not expect.
-_WILD_VARIANCES, _WILD_M2 = 36.0, 1.0
+# A sample is wild if it is off by six standard deviations, and by a slack that spares a precise
+# sensor whose vehicle does what the model does not expect: a metre, and a step's hardest braking.
+_WILD_VARIANCES, _SLACK_M, _HARDEST_M_S2 = 36.0, 1.0, 8.0
+# Drifts below this share of the white noise do not count in the error of a measured position.
+_SLIGHT_DRIFT = 0.2
 # Two wild samples in a row are skipped. A third shows that something has jumped for good.
 _MOST_SKIPPED = 2
 
@@ -60,6 +62,7 @@ class Settled(Record):
     position: float
     position_var: float
     measured: float  # The samples' mean less their drifts owes nothing to the model of motion.
+    measured_var: float  # This is its error, or NaN where drifts make that unknown.
 
 
 class Progress(Record):
@@ -77,7 +80,7 @@ class Schedule(NamedTuple):
     noises: Records  # (blocks, axes) of Noise
     keys: Ints  # (blocks,)
     block_of: Ints  # (rows,)
-    skips_wild: bool
+    slack_m: float  # See `slack_m`. It is infinite where no sample is wild.
 
 
 class Results(NamedTuple):
@@ -91,13 +94,17 @@ class Model(NamedTuple):
     local: Sensor
     external: Sensor
     start_vars: State
-    skips_wild: bool
+    slack_m: float
 
 
 class _Filter(NamedTuple):
     belief: Belief
     local_skipped: int
     external_skipped: int
+
+
+def slack_m(step_s: float) -> float:
+    return _SLACK_M + _HARDEST_M_S2 * step_s**2
 
 
 def told_noises(process_noise: Sequence[float], **sensors: float) -> Records:
@@ -115,13 +122,13 @@ def follow_told(
     timing: Timing,
     noises: Records,
     progress: Records | None = None,
-    skips_wild: bool = False,
+    slack_m: float = math.inf,
 ) -> Records:
     """The estimates (rows, axes) under one known noise for each axis."""
     shape, block = arrivals.local.shape, np.zeros(1, np.int64)
     progress = Progress.zeros(len(spans), shape[1]) if progress is None else progress
     results = Results(progress, np.empty(shape, Estimate.dtype), Settled.zeros(0, shape[1]))
-    schedule = Schedule(noises[None], block, block.repeat(shape[0]), skips_wild)
+    schedule = Schedule(noises[None], block, block.repeat(shape[0]), slack_m)
     follow(arrivals, spans, timing, schedule, results)
     return results.estimates
 
@@ -159,7 +166,7 @@ def _follow_block(
     (first, stop, axis), start = rows, span.first - span.step
     block, progress = schedule.block_of[first], results.progress[span.track, axis]
     noise = schedule.noises[block, axis]
-    model = model_of(noise, timing.step_s, is_white, schedule.skips_wild)
+    model = model_of(noise, timing.step_s, is_white, schedule.slack_m)
     belief = kalman.recall(progress.belief, is_white)
     kept, again = _Filter(belief, progress.local_skipped, progress.external_skipped), 0
     if first == start or progress.block != schedule.keys[block]:
@@ -180,7 +187,7 @@ def _follow_block(
             if row == settling and len(results.settled):
                 settled = results.settled[now, axis]
                 settled.position, settled.position_var = mean.position, stated_var
-                settled.measured = _measured(state, local, external, model)
+                settled.measured, settled.measured_var = _measured(state, local, external, model)
             if row == now:
                 estimate = results.estimates[now, axis]
                 estimate.position, estimate.speed = mean.position, mean.speed
@@ -198,7 +205,7 @@ def _follow_block(
 
 
 @inlined
-def model_of(noise: Noise, step_s: float, is_white: bool, skips_wild: bool) -> Model:
+def model_of(noise: Noise, step_s: float, is_white: bool, slack_m: float) -> Model:
     own_var, other_var = noise.drift_var, noise.external_drift_var
     own_kept = math.exp(-step_s / noise.drift_time_s)
     other_kept = math.exp(-step_s / noise.external_drift_time_s)
@@ -207,7 +214,7 @@ def model_of(noise: Noise, step_s: float, is_white: bool, skips_wild: bool) -> M
         Sensor(noise.noise_var, is_white, 1.0, 0.0, noise.offset_is_local),
         Sensor(noise.external_noise_var, is_white, 0.0, 1.0, 1 - noise.offset_is_local),
         State(_UNKNOWN_VAR, _UNKNOWN_VAR, own_var, other_var, noise.offset_var),
-        skips_wild,
+        slack_m,
     )
 
 
@@ -221,7 +228,7 @@ def _heard(state: _Filter, sample: float, is_local: bool, model: Model) -> _Filt
         belief = Belief(State(sample, 0.0, 0.0, 0.0, 0.0), belief.covariance)
     miss, variance = kalman.innovation(belief, sensor, sample)
     skipped = 0
-    if model.skips_wild and miss * miss > _WILD_VARIANCES * variance + _WILD_M2:
+    if miss * miss > _WILD_VARIANCES * variance + model.slack_m**2:
         skipped = 1 + (state.local_skipped if is_local else state.external_skipped)
         if skipped > _MOST_SKIPPED:
             belief, skipped = kalman.widened(belief, _jump(state, miss**2, is_local, model)), 0
@@ -246,13 +253,18 @@ def _jump(state: _Filter, size: float, is_local: bool, model: Model) -> State:
 
 
 @inlined
-def _measured(state: _Filter, local: float, external: float, model: Model) -> float:
-    mean = state.belief.mean
+def _measured(state: _Filter, local: float, external: float, model: Model) -> tuple[float, float]:
+    mean, own_var, other_var = state.belief.mean, model.local.noise_var, model.external.noise_var
     own = local - (kalman.reading(mean, model.local) - mean.position)
     other = external - (kalman.reading(mean, model.external) - mean.position)
     has_own = not (math.isnan(own) or state.local_skipped)
     has_other = not (math.isnan(other) or state.external_skipped)
     if has_own and has_other:
-        share = model.local.noise_var / (model.local.noise_var + model.external.noise_var)
-        return own + share * (other - own)
-    return own if has_own else other if has_other else mean.position
+        share = own_var / (own_var + other_var)
+        measured, variance = own + share * (other - own), share * other_var
+    elif has_own or has_other:
+        measured, variance = (own, own_var) if has_own else (other, other_var)
+    else:
+        return mean.position, math.nan
+    drift_var = model.dynamics.local_drift_var + model.dynamics.external_drift_var
+    return measured, variance if drift_var < _SLIGHT_DRIFT * variance else math.nan

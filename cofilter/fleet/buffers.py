@@ -39,7 +39,7 @@ class Messages(NamedTuple):
 class Buffers:
     def __init__(self, design: Design, axes: int) -> None:
         self._design, self._axes = design, axes
-        self.kept = HISTORY + design.timing.max_age
+        self.kept = max(HISTORY, int(design.steps[-1])) + design.timing.max_age
         self.length, ring = self.kept + _SPARE_ROWS, int(design.waits[-1]) + 1
         self.memory = Memory(Shelf(self.length), Shelf(ring), Shelf(1), ring)
         # What is here outlasts the tracks of a vehicle, and is cleared only for the next one.

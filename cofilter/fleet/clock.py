@@ -19,7 +19,7 @@ _LAST_S = 1e8
 # A time this close below an edge is on it, so that rounding cannot move a row between blocks.
 _ROUNDING_S = 1e-4
 # A key holds the road above this many bits, and the block below.
-_BLOCK_BITS = 32
+BLOCK_BITS = 32
 
 
 class Clock(NamedTuple):
@@ -31,7 +31,7 @@ class Clock(NamedTuple):
         time_s, edges = time_s + _ROUNDING_S, _edges(self)
         last_s = max(_LONG_S, edges[-1] * self.late_growth)
         later = (np.maximum(time_s - edges[-1], 0) / last_s).astype(np.int64)
-        return (np.asarray(road, np.int64) << _BLOCK_BITS) + np.searchsorted(edges, time_s) + later
+        return (np.asarray(road, np.int64) << BLOCK_BITS) + np.searchsorted(edges, time_s) + later
 
     def blocks(self, time_s: Floats, road: Ints | int = 0) -> "Blocks":
         keys = self.keys(time_s, road)
@@ -56,7 +56,7 @@ def _edges(clock: Clock) -> Floats:
 
 
 def road_of(keys: Ints) -> Ints:
-    return keys >> _BLOCK_BITS
+    return keys >> BLOCK_BITS
 
 
 def before_each_block(

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from cofilter.filtering import fusion
 from cofilter.filtering.arrivals import Timing
 from cofilter.fleet.clock import Clock
 from cofilter.fleet.features.disagreement import Disagreement
@@ -15,10 +16,12 @@ from cofilter.fleet.features.group import FIRST_COLUMN, Group, describe_features
 from cofilter.fleet.features.habits import Habits
 from cofilter.fleet.features.history import History
 from cofilter.fleet.features.leader import Leader
-from cofilter.fleet.features.traffic import Traffic
-from cofilter.fleet.kinds import KINDS, sort_into_kinds
-from cofilter.fleet.motion import describe_motion
-from cofilter.fleet.regions import Regions
+from cofilter.fleet.features.traffic import Traffic, TrafficAround
+from cofilter.fleet.features.turning import Turning
+from cofilter.fleet.paths.step import Paths
+from cofilter.fleet.kinds import Sorting, sort_into_kinds
+from cofilter.fleet.motion import describe_motion, trend_s
+from cofilter.fleet.regions import CheckedRegions, Regions
 from cofilter.fleet.ridge import Ridge
 from cofilter.fleet.rows import Rows
 from cofilter.fleet.sensors.step import Sensors
@@ -26,8 +29,9 @@ from cofilter.fleet.step import LearningStep
 from cofilter.support.compiled import Floats, Ints
 
 Step = LearningStep | Callable[[Rows], None]
-# The features look back over this many steps at most: 2 s at 10 Hz. Older ones add nothing.
-LONGEST_WINDOW = 20
+# The features look back over this many steps and seconds at most, as older ones add nothing. A
+# line and its newer half need the shortest window.
+LONGEST_WINDOW, _WINDOW_S, _SHORTEST_WINDOW = 20, 4.0, 4
 
 
 @dataclass(frozen=True)
@@ -43,29 +47,49 @@ class Design:
     traffic: bool = False
     max_age_s: float = 0.0
     trust: str = "local"
+    road: str = "straight"
 
     # Saved sums belong to their features, so a saved fleet names the edition of its design.
     edition: ClassVar[int] = 3
     clock: ClassVar[Clock] = Clock()
-    kinds: ClassVar[int] = KINDS
-    turns: ClassVar[bool] = False
+    leader_group: ClassVar[type[Leader]] = Leader
+
+    @property
+    def turns(self) -> bool:
+        """Whether forecasts are made in the vehicle's own frame."""
+        return self.road == "any"
 
     @cached_property
     def chain(self) -> tuple[Step, ...]:
         """The steps from arrival to forecast, in order."""
-        return Sensors(), describe_motion, sort_into_kinds, describe_features, Ridge(), Regions()
+        return (
+            Sensors(),
+            describe_motion,
+            *[Paths()] * self.turns,
+            sort_into_kinds,
+            describe_features,
+            Ridge(),
+            self.regions,
+        )
 
     @cached_property
     def groups(self) -> tuple[Group, ...]:
         """A design that hears less has a leading part of these, and so can share the sums."""
-        return History(), Habits(), Disagreement(), FilterSpeed(), *self._heard_groups(Leader)
+        return (
+            History(),
+            Habits(),
+            Disagreement(),
+            FilterSpeed(),
+            *[Turning(self.lead_s)] * self.turns,
+            *self._heard_groups(),
+        )
 
-    def _heard_groups(self, leader: type[Leader]) -> list[Group]:
-        return [*map(leader, range(self.leaders)), *[self.traffic_group] * self.traffic]
+    def _heard_groups(self) -> list[Group]:
+        return [*map(self.leader_group, range(self.leaders)), *[self.traffic_group] * self.traffic]
 
     @cached_property
     def traffic_group(self) -> Traffic:
-        return Traffic()
+        return TrafficAround() if self.turns else Traffic()
 
     @cached_property
     def learners(self) -> tuple[LearningStep, ...]:
@@ -73,19 +97,31 @@ class Design:
 
     @cached_property
     def regions(self) -> Regions:
-        return next(step for step in self.chain if isinstance(step, Regions))
+        return CheckedRegions()
 
     def learner(self, name: str) -> LearningStep:
         return next(step for step in self.learners if step.name == name)
 
     @property
     def window(self) -> int:
-        return min(self.warmup, LONGEST_WINDOW)
+        return min(self.warmup, LONGEST_WINDOW, max(_SHORTEST_WINDOW, round(_WINDOW_S / self.step_s)))
+
+    @cached_property
+    def sorting(self) -> Sorting:
+        return Sorting.of(trend_s(self.window, self.step_s), self.turns)
+
+    @property
+    def slack_m(self) -> float:
+        return fusion.slack_m(self.step_s)
+
+    @property
+    def kinds(self) -> int:
+        return self.sorting.kinds
 
     @property
     def first_lesson(self) -> int:
         """The first step of a track whose forecasts are learned from."""
-        return self.warmup
+        return self.window
 
     @cached_property
     def timing(self) -> Timing:

@@ -1,40 +1,70 @@
 """The kind of state that a vehicle is in, by its own estimates. Each kind has its own region."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from cofilter.fleet.motion import sideways_speed
-from cofilter.support.compiled import Ints, kernel
+from cofilter.fleet.motion import MANOEUVRE_S, Motion, sideways_speed
+from cofilter.support.compiled import Floats, Ints, inlined, kernel
 from cofilter.support.records import Records
 
 if TYPE_CHECKING:
     from cofilter.fleet.rows import Rows
 
-# A kind is one of these four paces, and one of three degrees of moving sideways.
+# A kind is one of these paces, and a degree of moving sideways.
 _QUEUEING, _BRAKING, _SPEEDING_UP, _CRUISING = range(4)
 _PACES = 4
-KINDS = 3 * _PACES
-# These match the situations that are scored. The trend is about half the acceleration.
-_QUEUE_M_S, _TREND_M_S = 3.0, 0.25
-# The first is above the sway of a driver who keeps the lane, and the second is a lane change.
-_SWAYING_M_S, _CHANGING_LANE_M_S = 0.22, 0.5
+_QUEUE_M_S = 3.0
+
+
+class Sorting(NamedTuple):
+    """The limits between kinds. They match the situations that are scored."""
+
+    trend_s: float  # The line's newer half is this much more recent than the line.
+    # In m/s: more than a driver sways in a lane, a lane change, and a brisk one. On any road they
+    # are in rad/s: a bend, a turn, and a tight one.
+    sideways: Floats
+    change_m_s2: float = 0.4
+    # The acceleration over the last seconds is steadier than the trend's, and has this share.
+    steady_share: float = 0.5
+
+    @classmethod
+    def of(cls, trend_s: float, turns: bool) -> "Sorting":
+        return cls(trend_s, np.array([0.03, 0.08, 0.2] if turns else [0.22, 0.5, 0.9]))
+
+    @property
+    def kinds(self) -> int:
+        return _PACES * (1 + len(self.sideways))
+
+    def is_calm(self) -> np.ndarray:
+        """For each kind, whether the vehicle neither changes its speed nor clearly turns."""
+        sideways, pace = np.divmod(np.arange(self.kinds), _PACES)
+        return (sideways == 0) & np.isin(pace, (_QUEUEING, _CRUISING))
 
 
 def sort_into_kinds(rows: "Rows") -> None:
-    _sort(rows.spans, rows.motion, rows.kinds)
+    _sort(rows.spans, rows.motion, rows.design.sorting, rows.design.turns, rows.kinds)
 
 
 @kernel
-def _sort(spans: Records, motion: Records, kinds: Ints) -> None:
+def _sort(spans: Records, motion: Records, limits: Sorting, turns: bool, kinds: Ints) -> None:
     for span in spans:
         for out in range(span.out, span.out + span.stop - span.first):
-            along = motion[out, -1]
-            trend = (along.recent_speed - along.line_speed) * np.sign(along.speed)
+            across, along = motion[out, 0], motion[out, -1]
+            change = _acceleration(along, limits) * np.sign(along.speed)
             if abs(along.speed) < _QUEUE_M_S:
-                pace = _QUEUEING
+                kinds[out] = _QUEUEING
             else:
-                pace = _CRUISING if abs(trend) <= _TREND_M_S else _BRAKING + (trend > 0)
-            sideways = abs(sideways_speed(motion[out, 0])) if motion.shape[1] > 1 else 0.0
-            kinds[out] = pace + _PACES * (sideways > _SWAYING_M_S)
-            kinds[out] += _PACES * (sideways > _CHANGING_LANE_M_S)
+                kinds[out] = _CRUISING if abs(change) <= limits.change_m_s2 else _BRAKING + (change > 0)
+            sideways = sideways_speed(across) if motion.shape[1] > 1 else 0.0
+            if turns:
+                sideways = _acceleration(across, limits) / max(along.line_speed, _QUEUE_M_S)
+            for limit in limits.sideways:
+                kinds[out] += _PACES * (abs(sideways) > limit)
+
+
+@inlined
+def _acceleration(motion: Motion, limits: Sorting) -> float:
+    prompt = (motion.recent_speed - motion.line_speed) / limits.trend_s
+    steady = -motion.mean_speed_3s / MANOEUVRE_S
+    return prompt + limits.steady_share * (steady - prompt)

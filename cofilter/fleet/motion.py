@@ -1,10 +1,12 @@
 """A vehicle's recent motion in a few numbers, which the features and the regions share."""
 
 import math
+from functools import cache
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from cofilter.fleet.heading import turn_to_heading
 from cofilter.support.compiled import Floats, inlined, kernel
 from cofilter.support.records import Record, Records
 
@@ -17,7 +19,7 @@ _LINE_S, _FEWEST_LINE_STEPS = 2.0, 4
 # A lane change takes about 5 s, and a driver keeps a lane for longer than 20 s.
 _CENTRE_S, _LANE_S = 5.0, 20.0
 # Speeds are also averaged over a manoeuvre, and over a part of a wave of congestion.
-_MANOEUVRE_S, _WAVE_S = 3.0, 10.0
+MANOEUVRE_S, _WAVE_S = 3.0, 10.0
 # The direction of travel is clear after more than a sensor's error, unless the vehicle backs up.
 _CLEAR_M, _BACKING_M_S = 3.0, 1.0
 
@@ -55,6 +57,8 @@ class Window(NamedTuple):
 
 def describe_motion(rows: "Rows") -> None:
     summarize(rows)
+    if rows.design.turns:
+        turn_to_heading(rows)
     continue_straight(rows.spans, rows.motion, rows.design.lead_s, rows.base_moves)
 
 
@@ -74,7 +78,7 @@ def _summarize(
     motions: Records,  # (outputs, axes) of Motion
 ) -> None:
     dt = window.step_s
-    line = min(window.steps, max(_FEWEST_LINE_STEPS, round(_LINE_S / dt)))
+    line = _line_steps(window.steps, dt)
     for span in spans:
         for axis in range(estimates.shape[1]):
             past, mean = estimates[:, axis], averages[span.track, axis]
@@ -94,7 +98,7 @@ def _summarize(
                 speed = _line(past, row, line, dt)[1]
                 motion.line_position, motion.recent_speed = _line(past, row, line // 2, dt)
                 seen = 1 / (step - window.steps + 1)
-                mean.speed_3s += (speed - mean.speed_3s) * max(seen, min(1.0, dt / _MANOEUVRE_S))
+                mean.speed_3s += (speed - mean.speed_3s) * max(seen, min(1.0, dt / MANOEUVRE_S))
                 mean.speed_10s += (speed - mean.speed_10s) * max(seen, min(1.0, dt / _WAVE_S))
                 motion.line_speed = speed
                 motion.mean_speed_3s = mean.speed_3s - speed
@@ -104,6 +108,18 @@ def _summarize(
                 side = math.copysign(1.0, now - mean.start)
                 is_clear = abs(now - mean.start) > _CLEAR_M and side * speed > -_BACKING_M_S
                 motion.direction = side if is_clear and axis == estimates.shape[1] - 1 else 0.0
+
+
+@kernel
+def _line_steps(window: int, step_s: float) -> int:
+    return min(window, max(_FEWEST_LINE_STEPS, round(_LINE_S / step_s)))
+
+
+@cache
+def trend_s(window: int, step_s: float) -> float:
+    """The time between the middles of the line and of its newer half."""
+    steps = _line_steps(window, step_s)
+    return 0.5 * (steps - steps // 2) * step_s
 
 
 @inlined

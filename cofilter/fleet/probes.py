@@ -23,7 +23,7 @@ class Probe(Record):
     """The middle of the last second, on the first and the last axis: x and y."""
 
     row: int
-    track: int
+    track: int  # No other track of the road has this number while the report counts.
     tick: int  # It was taken at this step of the road.
     arrival: int  # Its report reaches the others at this step.
     weight: float  # It is 1, or 0 where the probe failed for want of samples.
@@ -34,9 +34,11 @@ class Probe(Record):
     x_acceleration: float
     y_acceleration: float
     earlier_y: float  # This is the middle of the second before.
-    # A feature group that hears traffic may note these two. See `Traffic.prepare`.
+    # A feature group that hears traffic notes what it needs of these. See `Traffic.prepare`.
     direction: float
     passed_m: float
+    east: float
+    north: float
 
 
 class Pace(NamedTuple):

@@ -13,7 +13,7 @@ from scipy.special import chdtr
 from cofilter.fleet.rows import Rows
 from cofilter.fleet.step import Arrays, LearningStep
 from cofilter.support.compiled import Floats, Ints, inlined, kernel
-from cofilter.support.records import Records
+from cofilter.support.records import Record, Records
 
 if TYPE_CHECKING:
     from cofilter.fleet.design import Design
@@ -23,6 +23,12 @@ LEVEL = 0.9
 BINS, LARGEST_SCORE = 100, 8.0
 # The scores of all kinds start as this many Gaussian ones, and a kind's as this many of those.
 _PRIOR_SCORES, _PRIOR_OF_A_KIND = 100, 60
+# A manoeuvre is noticed late, so its first seconds pass for calm driving and miss more often. To
+# hold 9 in 10 of a whole manoeuvre, the part that is noticed must hold more.
+_CALM_LEVEL, _MANOEUVRE_LEVEL = 0.895, 0.925
+# A check counts half after about this many forecasts, if it is free of noise. It may change the
+# scores' mean square by these factors at most.
+_CHECKS_TO_TRUST, _RATIO_RANGE = 100, (0.3, 3.0)
 
 
 class Regions(LearningStep):
@@ -49,13 +55,51 @@ class Regions(LearningStep):
         return rows.spreads
 
 
-def radii(counts: Floats, axes: int) -> Floats:
+class CheckedRegions(Regions):
+    """A draw rests on the filter's model of motion, so it errs where the fleet beats that model or
+    a vehicle defies it. The measured position does not, and white noise adds a known amount to
+    its squared miss. So each radius is scaled to give the scores the mean square that is left.
+    """
+
+    kept_per_block = 0.65
+
+    def empty(self, design: "Design", axes: int) -> Arrays:
+        checks = np.zeros((len(design.steps), design.kinds, Check.width()))
+        return super().empty(design, axes) | {"checks": checks}
+
+    def learn(self, rows: Rows, sums: Arrays) -> None:
+        super().learn(rows, sums)
+        made, moves = _Made(rows.moves, rows.spreads, rows.kinds), (rows.drawn_moves, rows.measured_moves)
+        _check(rows.lessons, moves, rows.settled, made, Check.of(sums["checks"]))
+
+    def solve(self, design: "Design", axes: int, before: Arrays) -> Arrays:
+        sums = Check.of(before["checks"])
+        # The difference of two squares is noisy, so the ratio starts at 1 and a rare kind's at that
+        # of all kinds, each with a weight that grows with the noise.
+        weight = _CHECKS_TO_TRUST * (1 + sums["noise"] / np.maximum(sums["drawn"], 1)) ** 2
+        left, drawn = sums["measured"] - sums["noise"], sums["drawn"]
+        pooled = (left.sum(-1) + weight.mean(-1)) / (drawn.sum(-1) + weight.mean(-1))
+        ratio = np.clip((left + weight * pooled[..., None]) / (drawn + weight), *_RATIO_RANGE)
+        levels = np.where(design.sorting.is_calm(), _CALM_LEVEL, _MANOEUVRE_LEVEL)
+        edge = LARGEST_SCORE / self.bins
+        return {"radii": np.ceil(radii(before["scores"], axes, levels[:, None]) * ratio**0.5 / edge - 0.5) * edge}
+
+
+class Check(Record):
+    """Sums of squared scores, over the forecasts whose target's noise is known."""
+
+    drawn: float
+    measured: float
+    noise: float  # This is the part of `measured` that the sensors' noise explains.
+
+
+def radii(counts: Floats, axes: int, levels: Floats | float = LEVEL) -> Floats:
     """From histograms (..., kinds, bins). Without scores, the radius is the Gaussian one."""
     edges = LARGEST_SCORE / counts.shape[-1] * np.arange(1, counts.shape[-1] + 1)
     own = np.cumsum(counts, axis=-1)
     pooled = own.sum(axis=-2, keepdims=True) + _PRIOR_SCORES * chdtr(axes, edges**2)
     below = pooled if counts.shape[-2] == 1 else own + _PRIOR_OF_A_KIND * pooled / pooled[..., -1:]
-    return edges[np.abs(below - LEVEL * below[..., -1:]).argmin(axis=-1)]
+    return edges[np.abs(below - levels * below[..., -1:]).argmin(axis=-1)]
 
 
 class _Made(NamedTuple):
@@ -81,6 +125,27 @@ def _count_scores(lessons: Records, true_moves: Floats, made: _Made, counts: Flo
                 miss = made.moves[out, h, axis] - true_moves[axis, np.uint64(lesson.place + i)]
                 square += (miss / made.spreads[out, h, axis]) ** 2
             into[np.uint64(made.kinds[out]), np.uint64(bin_of(square, counts.shape[-1]))] += 1
+
+
+@kernel
+def _check(
+    lessons: Records, moves: tuple[Floats, Floats], settled: Records, made: _Made, sums: Records
+) -> None:
+    for lesson in lessons:
+        h, into = lesson.horizon, sums[lesson.block, lesson.horizon]
+        for i in range(lesson.count):
+            out, place = np.uint64(lesson.out + i), np.uint64(lesson.place + i)
+            drawn = measured = noise = 0.0
+            for axis in range(settled.shape[1]):
+                per_var, move = 1 / made.spreads[out, h, axis] ** 2, made.moves[out, h, axis]
+                drawn += per_var * (move - moves[0][axis, place]) ** 2
+                measured += per_var * (move - moves[1][axis, place]) ** 2
+                noise += per_var * settled[np.uint64(lesson.known_at + i), axis].measured_var
+            if drawn < LARGEST_SCORE**2 and not math.isnan(noise):
+                total = into[np.uint64(made.kinds[out])]
+                total.drawn += drawn
+                total.measured += measured
+                total.noise += noise
 
 
 @kernel

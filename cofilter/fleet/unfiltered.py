@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from cofilter.fleet import spreads
-from cofilter.fleet.design import Design, Step
+from cofilter.fleet.design import LONGEST_WINDOW, Design, Step
 from cofilter.fleet.features.disagreement import Disagreement
 from cofilter.fleet.features.group import Group, describe_features
 from cofilter.fleet.features.habits import Across, Habits
@@ -75,7 +75,7 @@ class _ExternalDisagreement(Disagreement):
 
 
 class _TrustedLeader(Leader):
-    is_wary = False
+    is_wary = sees_cut_ins = False
 
 
 class _PlainRidge(Ridge):
@@ -97,7 +97,7 @@ class _PlainRidge(Ridge):
 
     def apply(self, rows: Rows, fitted: Arrays) -> None:
         super().apply(rows, fitted)
-        spreads.apply(rows, fitted["own_spreads"], _PlainRegions().spreads(rows))
+        spreads.apply(rows, fitted["own_spreads"], rows.design.regions.spreads(rows))
 
 
 class _PlainRegions(Regions):
@@ -111,16 +111,32 @@ class _PlainRegions(Regions):
 
 @dataclass(frozen=True)
 class UnfilteredDesign(Design):
-    kinds: ClassVar[int] = 1
+    leader_group: ClassVar[type[Leader]] = _TrustedLeader
+
+    @property
+    def kinds(self) -> int:
+        return 1
+
+    @property
+    def window(self) -> int:
+        return min(self.warmup, LONGEST_WINDOW)
+
+    @property
+    def first_lesson(self) -> int:
+        return self.warmup
+
+    @cached_property
+    def regions(self) -> Regions:
+        return _PlainRegions()
 
     @cached_property
     def chain(self) -> tuple[Step, ...]:
-        return take_as_true, describe_features, _PlainRidge(), _PlainRegions()
+        return take_as_true, describe_features, _PlainRidge(), self.regions
 
     @cached_property
     def groups(self) -> tuple[Group, ...]:
         external = [] if self.delay is None else [_ExternalDisagreement()]
-        return History(), _PlainHabits(), *external, *self._heard_groups(_TrustedLeader)
+        return History(), _PlainHabits(), *external, *self._heard_groups()
 
     @cached_property
     def waits(self) -> Ints:

@@ -39,7 +39,8 @@ class Window(Record):
     acceleration: float
 
 
-WINDOWS = 2 * len(WINDOWS_S)
+NAMES = tuple(f"{lanes}_{seconds:g}s" for lanes in ("traffic", "lane") for seconds in WINDOWS_S)
+WINDOWS = len(NAMES)
 
 
 class Course(Record):
@@ -179,12 +180,24 @@ def _pool(report: Probe, given: _Listening, cells: Cells) -> None:
 
 
 @inlined
+def reach_m(speed: float) -> float:
+    """How far ahead the last window of a vehicle with this speed ends."""
+    centre = _CAR_M + (speed + WAVE_M_S) * WINDOWS_S[-1]
+    return min(_FARTHEST_M, centre + _REACH_M + _REACH_SHARE * centre)
+
+
+@inlined
+def nearness(distance: float, speed: float, window: int) -> float:
+    """The weight in one window of a report that lies this far ahead in u."""
+    centre = _CAR_M + (speed + WAVE_M_S) * WINDOWS_S[window]
+    return max(0.0, 1 - ((distance - centre) / (_REACH_M + _REACH_SHARE * centre)) ** 2) ** 2
+
+
+@inlined
 def _read(probe: Probe, tick: int, given: _Listening, cells: Cells, windows: Records) -> None:
-    u, closing = _u(probe, given.pace), max(probe.direction * probe.y_speed, 0.0) + WAVE_M_S
-    last_centre = _CAR_M + closing * WINDOWS_S[-1]
-    reach = min(_FARTHEST_M, last_centre + _REACH_M + _REACH_SHARE * last_centre)
+    u, speed = _u(probe, given.pace), max(probe.direction * probe.y_speed, 0.0)
     first = math.floor(probe.passed_m / _CELL_M) + 1
-    for along in range(first, math.floor((u + reach) / _CELL_M) + 1):
+    for along in range(first, math.floor((u + reach_m(speed)) / _CELL_M) + 1):
         for strip, share in _strips(probe):
             place = place_of(cells.keys, _key(probe.direction, along, strip))
             if cells.keys[place] == 0:
@@ -193,10 +206,9 @@ def _read(probe: Probe, tick: int, given: _Listening, cells: Cells, windows: Rec
                 continue
             cell, first_window = cells.sums[place], len(WINDOWS_S) * (strip != _ALL_LANES)
             left = share * _left(given, tick - cell.tick)
-            for number, seconds in enumerate(WINDOWS_S):
-                centre = _CAR_M + closing * seconds
-                off = ((along + 0.5) * _CELL_M - u - centre) / (_REACH_M + _REACH_SHARE * centre)
-                weight, window = left * max(0.0, 1 - off**2) ** 2, windows[first_window + number]
+            for number in range(len(WINDOWS_S)):
+                weight = left * nearness((along + 0.5) * _CELL_M - u, speed, number)
+                window = windows[first_window + number]
                 window.share += weight * cell.count
                 window.speed += weight * cell.speeds
                 window.acceleration += weight * cell.accelerations

@@ -31,6 +31,7 @@ class Regions(NamedTuple):
     """
 
     semi_axes: np.ndarray  # (horizons, 2, rows)
+    headings: np.ndarray = np.zeros((2, 0))  # (2, rows): of the second axis, unless that is y
     cells: np.ndarray | None = None  # (cells,): their numbers
     cell_of_row: np.ndarray | None = None  # (rows,): places among those
 

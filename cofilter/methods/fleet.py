@@ -157,7 +157,7 @@ class Fleet(Engine):
                 cells = (rows.blocks.keys[:, None] * len(kinds) + kinds).ravel()
                 of_row = rows.blocks.of_row * len(kinds) + rows.kinds
                 spreads = rows.design.regions.spreads(rows)
-                regions = Regions(_by_horizon(spreads), cells=cells, cell_of_row=of_row)
+                regions = Regions(_by_horizon(spreads), rows.headings.T.copy(), cells, of_row)
                 yield Made(chunk, variant, _by_horizon(rows.positions), regions)
             for variant, pool in zip(group, pools, strict=True):
                 write_arrays(self._sums_file(variant, step, scene.partition), pool.learned)
@@ -165,7 +165,7 @@ class Fleet(Engine):
     def replay(self, scene: Scene) -> Iterator[Made]:
         for group in self._groups:
             for chunk, variant, rows in self._driven(group, scene, self._pools(group, scene, "")):
-                regions = Regions(_by_horizon(rows.semi_axes))
+                regions = Regions(_by_horizon(rows.semi_axes), rows.headings.T.copy())
                 yield Made(chunk, variant, _by_horizon(rows.positions), regions)
 
     def finish(self, variant: Variant) -> Findings:
@@ -203,6 +203,7 @@ class Fleet(Engine):
             plan.settings.warmup,
             traffic="traffic" in hears,
             max_age_s=plan.settings.max_age_s if hears else 0.0,
+            road=plan.store.road,
         )
 
     @cached_property

@@ -28,7 +28,7 @@ def _chosen(store: TrackStore, warmup: int) -> list[str]:
     """A fixed, scattered choice of tracks, and the longest so that every horizon has a target."""
     usable = long_enough(store.index, warmup).sort_values(["rows", "track_id"])
     scattered = sorted(usable.track_id, key=lambda name: hashlib.sha256(name.encode()).digest())
-    return [*scattered[:_TRACKS], usable.track_id.iloc[-1]]
+    return [usable.track_id.iloc[-1], *scattered[:_TRACKS]]
 
 
 def keep_sample(plan: Plan, partition: int, signals: Signals) -> None:
@@ -40,8 +40,12 @@ def keep_sample(plan: Plan, partition: int, signals: Signals) -> None:
     most += plan.settings.warmup + plan.horizon_steps[-1]
     lengths = np.minimum(tracks["rows"].to_numpy(), most)
     rows = spans(tracks.offset, lengths)
-    truth = plan.store.positions(partition).T[rows]
-    arrays = {"lengths": lengths, "truth": truth, **vars(signals.rows(rows))}
+    truth, signals = plan.store.positions(partition).T[rows], signals.rows(rows)
+    if plan.store.road == "any":  # Baselines work along each recording's commonest line.
+        turns = plan.store.turns[tracks.index].repeat(lengths, axis=0)
+        truth, signals = np.einsum("rab,rb->ra", turns, truth), signals.turned(turns)
+    arrays = {"lengths": lengths, "truth": truth, **vars(signals)}
+    arrays["ranks"] = np.array([chosen.index(name) for name in tracks.track_id], np.int64)
     write_arrays(plan.file("samples", partition), arrays)
 
 
@@ -52,12 +56,26 @@ class Sample:
     truth: Floats  # (rows, 2)
     done: Ints  # each row's step
     left: Ints  # the rows from it to its track's end
+    ranks: Ints  # each track's place in the choice
 
     @classmethod
     def load(cls, plan: Plan, delay: int | None, timing: Timing) -> "Sample":
         parts = [read_arrays(plan.file("samples", p))[0] for p in plan.store.partitions]
         sample = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-        truth, lengths = sample.pop("truth"), sample.pop("lengths")
+        truth, lengths, ranks = (sample.pop(name) for name in ("truth", "lengths", "ranks"))
         bounds, done = np.cumsum([0, *lengths]), spans(0, lengths)
         arrivals = Signals(**sample).arrivals(bounds, delay, timing)
-        return cls(arrivals, whole_tracks(bounds), truth, done, np.repeat(lengths, lengths) - done)
+        return cls(arrivals, whole_tracks(bounds), truth, done, np.repeat(lengths, lengths) - done, ranks)
+
+    def first(self, rows: int) -> "Sample":
+        """The longest track, and others in the order of their choice up to about this many rows."""
+        order = np.argsort(self.ranks)
+        lengths = (self.spans["stop"] - self.spans["first"])[order]
+        kept = np.cumsum(lengths) - lengths < rows
+        own = spans(self.spans["first"][order[kept]], lengths[kept])
+        return Sample(
+            Arrivals(*(values[own] for values in self.arrivals)),
+            whole_tracks(np.cumsum([0, *lengths[kept]])),
+            *(values[own] for values in (self.truth, self.done, self.left)),
+            self.ranks[order[kept]],
+        )

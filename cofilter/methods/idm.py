@@ -1,6 +1,8 @@
 """A baseline that also hears the leader: the Intelligent Driver Model, tuned in hindsight."""
 
+import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -11,6 +13,7 @@ from cofilter.fleet.step import Arrays
 from cofilter.methods import kalman
 from cofilter.methods.hindsight import Sample
 from cofilter.predictors.car_following import Driver, leader_motion, roll
+from cofilter.support.compiled import Floats, kernel
 from cofilter.support.records import Records
 
 # The search starts from a textbook driver, and its bounds are far outside what drivers do.
@@ -26,38 +29,49 @@ _SUMMARY = "the Intelligent Driver Model behind the leader, tuned in hindsight"
 IDM = replace(kalman.KALMAN.varied("idm", _SUMMARY, "#AA4499", ("leaders",), rank=61), family="idm")
 
 
+class States(NamedTuple):
+    """Filtered positions and speeds along a line: the road, or on any road, that to the leader."""
+
+    own: Floats  # (2, rows), like the next two
+    leader: Floats
+    line: Floats
+
+
 class Idm(kalman.Kalman):
-    """It is the tuned Kalman filter across the road, and wherever no leader is heard."""
+    """It is the tuned Kalman filter across that line, and wherever no leader is heard."""
 
     methods = (IDM,)
 
-    def states(
-        self, variant: Variant, fitted: Arrays, arrivals: Arrivals, spans: Records
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The filtered position and speed of the vehicle, and of its leader: each (2, rows)."""
-        density = fitted["process_noise"][-1, 1]
-        own, noise = (
-            self.estimates(variant, density, arrivals.axis(1), spans),
-            self.noises(variant, [density]),
-        )
+    def states(self, variant: Variant, fitted: Arrays, arrivals: Arrivals, spans: Records) -> States:
+        densities = fitted["process_noise"][-1]
+        noise = self.noises(variant, [densities[-arrivals.leaders.shape[-1] :].mean()])
         noise["offset_var"] = 0
-        leader = leader_motion(arrivals, spans, self.timing(variant), noise)
-        return np.stack([own["position"], own["speed"]]), leader[-1]
+        ahead = leader_motion(arrivals, spans, self.timing(variant), noise)
+        own = np.empty(ahead.shape)
+        for axis in range(-len(ahead), 0):
+            found = self.estimates(variant, densities[axis], arrivals.axis(axis), spans)
+            own[axis] = found["position"], found["speed"]
+        if len(ahead) == 1:
+            return States(own[0], ahead[0], np.tile([[0.0], [1.0]], len(arrivals.local)))
+        apart = ahead[:, 0] - own[:, 0]
+        towards = apart / np.maximum(np.hypot(*apart), np.finfo(float).eps)
+        own, ahead = ((towards[:, None] * both).sum(axis=0) for both in (own, ahead))
+        return States(own, ahead, towards)
 
     def tuned(self, variant: Variant, sample: Sample) -> Arrays:
         """One driver for all horizons. Each horizon then takes its best share of the change that
         the driver makes to the Kalman filter's forecast.
         """
         fitted, steps = super().tuned(variant, sample), np.array(self.plan.horizon_steps)
-        own, leader = self.states(variant, fitted, sample.arrivals, sample.spans)
-        led = np.flatnonzero(np.isfinite(leader[0]) & (sample.done >= self.plan.settings.warmup))
-        # Chosen by step rather than by place, so that the partitioning does not matter.
-        rows = led[sample.done[led] % max(1, len(led) // _ORIGINS) == 0]
-        own, leader = own.take(rows, axis=1), leader.take(rows, axis=1)
+        states = self.states(variant, fitted, sample.arrivals, sample.spans)
+        is_led = np.isfinite(states.leader[0]) & (sample.done >= self.plan.settings.warmup)
+        # Rows are chosen by step rather than by place, so that the partitioning does not matter.
+        rows = np.flatnonzero(is_led & (sample.done % max(1, is_led.sum() // _ORIGINS) == 0))
+        own, leader, line = (values.take(rows, axis=1) for values in states)
         scored = sample.left[rows] > steps[:, None]
-        targets = sample.truth[np.where(scored, rows + steps[:, None], 0), 1]
-        plain = super().positions(variant, fitted, sample.arrivals, sample.spans)[:, 1, rows]
-        plain = (plain - targets) * scored
+        targets = (sample.truth[np.where(scored, rows + steps[:, None], 0)] * line.T).sum(axis=-1)
+        plain = super().positions(variant, fitted, sample.arrivals, sample.spans)[..., rows]
+        plain = ((plain * line).sum(axis=1) - targets) * scored
         size = np.linalg.norm(plain, axis=1, keepdims=True) + 1e-9
 
         def misses(logs: np.ndarray) -> np.ndarray:
@@ -74,19 +88,29 @@ class Idm(kalman.Kalman):
             )
             logs = found.x.round(3)
         change = misses(logs) - plain
-        share = np.clip(
-            -(change * plain).sum(axis=1) / ((change**2).sum(axis=1) + 1e-12), 0, _LARGEST_SHARE
-        )
+        share = -(change * plain).sum(axis=1) / ((change**2).sum(axis=1) + 1e-12)
+        share = np.clip(share, 0, _LARGEST_SHARE)
         return fitted | {"driver": np.exp(logs).round(3), "share": share.round(3)}
 
     def positions(
         self, variant: Variant, fitted: Arrays, arrivals: Arrivals, spans: Records
     ) -> np.ndarray:
         out = super().positions(variant, fitted, arrivals, spans)
-        states = self.states(variant, fitted, arrivals, spans)
-        change = roll(*states, self.plan.lead_s, Driver(*fitted["driver"])) - out[:, 1]
-        out[:, 1] += fitted["share"][:, None] * np.where(np.isnan(change), 0, change)
+        own, leader, line = self.states(variant, fitted, arrivals, spans)
+        rolled = roll(own, leader, self.plan.lead_s, Driver(*fitted["driver"]))
+        _blend(rolled, line, fitted["share"], out)
         return out
+
+
+@kernel
+def _blend(rolled: Floats, line: Floats, shares: Floats, out: Floats) -> None:
+    """Move each forecast along the line, by its horizon's share of the way to the driver's."""
+    for h in range(len(out)):
+        for row in range(out.shape[2]):
+            change = rolled[h, row] - out[h, 0, row] * line[0, row] - out[h, 1, row] * line[1, row]
+            if not math.isnan(change):
+                out[h, 0, row] += shares[h] * change * line[0, row]
+                out[h, 1, row] += shares[h] * change * line[1, row]
 
 
 ENGINE = Idm

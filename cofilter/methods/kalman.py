@@ -120,11 +120,18 @@ class Kalman(Engine):
         return read_arrays(self.plan.file("fitted", variant.name))[0]
 
     def forecasts(self, scene: Scene) -> Iterator[Made]:
-        for variant in self.variants:
-            fitted = self.fitted(variant)
-            for chunk in scene.chunks():
-                arrivals = chunk.arrivals(variant.delay, self.plan.settings.max_age_s)
-                yield Made(chunk, variant, self.positions(variant, fitted, arrivals, chunk.spans))
+        fitted, store = {variant: self.fitted(variant) for variant in self.variants}, self.plan.store
+        for chunk in scene.chunks():
+            # Each axis has its own tuning, which is worth most along the commonest line.
+            is_turned = store.road == "any"
+            turns = store.turns[chunk.tracks.index].repeat(np.diff(chunk.bounds) * is_turned, axis=0)
+            on_road = chunk.turned(turns) if is_turned else chunk
+            for variant in self.variants:
+                arrivals = on_road.arrivals(variant.delay, self.plan.settings.max_age_s)
+                made = self.positions(variant, fitted[variant], arrivals, chunk.spans)
+                if is_turned:
+                    made = np.ascontiguousarray(turns[:, 0].T * made[:, :1] + turns[:, 1].T * made[:, 1:])
+                yield Made(chunk, variant, made)
 
     def positions(
         self, variant: Variant, fitted: Arrays, arrivals: Arrivals, spans: Records

@@ -1,7 +1,7 @@
 """Some tracks of one partition, as a method gets them: with what has arrived, and no truth."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -70,6 +70,10 @@ class Scene:
     def rows(self) -> Ints:
         """Where its rows lie in its partition."""
         return spans(self.tracks.offset, np.diff(self.bounds))
+
+    def turned(self, turns: Floats) -> "Scene":
+        """On other axes, with a matrix for each row."""
+        return replace(self, _signals=self._signals.turned(turns))
 
     def only(self, places: Ints) -> "Scene":
         """The scene of the tracks at these places."""

@@ -1,6 +1,7 @@
 """Saved fleets of any format. Old sums belong to old features, so each format keeps its design."""
 
 from dataclasses import dataclass, fields
+from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -8,7 +9,10 @@ import numpy as np
 
 from cofilter.errors import InputError
 from cofilter.fleet.clock import Clock
-from cofilter.fleet.design import Design
+from cofilter.fleet.design import LONGEST_WINDOW, Design
+from cofilter.fleet.kinds import Sorting
+from cofilter.fleet.regions import Regions
+from cofilter.fleet.features.leader import Leader
 from cofilter.fleet.knowledge import Knowledge, Model
 from cofilter.fleet.sensors.moments import BEND_LAGS
 from cofilter.fleet.step import Arrays
@@ -22,9 +26,34 @@ class Format1Design(UnfilteredDesign):
     clock: ClassVar[Clock] = Clock(shortest_s=5.0, late_growth=0.0)
 
 
+class _Format2Leader(Leader):
+    sees_cut_ins = False
+
+
 @dataclass(frozen=True)
 class Format2Design(Design):
+    leader_group: ClassVar[type[Leader]] = _Format2Leader
     edition: ClassVar[int] = 2
+
+    @property
+    def window(self) -> int:
+        return min(self.warmup, LONGEST_WINDOW)
+
+    @property
+    def first_lesson(self) -> int:
+        return self.warmup
+
+    @property
+    def slack_m(self) -> float:
+        return 1.0
+
+    @cached_property
+    def sorting(self) -> Sorting:
+        return Sorting(1.0, np.array([0.22, 0.5]), change_m_s2=0.25, steady_share=0.0)
+
+    @cached_property
+    def regions(self) -> Regions:
+        return Regions()
 
 
 _EDITIONS = {kind.edition: kind for kind in (Format1Design, Format2Design, Design)}

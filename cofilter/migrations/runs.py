@@ -18,7 +18,7 @@ def upgraded(about: dict[str, Any]) -> dict[str, Any]:
     """A run's description, with every key that today's runs have."""
     if "methods" not in about:
         about = _from_format_1(about) | about
-    return {"conventions": {}} | about
+    return {"conventions": {}, "road": "straight"} | about
 
 
 def _from_format_1(about: dict[str, Any]) -> dict[str, Any]:

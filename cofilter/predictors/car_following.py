@@ -67,7 +67,7 @@ def _follow_axis(
     axis: int,
     motion: Floats,
 ) -> None:
-    model = model_of(noise, timing.step_s, is_white, False)
+    model = model_of(noise, timing.step_s, is_white, math.inf)
     kept = Contact(0, 0.0, False, False), kalman.independent(0.0, model.start_vars)
     for now in range(span.first, span.stop):
         contact, belief = kept

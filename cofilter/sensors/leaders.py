@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from cofilter.sensors.nearest import nearest_ahead
 from cofilter.support.ragged import spans
 from cofilter.tracks import ngsim
+from cofilter.tracks.bearings import bearings
 from cofilter.tracks.store import TrackStore
 
-_COLUMNS = ["y_m", "preceding", "space_headway_m"]
+_COLUMNS = ["x_m", "y_m", "preceding", "space_headway_m"]
 _NORTH, _SOUTH = 2, 4
 _VEHICLE_0 = -(2**40)
 # A headway that changes faster than this, plus a metre, is another vehicle's.
@@ -21,7 +23,7 @@ _FASTEST_CLOSING_M_S = 15.0
 
 @dataclass
 class Ahead:
-    positions: np.ndarray  # (rows, L), longitudinal; NaN without a leader
+    positions: np.ndarray  # (rows, L, coordinates); NaN without one. A straight road has y alone.
     senders: np.ndarray  # (rows, L); 0 without a leader
     named: bool  # whether senders are vehicles' ids, rather than numbers within each track
 
@@ -33,50 +35,72 @@ def as_sender(store: TrackStore, keys: Any) -> Any:
 
 
 def vehicles_ahead(store: TrackStore, partition: int, count: int) -> Ahead:
-    """From the leader's own track if the data hold it, else from the headway.
-
-    The chain goes on only through vehicles whose tracks are there.
+    """From the leader's own track if the data hold it, else from the headway. The chain goes on
+    only through vehicles whose tracks are there. Data that tell of no leader are searched.
     """
+    axes = slice(0 if store.road == "any" else 1, 2)
+    tracks = store.tracks_in(partition)
+    owner = np.repeat(tracks.index.to_numpy(), tracks["rows"])
+    ahead = _told(store, partition, count) if tells_of_leaders(store) else _found(store, partition, count)
+    if store.road != "any":
+        ahead.positions[~store.straight[owner]] = np.nan
+    ahead.positions = ahead.positions[..., axes]
+    ahead.senders[np.isnan(ahead.positions[..., -1])] = 0
+    return ahead
+
+
+@lru_cache(maxsize=1)
+def tells_of_leaders(store: TrackStore) -> bool:
+    parts = (store.read(partition, _COLUMNS) for partition in store.partitions)
+    return any(column.any() for rows in parts for column in _road_columns(store, rows)[1:])
+
+
+def _found(store: TrackStore, partition: int, count: int) -> Ahead:
+    positions, tracks = nearest_ahead(store, partition, count)
+    keys = store.index.key.to_numpy()[tracks]
+    return Ahead(positions, np.where(keys == 0, _VEHICLE_0, keys), named=True)
+
+
+def _told(store: TrackStore, partition: int, count: int) -> Ahead:
     tracks = store.tracks_in(partition)
     rows = store.read(partition, [*_COLUMNS, "time_s", "direction"])
     owner = np.repeat(tracks.index.to_numpy(), tracks["rows"])
-    y, preceding, headway = _road_columns(store, rows)
-    heading = _heading(tracks, rows, y)
+    place, preceding, headway = _road_columns(store, rows)
+    heading = _heading(store, tracks, rows, place)
     finder = _finder(store) if "preceding" in rows.column_names else None
-    ahead = Ahead(
-        np.full((len(y), count), np.nan), np.zeros((len(y), count), dtype=np.int64), bool(finder)
-    )
-    for rank in range(count):
-        reckoned = np.where(headway > 0, y + heading * headway, np.nan)
+    shape = (len(place), count)
+    ahead = Ahead(np.full((*shape, 2), np.nan), np.zeros(shape, dtype=np.int64), bool(finder))
+    for rank in range(count if finder else 1):
+        reckoned = place + heading * np.where(headway > 0, headway, np.nan)[:, None]
         senders = preceding if finder else _senders_by_headway(headway, owner, store.step_s)
         if finder:
-            y, preceding, headway = finder.rows_of(owner, preceding, rows["time_s"].to_numpy())
-            reckoned = np.where(np.isnan(y), reckoned, y)
-        reckoned[~store.straight[owner]] = np.nan
-        ahead.positions[:, rank] = reckoned
-        ahead.senders[:, rank] = np.where(np.isnan(reckoned), 0, senders)
-        if not finder:
-            break
+            place, preceding, headway = finder.rows_of(owner, preceding, rows["time_s"].to_numpy())
+            reckoned = np.where(np.isnan(place), reckoned, place)
+        ahead.positions[:, rank], ahead.senders[:, rank] = reckoned, senders
     return ahead
 
 
 def _road_columns(store: TrackStore, rows: pa.Table) -> list[np.ndarray]:
-    y, preceding, headway = (
+    x, y, preceding, headway = (
         rows[name].fill_null(-1).to_numpy() if name in rows.column_names else np.full(len(rows), -1)
         for name in _COLUMNS
     )
-    return [y, as_sender(store, preceding), np.maximum(headway, 0)]
+    return [np.column_stack([x, y]), as_sender(store, preceding), np.maximum(headway, 0)]
 
 
-def _heading(tracks: pd.DataFrame, rows: pa.Table, y: np.ndarray) -> np.ndarray:
-    """+1 or -1 along the road, from the track so far. NaN on a side street, or while unclear."""
+def _heading(store: TrackStore, tracks: pd.DataFrame, rows: pa.Table, place: np.ndarray) -> np.ndarray:
+    """Unit vectors from the track so far. NaN while unclear, or on a straight road's side street."""
+    if store.road == "any":
+        found = bearings(place.T.copy(), np.append(tracks.offset, len(place))).T
+        return np.where(found.any(axis=1, keepdims=True), found, np.nan)
+    y = place[:, 1]
     moved = y - np.repeat(y[tracks.offset], tracks["rows"])
     heading = np.where(np.abs(moved) > 2, np.sign(moved), np.nan)
     if "direction" in rows.column_names and pa.types.is_integer(rows["direction"].type):
         told = rows["direction"].fill_null(0).to_numpy()
         heading = np.select([told == _NORTH, told == _SOUTH, told > 0], [1, -1, np.nan], heading)
     one_way = tracks.site.isin([*ngsim.FREEWAYS, ngsim.SIMULATED]).to_numpy()
-    return np.where(np.repeat(one_way, tracks["rows"]), 1.0, heading)
+    return np.outer(np.where(np.repeat(one_way, tracks["rows"]), 1.0, heading), [0, 1])
 
 
 def _senders_by_headway(headway: np.ndarray, owner: np.ndarray, step_s: float) -> np.ndarray:
@@ -106,7 +130,7 @@ class _Finder:
         self, owner: np.ndarray, wanted: np.ndarray, time_s: np.ndarray
     ) -> list[np.ndarray]:
         """The road columns of vehicle `wanted` at `time_s`. The position is NaN if it is absent."""
-        found = [np.full(len(owner), np.nan), np.zeros_like(wanted), np.zeros(len(owner))]
+        found = [np.full((len(owner), 2), np.nan), np.zeros_like(wanted), np.zeros(len(owner))]
         starts = np.flatnonzero(
             (np.diff(owner, prepend=-1) != 0) | (np.diff(wanted, prepend=0) != 0)
         )

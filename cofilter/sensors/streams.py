@@ -1,6 +1,6 @@
 """The sensor streams of a store of tracks: one Parquet file beside each partition."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -38,6 +38,11 @@ class Signals:
             ages = steps_to_arrive(self.latency_s, timing.step_s)
             measured = measured._replace(ages=ages[:, 0], leader_ages=ages[:, 1:].copy())
         return measured.delivered(timing)
+
+    def turned(self, turns: np.ndarray) -> "Signals":
+        """On other axes, with a matrix for each row. The leaders must have both coordinates."""
+        names = ("local", "external", "leaders")
+        return replace(self, **{n: np.einsum("rab,r...b->r...a", turns, getattr(self, n), order="C") for n in names})
 
     def report_ages(self, rows: np.ndarray, step_s: float) -> np.ndarray:
         return steps_to_arrive(self.report_s[rows].sum(axis=1), step_s)
@@ -115,11 +120,13 @@ def synthesize(streams: Streams, partition: int) -> None:
     for name, values in (("local", local), ("external", external)):
         columns |= {f"{name}_x_m": values[:, 0], f"{name}_y_m": values[:, 1]}
     for rank, name in enumerate(names[1:]):
-        senders = np.where(np.isnan(leaders[:, rank]), 0, ahead.senders[:, rank])
-        columns |= {f"{name}_y_m": leaders[:, rank], f"{name}_sender": senders}
+        senders = np.where(np.isnan(leaders[:, rank, -1]), 0, ahead.senders[:, rank])
+        axes = zip("xy"[-leaders.shape[2] :], leaders[:, rank].T, strict=True)
+        columns |= {f"{name}_{axis}_m": values for axis, values in axes}
+        columns[f"{name}_sender"] = senders
     columns |= {f"{name}_latency_s": v for name, v in zip(names, latency_s.T, strict=False)}
     columns |= {"report_takes_s": report_s} if impaired else {}
-    led = int(np.isfinite(ahead.positions[:, 0]).sum())
+    led = int(np.isfinite(ahead.positions[:, 0, -1]).sum())
     write_parquet(
         streams.part(partition),
         pa.table(columns),

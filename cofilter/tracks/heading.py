@@ -14,33 +14,43 @@ from cofilter.support.progress import counted
 from cofilter.support.ragged import spans
 from cofilter.support.storage import read_arrays, write_arrays
 from cofilter.support.threads import in_order
+from cofilter.tracks import ngsim
 from cofilter.tracks.store import TrackStore
 
 _STRIDE_S, _SHORTEST_M, _MOST_STRIDES = 2.0, 2.0, 40
 # A recording has one direction if this share of its driving lies within this angle of it.
 _MOST_OF_IT, _WITHIN_DEGREES = 0.8, 12.0
+# A road is not straight if more than these shares of the driving lie beyond these angles. Lane
+# changes on a congested freeway reach a third of either.
+_TURNING_DEGREES, _MOST_TURNING, _BENDING_DEGREES, _MOST_BENDING = 20.0, 0.02, 4.0, 0.15
 _SWAP = np.array([[0.0, 1.0], [1.0, 0.0]])
 
 
 @dataclass(frozen=True)
 class AlongRoads(TrackStore):
-    """A store whose `x_m` runs across the road and `y_m` along it, most traffic going forward."""
+    """A store whose `x_m` runs across the road and `y_m` along it, most traffic going forward.
+
+    Where the road is "any", the positions stay on the file's axes.
+    """
 
     headings: Path  # what `find_headings` wrote
 
     @property
     def turns(self) -> np.ndarray:
-        """For each track, the matrix from the file's axes to the road's: (tracks, 2, 2)."""
         return _headings(self.headings)["turns"]
 
     @property
     def straight(self) -> np.ndarray:
         return _headings(self.headings)["straight"]
 
+    @property
+    def road(self) -> str:
+        return str(_headings(self.headings).get("road", "straight"))
+
     def read(self, number: int, columns: Sequence[str] | None = None) -> pa.Table:
         tracks = self.tracks_in(number)
         turns = self.turns[tracks.index]
-        if (turns == np.eye(2)).all() or (columns is not None and "y_m" not in columns):
+        if self.road == "any" or (turns == np.eye(2)).all() or (columns is not None and "y_m" not in columns):
             return super().read(number, columns)
         rows = super().read(number, columns and list(dict.fromkeys([*columns, "x_m"])))
         given = np.stack([rows["x_m"].to_numpy(), rows["y_m"].to_numpy()])
@@ -50,14 +60,17 @@ class AlongRoads(TrackStore):
 
     def turned(self, tracks: pd.DataFrame, positions: np.ndarray, back: bool) -> np.ndarray:
         turns = self.turns[tracks.index]
-        if (turns == np.eye(2)).all():
+        if self.road == "any" or (turns == np.eye(2)).all():
             return positions
         turns = np.repeat(turns, tracks["rows"], axis=0)
         return np.einsum("rba,...br->...ar" if back else "rab,...br->...ar", turns, positions)
 
     def notes(self) -> list[str]:
         first = self.index.drop_duplicates(["site", "recording"]).index
-        turns, straight, notes = self.turns[first], self.straight[first], []
+        turns, straight = self.turns[first], self.straight[first]
+        notes = [str(_headings(self.headings)["why"])]
+        if self.road == "any":
+            return notes
         if (turned := (turns != np.eye(2)).any(axis=(1, 2)) & straight).any():
             angles = np.degrees(np.arctan2(turns[turned, 1, 0], turns[turned, 1, 1])).round() % 360
             way = f"at {angles[0]:g}° from" if np.ptp(angles) < 2 else "in other directions than"
@@ -70,7 +83,7 @@ class AlongRoads(TrackStore):
                 f"In {counted((~straight).sum(), 'recording')}, traffic has no one "
                 "direction, as on "
                 "a bend or at a junction. Lateral and longitudinal are by the commonest one, and "
-                "neither leaders nor traffic reports are heard there."
+                "neither leaders nor traffic reports are heard there. Use --road any."
             )
         return notes
 
@@ -83,7 +96,7 @@ def _headings(path: Path) -> dict[str, np.ndarray]:
     return read_arrays(path)[0]
 
 
-def find_headings(store: TrackStore, path: Path, threads: int | None = None) -> None:
+def find_headings(store: TrackStore, path: Path, road: str, threads: int | None = None) -> None:
     stride = max(1, round(_STRIDE_S / store.step_s))
 
     def moves(partition: int) -> tuple[np.ndarray, np.ndarray]:
@@ -113,7 +126,42 @@ def find_headings(store: TrackStore, path: Path, threads: int | None = None) -> 
             has_compass and abs(turns[number, 1, 1]) > 0.98
         ):  # NGSIM's axes, with side streets marked
             turns[number], straight[number] = np.eye(2), True
-    write_arrays(path, {"turns": turns[recording], "straight": straight[recording]})
+    along = np.einsum("nb,nb->n", turns[recording[track], 1], moved)
+    road, why = _chosen_road(road, moved, along, set(store.index.site))
+    found = {"turns": turns[recording], "straight": straight[recording]}
+    write_arrays(path, found | {"road": np.array(road), "why": np.array(why)})
+
+
+def _chosen_road(asked: str, moved: np.ndarray, along: np.ndarray, sites: set[str]) -> tuple[str, str]:
+    """The kind of road, and a sentence that says why."""
+    frames = {
+        "any": "Forecasts follow each vehicle's heading, and lateral and longitudinal are across "
+        "and along that.",
+        "straight": "Lateral and longitudinal are across and along the road.",
+    }
+    if asked != "auto":
+        return asked, f"The road is taken as {asked}, by --road. {frames[asked]}"
+    road, (turning, bending) = "straight", shares_off_line(moved, along)
+    why = f"{1 - bending:.0%} of the driving is within {_BENDING_DEGREES:g}° of one line"
+    if arterials := sites & set(ngsim.SITES) - set(ngsim.FREEWAYS):
+        road, why = "any", f"{min(arterials)} is an arterial with junctions"
+    elif turning > _MOST_TURNING or bending > _MOST_BENDING:
+        share, degrees = (
+            (turning, _TURNING_DEGREES) if turning > _MOST_TURNING else (bending, _BENDING_DEGREES)
+        )
+        road, why = "any", f"{share:.0%} of the driving is over {degrees:g}° off the commonest line"
+    return road, f"--road auto chose {road}, as {why}. {frames[road]}"
+
+
+def shares_off_line(moved: np.ndarray, along: np.ndarray) -> tuple[float, float]:
+    """The shares of these displacements' length that turn off their road's line, and that bend."""
+    lengths = np.hypot(*moved.T)
+    lengths, total = lengths * (lengths >= _SHORTEST_M), lengths[lengths >= _SHORTEST_M].sum() or 1
+    turning, bending = (
+        float(lengths[np.abs(along) < np.cos(np.radians(degrees)) * lengths].sum() / total)
+        for degrees in (_TURNING_DEGREES, _BENDING_DEGREES)
+    )
+    return turning, bending
 
 
 def road_axes(moved: np.ndarray, tracks: int) -> tuple[np.ndarray, bool]:

@@ -65,6 +65,16 @@ class TrackStore:
         return np.stack([rows["x_m"].to_numpy(), rows["y_m"].to_numpy()])
 
     @property
+    def road(self) -> str:
+        """Whether `read` gives positions across and along a "straight" road, or on "any"."""
+        return "straight"
+
+    @property
+    def turns(self) -> np.ndarray:
+        """For each track, the matrix from the file's axes to its road's: (tracks, 2, 2)."""
+        return np.tile(np.eye(2), (len(self.index), 1, 1))
+
+    @property
     def straight(self) -> np.ndarray:
         """For each track, whether its road has one direction. Here that is taken to be y."""
         return np.ones(len(self.index), dtype=bool)

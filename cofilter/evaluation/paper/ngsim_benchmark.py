@@ -120,7 +120,7 @@ def _windows(
         inside = targets < ends[np.searchsorted(ends, now, side="right")]
         future = np.where(inside[..., None], positions[np.where(inside, targets, 0)], np.nan)
         bounds = np.arange(len(now) + 1) * len(_HISTORY)
-        leaders = ahead.positions[past, :, None], ahead.senders[past]
+        leaders = ahead.positions[past], ahead.senders[past]
         arrivals = Measured(bounds, positions[past], None, *leaders).delivered(_WIDEST.timing)
         blocks = Blocks(np.zeros(1, np.int64), np.zeros(len(past), np.int64))
         receiver = _Heard(heard[first : first + _WINDOWS_AT_ONCE])

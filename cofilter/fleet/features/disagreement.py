@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cofilter.fleet.features.group import Group, steps_back
+from cofilter.fleet.heading import turn_columns
 from cofilter.fleet.rows import Rows
 from cofilter.support.compiled import Floats, kernel
 from cofilter.support.records import Record, Records
@@ -42,6 +43,7 @@ class Disagreement(Group):
                 samples[:, axis], positions[:, axis], design.timing.max_age, design.window
             )
             _describe(rows.spans, given, rows.memory.by_track(f"apart{axis}", MeanApart), into)
+        turn_columns(rows, columns)
 
 
 @kernel

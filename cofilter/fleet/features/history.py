@@ -4,6 +4,7 @@ import numpy as np
 
 from cofilter.fleet.features.group import Group, steps_back
 from cofilter.fleet.motion import Window
+from cofilter.fleet.heading import turn_columns
 from cofilter.fleet.rows import Rows
 from cofilter.support.compiled import Floats, kernel
 from cofilter.support.records import Records
@@ -20,6 +21,7 @@ class History(Group):
         window = Window(rows.design.window, rows.design.step_s)
         for axis, into in enumerate(columns):
             _describe(rows.spans, rows.estimates, axis, window, into)
+        turn_columns(rows, columns)
 
 
 @kernel

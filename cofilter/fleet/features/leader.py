@@ -27,6 +27,9 @@ _LEAVING_M_S = 0.8
 _TOUCHING_M, _NEAR_M, _FAR_M, _TAILING_S = 8.0, 25.0, 80.0, 1.5
 # This is added to the speed, so that a vehicle at rest has a time gap too.
 _CRAWL_M_S = 2.0
+# A gap has jumped if it is off by five usual strays and half a car's length. The usual stray
+# starts as that of a fair sensor, and is a mean over about 20 messages.
+_JUMP_STRAYS, _JUMP_M, _FIRST_STRAY_M, _STRAY_MESSAGES = 5.0, 2.0, 0.4, 20
 
 
 class Gap(Record):
@@ -35,6 +38,7 @@ class Gap(Record):
     sender: int
     silence_s: float
     is_present: bool
+    stray_m: float  # A message usually lies this far from where it is expected.
     beliefs: Annotated[Floats, (len(_AGILITIES), *kalman.STORED_WHITE)]
 
 
@@ -72,10 +76,12 @@ class _Inputs(NamedTuple):
     timing: Timing
     rank: int
     is_wary: bool
+    sees_cut_ins: bool
 
 
 class Leader(Group):
     is_wary = True  # A leader counts for less while it is new, and during a lane change.
+    sees_cut_ins = True  # A jump in the gap is a new leader, whatever the sender's id says.
 
     def __init__(self, rank: int) -> None:
         self.rank = rank
@@ -85,7 +91,7 @@ class Leader(Group):
 
     def describe(self, rows: Rows, columns: list[Floats]) -> None:
         given = _Inputs(
-            rows.arrivals, rows.estimates, rows.motion, rows.design.timing, self.rank, self.is_wary
+            rows.arrivals, rows.estimates, rows.motion, rows.design.timing, self.rank, self.is_wary, self.sees_cut_ins
         )
         _describe(rows.spans, given, rows.memory.by_track(f"gap{self.rank}", Gap, 2), columns[-1])
 
@@ -113,13 +119,16 @@ def _describe(spans: Records, given: _Inputs, gaps: Records, into: Floats) -> No
 def _hear(gap: Gap, given: _Inputs, now: int, place: int) -> None:
     """Advance the trackers by one step, with the message of that step if it is there."""
     arrivals, timing = given.arrivals, given.timing
-    own = given.estimates[now - timing.max_age + place, -1].position
-    distance = arrivals.leaders[now, place, given.rank, -1] - own
+    own, ahead = given.estimates[now - timing.max_age + place], arrivals.leaders[now, place, given.rank]
+    distance = ahead[-1] - own[-1].position
+    if len(ahead) > 1:  # On any road, the gap is the straight line to the leader.
+        distance = math.sqrt(distance**2 + (ahead[0] - own[0].position) ** 2)
     before = Contact(gap.sender, gap.silence_s, gap.is_present, False)
     contact = after_step(before, distance, arrivals.senders[now, place, given.rank], timing.step_s)
     gap.sender, gap.silence_s, gap.is_present = contact[:3]
+    is_new = contact.is_new or (given.sees_cut_ins and _has_jumped(gap, distance, timing.step_s))
     for tracker in range(len(_AGILITIES) if contact.is_present else 0):
-        if contact.is_new:
+        if is_new:
             belief = kalman.independent(distance, State(1.0, _NEW_RATE_VAR, 0.0, 0.0, 0.0))
         else:
             belief = kalman.recall(gap.beliefs[tracker], True)
@@ -127,6 +136,19 @@ def _hear(gap: Gap, given: _Inputs, now: int, place: int) -> None:
             if not math.isnan(distance):
                 belief = kalman.condition(belief, kalman.white(1.0), distance)
         kalman.store(belief, gap.beliefs[tracker], True)
+
+
+@inlined
+def _has_jumped(gap: Gap, distance: float, step_s: float) -> bool:
+    if math.isnan(distance):
+        return False
+    belief = kalman.recall(gap.beliefs[_ALERT], True)
+    belief = kalman.predict(belief, kalman.steady(step_s, _AGILITIES[_ALERT]))
+    miss, variance = kalman.innovation(belief, kalman.white(1.0), distance)
+    stray_m, usual_m = abs(miss) / math.sqrt(variance), gap.stray_m or _FIRST_STRAY_M
+    has_jumped = stray_m > _JUMP_STRAYS * usual_m and abs(miss) > _JUMP_M
+    gap.stray_m = usual_m + (min(stray_m, _JUMP_STRAYS * usual_m) - usual_m) / _STRAY_MESSAGES
+    return has_jumped
 
 
 @inlined

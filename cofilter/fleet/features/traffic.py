@@ -2,8 +2,9 @@
 
 from typing import NamedTuple, Protocol
 
-from cofilter.fleet import waves
+from cofilter.fleet import neighbours, waves
 from cofilter.fleet.features.group import Group, put
+from cofilter.fleet.heading import Heading
 from cofilter.fleet.memory import Shelf
 from cofilter.fleet.probes import Pace
 from cofilter.fleet.rows import Rows
@@ -27,16 +28,13 @@ class Ahead(NamedTuple):
 
 
 class Traffic(Group):
+    """On a straight road."""
+
+    windows: tuple[str, ...] = waves.NAMES
     memory_s = waves.MEMORY_S  # No report matters for longer than this.
 
     def names(self, along: bool) -> list[str]:
-        return [
-            f"{lanes}_{seconds:g}s_{name}"
-            for lanes in ("traffic", "lane")
-            for seconds in waves.WINDOWS_S
-            for name in Ahead._fields
-            if along
-        ]
+        return [f"{window}_{name}" for window in self.windows for name in Ahead._fields if along]
 
     def medium(self, step_s: float) -> Medium:
         return waves.Waves(step_s)
@@ -51,6 +49,19 @@ class Traffic(Group):
         newest = rows.memory.by_track("heard", waves.Window, heard.shape[1])
         every = Pace.at(rows.design.step_s).every
         _describe(rows.spans, (heard, newest), every, rows.motion, columns[-1])
+
+
+class TrafficAround(Traffic):
+    """On any road."""
+
+    windows = neighbours.NAMES
+    memory_s = 5 * neighbours.MEMORY_S  # Slow data are remembered for two steps.
+
+    def medium(self, step_s: float) -> Medium:
+        return neighbours.Neighbours(step_s)
+
+    def prepare(self, probes: Records, step_s: float, by_track: Shelf) -> None:
+        neighbours.orient(probes, by_track("probed_heading", Heading))
 
 
 @kernel

@@ -38,11 +38,15 @@ class Sensors(LearningStep):
     def solve(self, design: "Design", axes: int, before: Arrays) -> Arrays:
         usual = np.array([USUAL_ACROSS] * (axes - 1) + [USUAL_ALONG])
         offset_is_local = design.trust == "external" and design.delay is not None
-        return {"noises": identify(Moments.of(before), design.step_s, usual, offset_is_local)}
+        if design.turns:  # Neither axis of the map is special, so both are judged together.
+            before = {name: sums.sum(axis=1, keepdims=True) for name, sums in before.items()}
+            usual = usual.mean(keepdims=True)
+        noises = identify(Moments.of(before), design.step_s, usual, offset_is_local)
+        return {"noises": noises.repeat(axes // len(usual), axis=1)}
 
     def apply(self, rows: Rows, fitted: Arrays) -> None:
         progress = rows.memory.by_track("filter", fusion.Progress, rows.axes)
-        schedule = fusion.Schedule(fitted["noises"], *rows.blocks, skips_wild=True)
+        schedule = fusion.Schedule(fitted["noises"], *rows.blocks, rows.design.slack_m)
         results = fusion.Results(progress, rows.estimates, rows.settled)
         fusion.follow(rows.arrivals, rows.spans, rows.design.timing, schedule, results)
         spreads.state_doubts(rows, fitted["noises"])

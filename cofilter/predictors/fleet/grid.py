@@ -138,4 +138,4 @@ class Grid:
         arrivals = Measured(self.bounds, own, other, ages=ages).delivered(timing)
         noises = fusion.told_noises([_ANY_MOTION] * own.shape[1], **_ANY_SENSORS)
         spans = whole_tracks(self.bounds)
-        return fusion.follow_told(arrivals, spans, timing, noises, skips_wild=True)["speed"]
+        return fusion.follow_told(arrivals, spans, timing, noises, slack_m=fusion.slack_m(timing.step_s))["speed"]

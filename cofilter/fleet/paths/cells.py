@@ -1,0 +1,94 @@
+"""The cells in which passes are pooled: by place, by heading and by speed.
+
+A cell is long and narrow, and lies along the middle of its sector of headings, so that it tells
+lanes apart. It holds the sums of a small regression, of what constant velocity missed on the
+place, velocity and acceleration. All are on the map's axes, so that a heading's noise cancels.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cofilter.fleet.frame import onto_map
+from cofilter.support.compiled import Floats, inlined
+from cofilter.support.records import Records
+
+SECTORS = 12
+LENGTH_M, WIDTH_M = 8.0, 2.0
+# Speed bands are even in the root of the speed, as a crawl and a halt differ more than two paces.
+BAND_ROOT_M_S = 1.2
+BANDS = 8
+# The regressors are a one, and the two coordinates of the place, velocity and acceleration.
+REGRESSORS = 7
+# A key holds a cell's numbers along and across in this many bits each. They wrap after 4,000 km,
+# which no one road spans.
+_BITS = 22
+_MASK = (1 << _BITS) - 1
+_ANGLES = 2 * np.pi * (np.arange(SECTORS) + 0.5) / SECTORS
+EAST, NORTH = np.sin(_ANGLES), np.cos(_ANGLES)
+
+
+class Pass(NamedTuple):
+    """A vehicle at one step, on the map."""
+
+    x: float
+    y: float
+    x_speed: float
+    y_speed: float
+    x_acceleration: float
+    y_acceleration: float
+    sector: float  # These two are in units of cells, whose middles lie at whole numbers.
+    band: float
+    speed: float
+
+
+def cell_shape(horizons: int) -> tuple[int, int]:
+    """A cell's rows are the regressors. Its columns are those again, then the misses' x and y for
+    each horizon. A last row holds the misses' squares and, in the first columns, their products.
+    """
+    return REGRESSORS + 2, REGRESSORS + 2 * horizons
+
+
+@inlined
+def pass_of(motion: Records, headings: Floats, out: int, trend_s: float) -> Pass:
+    across, along = motion[out, 0], motion[out, 1]
+    x_acceleration, y_acceleration = onto_map(
+        (across.recent_speed - across.line_speed) / trend_s,
+        (along.recent_speed - along.line_speed) / trend_s,
+        headings,
+        out,
+    )
+    angle, speed = math.atan2(headings[out, 0], headings[out, 1]), max(along.recent_speed, 0.0)
+    return Pass(
+        across.position,
+        along.position,
+        across.velocity,
+        along.velocity,
+        x_acceleration,
+        y_acceleration,
+        (angle / (2 * math.pi) * SECTORS - 0.5) % SECTORS,
+        min(math.sqrt(speed) / BAND_ROOT_M_S, BANDS - 1.0),
+        speed,
+    )
+
+
+@inlined
+def on_grid(seen: Pass, sector: int) -> tuple[float, float]:
+    """Its place along and across a sector's grid, in units of cells."""
+    along = EAST[sector] * seen.x + NORTH[sector] * seen.y
+    return along / LENGTH_M, (NORTH[sector] * seen.x - EAST[sector] * seen.y) / WIDTH_M
+
+
+@inlined
+def from_middle(seen: Pass, sector: int, along: int, across: int) -> tuple[float, float]:
+    """Its place on the map, less the middle of this cell."""
+    exact = on_grid(seen, sector)
+    ahead, aside = (exact[0] - along) * LENGTH_M, (exact[1] - across) * WIDTH_M
+    return EAST[sector] * ahead + NORTH[sector] * aside, NORTH[sector] * ahead - EAST[sector] * aside
+
+
+@inlined
+def key_of(sector: int, band: int, along: int, across: int) -> int:
+    """It is never 0."""
+    return (((1 + sector * BANDS + band) << _BITS | along & _MASK) << _BITS) | across & _MASK
