@@ -43,6 +43,8 @@ class RunKeywords(ReadKeywords, total=False):
     external_drift_time: float
     noise_correlation: float
     bias: float
+    lag: float
+    lever_arm: Sequence[float]
     loss: float
     burst: float
     jitter: float

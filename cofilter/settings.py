@@ -63,6 +63,17 @@ def _known_encoding(name: str | None) -> str | None:
     return name and codecs.lookup(name).name
 
 
+Metres = Annotated[float, Field(ge=-100, le=100)]
+
+
+def _pair(given: Any) -> Any:
+    pair = given.split(",") if isinstance(given, str) else given
+    if not isinstance(pair, list | tuple) or len(pair) != 2:
+        raise ValueError("write FORWARD,RIGHT in metres, such as 2,0")
+    return pair
+
+
+LeverArm = Annotated[tuple[Metres, Metres], BeforeValidator(_pair)]
 Encoding = Annotated[str | None, AfterValidator(_known_encoding)]
 
 
@@ -117,6 +128,8 @@ class LinkSettings(_Strict):
     external_drift_time: Positive = 10.0
     noise_correlation: Amount = 0.0
     bias: Amount = 0.0
+    lag: Annotated[float, Field(ge=0, le=10, strict=True)] = 0.0
+    lever_arm: LeverArm = (0.0, 0.0)
     loss: Share = 0.0
     burst: Annotated[float, Field(ge=1, le=1e6, strict=True)] = 1.0
     jitter: Amount = 0.0
@@ -272,6 +285,19 @@ class ScheduleSettings(_Strict):
         return name
 
 
+_TIMED_FLAGS = (
+    "arrival",
+    "external_file",
+    "sensor_column",
+    "trust",
+    "horizon",
+    "lag",
+    "lever_arm",
+    "shared_error",
+    "max_age",
+)
+
+
 class PredictSettings(_Strict):
     local: Several[str]
     external: Several[str]
@@ -283,6 +309,13 @@ class PredictSettings(_Strict):
     truth: Several[str] | None = None
     degrees: bool = False
     trust: Literal["local", "external"] | None = None
+    lag: Annotated[float, Field(ge=-1e6, le=1e6)] | None = None
+    lever_arm: LeverArm | None = None
+    shared_error: Annotated[float, Field(ge=0, le=1e3)] = 0.0
+    max_age: Annotated[float, Field(ge=0, le=10)] | None = None
+    sensor_column: str | None = None
+    local_name: str | None = None
+    external_name: str | None = None
     horizon: Several[Annotated[float, Field(gt=0, le=60)]] | None = None
     predictor: Predictor | None = None
     beta: Beta = 1.0
@@ -299,24 +332,42 @@ class PredictSettings(_Strict):
     def method(self) -> str:
         return self.predictor or ("fleet" if self.time else "cofilter")
 
+    @property
+    def stamp_shift_s(self) -> float:
+        """What --lag takes off the external stamps. Under a second early is the local one's lag."""
+        return 0.0 if self.lag is None or -1 < self.lag < 0 else self.lag
+
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
         shared = [*filter(None, [self.group, self.time])]
         other = [*self.external, *filter(None, [self.arrival])]
         files = (
             [[*self.local, *shared], [*other, *shared]]
-            if self.external_file
+            if self.external_file or self.sensor_column
             else [[*self.local, *other, *shared]]
         )
         if any(len(set(names)) < len(names) for names in files):
-            raise ValueError("One column is named twice. Give each to one flag only")
+            raise ValueError(
+                "One column is named twice. Give each to one flag only. If a column tells which "
+                "sensor a row is from, name that with --sensor-column"
+            )
         if self.truth and len(self.truth) != len(self.local):
             raise ValueError("--truth needs a column for each of --local's")
-        for name in ("arrival", "external_file", "trust", "horizon"):
-            if getattr(self, name) and not self.time:
+        for name in _TIMED_FLAGS:
+            if name in self.model_fields_set and not self.time:
                 raise ValueError(
                     f"--{name.replace('_', '-')} needs the log's clock. Add --time COLUMN"
                 )
+        if (self.local_name or self.external_name) and not self.sensor_column:
+            raise ValueError(
+                "--local-name and --external-name are values of a --sensor-column. Add it"
+            )
+        if self.sensor_column and self.external_file:
+            raise ValueError(
+                "--sensor-column and --external-file both tell the sensors apart. Give one"
+            )
+        if self.lever_arm and len(self.local) != 2:
+            raise ValueError("--lever-arm needs positions with two columns")
         if self.delay is None and not self.arrival:
             raise ValueError(
                 "--delay is required, or --time with --arrival. Add it; --help explains"

@@ -124,7 +124,10 @@ def download(**flags: Any) -> None:
 @app.command()
 @takes(options.PREDICT, options.WORKSPACE, options.JSON, options.TEXT)
 def predict(
-    file: Annotated[Path, typer.Argument(help="A table of two sensors' samples.")], **flags: Any
+    file: Annotated[
+        Path, typer.Argument(help="A table of two sensors' samples, or a GPX or NMEA file.")
+    ],
+    **flags: Any,
 ) -> None:
     """Forecast from two real sensors of your own, and measure the second one's gain."""
     from cofilter.settings import PredictSettings, load_settings
@@ -134,18 +137,21 @@ def predict(
     as_json, output, workspace = (flags.pop(name) for name in ("json", "output", "workspace"))
     for name in ("local", "external", "truth"):
         flags[name] = [part.strip() for given in flags[name] or () for part in given.split(",")]
-    settings = load_settings(PredictSettings, None, flags)
+    from cofilter.logs.reading import implied_flags, read_log
+
+    implied = implied_flags(file, flags)
+    settings = load_settings(PredictSettings, None, flags | implied)
     inputs = [path.resolve() for path in (file, settings.external_file) if path]
     if output and (output.is_dir() or output.resolve() in inputs or output.suffix == ".html"):
         raise InputError(
             f"--output {output} is a folder, a page, or the input itself. Name a new table."
         )
-    from cofilter.logs.reading import read_log
     from cofilter.logs.rows import forecast_rows
     from cofilter.logs.timed import forecast_timed
     from cofilter.reports.log_page import log_page
 
     log = read_log(file, settings)
+    log.notes += ["Messages are taken to arrive at once. --delay overrides."] * ("delay" in implied)
     with contextlib.redirect_stdout(sys.stderr):
         outcome = forecast_timed(log) if settings.time else forecast_rows(log)
     if output is None:

@@ -96,6 +96,8 @@ LINK = {
     "external_drift_time": flag(float, "Default: 10.", _LINK, "SECONDS"),
     "noise_correlation": flag(float, "Correlation time of all noise.", _LINK, "SECONDS"),
     "bias": flag(float, "Standard deviation of each sender's constant offset.", _LINK, "METRES"),
+    "lag": flag(float, "The external sensor stamps a sample this late.", _LINK, "SECONDS"),
+    "lever_arm": flag(str, "It sees a point this many metres off.", _LINK, "FORWARD,RIGHT"),
     "loss": flag(float, "The share of messages lost.", _LINK, "P"),
     "burst": flag(float, "Mean messages lost in a row. Default: independent losses.", _LINK),
     "jitter": flag(
@@ -199,6 +201,25 @@ PREDICT = {
         "The sensor that is right about a constant offset. Default: local.",
         metavar="local|external",
     ),
+    "lag": flag(
+        float,
+        "How late the external stamps are, by a lag or by its clock. Default: found.",
+        metavar="SECONDS",
+    ),
+    "lever_arm": flag(
+        str,
+        "The point that the external sensor sees, in metres from the local one's. Default: found.",
+        metavar="FORWARD,RIGHT",
+    ),
+    "shared_error": flag(
+        float, "The RMS error that both sensors share. It widens the regions.", metavar="METRES"
+    ),
+    "max_age": flag(
+        float, "How old a message may be. Default: from the first ones.", metavar="SECONDS"
+    ),
+    "sensor_column": flag(str, "The column that names each row's sensor.", metavar="COLUMN"),
+    "local_name": flag(str, "The local sensor's name in it. Default: the first.", metavar="NAME"),
+    "external_name": flag(str, "The external sensor's name in it.", metavar="NAME"),
     "truth": flag(list[str], "Reference columns, used for scoring only.", metavar="X,Y"),
     "group": flag(str, "A column that tells series apart, such as a vehicle id."),
     "output": flag(Path, "A .csv or .parquet file. Default: in the workspace.", metavar="FILE"),

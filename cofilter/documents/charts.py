@@ -21,6 +21,7 @@ class Series:
     width: float = 1.5
     low: Any = None  # with `high`: bars at marks, and otherwise a band
     high: Any = None
+    heading: Any = None  # With `shade`, each point is an arrow, in degrees clockwise from y.
     shade: Any = None  # a value for each point, on the panel's colour scale
 
 
@@ -34,6 +35,9 @@ class Panel:
     log_x: bool = False
     shade: str = ""  # what the colour scale shows
     palette: str = "viridis"
+    equal: bool = False  # whether a metre is as long on both axes
+    y_range: Any = None  # Points beyond it are drawn at its edge.
+    bands: Any = ()  # each a label, a colour, and the start and end of a shaded range of x
 
 
 @dataclass(frozen=True)

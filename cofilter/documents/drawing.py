@@ -18,7 +18,7 @@ COLUMN_INCHES = 3.5
 
 def png(chart: Chart) -> bytes:
     count = len(chart.panels)
-    height = 0.6 + 2.6 * count if chart.stacked else 3.9
+    height = 0.6 + 2.6 * count if chart.stacked else 6.5 if chart.panels[0].equal else 3.9
     figure = _figure(chart, (10, height), chart.stacked, titled=True)
     figure.suptitle(chart.title, parse_math=False, fontsize=11)
     _legend(figure, loc="outside right center", fontsize=9)
@@ -62,6 +62,11 @@ def _figure(chart: Chart, size: tuple[float, float], stacked: bool, titled: bool
         axes.set_axisbelow(True)
         for series in panel.series:
             _draw(axes, panel, series, 1 if titled else 0.65)
+        for label, colour, start, end in panel.bands:
+            axes.axvspan(start, end, color=colour, alpha=0.25, linewidth=1, label=label)
+        if panel.equal:
+            axes.set_aspect("equal", "datalim")
+            axes.ticklabel_format(useOffset=False, style="plain")
         if panel.zero:
             axes.axhline(0, color="black", linewidth=0.8)
         if panel.log_x:
@@ -82,9 +87,24 @@ def _figure(chart: Chart, size: tuple[float, float], stacked: bool, titled: bool
 
 def _draw(axes: Any, panel: Panel, series: Series, scale: float) -> None:
     x, y = np.asarray(series.x, float), np.asarray(series.y, float)
+    if panel.y_range:
+        y = np.clip(y, *panel.y_range)
     if series.shade is not None:
         shade = np.asarray(series.shade, float)
         top = np.nanquantile(shade, 0.98) if np.isfinite(shade).any() else 1
+        if series.heading is not None:
+            angles = np.radians(np.asarray(series.heading, float))
+            style = {
+                "cmap": panel.palette,
+                "clim": (0, top or 1),
+                "pivot": "middle",
+                "rasterized": True,
+            }
+            arrows = axes.quiver(
+                x, y, np.sin(angles), np.cos(angles), shade, scale=70, width=0.002, **style
+            )
+            axes.figure.colorbar(arrows, label=panel.shade, extend="max", pad=0.01)
+            return
         size = np.clip(30_000 / len(x), 1.5, 12) * scale**3
         dots = axes.scatter(
             x,
@@ -105,7 +125,8 @@ def _draw(axes: Any, panel: Panel, series: Series, scale: float) -> None:
         label=series.label or None,
     )  # fmt: skip
     if series.low is not None:
-        bounds = np.asarray(series.low, float), np.asarray(series.high, float)
+        bounds: Any = np.asarray(series.low, float), np.asarray(series.high, float)
+        bounds = np.clip(bounds, *panel.y_range) if panel.y_range else bounds
         if series.mark:
             axes.vlines(x, *bounds, color=series.colour, linewidth=scale)
         else:

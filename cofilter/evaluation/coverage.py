@@ -43,7 +43,14 @@ class Tally:
         shapes, cell_of_row = made.regions.semi_axes, made.regions.cell_of_row
         if cell_of_row is None:
             shapes, cell_of_row = np.abs(shapes) / _GIVEN_RADIUS, np.zeros_like(recorded.frames)
-        given = _Given(made.positions, shapes, made.regions.headings, recorded.truth, recorded.situations, cell_of_row)
+        given = _Given(
+            made.positions,
+            shapes,
+            made.regions.headings,
+            recorded.truth,
+            recorded.situations,
+            cell_of_row,
+        )
         _count(given, made.part.bounds, self._steps, self._warmup, self._counts, self._sizes)
 
     def arrays(self) -> dict[str, np.ndarray]:

@@ -215,10 +215,13 @@ def default_name(settings: Settings, manifest: dict[str, Any]) -> str:
     name += "".join(f" ({mark})" for mark in marks_of(manifest) if mark not in name)
     changed = settings.only(LinkSettings).model_dump(exclude_defaults=True)
     changed = {k: v for k, v in changed.items() if v != SENSORS[settings.sensors or "paper"].get(k)}
-    shown = (
-        f"{k}={Path(v).stem if isinstance(v, str | Path) else f'{v:g}'}" for k, v in changed.items()
-    )
-    return " ".join([name, *shown])
+    return " ".join([name, *(f"{key}={_in_brief(value)}" for key, value in changed.items())])
+
+
+def _in_brief(value: Any) -> str:
+    if isinstance(value, tuple):
+        return ",".join(map(_in_brief, value))
+    return Path(value).stem if isinstance(value, str | Path) else f"{value:g}"
 
 
 def _reference(path: Path, run_folder: Path) -> str:

@@ -24,6 +24,10 @@ def link_words(link: LinkSettings) -> str:
     )
     faults = {
         f"each sender is off by a constant of about {link.bias:g} m": link.bias,
+        f"the external sensor lags by {link.lag:g} s": link.lag,
+        "it sees a point {:g} m forward and {:g} m right".format(*link.lever_arm): any(
+            link.lever_arm
+        ),
         f"{100 * link.loss:g}% are lost"
         + f" in bursts of {link.burst:g}" * (link.burst > 1): link.loss,
         f"they take {link.jitter:g} s on average, and are lost after the delay": link.jitter,

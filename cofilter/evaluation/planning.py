@@ -51,7 +51,10 @@ def with_data(
     is_any = streams.store.road == "any"
     if not (is_any or settings.predictor):
         variants = tuple(variant for variant in variants if not variant.method.for_bends)
-    there = {"leaders": streams.leader_rows() > 0, "traffic": is_any or streams.store.straight.any()}
+    there = {
+        "leaders": streams.leader_rows() > 0,
+        "traffic": is_any or streams.store.straight.any(),
+    }
 
     def is_deaf(method: Method) -> bool:
         more = there.keys() & set(method.hears)

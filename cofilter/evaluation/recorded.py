@@ -28,7 +28,13 @@ class Recorded:
     @classmethod
     def load(cls, plan: Plan, scene: Scene, signals: Signals) -> "Recorded":
         frames = plan.store.read(scene.partition, ["frame"])["frame"].to_numpy()
-        return cls(scene, plan.store.positions(scene.partition), signals.local.T.copy(), frames, plan.store.road == "any")
+        return cls(
+            scene,
+            plan.store.positions(scene.partition),
+            signals.local.T.copy(),
+            frames,
+            plan.store.road == "any",
+        )
 
     def of(self, part: Scene) -> "Recorded":
         """Of some of its tracks."""
@@ -54,4 +60,6 @@ class Recorded:
 
     @cached_property
     def situations(self) -> Ints:
-        return situations_of(self.truth, spans(0, np.diff(self.scene.bounds)), self.scene.step_s, self.turns)
+        return situations_of(
+            self.truth, spans(0, np.diff(self.scene.bounds)), self.scene.step_s, self.turns
+        )

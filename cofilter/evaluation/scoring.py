@@ -48,7 +48,9 @@ def score(plan: Plan, partition: int) -> None:
                 np.array(plan.steps_of(made.variant)),
             )
             how, curve = (made.part.bounds, steps, warmup), arrays[f"curve {variant.name}"]
-            sums[variant].append(error_sums(made.positions, (part.truth, part.local, part.headings), *how, curve))
+            sums[variant].append(
+                error_sums(made.positions, (part.truth, part.local, part.headings), *how, curve)
+            )
             by_situation[variant].append(
                 situation_sums(made.positions, part.truth, part.situations, len(SITUATIONS), *how)
             )

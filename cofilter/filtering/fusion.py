@@ -12,7 +12,8 @@ import numpy as np
 
 from cofilter.filtering import kalman
 from cofilter.filtering.arrivals import Arrivals, Timing
-from cofilter.filtering.kalman import Belief, Dynamics, Sensor, State
+from cofilter.filtering.gate import Filter, Gate, Model, Standing, coasted, heard, unstarted
+from cofilter.filtering.kalman import Dynamics, Sensor, State
 from cofilter.filtering.spans import HISTORY, Span, end_of_block
 from cofilter.support.compiled import Floats, Ints, inlined, kernel
 from cofilter.support.records import Record, Records
@@ -21,13 +22,10 @@ from cofilter.support.records import Record, Records
 _UNKNOWN_VAR = 1e4
 # A sensor without noise is given this much, in m^2, so that no variance becomes zero.
 _LEAST_NOISE_VAR = 1e-9
-# A sample is wild if it is off by six standard deviations, and by a slack that spares a precise
-# sensor whose vehicle does what the model does not expect: a metre, and a step's hardest braking.
-_WILD_VARIANCES, _SLACK_M, _HARDEST_M_S2 = 36.0, 1.0, 8.0
 # Drifts below this share of the white noise do not count in the error of a measured position.
 _SLIGHT_DRIFT = 0.2
-# Two wild samples in a row are skipped. A third shows that something has jumped for good.
-_MOST_SKIPPED = 2
+
+_BELIEVING = Gate()
 
 
 class Noise(Record):
@@ -63,14 +61,16 @@ class Settled(Record):
     position_var: float
     measured: float  # The samples' mean less their drifts owes nothing to the model of motion.
     measured_var: float  # This is its error, or NaN where drifts make that unknown.
+    is_local_wild: bool
+    is_external_wild: bool
 
 
 class Progress(Record):
     """Where the filter stands on one axis of one track."""
 
     belief: Annotated[Floats, kalman.STORED]
-    local_skipped: int  # These count each sensor's wild samples in a row.
-    external_skipped: int
+    local: Annotated[Floats, len(Standing._fields)]
+    external: Annotated[Floats, len(Standing._fields)]
     block: int  # The belief was formed under the noise of the block with this key.
 
 
@@ -80,31 +80,13 @@ class Schedule(NamedTuple):
     noises: Records  # (blocks, axes) of Noise
     keys: Ints  # (blocks,)
     block_of: Ints  # (rows,)
-    slack_m: float  # See `slack_m`. It is infinite where no sample is wild.
+    gate: Gate
 
 
 class Results(NamedTuple):
     progress: Records  # (tracks, axes) of Progress
     estimates: Records  # (rows, axes) of Estimate
     settled: Records  # (rows, axes) of Settled, or (0, axes) if they are not wanted
-
-
-class Model(NamedTuple):
-    dynamics: Dynamics
-    local: Sensor
-    external: Sensor
-    start_vars: State
-    slack_m: float
-
-
-class _Filter(NamedTuple):
-    belief: Belief
-    local_skipped: int
-    external_skipped: int
-
-
-def slack_m(step_s: float) -> float:
-    return _SLACK_M + _HARDEST_M_S2 * step_s**2
 
 
 def told_noises(process_noise: Sequence[float], **sensors: float) -> Records:
@@ -122,13 +104,13 @@ def follow_told(
     timing: Timing,
     noises: Records,
     progress: Records | None = None,
-    slack_m: float = math.inf,
+    gate: Gate = _BELIEVING,
 ) -> Records:
     """The estimates (rows, axes) under one known noise for each axis."""
     shape, block = arrivals.local.shape, np.zeros(1, np.int64)
     progress = Progress.zeros(len(spans), shape[1]) if progress is None else progress
     results = Results(progress, np.empty(shape, Estimate.dtype), Settled.zeros(0, shape[1]))
-    schedule = Schedule(noises[None], block, block.repeat(shape[0]), slack_m)
+    schedule = Schedule(noises[None], block, block.repeat(shape[0]), gate)
     follow(arrivals, spans, timing, schedule, results)
     return results.estimates
 
@@ -166,12 +148,12 @@ def _follow_block(
     (first, stop, axis), start = rows, span.first - span.step
     block, progress = schedule.block_of[first], results.progress[span.track, axis]
     noise = schedule.noises[block, axis]
-    model = model_of(noise, timing.step_s, is_white, schedule.slack_m)
+    model = model_of(noise, timing.step_s, is_white, schedule.gate)
     belief = kalman.recall(progress.belief, is_white)
-    kept, again = _Filter(belief, progress.local_skipped, progress.external_skipped), 0
+    kept, again = Filter(belief, _standing(progress.local), _standing(progress.external)), 0
     if first == start or progress.block != schedule.keys[block]:
         # Under a new noise the old belief is void, so the recent past is filtered again.
-        kept, again = _Filter(kalman.independent(math.nan, model.start_vars), 0, 0), HISTORY
+        kept, again = unstarted(model), HISTORY
 
     for now in range(first, stop):
         settling, state = now - timing.max_age, kept
@@ -181,31 +163,39 @@ def _follow_block(
                 known = min(now, row + timing.max_age)
                 place = row + timing.max_age - known
                 external = arrivals.external[np.uint64(known), np.uint64(place), axis]
-            state = _heard(_heard(state, local, True, model), external, False, model)
+            state = heard(heard(state, local, True, model), external, False, model)
             mean, p = state.belief
             stated_var = noise.added_var + noise.stated_share * p.position.position
             if row == settling and len(results.settled):
                 settled = results.settled[now, axis]
                 settled.position, settled.position_var = mean.position, stated_var
                 settled.measured, settled.measured_var = _measured(state, local, external, model)
+                settled.is_local_wild = state.local.skipped > 0 and not math.isnan(local)
+                settled.is_external_wild = state.external.skipped > 0 and not math.isnan(external)
             if row == now:
                 estimate = results.estimates[now, axis]
                 estimate.position, estimate.speed = mean.position, mean.speed
                 estimate.position_var, estimate.speed_var = stated_var, p.speed.speed
                 estimate.covariance = p.position.speed
-            coasted = kalman.predict(state.belief, model.dynamics)
-            state = _Filter(coasted, state.local_skipped, state.external_skipped)
+            state = coasted(state, model)
             if row == settling:
                 kept = state
         again = 0
 
     kalman.store(kept.belief, progress.belief, is_white)
-    progress.local_skipped, progress.external_skipped = kept.local_skipped, kept.external_skipped
+    for i in range(len(kept.local)):
+        progress.local[i], progress.external[i] = kept.local[i], kept.external[i]
     progress.block = schedule.keys[block]
 
 
 @inlined
-def model_of(noise: Noise, step_s: float, is_white: bool, slack_m: float) -> Model:
+def _standing(stored: Floats) -> Standing:
+    skipped, unheard_s, miss_var, surprise = stored
+    return Standing(skipped, unheard_s, miss_var, surprise)
+
+
+@inlined
+def model_of(noise: Noise, step_s: float, is_white: bool, gate: Gate) -> Model:
     own_var, other_var = noise.drift_var, noise.external_drift_var
     own_kept = math.exp(-step_s / noise.drift_time_s)
     other_kept = math.exp(-step_s / noise.external_drift_time_s)
@@ -214,51 +204,17 @@ def model_of(noise: Noise, step_s: float, is_white: bool, slack_m: float) -> Mod
         Sensor(noise.noise_var, is_white, 1.0, 0.0, noise.offset_is_local),
         Sensor(noise.external_noise_var, is_white, 0.0, 1.0, 1 - noise.offset_is_local),
         State(_UNKNOWN_VAR, _UNKNOWN_VAR, own_var, other_var, noise.offset_var),
-        slack_m,
+        gate,
     )
 
 
 @inlined
-def _heard(state: _Filter, sample: float, is_local: bool, model: Model) -> _Filter:
-    """Condition on one sample, unless it is lost or wild."""
-    if math.isnan(sample):
-        return state
-    belief, sensor = state.belief, model.local if is_local else model.external
-    if math.isnan(belief.mean.position):
-        belief = Belief(State(sample, 0.0, 0.0, 0.0, 0.0), belief.covariance)
-    miss, variance = kalman.innovation(belief, sensor, sample)
-    skipped = 0
-    if miss * miss > _WILD_VARIANCES * variance + model.slack_m**2:
-        skipped = 1 + (state.local_skipped if is_local else state.external_skipped)
-        if skipped > _MOST_SKIPPED:
-            belief, skipped = kalman.widened(belief, _jump(state, miss**2, is_local, model)), 0
-    if not skipped:
-        belief = kalman.condition(belief, sensor, sample)
-    if is_local:
-        return _Filter(belief, skipped, state.external_skipped)
-    return _Filter(belief, state.local_skipped, skipped)
-
-
-@inlined
-def _jump(state: _Filter, size: float, is_local: bool, model: Model) -> State:
-    """The variances that explain a lasting jump. It is the sensor's if that one drifts more and
-    the other saw nothing of it, and otherwise the vehicle's.
-    """
-    own_var, other_var = model.dynamics.local_drift_var, model.dynamics.external_drift_var
-    if is_local and not state.external_skipped and own_var > other_var:
-        return State(0.0, 0.0, size, 0.0, 0.0)
-    if not is_local and not state.local_skipped and other_var > own_var:
-        return State(0.0, 0.0, 0.0, size, 0.0)
-    return State(size, size, 0.0, 0.0, 0.0)
-
-
-@inlined
-def _measured(state: _Filter, local: float, external: float, model: Model) -> tuple[float, float]:
+def _measured(state: Filter, local: float, external: float, model: Model) -> tuple[float, float]:
     mean, own_var, other_var = state.belief.mean, model.local.noise_var, model.external.noise_var
     own = local - (kalman.reading(mean, model.local) - mean.position)
     other = external - (kalman.reading(mean, model.external) - mean.position)
-    has_own = not (math.isnan(own) or state.local_skipped)
-    has_other = not (math.isnan(other) or state.external_skipped)
+    has_own = not (math.isnan(own) or state.local.skipped)
+    has_other = not (math.isnan(other) or state.external.skipped)
     if has_own and has_other:
         share = own_var / (own_var + other_var)
         measured, variance = own + share * (other - own), share * other_var

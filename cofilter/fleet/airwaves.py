@@ -6,7 +6,7 @@ from cofilter.fleet.design import Design
 from cofilter.fleet.memory import Memory
 from cofilter.fleet.probes import Pace, Probe, reports_of, take_probes
 from cofilter.fleet.rows import Rows
-from cofilter.fleet.sensors.screen import screened
+from cofilter.fleet.sensors.screen import Screening, screened
 from cofilter.support.compiled import Floats, Ints
 from cofilter.support.records import Records
 
@@ -16,11 +16,8 @@ def probes_of(
 ) -> Records:
     """The spans' probes, from their local samples."""
     memory = memory or Memory.for_tracks(len(local), len(spans))
-    x, y = (
-        screened(spans, local[:, axis], design.step_s, memory, name)
-        for axis, name in ((0, "probed_x"), (-1, "probed_y"))
-    )
-    probes = take_probes(spans, x, y, Pace.at(design.step_s))
+    own = screened(spans, local, Screening(design.step_s), memory, "probed")
+    probes = take_probes(spans, own[:, 0], own[:, -1], Pace.at(design.step_s))
     design.traffic_group.prepare(probes, design.step_s, memory.by_track)
     return probes
 

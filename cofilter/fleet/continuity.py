@@ -1,10 +1,12 @@
 """When a vehicle's samples stop being one track: after a long gap, or an impossible jump."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from cofilter.filtering.spans import Span
+from cofilter.fleet.design import Design
 from cofilter.fleet.memory import Shelf
 from cofilter.support.compiled import Floats, Ints, kernel
 from cofilter.support.records import Record, Records
@@ -16,9 +18,22 @@ LONGEST_GAP_S = 3.0
 _JUMP_M, _FASTEST_M_S, _SPARE_STEPS = 10.0, 60.0, 4.0
 # The usual step is a mean over about this many samples, and is known after a few.
 _USUAL_SAMPLES, _FIRST_JUDGED = 20, 3
+# Fixes among buildings jump by up to this much. A second sensor carries the track over that.
+_BURST_M = 100.0
 # These are the verdicts on a row. A track waits for its first local sample. One impossible sample
 # is doubted and taken as lost, and a second begins a new track.
 CONTINUES, BEGINS, DOUBTED, WAITS = range(4)
+
+
+class Limits(NamedTuple):
+    step_s: float
+    has_repeats: bool
+    burst_m: float  # A shorter jump is the sensor's fault, and never another vehicle.
+
+    @classmethod
+    def of(cls, design: Design) -> "Limits":
+        mends = bool(design.mending)
+        return cls(design.step_s, mends, _BURST_M * (mends and design.delay is not None))
 
 
 class Trail(Record):
@@ -28,17 +43,17 @@ class Trail(Record):
     is_in_doubt: bool
 
 
-def judge(spans: Records, local: Floats, step_s: float, by_track: Shelf) -> Ints:
+def judge(spans: Records, local: Floats, limits: Limits, by_track: Shelf) -> Ints:
     """The verdict on each row of `local` (rows, axes), which is NaN where lost."""
     last = by_track("last_believed", float, local.shape[1])
-    return _judge(spans, local, step_s, by_track("trail", Trail), last)
+    return _judge(spans, local, limits, by_track("trail", Trail), last)
 
 
-def judge_each(slots: Ints, local: Floats, step_s: float, by_track: Shelf) -> Ints:
+def judge_each(slots: Ints, local: Floats, limits: Limits, by_track: Shelf) -> Ints:
     """The same for one new row of each of these tracks."""
     spans = np.empty(len(slots), Span.dtype)
     _one_row_each(slots, spans)
-    return judge(spans, local, step_s, by_track)
+    return judge(spans, local, limits, by_track)
 
 
 @kernel
@@ -48,7 +63,7 @@ def _one_row_each(slots: Ints, spans: Records) -> None:
 
 
 @kernel
-def _judge(spans: Records, local: Floats, step_s: float, trails: Records, last: Floats) -> Ints:
+def _judge(spans: Records, local: Floats, limits: Limits, trails: Records, last: Floats) -> Ints:
     verdicts = np.full(len(local), CONTINUES)
     for span in spans:
         trail, believed = trails[span.track], last[span.track]
@@ -63,12 +78,16 @@ def _judge(spans: Records, local: Floats, step_s: float, trails: Records, last: 
             moved, spare = math.sqrt(squares), (steps + _SPARE_STEPS) * trail.usual_step_m
             if (
                 trail.seen > _FIRST_JUDGED
-                and moved > _JUMP_M + steps * _FASTEST_M_S * step_s + spare
+                and moved > _JUMP_M + steps * _FASTEST_M_S * limits.step_s + spare
             ):
-                if not trail.is_in_doubt:
+                if not trail.is_in_doubt or moved < limits.burst_m:
                     verdicts[row], trail.is_in_doubt = DOUBTED, True
                     continue
                 trail.seen = 0.0
+            if (
+                limits.has_repeats and trail.seen and not moved
+            ):  # A frozen sensor is as good as silent.
+                continue
             if trail.seen:
                 news = moved / steps - trail.usual_step_m
                 trail.usual_step_m += news / min(trail.seen, _USUAL_SAMPLES)

@@ -7,8 +7,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from cofilter.filtering import fusion
 from cofilter.filtering.arrivals import Timing
+from cofilter.filtering.gate import Gate
 from cofilter.fleet.clock import Clock
 from cofilter.fleet.features.disagreement import Disagreement
 from cofilter.fleet.features.filter_speed import FilterSpeed
@@ -18,9 +18,10 @@ from cofilter.fleet.features.history import History
 from cofilter.fleet.features.leader import Leader
 from cofilter.fleet.features.traffic import Traffic, TrafficAround
 from cofilter.fleet.features.turning import Turning
-from cofilter.fleet.paths.step import Paths
 from cofilter.fleet.kinds import Sorting, sort_into_kinds
+from cofilter.fleet.mending.step import Alignment, without_repeats
 from cofilter.fleet.motion import describe_motion, trend_s
+from cofilter.fleet.paths.step import Paths
 from cofilter.fleet.regions import CheckedRegions, Regions
 from cofilter.fleet.ridge import Ridge
 from cofilter.fleet.rows import Rows
@@ -48,6 +49,9 @@ class Design:
     max_age_s: float = 0.0
     trust: str = "local"
     road: str = "straight"
+    lag_s: float | None = None
+    lever_arm_m: tuple[float, ...] | None = None
+    cautious: bool = False
 
     # Saved sums belong to their features, so a saved fleet names the edition of its design.
     edition: ClassVar[int] = 3
@@ -63,6 +67,7 @@ class Design:
     def chain(self) -> tuple[Step, ...]:
         """The steps from arrival to forecast, in order."""
         return (
+            *self.mending,
             Sensors(),
             describe_motion,
             *[Paths()] * self.turns,
@@ -71,6 +76,10 @@ class Design:
             Ridge(),
             self.regions,
         )
+
+    @property
+    def mending(self) -> tuple[Step, ...]:
+        return without_repeats, *[Alignment()] * (self.delay is not None)
 
     @cached_property
     def groups(self) -> tuple[Group, ...]:
@@ -104,15 +113,17 @@ class Design:
 
     @property
     def window(self) -> int:
-        return min(self.warmup, LONGEST_WINDOW, max(_SHORTEST_WINDOW, round(_WINDOW_S / self.step_s)))
+        return min(
+            self.warmup, LONGEST_WINDOW, max(_SHORTEST_WINDOW, round(_WINDOW_S / self.step_s))
+        )
 
     @cached_property
     def sorting(self) -> Sorting:
         return Sorting.of(trend_s(self.window, self.step_s), self.turns)
 
-    @property
-    def slack_m(self) -> float:
-        return fusion.slack_m(self.step_s)
+    @cached_property
+    def gate(self) -> Gate:
+        return Gate.at(self.step_s)
 
     @property
     def kinds(self) -> int:

@@ -4,6 +4,8 @@ A heading is a unit vector (x, y) on the map. Across is to the right of it. On a
 the samples' own axes serve, and the array of headings is empty.
 """
 
+import numpy as np
+
 from cofilter.support.compiled import Floats, inlined
 
 
@@ -18,3 +20,10 @@ def into_frame(x: float, y: float, headings: Floats, out: int) -> tuple[float, f
 def onto_map(across: float, along: float, headings: Floats, out: int) -> tuple[float, float]:
     east, north = headings[out, 0], headings[out, 1]
     return north * across + east * along, north * along - east * across
+
+
+def into_frames(vectors: Floats, headings: Floats) -> Floats:
+    """The same for rows of vectors and of headings. Without headings they stay as they are."""
+    if not headings.size:
+        return vectors
+    return np.column_stack(into_frame.py_func(*vectors.T, headings, slice(None)))

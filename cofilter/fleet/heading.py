@@ -49,9 +49,15 @@ def _turn(
             headings[out, 0], headings[out, 1] = own.east, own.north if y.direction else 1.0
             x.speed, y.speed = into_frame(x.speed, y.speed, headings, out)
             x.line_speed, y.line_speed = into_frame(x.line_speed, y.line_speed, headings, out)
-            x.recent_speed, y.recent_speed = into_frame(x.recent_speed, y.recent_speed, headings, out)
-            x.mean_speed_3s, y.mean_speed_3s = into_frame(x.mean_speed_3s, y.mean_speed_3s, headings, out)
-            x.mean_speed_10s, y.mean_speed_10s = into_frame(x.mean_speed_10s, y.mean_speed_10s, headings, out)
+            x.recent_speed, y.recent_speed = into_frame(
+                x.recent_speed, y.recent_speed, headings, out
+            )
+            x.mean_speed_3s, y.mean_speed_3s = into_frame(
+                x.mean_speed_3s, y.mean_speed_3s, headings, out
+            )
+            x.mean_speed_10s, y.mean_speed_10s = into_frame(
+                x.mean_speed_10s, y.mean_speed_10s, headings, out
+            )
             x.off_centre, y.off_centre = into_frame(x.off_centre, y.off_centre, headings, out)
             x.off_lane, y.off_lane = into_frame(x.off_lane, y.off_lane, headings, out)
 

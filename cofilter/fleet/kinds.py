@@ -36,10 +36,10 @@ class Sorting(NamedTuple):
     def kinds(self) -> int:
         return _PACES * (1 + len(self.sideways))
 
-    def is_calm(self) -> np.ndarray:
-        """For each kind, whether the vehicle neither changes its speed nor clearly turns."""
+    def is_manoeuvre(self, turns: bool) -> np.ndarray:
+        """For each kind, whether the vehicle changes lane or, on any road, turns or changes speed."""
         sideways, pace = np.divmod(np.arange(self.kinds), _PACES)
-        return (sideways == 0) & np.isin(pace, (_QUEUEING, _CRUISING))
+        return (sideways > 0) | np.isin(pace, (_BRAKING, _SPEEDING_UP)) if turns else sideways > 1
 
 
 def sort_into_kinds(rows: "Rows") -> None:
@@ -55,7 +55,9 @@ def _sort(spans: Records, motion: Records, limits: Sorting, turns: bool, kinds: 
             if abs(along.speed) < _QUEUE_M_S:
                 kinds[out] = _QUEUEING
             else:
-                kinds[out] = _CRUISING if abs(change) <= limits.change_m_s2 else _BRAKING + (change > 0)
+                kinds[out] = (
+                    _CRUISING if abs(change) <= limits.change_m_s2 else _BRAKING + (change > 0)
+                )
             sideways = sideways_speed(across) if motion.shape[1] > 1 else 0.0
             if turns:
                 sideways = _acceleration(across, limits) / max(along.line_speed, _QUEUE_M_S)

@@ -58,6 +58,7 @@ class LiveFleet:
         self.design, self.axes, self.prior = design, prior.axes, prior
         self.buffers = Buffers(design, prior.axes)
         self.airwaves = Airwaves(design) if design.traffic else None
+        self._limits = continuity.Limits.of(design)
         self.pool: LivePool | None = None
         self.block = np.full(1, -1)
         self.first_time_s: float | None = None
@@ -105,15 +106,19 @@ class LiveFleet:
         buffers.by_vehicle("off_s", float)[slots] = due["off_s"]
         return slots
 
-    def forecasts(self, slots: Ints) -> tuple[Floats, Floats]:
-        """The positions and semi-axes, (n, horizons, axes). They are NaN during the warm-up."""
+    def forecasts(self, slots: Ints) -> tuple[Floats, ...]:
+        """The fields of each one's `Forecast`, which is NaN during its warm-up."""
         rows, outputs = self.rows, self.buffers.last_outputs(slots)
         positions, semi_axes = rows.positions[outputs], rows.semi_axes[outputs]
         if (off_s := self.buffers.by_vehicle("off_s", float)[slots]).any():
             positions += (off_s[:, None] * self._velocities(slots))[:, None]
         if (is_young := self.buffers.cursors["step"][slots] <= self.design.warmup).any():
             positions[is_young] = semi_axes[is_young] = np.nan
-        return positions, semi_axes
+        return (
+            (positions, semi_axes, rows.headings[outputs])
+            if self.design.turns
+            else (positions, semi_axes)
+        )
 
     def _keep_time(self, time_s: float) -> None:
         if self.first_time_s is None:
@@ -156,9 +161,20 @@ class LiveFleet:
     def _moved_onto_steps(self, slots: Ints, off_s: Floats, given: Instant) -> Instant:
         """`forecasts` moves the forecast back again."""
         moved, (external, leaders, senders) = off_s[:, None] * self._velocities(slots), given[1]
-        ahead = leaders - moved[:, None, -leaders.shape[-1] :]
-        messages = Messages(external - moved, ahead, senders)
-        return Instant(given.local - moved, messages, given.report_ages)
+        ahead, both = (
+            leaders - moved[:, None, -leaders.shape[-1] :],
+            np.stack([given.local, external], 1),
+        )
+        # A repeated sample is moved as it was the first time, so that it is still a repeat.
+        raw, placed = (self.buffers.by_vehicle(n, float, 2, self.axes) for n in ("raw", "placed"))
+        is_repeat = (both == raw[slots]).all(axis=-1, keepdims=True) & bool(self.design.mending)
+        now, is_lost = np.where(is_repeat, placed[slots], both - moved[:, None]), np.isnan(both)
+        raw[slots], placed[slots] = (
+            np.where(is_lost, raw[slots], both),
+            np.where(is_lost, placed[slots], now),
+        )
+        messages = Messages(now[:, 1].copy(), ahead, senders)
+        return Instant(now[:, 0].copy(), messages, given.report_ages)
 
     def _velocities(self, slots: Ints) -> Floats:
         velocities = self.rows.motion["velocity"][self.buffers.last_outputs(slots)]
@@ -170,7 +186,7 @@ class LiveFleet:
         """Messages that were received for these names are filed too."""
         buffers, timing, rows = self.buffers, self.design.timing, self.rows
         assert self.pool and self.first_time_s is not None
-        verdicts = continuity.judge_each(slots, given.local, timing.step_s, buffers.by_vehicle)
+        verdicts = continuity.judge_each(slots, given.local, self._limits, buffers.by_vehicle)
         if verdicts.any():
             for slot in slots[(verdicts == continuity.BEGINS) | (verdicts == continuity.WAITS)]:
                 buffers.begin_track(slot)
@@ -179,12 +195,12 @@ class LiveFleet:
             slots, given = slots[has_begun], given._replace(local=local).of(has_begun)
 
         spans = buffers.next_rows(slots, self.first_time_s)
-        open_rows(spans, given.local, rows.arrivals)
-        file_messages(spans, timing.open_steps - 1, given.messages, rows.arrivals)
+        open_rows(spans, given.local, rows.as_given)
+        file_messages(spans, timing.open_steps - 1, given.messages, rows.as_given)
         for name in self.late.keys() & names if self.late else ():
             own = spans[slots == buffers.slots[name]]
             for age, messages in self.late.pop(name):
-                file_messages(own, timing.max_age - age, messages, rows.arrivals)
+                file_messages(own, timing.max_age - age, messages, rows.as_given)
         if self.airwaves:
             self.airwaves.now = round((self.latest_time_s - self.first_time_s) / timing.step_s)
             self.airwaves.report_ages = buffers.memory.by_row("report_ages", int)

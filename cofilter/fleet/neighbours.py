@@ -13,9 +13,9 @@ from cofilter.fleet.heading import STANDING_M_S
 from cofilter.fleet.probes import Probe
 from cofilter.fleet.waves import Window
 from cofilter.support.compiled import Floats, Ints, inlined, kernel
+from cofilter.support.geometry import offset_on_arc
 from cofilter.support.hashing import place_of, table_of
 from cofilter.support.records import Records
-from cofilter.support.geometry import offset_on_arc
 
 # A report counts for this long, and fades over it.
 MEMORY_S = 4.0

@@ -25,7 +25,7 @@ BINS, LARGEST_SCORE = 100, 8.0
 _PRIOR_SCORES, _PRIOR_OF_A_KIND = 100, 60
 # A manoeuvre is noticed late, so its first seconds pass for calm driving and miss more often. To
 # hold 9 in 10 of a whole manoeuvre, the part that is noticed must hold more.
-_CALM_LEVEL, _MANOEUVRE_LEVEL = 0.895, 0.925
+_MANOEUVRE_LEVEL = 0.93
 # A check counts half after about this many forecasts, if it is free of noise. It may change the
 # scores' mean square by these factors at most.
 _CHECKS_TO_TRUST, _RATIO_RANGE = 100, (0.3, 3.0)
@@ -69,7 +69,10 @@ class CheckedRegions(Regions):
 
     def learn(self, rows: Rows, sums: Arrays) -> None:
         super().learn(rows, sums)
-        made, moves = _Made(rows.moves, rows.spreads, rows.kinds), (rows.drawn_moves, rows.measured_moves)
+        made, moves = (
+            _Made(rows.moves, rows.spreads, rows.kinds),
+            (rows.drawn_moves, rows.measured_moves),
+        )
         _check(rows.lessons, moves, rows.settled, made, Check.of(sums["checks"]))
 
     def solve(self, design: "Design", axes: int, before: Arrays) -> Arrays:
@@ -80,9 +83,14 @@ class CheckedRegions(Regions):
         left, drawn = sums["measured"] - sums["noise"], sums["drawn"]
         pooled = (left.sum(-1) + weight.mean(-1)) / (drawn.sum(-1) + weight.mean(-1))
         ratio = np.clip((left + weight * pooled[..., None]) / (drawn + weight), *_RATIO_RANGE)
-        levels = np.where(design.sorting.is_calm(), _CALM_LEVEL, _MANOEUVRE_LEVEL)
+        levels = np.where(design.sorting.is_manoeuvre(design.turns), _MANOEUVRE_LEVEL, LEVEL)
         edge = LARGEST_SCORE / self.bins
-        return {"radii": np.ceil(radii(before["scores"], axes, levels[:, None]) * ratio**0.5 / edge - 0.5) * edge}
+        return {
+            "radii": np.ceil(
+                radii(before["scores"], axes, levels[:, None]) * ratio**0.5 / edge - 0.5
+            )
+            * edge
+        }
 
 
 class Check(Record):

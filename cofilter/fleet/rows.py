@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
+from cofilter.filtering.alignment import Alignment
 from cofilter.filtering.arrivals import Arrivals
 from cofilter.filtering.fusion import Estimate, Settled
 from cofilter.fleet import lessons
@@ -38,12 +39,16 @@ class Rows:
         receiver: Receiver | None = None,
         memory: Memory | None = None,
     ) -> None:
-        self.design, self.arrivals, self.spans = design, arrivals, spans
+        self.design, self.spans = design, spans
+        self.as_given = self.arrivals = (
+            arrivals  # The first steps replace `arrivals` by mended ones.
+        )
         self.blocks, self.receiver = blocks, receiver
         self.axes = axes = arrivals.local.shape[1]
         self.memory = memory = memory or Memory.for_tracks(len(arrivals.local), len(spans))
         by_row, by_output, each = memory.by_row, memory.by_output, (len(design.steps), axes)
 
+        self.alignment = np.zeros((len(blocks.keys), Alignment.width()))  # that is undone
         self.estimates = by_row("estimates", Estimate, axes)
         self.settled = by_row("settled", Settled, axes)
         self.drawn = by_row("drawn", float, axes)  # a draw from each settled belief

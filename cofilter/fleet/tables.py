@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cofilter.errors import InputError
+from cofilter.filtering.alignment import Alignment
 from cofilter.fleet.design import Design
 from cofilter.fleet.features.group import FIRST_COLUMN
 from cofilter.fleet.knowledge import Knowledge
+from cofilter.fleet.paths import sites
 from cofilter.fleet.sensors.moments import Moments
 from cofilter.fleet.step import Arrays
 
@@ -36,7 +38,9 @@ def sensors(design: Design, known: Knowledge) -> "pd.DataFrame":
         raise InputError(
             "This fleet has no filter, and does not estimate its sensors. Fit a new one."
         )
-    noises, sums = solved(design, known, "sensors")["noises"], Moments.of(known.by_step["sensors"])
+    is_aligned = int(any(alignment(design, known).values()))
+    noises = solved(design, known, "sensors")["noises"][is_aligned]
+    sums = Moments.of({name: both[is_aligned] for name, both in known.by_step["sensors"].items()})
     rows = {}
     for sensor, prefix in (("local", ""), ("external", "external_"))[
         : 1 + (design.delay is not None)
@@ -66,3 +70,21 @@ def weights(design: Design, known: Knowledge) -> "pd.DataFrame":
         for axis, name in enumerate(axis_names(known.axes))
     }
     return pd.concat(by_axis, names=["axis", "feature"])
+
+
+def alignment(design: Design, known: Knowledge) -> dict[str, float]:
+    found = (
+        solved(design, known, "alignment")["alignment"]
+        if "alignment" in known.by_step
+        else Alignment.zeros()
+    )
+    return {name: float(found[name]) for name in Alignment.dtype.names or ()}
+
+
+def paths(known: Knowledge) -> "pd.DataFrame":
+    """A row for each cell that vehicles have passed, with its `road`, and how many have."""
+    import pandas as pd
+
+    if "paths" not in known.by_step:
+        raise InputError('Only a fleet with road="any" learns paths.')
+    return pd.DataFrame(sites.mean_passes(known.by_step["paths"]))

@@ -125,6 +125,10 @@ class UnfilteredDesign(Design):
     def first_lesson(self) -> int:
         return self.warmup
 
+    @property
+    def mending(self) -> tuple[Step, ...]:
+        return ()
+
     @cached_property
     def regions(self) -> Regions:
         return _PlainRegions()

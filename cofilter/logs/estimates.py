@@ -7,16 +7,16 @@ import numpy as np
 from cofilter.fleet import tables
 from cofilter.fleet.design import Design
 from cofilter.fleet.knowledge import Knowledge
-from cofilter.predictors.base import Batch
 from cofilter.support.storage import records
 
+# One sensor is called the worse if it errs by this many times as much.
 _CLEARLY, _FEWEST_PAIRS = 1.5, 100
 
 
 def sensor_findings(
-    design: Design, learned: Knowledge, samples: Batch, where: np.ndarray
+    design: Design, learned: Knowledge, samples: np.ndarray, where: np.ndarray
 ) -> dict[str, Any]:
-    """`where` is the vehicle's position at each step, as estimated in hindsight."""
+    """`samples` are (rows, 2, axes). `where` is the vehicle's position at each step, as estimated in hindsight."""
     table = tables.sensors(design, learned)
     error = (
         table.drop(columns="drift_time_s")
@@ -25,7 +25,7 @@ def sensor_findings(
         .sum(min_count=1)
         ** 0.5
     )
-    paired = ~np.isnan(samples.local + samples.external + where).any(axis=1)
+    paired = ~np.isnan(samples.sum(axis=1) + where).any(axis=1)
     found: dict[str, Any] = {
         "sensors": records(table.reset_index()),
         "sensor_error_m": error.to_dict(),
@@ -41,7 +41,7 @@ def sensor_findings(
             "Check that they share a clock and --group names, or give a longer log."
         )
     if paired.any():
-        own, other = ((v - where)[paired] for v in (samples.local, samples.external))
+        own, other = ((v - where)[paired] for v in samples.swapaxes(0, 1))
         apart = other - own
         found["disagreement"] = {
             "mean_m": apart.mean(axis=0).tolist(),

@@ -12,7 +12,8 @@ from cofilter.evaluation.bootstrap import gain, gain_interval
 from cofilter.support.parquet import write_parquet
 from cofilter.support.storage import write_csv
 
-_FEWEST_GROUPS = 10
+# Intervals resample the groups if there are this many, and else blocks of about this long.
+_FEWEST_GROUPS, BLOCK_S = 10, 10
 
 
 @dataclass
@@ -32,13 +33,19 @@ def with_columns(rows: pd.DataFrame, columns: dict[str, np.ndarray]) -> pd.DataF
     return pd.concat([rows, pd.DataFrame(columns, rows.index)], axis=1)
 
 
+def units_of(series: np.ndarray, rows: np.ndarray, block_rows: int) -> tuple[np.ndarray, str]:
+    """What an interval resamples: a number for each of these rows, and its name."""
+    if len(np.unique(series[rows])) >= _FEWEST_GROUPS:
+        return pd.factorize(series[rows])[0], "groups"
+    return pd.factorize(rows // max(block_rows, 1))[0], f"blocks of {block_rows} rows"
+
+
 def compared(
     own: np.ndarray, alone: np.ndarray, series: np.ndarray, block_rows: int
 ) -> dict[str, Any]:
     """From two predictors' squared errors, on the rows where both have one."""
     rows = np.flatnonzero(np.isfinite(own + alone))
-    by_group = len(np.unique(series[rows])) >= _FEWEST_GROUPS
-    units = pd.factorize(series[rows] if by_group else rows // block_rows)[0]
+    units, resampled = units_of(series, rows, block_rows)
     errors, baseline = (np.bincount(units, squares[rows])[:, None] for squares in (own, alone))
     low, high = gain_interval(errors, baseline, seed=0)[:, 0] if len(rows) else (np.nan, np.nan)
     mse, mse_local = (
@@ -51,7 +58,7 @@ def compared(
         "gain": float(gain(np.array(mse), np.array(mse_local))),
         "gain_low": low,
         "gain_high": high,
-        "resampled": "groups" if by_group else f"blocks of {block_rows} rows",
+        "resampled": resampled,
     }
 
 

@@ -2,27 +2,29 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cofilter.errors import InputError
-from cofilter.predictors.fleet.grid import Samples
 from cofilter.settings import PredictSettings, ReadSettings
 from cofilter.tables.named import Wanted, read_named
-from cofilter.tables.schema import loose
+from cofilter.tables.receivers import read_fixes, receiver_format
+from cofilter.tables.schema import listed, loose
+from cofilter.tables.times import DAY_S
 from cofilter.tracks.degrees import Projection, coordinate_in_name
 from cofilter.tracks.time_scale import TimeScale, judge_unit
 
 
 @dataclass
 class Log:
-    rows: pd.DataFrame  # as read
-    external_rows: pd.DataFrame  # the same table, unless there is an external file
+    rows: pd.DataFrame  # the main file, as read
+    local_rows: pd.DataFrame  # These two are the same table, unless the sensors' rows are apart.
+    external_rows: pd.DataFrame
     settings: PredictSettings
     notes: list[str] = field(default_factory=list)
     projection: Projection | None = None
-    scale: TimeScale = field(default_factory=TimeScale)
 
     def series(self, rows: pd.DataFrame) -> np.ndarray:
         """A number for each group, which does not depend on the order of the rows."""
@@ -56,53 +58,112 @@ class Log:
         return names[::-1] if rows[names[0]].abs().max() > 90 else names
 
     def seconds(self, rows: pd.DataFrame, name: str | None = None) -> np.ndarray:
-        return self.scale.ms(rows[name or self.settings.time].to_numpy(float)) / 1000
+        """Each file's table notes the unit of its own clock."""
+        return rows.attrs["scale"].ms(rows[name or self.settings.time].to_numpy(float)) / 1000
 
-    def samples(self, rows: pd.DataFrame, names: tuple[str, ...]) -> Samples:
-        """Whole positions in order of time, each once. They arrive when they are measured."""
-        values, time_s = self.values(rows, names), self.seconds(rows)
-        arrival_s = time_s
-        if self.settings.arrival and names == self.settings.external:
-            arrival_s = self.seconds(rows, self.settings.arrival)
-        table = np.column_stack([self.series(rows), time_s, arrival_s, values])
-        table = np.unique(table[~np.isnan(table).any(axis=1) & (table[:, 0] >= 0)], axis=0)
-        return Samples(table[:, 0].astype(np.int64), table[:, 1], table[:, 3:], table[:, 2])
+
+def implied_flags(path: Path, flags: dict[str, Any]) -> dict[str, Any]:
+    """The flags that need not be given, since a file's format or another flag settles them."""
+    files = {"local": path, "external": flags.get("external_file")}
+    known = [sensor for sensor, file in files.items() if file and receiver_format(file)]
+    if "local" in known and not files["external"]:
+        raise InputError(f"{path} holds one sensor. Give the other's file with --external-file.")
+    implied: dict[str, Any] = {sensor: ["lat", "lon"] for sensor in known}
+    if known:
+        implied |= {"degrees": True} | ({"time": "time"} if known[1:] else {})
+        implied |= {} if flags.get("arrival") else {"delay": 0}
+    if flags.get("sensor_column"):
+        implied["external"] = flags["local"]
+    return {name: value for name, value in implied.items() if flags.get(name) in (None, [])}
 
 
 def read_log(path: Path, settings: PredictSettings) -> Log:
-    how = ReadSettings(
-        encoding=settings.encoding, decimal=settings.decimal, date_order=settings.date_order
-    )
     shared = {settings.group: Wanted("Give --group one of", "text", True)} if settings.group else {}
     shared |= {settings.time: Wanted("Give --time one of", "time", True)} if settings.time else {}
     own = dict.fromkeys(settings.local, Wanted("Give --local one of"))
     own |= dict.fromkeys(settings.truth or (), Wanted("Give --truth one of"))
     other = dict.fromkeys(settings.external, Wanted("Give --external one of"))
     other |= {settings.arrival: Wanted("Give --arrival one of", "time")} if settings.arrival else {}
+    notes: list[str] = []
     if settings.external_file:
-        rows, notes = read_named(path, shared | own, how)
-        external_rows, more = read_named(settings.external_file, shared | other, how)
-        log = Log(rows, external_rows, settings, notes + more)
-        if strangers := int((log.series(external_rows) < 0).sum()):
-            log.notes.append(
+        rows = _table(path, shared | own, settings, settings.local, notes)
+        external = _table(
+            settings.external_file, shared | other, settings, settings.external, notes
+        )
+        log = Log(rows, rows, external, settings, notes)
+        if strangers := int((log.series(external) < 0).sum()):
+            notes.append(
                 f"Left out {strangers:,} external row(s) whose {settings.group} is not in "
                 f"{path.name}."
             )
     else:
-        rows, notes = read_named(path, shared | own | other, how)
-        log = Log(rows, rows, settings, notes)
-    if rows[list(settings.local)].isna().any(axis=1).all():
+        if settings.sensor_column:
+            shared[settings.sensor_column] = Wanted("Give --sensor-column one of", "text", True)
+        rows = _table(path, shared | own | other, settings, settings.local, notes)
+        log = Log(rows, rows, rows, settings, notes)
+    if settings.sensor_column:
+        _split_by_sensor(log, settings.sensor_column)
+    if log.local_rows[list(settings.local)].isna().any(axis=1).all():
         raise InputError(f"{path} has no whole local sample. Check --local.")
     if settings.arrival and log.external_rows[settings.arrival].isna().all():
         raise InputError(f"{settings.arrival} is empty. Check --arrival, or give --delay instead.")
     _find_degrees(log)
     if settings.time:
-        _find_time_unit(log, settings.time)
+        _find_clocks(log, settings.time)
     return log
 
 
+def _table(
+    path: Path,
+    wanted: dict[str, Wanted],
+    settings: PredictSettings,
+    position: tuple[str, ...],
+    notes: list[str],
+) -> pd.DataFrame:
+    if not receiver_format(path):
+        how = ReadSettings(
+            encoding=settings.encoding, decimal=settings.decimal, date_order=settings.date_order
+        )
+        rows, more = read_named(path, wanted, how)
+        notes += more
+        return rows
+    fixes, names = read_fixes(path), [settings.time or "", *position]
+    if len(position) != 2 or wanted.keys() - set(names):
+        raise InputError(
+            f"{path} holds a time, a latitude and a longitude, and no other column. Leave out the "
+            "flags that name one."
+        )
+    rows = pd.DataFrame(fixes.rows, columns=names)
+    rows.attrs = {"written_times": [settings.time], "is_undated": not fixes.is_dated}
+    notes += fixes.notes
+    return rows
+
+
+def _split_by_sensor(log: Log, column: str) -> None:
+    """A sensor that is not named is the first, or the only other one."""
+    said, names = log.rows[column], log.rows[column].unique().tolist()
+    local, external = log.settings.local_name, log.settings.external_name
+    for flag, name in (("--local-name", local), ("--external-name", external)):
+        if name and name not in names:
+            raise InputError(f"No row's {column} is {name!r}. Give {flag} one of: {listed(names)}.")
+    if (len(names) != 2 and not (local and external)) or (local and local == external):
+        raise InputError(
+            f"{column} must tell two sensors apart, and holds: {listed(names)}. Name them with "
+            "--local-name and --external-name."
+        )
+    if not (local or external):
+        log.notes.append(
+            f"{names[0]} comes first, and is taken for the local sensor. --local-name overrides."
+        )
+    local = local or next(name for name in names if name != external)
+    external = external or next(name for name in names if name != local)
+    log.local_rows, log.external_rows = log.rows[said == local], log.rows[said == external]
+    if others := len(log.rows) - len(log.local_rows) - len(log.external_rows):
+        log.notes.append(f"{others:,} row(s) of other sensors are not used.")
+
+
 def _find_degrees(log: Log) -> None:
-    settings = log.settings
+    settings, rows = log.settings, log.local_rows.dropna(subset=list(log.settings.local))
     pairs = [settings.local, settings.external, *filter(None, [settings.truth])]
     named = all(
         sorted(coordinate_in_name(name) or "" for name in pair) == ["lat", "lon"]
@@ -110,30 +171,46 @@ def _find_degrees(log: Log) -> None:
     )
     # Lateral and longitudinal metres are abbreviated alike, and move far more from row to row.
     if named and not settings.degrees:
-        named = bool((log.rows[list(settings.local)].dropna().agg(np.ptp) < 5).all())
+        named = bool((rows[list(settings.local)].agg(np.ptp) < 5).all())
     if not (settings.degrees or named):
         return
     if any(len(pair) != 2 for pair in pairs):
         raise InputError("--degrees needs two columns for each sensor: its latitude and longitude.")
     lat, lon = log.lat_lon(settings.local)
-    log.projection = Projection.near(log.rows[lat].to_numpy(), log.rows[lon].to_numpy())
+    # The first fixes place the projection, so that later ones cannot move a forecast.
+    first = (rows.sort_values(settings.time) if settings.time else rows).head(5)
+    log.projection = Projection.near(first[lat].to_numpy(), first[lon].to_numpy())
     log.notes.append(f"{lat} is read as the latitude, and {lon} as the longitude.")
 
 
-def _find_time_unit(log: Log, name: str) -> None:
-    settings, rows = log.settings, log.rows.dropna(subset=list(log.settings.local))
+def _find_clocks(log: Log, name: str) -> None:
+    settings = log.settings
+    own = other = _time_scale(log, log.local_rows, settings.local, name)
+    if settings.external_file:
+        other = _time_scale(
+            log, log.external_rows, settings.external, f"{name} of {settings.external_file.name}"
+        )
+    log.rows.attrs["scale"] = log.local_rows.attrs["scale"] = own
+    log.external_rows.attrs["scale"] = other
+    for rows, others in ((log.rows, log.external_rows), (log.external_rows, log.rows)):
+        if rows.attrs.get("is_undated") and not others.attrs.get("is_undated"):
+            rows[name] += DAY_S * round((log.seconds(others).min() - rows[name].min()) / DAY_S)
+            log.notes.append("The NMEA file has no date, and takes that of the other file.")
+
+
+def _time_scale(log: Log, table: pd.DataFrame, position: tuple[str, ...], called: str) -> TimeScale:
+    name, given = str(log.settings.time), log.settings.time_unit
+    rows = table.dropna(subset=list(position))
+    if not len(rows):
+        return TimeScale(given or "s")
     order = np.lexsort((rows[name], log.series(rows)))
-    values, positions = rows[name].to_numpy(float)[order], log.values(rows, settings.local)[order]
+    values, positions = rows[name].to_numpy(float)[order], log.values(rows, position)[order]
     later = (np.diff(values) > 0) & (np.diff(log.series(rows)[order]) == 0)
     moves = np.linalg.norm(np.diff(positions, axis=0), axis=1)[later]
-    is_written = name in log.rows.attrs["written_times"]
-    unit = (
-        "s"
-        if is_written
-        else settings.time_unit or judge_unit(name, values, np.diff(values)[later], moves)
-    )
-    if unit != "s" and not settings.time_unit:
-        log.notes.append(f"By its name or its steps, {name} is in {unit}; --time-unit overrides.")
+    is_written = name in table.attrs["written_times"]
+    unit = "s" if is_written else given or judge_unit(name, values, np.diff(values)[later], moves)
+    if unit != "s" and not given:
+        log.notes.append(f"By its name or its steps, {called} is in {unit}; --time-unit overrides.")
     of_day = TimeScale(unit).ms(values) / 3.6e6
     wraps = (is_written or unit.startswith("hh")) and of_day.min() < 1 and 23 < of_day.max() < 24
-    log.scale = TimeScale(unit, wraps=bool(wraps))
+    return TimeScale(unit, wraps=bool(wraps))

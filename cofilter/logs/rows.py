@@ -35,7 +35,10 @@ def forecast_rows(log: Log) -> Outcome:
         for prefix, made in (("forecast_", own), ("local_forecast_", alone))
         for name, values in log.columns(made[np.argsort(order)]).items()
     }
-    return Outcome(with_columns(rows, columns), found | {"rows": len(rows), "lost_messages": lost})
+    return Outcome(
+        with_columns(rows, columns),
+        found | {"rows": len(rows), "lost_messages": lost, "findings": []},
+    )
 
 
 def forecast_steps(

@@ -19,7 +19,7 @@ from cofilter.fleet.ridge import ONES
 from cofilter.fleet.rows import Rows
 from cofilter.fleet.step import Arrays, LearningStep
 from cofilter.methods.base import Engine, Findings, Made, Radii, Regions, Tracks
-from cofilter.methods.fleet_start import AXES, keep_priors, seen_in
+from cofilter.methods.fleet_start import AXES, keep_priors, seen_in, sites_of
 from cofilter.methods.fleet_traffic import Overheard
 from cofilter.methods.scene import Scene
 from cofilter.migrations.fleets import load_fleet
@@ -100,9 +100,17 @@ class Fleet(Engine):
         step_s = timing.step_s
         # A log's step is found from its stamps, so a horizon takes the nearest whole number.
         steps = (max(1, round(seconds / step_s)) for seconds in settings.horizon or ())
-        shared = {"step_s": step_s, "horizons_s": [n * step_s for n in steps]}
+        shared: dict[str, Any] = {"step_s": step_s, "horizons_s": [n * step_s for n in steps]}
         shared["trust"] = settings.trust or "local"
-        own = cls._for_log(settings, 0, max_age_s=timing.max_age * step_s, **shared)
+        shared["road"] = "any" if len(settings.local) == 2 else "straight"
+        # A stated lag has been taken off the stamps already.
+        stated = {
+            "lag_s": None if settings.lag is None else settings.lag - settings.stamp_shift_s,
+            "lever_arm_m": settings.lever_arm,
+        }
+        own = cls._for_log(
+            settings, 0, max_age_s=timing.max_age * step_s, cautious=True, **stated, **shared
+        )
         return own.design, cls._for_log(settings, None, **shared).design
 
     @classmethod
@@ -180,12 +188,17 @@ class Fleet(Engine):
         }
         learned = Knowledge(AXES, {name: read_arrays(file)[0] for name, file in files.items()})
         about = {name: sorted({*earlier.get(name, ()), *now}) for name, now in self._seen.items()}
-        about["simulated"] = self.plan.store.manifest["simulated"]
+        about |= {"simulated": self.plan.store.manifest["simulated"], "sites": sites_of(self.plan)}
         Model(design, learned, about).save(self.plan.file("models", variant.name))
 
         found = Findings(Radii(cells, radii), starved=read_arrays(files["ridge"])[1]["starved"])
         if "sensors" in files:
             found.sensors = records(tables.sensors(design, learned).reset_index())
+        if any((aligned := tables.alignment(design, learned)).values()):
+            found.fitted = aligned
+            found.notes += [alignment_words(f"{variant.name} found", **aligned)] * (
+                variant.method == FLEET
+            )
         if not variant.method.hears and self.plan.settings.noise_model()["drift_var"]:
             found.notes.append(
                 f"To {variant.predictor}, a slow drift looks like motion, so its region is about "
@@ -283,6 +296,14 @@ class Fleet(Engine):
             self.plan.file("totals", name), step.total(sums, prior.of(step)), starved=starved
         )
         return fitted
+
+
+def alignment_words(who: str, lag_s: float, forward_m: float, right_m: float) -> str:
+    lag = [f"a lag of {lag_s:.2f} s"] * bool(lag_s)
+    arm = [f"a lever arm of {forward_m:.1f} m forward and {right_m:.1f} m right"] * bool(
+        forward_m or right_m
+    )
+    return f"{who} {' and '.join(lag + arm)} in the external sensor, and undid that."
 
 
 def _is_starved(sums: Arrays, prior: Knowledge) -> bool:

@@ -65,7 +65,9 @@ class Sample:
         truth, lengths, ranks = (sample.pop(name) for name in ("truth", "lengths", "ranks"))
         bounds, done = np.cumsum([0, *lengths]), spans(0, lengths)
         arrivals = Signals(**sample).arrivals(bounds, delay, timing)
-        return cls(arrivals, whole_tracks(bounds), truth, done, np.repeat(lengths, lengths) - done, ranks)
+        return cls(
+            arrivals, whole_tracks(bounds), truth, done, np.repeat(lengths, lengths) - done, ranks
+        )
 
     def first(self, rows: int) -> "Sample":
         """The longest track, and others in the order of their choice up to about this many rows."""

@@ -42,7 +42,9 @@ class Idm(kalman.Kalman):
 
     methods = (IDM,)
 
-    def states(self, variant: Variant, fitted: Arrays, arrivals: Arrivals, spans: Records) -> States:
+    def states(
+        self, variant: Variant, fitted: Arrays, arrivals: Arrivals, spans: Records
+    ) -> States:
         densities = fitted["process_noise"][-1]
         noise = self.noises(variant, [densities[-arrivals.leaders.shape[-1] :].mean()])
         noise["offset_var"] = 0

@@ -1,6 +1,7 @@
 """The Kalman baselines: told the noise model, with their process noise tuned in hindsight."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy.optimize import minimize_scalar
 
 from cofilter.catalog import Method, Variant
 from cofilter.errors import InputError
+from cofilter.filtering.alignment import Alignment, aligned
 from cofilter.filtering.arrivals import Arrivals, Timing
 from cofilter.filtering.fusion import follow_told, told_noises
 from cofilter.fleet.step import Arrays
@@ -74,6 +76,13 @@ class Kalman(Engine):
         told = self.plan.told or self.plan.settings.noise_model()
         return told_noises(densities, offset_var=self.offset_std(variant) ** 2, **told)
 
+    def aligned(self, variant: Variant, arrivals: Arrivals, spans: Records) -> Arrivals:
+        """It is told the lag and the lever arm too."""
+        told = np.array([[self.plan.settings.lag, *self.plan.settings.lever_arm]])
+        if not told.any() or variant.delay is None:
+            return arrivals
+        return aligned(arrivals, spans, self.timing(variant), Alignment.of(told))
+
     def estimates(
         self, variant: Variant, density: float, arrivals: Arrivals, spans: Records
     ) -> Records:
@@ -83,6 +92,7 @@ class Kalman(Engine):
 
     def fit(self, round: int, job: Variant) -> None:
         sample = Sample.load(self.plan, job.delay, self.timing(job))
+        sample = replace(sample, arrivals=self.aligned(job, sample.arrivals, sample.spans))
         write_arrays(self.plan.file("fitted", job.name), self.tuned(job, sample))
 
     def tuned(self, variant: Variant, sample: Sample) -> Arrays:
@@ -120,17 +130,25 @@ class Kalman(Engine):
         return read_arrays(self.plan.file("fitted", variant.name))[0]
 
     def forecasts(self, scene: Scene) -> Iterator[Made]:
-        fitted, store = {variant: self.fitted(variant) for variant in self.variants}, self.plan.store
+        fitted, store = (
+            {variant: self.fitted(variant) for variant in self.variants},
+            self.plan.store,
+        )
         for chunk in scene.chunks():
             # Each axis has its own tuning, which is worth most along the commonest line.
             is_turned = store.road == "any"
-            turns = store.turns[chunk.tracks.index].repeat(np.diff(chunk.bounds) * is_turned, axis=0)
+            turns = store.turns[chunk.tracks.index].repeat(
+                np.diff(chunk.bounds) * is_turned, axis=0
+            )
             on_road = chunk.turned(turns) if is_turned else chunk
             for variant in self.variants:
                 arrivals = on_road.arrivals(variant.delay, self.plan.settings.max_age_s)
+                arrivals = self.aligned(variant, arrivals, chunk.spans)
                 made = self.positions(variant, fitted[variant], arrivals, chunk.spans)
                 if is_turned:
-                    made = np.ascontiguousarray(turns[:, 0].T * made[:, :1] + turns[:, 1].T * made[:, 1:])
+                    made = np.ascontiguousarray(
+                        turns[:, 0].T * made[:, :1] + turns[:, 1].T * made[:, 1:]
+                    )
                 yield Made(chunk, variant, made)
 
     def positions(

@@ -45,7 +45,9 @@ TURN = replace(
 class Turn(kalman.Kalman):
     methods = (LOCAL, TURN)
 
-    def states(self, variant: Variant, densities: Floats, arrivals: Arrivals, spans: Records) -> Floats:
+    def states(
+        self, variant: Variant, densities: Floats, arrivals: Arrivals, spans: Records
+    ) -> Floats:
         noise = self.noises(variant, densities[:1].tolist())
         return follow_turns(arrivals, spans, self.timing(variant), noise, densities[1])
 
@@ -77,7 +79,9 @@ class Turn(kalman.Kalman):
             ).x.round(2)
 
         def best_share(logs: Floats, h: int) -> tuple[float, float]:
-            found = minimize_scalar(lambda s: loss(logs, h, s), bounds=(0, 1.2), options={"xatol": 0.02})
+            found = minimize_scalar(
+                lambda s: loss(logs, h, s), bounds=(0, 1.2), options={"xatol": 0.02}
+            )
             return found.fun, round(found.x, 2)
 
         near = best_densities({0: 1.0})

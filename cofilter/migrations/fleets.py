@@ -8,12 +8,13 @@ from typing import Any, ClassVar
 import numpy as np
 
 from cofilter.errors import InputError
+from cofilter.filtering.gate import Gate
 from cofilter.fleet.clock import Clock
-from cofilter.fleet.design import LONGEST_WINDOW, Design
-from cofilter.fleet.kinds import Sorting
-from cofilter.fleet.regions import Regions
+from cofilter.fleet.design import LONGEST_WINDOW, Design, Step
 from cofilter.fleet.features.leader import Leader
+from cofilter.fleet.kinds import Sorting
 from cofilter.fleet.knowledge import Knowledge, Model
+from cofilter.fleet.regions import Regions
 from cofilter.fleet.sensors.moments import BEND_LAGS
 from cofilter.fleet.step import Arrays
 from cofilter.fleet.unfiltered import UnfilteredDesign
@@ -44,8 +45,12 @@ class Format2Design(Design):
         return self.warmup
 
     @property
-    def slack_m(self) -> float:
-        return 1.0
+    def mending(self) -> tuple[Step, ...]:
+        return ()
+
+    @cached_property
+    def gate(self) -> Gate:
+        return Gate(slack_m=1.0)
 
     @cached_property
     def sorting(self) -> Sorting:
@@ -61,6 +66,7 @@ _EDITIONS = {kind.edition: kind for kind in (Format1Design, Format2Design, Desig
 CAVEATS = {
     1: "started from format 1, and so take the local sensor for the truth. Run without "
     "--warm-start to have the sensors' drift estimated.",
+    2: "started from format 2, and so mend no repeated fixes, lag or lever arm.",
 }
 
 
@@ -84,7 +90,7 @@ def load_fleet(path: Path) -> Model:
 
 def _design(stored: dict[str, Any]) -> Design:
     settings: dict[str, Any] = {f.name: stored[f.name] for f in fields(Design) if f.name in stored}
-    settings["horizon_steps"] = tuple(stored["horizon_steps"])
+    settings = {name: tuple(v) if isinstance(v, list) else v for name, v in settings.items()}
     return _EDITIONS[stored["edition"]](**settings)
 
 
@@ -108,7 +114,10 @@ def _moments(sensing: np.ndarray) -> Arrays:
     """One table held the bends, then the shifts, and in its last row the count of tracks."""
     lags = len(BEND_LAGS)
     parts = sensing[:, :lags], sensing[:, lags:, :2], sensing[:, -1, 2]
-    return {n: part.copy() for n, part in zip(("bends", "shifts", "tracks"), parts, strict=True)}
+    return {
+        n: np.stack([part, 0 * part])
+        for n, part in zip(("bends", "shifts", "tracks"), parts, strict=True)
+    }
 
 
 def old_fit(design: Design, weights: list[np.ndarray], observed: Any, true: Any) -> Arrays:

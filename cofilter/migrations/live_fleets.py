@@ -20,6 +20,7 @@ from cofilter.fleet.features.leader import Gap
 from cofilter.fleet.live import LiveFleet
 from cofilter.fleet.motion import Averages
 from cofilter.fleet.probes import Pace, Probe
+from cofilter.fleet.sensors.moments import Pairing
 from cofilter.fleet.sensors.screen import Screen
 from cofilter.migrations.fleets import old_fit, old_knowledge
 from cofilter.support.compiled import Floats
@@ -35,7 +36,7 @@ def restored(design: Design, old: Any) -> LiveFleet:
     fitted = {"ridge": old_fit(design, [w[None] for w in weights], observed[None], true[None])}
     if "garage" in stored:
         fitted["regions"] = {"radii": old.radius[None]}
-        fitted["sensors"] = {"noises": Noise.of(old.noises.swapaxes(0, 1).copy())}
+        fitted["sensors"] = {"noises": Noise.of(old.noises.swapaxes(0, 1).copy())[:, None]}
         _from_format_2(fleet, old)
     else:
         fitted["regions"] = {"radii": (old._semi_axes[:, :1] / true[:, :1])[None]}
@@ -83,7 +84,7 @@ def _put_track(fleet: LiveFleet, slot: int, own: list[Floats], trackers: Floats)
 
 def _put_samples(fleet: LiveFleet, slot: int, local: Floats, sent: Messages) -> slice:
     """From the last rows, in which each message stood at the step of its measurement."""
-    arrivals, timing, count = fleet.rows.arrivals, fleet.design.timing, len(local)
+    arrivals, timing, count = fleet.rows.as_given, fleet.design.timing, len(local)
     rows = slice(slot * fleet.buffers.length, slot * fleet.buffers.length + count)
     fleet.buffers.cursors["filled"][slot], arrivals.local[rows] = count, local
     measured_at = np.arange(count)[:, None] - timing.max_age + np.arange(timing.open_steps)
@@ -146,16 +147,16 @@ def _from_format_2(fleet: LiveFleet, old: Any) -> None:
         for axis, (estimate, state) in enumerate(zip(estimates, filters, strict=True)):
             rows.estimates["position"][here, axis] = estimate[0, past]
             rows.settled["measured"][here, axis] = np.roll(estimate[5, past], age)
-            progress[axis] = beliefs(state[before], states=range(5)), *state[before, -3:]
-            screens = _named(Screen, garage.screens[axis, before, :-1].reshape(2, -1))
-            for number, sensor in enumerate(("local", "external")):
-                called = f"screened_{sensor}{axis}"
-                by_row(called, float)[here] = np.roll(screened[number][:, axis], age * number)
-                by_track(called, Screen)[slot] = screens[number]
-            by_track(f"were_paired{axis}", int)[slot] = garage.screens[axis, before, -1]
-        for called, axis in (("probed_x", 0), ("probed_y", fleet.axes - 1)):
-            by_row(called, float)[here] = screened[0][:, axis]
-            by_track(called, Screen)[slot] = by_track(f"screened_local{axis}", Screen)[slot]
+            progress["belief"][axis] = beliefs(state[before], states=range(5))
+            progress["local"][axis, 0], progress["external"][axis, 0] = state[before, -3:-1]
+            progress["block"][axis] = state[before, -1]
+        screens = _named(Screen, garage.screens[:, before, :-1].reshape(fleet.axes, 2, -1))
+        for called, sensor in (("screened_local", 0), ("screened_external", 1), ("probed", 0)):
+            by_row(called, float, fleet.axes)[here] = np.roll(
+                screened[sensor], age * sensor, axis=0
+            )
+            by_track(called, Screen, fleet.axes)[slot] = screens[:, sensor]
+        by_track("pairing", Pairing, fleet.axes)["was_paired"][slot] = garage.screens[:, before, -1]
 
         for place in range(garage.ring):
             out, was = slot * garage.ring + place, before * garage.ring + place

@@ -46,7 +46,7 @@ def fleet_fit(folder: Path, variant: str, design: Design, step: str) -> Arrays:
 
     if step == "sensors":
         keys, noises = stored("-noises")
-        return {"keys": keys, "noises": Noise.of(np.ascontiguousarray(noises))}
+        return {"keys": keys, "noises": Noise.of(np.ascontiguousarray(noises))[:, None]}
     keys, *weights, observed, true = stored("")
     if step == "ridge":
         return {"keys": keys} | old_fit(design, weights, observed, true)

@@ -26,12 +26,16 @@ class Forecast:
     positions : (H, m) or (N, H, m)
         Row k was made after local sample k.
     semi_axes : the same shape, or None
-        Of the axis-aligned ellipse that should hold the true position 9 times in 10.
+        Of the ellipse that should hold the true position 9 times in 10.
+    headings : (2,) or (N, 2), or None
+        On any road, the unit vector along which the ellipse's second semi-axis lies. The first
+        lies across it. Without headings, they lie along the axes.
     """
 
     horizons_s: tuple[float, ...]
     positions: np.ndarray
     semi_axes: np.ndarray | None = None
+    headings: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from cofilter.filtering import kalman
 from cofilter.filtering.arrivals import Arrivals, Timing
 from cofilter.filtering.contact import Contact, after_step
 from cofilter.filtering.fusion import Noise, model_of
+from cofilter.filtering.gate import Gate
 from cofilter.filtering.spans import Span
 from cofilter.support.compiled import Floats, inlined, kernel
 from cofilter.support.records import Records
@@ -67,7 +68,7 @@ def _follow_axis(
     axis: int,
     motion: Floats,
 ) -> None:
-    model = model_of(noise, timing.step_s, is_white, math.inf)
+    model = model_of(noise, timing.step_s, is_white, Gate(math.inf, False))
     kept = Contact(0, 0.0, False, False), kalman.independent(0.0, model.start_vars)
     for now in range(span.first, span.stop):
         contact, belief = kept

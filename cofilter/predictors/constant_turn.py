@@ -39,7 +39,9 @@ def _arc(rate: float, dt: float) -> Arc:
     angle = rate * dt
     cos, sin = math.cos(angle), math.sin(angle)
     if abs(angle) < _SMALL_ANGLE:
-        return Arc(dt * (1 - angle**2 / 6), dt * angle / 2, cos, sin, -dt * dt * angle / 3, dt * dt / 2)
+        return Arc(
+            dt * (1 - angle**2 / 6), dt * angle / 2, cos, sin, -dt * dt * angle / 3, dt * dt / 2
+        )
     ahead, aside = sin / rate, (1 - cos) / rate
     return Arc(ahead, aside, cos, sin, (dt * cos - ahead) / rate, (dt * sin - aside) / rate)
 
@@ -66,10 +68,14 @@ def follow_turns(
                 if row > span.first:
                     _predict(state, told, rate_noise, timing.step_s)
                 for axis in range(2):
-                    _condition(state, arrivals.local[row, axis], axis, _LOCAL_DRIFT, told.noise_var, shared)
+                    _condition(
+                        state, arrivals.local[row, axis], axis, _LOCAL_DRIFT, told.noise_var, shared
+                    )
                     if row <= now - timing.delay:
                         sample = arrivals.external[now, row - settling, axis]
-                        _condition(state, sample, axis, _EXTERNAL_DRIFT, told.external_noise_var, shared)
+                        _condition(
+                            state, sample, axis, _EXTERNAL_DRIFT, told.external_noise_var, shared
+                        )
             for i in range(_LOCAL_DRIFT):
                 found[now, i] = state[n, i]
     return found

@@ -1,34 +1,41 @@
-"""What `cofilter predict` found, in words, tables and plots."""
+"""What `cofilter predict` found, in words and tables."""
 
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from cofilter.documents.charts import RECORDED, Chart, Panel, Series
 from cofilter.documents.document import Document, Table, gain_text, shown
+from cofilter.evaluation.answer import WORTHWHILE_GAIN
 from cofilter.logs.outcome import Outcome
+from cofilter.reports.log_figures import log_charts
 from cofilter.settings import PredictSettings
 
-_LOCAL, _EXTERNAL, _MOST_STEPS = "#E69F00", "#0072B2", 3000
+_MOST_PERIODS = 4
 
 
 def log_page(name: str, outcome: Outcome, settings: PredictSettings, notes: list[str]) -> Document:
     found = outcome.found
     page = Document(name, _by_rows(found) if outcome.course is None else _by_time(found, settings))
     if truth := found.get("truth"):
-        page.answer.insert(
-            1, f"Measured against {', '.join(settings.truth or ())}: {_errors(truth)}"
-        )
+        page.answer.insert(1, _measured(truth, settings))
+    twice = (
+        f" Received twice: {found.get('duplicate_messages'):,}."
+        if found.get("duplicate_messages")
+        else ""
+    )
     page.notes = [
         f"{found['forecasts']:,} forecasts in {found['groups']:,} series "
-        f"({found['groups_too_short']:,} too short). Messages lost: {found['lost_messages']:,}.",
+        f"({found['groups_too_short']:,} too short). Messages lost: {found['lost_messages']:,}.{twice}",
+        *found.get("chosen", ()),
         *notes,
     ]
+    page.tables = [_findings(found["findings"])] if found["findings"] else []
     if outcome.course is not None:
-        page.tables = [_sensors(found), *[_horizons(found)] * (len(found["horizons"]) > 1)]
-        page.charts = _charts(outcome.course)
+        page.answer.append(_count_of(found["findings"]))
+        page.tables += [*[_horizons(found)] * (len(found["horizons"]) > 1), _sensors(found)]
+        page.notes[:0] = _on_sensors(found, settings)
+        page.charts = log_charts(outcome.course, found["findings"])
     return page
 
 
@@ -37,9 +44,35 @@ def _gain(scores: dict[str, Any]) -> str:
 
 
 def _errors(scores: dict[str, Any]) -> str:
-    return (
-        f"{scores['rmse_m']:.3g} m from the vehicle with the external sensor, and "
-        f"{scores['rmse_local_m']:.3g} m without: a gain of {_gain(scores)}."
+    return f"{scores['rmse_m']:.3g} m with the external sensor, and {scores['rmse_local_m']:.3g} m without"
+
+
+def _measured(truth: dict[str, Any], settings: PredictSettings) -> str:
+    said = f"Measured against {', '.join(settings.truth or ())}: an RMSE of {_errors(truth)}, a gain of {_gain(truth)}."
+    if "median_m" in truth:
+        said += f" The median is {truth['median_m']:.3g} m, and the 95th percentile {truth['p95_m']:.3g} m."
+    if unmade := truth.get("rows_without_forecast"):
+        said += f" {unmade:,} row(s) with a reference have no forecast, as in a warm-up."
+    return said
+
+
+def _count_of(findings: list[dict[str, Any]]) -> str:
+    kinds = dict.fromkeys(row["kind"].replace("_", " ") for row in findings)
+    return f"Faults found: {', '.join(kinds)}." if kinds else "No fault was found in the log."
+
+
+def _findings(findings: list[dict[str, Any]]) -> Table:
+    def when(periods: list[tuple[float, float]]) -> str:
+        listed = [f"{a:.1f}" + f" to {b:.1f}" * (b > a) for a, b in periods[:_MOST_PERIODS]]
+        more = f" and {len(periods) - _MOST_PERIODS:,} more" * (len(periods) > _MOST_PERIODS)
+        return ", ".join(listed) + more or "throughout"
+
+    rows = [
+        [f["kind"].replace("_", " "), f["text"], when(f["periods"]), f["flag"] or ""]
+        for f in findings
+    ]
+    return Table(
+        "Findings", ["fault", "what was found", "when (s from the start)", "state it with"], rows, 4
     )
 
 
@@ -56,19 +89,41 @@ def _by_rows(found: dict[str, Any]) -> list[str]:
 
 
 def _by_time(found: dict[str, Any], settings: PredictSettings) -> list[str]:
-    names = {"local": ", ".join(settings.local), "external": ", ".join(settings.external)}
-    error, worse, latency = found["sensor_error_m"], found["worse_sensor"], found["latency_s"]
-    sentences = [
-        f"Estimated, without ground truth: {found['step_s']:g} s ahead, forecasts are "
-        f"{_errors(found)}"
-    ]
+    ahead = f"{found['step_s']:g} s ahead"
+    if not shown(found["gain"]):
+        verdict = (
+            "This log cannot tell what the external sensor is worth, as it does not show whose the "
+            "sensors' lasting disagreement is. A longer drive, a reference for --truth, or a third "
+            "sensor would settle it."
+        )
+    elif found["gain"] < WORTHWHILE_GAIN:
+        verdict = f"The external sensor did not help. Its estimated gain {ahead} is {_gain(found)}."
+    else:
+        doubt = " That may be chance." * (found["gain_low"] <= 0)
+        verdict = (
+            f"The external sensor saves an estimated {_gain(found)} of the error {ahead}.{doubt}"
+        )
+    floor = (
+        f"That counts the {settings.shared_error:g} m that both sensors share."
+        if settings.shared_error
+        else "That is a floor, since an error that both sensors share looks like motion. If you "
+        "know of one, give --shared-error."
+    )
+    sentences = [verdict, f"Estimated without ground truth, the RMSE is {_errors(found)}. {floor}"]
     steady = found["outside_local_outages"]
     if 0 < steady["forecasts"] < 0.995 * found["forecasts"]:
         share = 1 - steady["forecasts"] / found["forecasts"]
         sentences.append(
-            f"For {share:.0%} of them, the local sensor had been silent for over 1 s. The "
-            "others are " + _errors(steady)
+            f"For {share:.0%} of the forecasts, the local sensor had been silent for over 1 s. The "
+            f"others have {_errors(steady)}."
         )
+    return sentences
+
+
+def _on_sensors(found: dict[str, Any], settings: PredictSettings) -> list[str]:
+    names = {"local": ", ".join(settings.local), "external": ", ".join(settings.external)}
+    error, worse, latency = found["sensor_error_m"], found["worse_sensor"], found["latency_s"]
+    sentences = []
     if apart := found["disagreement"]:
         mean, own, other = (
             np.linalg.norm(apart[f"{n}_m"])
@@ -120,7 +175,7 @@ def _horizons(found: dict[str, Any]) -> Table:
         return [
             shown(scores["rmse_m"]),
             shown(scores["rmse_local_m"]),
-            shown(scores["gain"], ".1%"),
+            shown(scores["gain"], ".1%") or "unknown",
         ]
 
     header = ["ahead", "estimated", "without external", "gain"]
@@ -135,55 +190,3 @@ def _horizons(found: dict[str, Any]) -> Table:
         for row in found["horizons"]
     ]
     return Table("RMSE (m) by horizon", header, rows)
-
-
-def _charts(course: pd.DataFrame) -> list[Chart]:
-    """Of the track in which the sensors overlap most."""
-    overlap = (course.local_0 + course.external_0).notna().groupby(course.track).sum()
-    own = course[course.track == overlap.idxmax()]
-    own = own[own.position_0.notna().cummax()].head(_MOST_STEPS)
-    axes, time_s = own.filter(like="position_").shape[1], own.time_s - own.time_s.min()
-    names = (
-        ["across the road", "along the road"]
-        if axes == 2
-        else [f"axis {n + 1}" for n in range(axes)]
-    )
-    sensors = (("local", _LOCAL), ("external", _EXTERNAL))
-    panels = []
-    for axis, name in enumerate(names):
-        region, where = own[f"region_{axis}"], own[f"position_{axis}"]
-        series = [
-            Series(
-                "size of the 90% region",
-                time_s,
-                0 * region,
-                "#555555",
-                width=0.5,
-                low=-region,
-                high=region,
-            )
-        ]
-        series += [
-            Series(f"{n} sensor", time_s, own[f"{n}_{axis}"] - where, c, "", ".", 1.2)
-            for n, c in sensors
-        ]
-        panels.append(Panel("time (s)", f"{name} (m)", series))
-    caption = (
-        "Each sample less the vehicle's estimated position, on the track where the sensors "
-        "overlap most."
-    )
-    charts = [
-        Chart("sensor_errors", "The sensors' estimated errors", caption, panels, stacked=True)
-    ]
-    if axes == 2:
-        origin = own[["position_1", "position_0"]].iloc[0].to_numpy()
-
-        def path(name: str, label: str, colour: str, **style: Any) -> Series:
-            along, across = (own[[f"{name}_1", f"{name}_0"]].to_numpy() - origin).T
-            return Series(label, along, across, colour, **style)
-
-        series = [path(n, f"{n} sensor", c, dash="", mark=".", width=1.2) for n, c in sensors]
-        series.append(path("position", "estimated position", RECORDED, width=1))
-        panel = Panel(f"{names[1]} (m)", f"{names[0]} (m)", series)
-        charts.append(Chart("path", "The same track", "The axes have different scales.", [panel]))
-    return charts

@@ -41,7 +41,11 @@ def vehicles_ahead(store: TrackStore, partition: int, count: int) -> Ahead:
     axes = slice(0 if store.road == "any" else 1, 2)
     tracks = store.tracks_in(partition)
     owner = np.repeat(tracks.index.to_numpy(), tracks["rows"])
-    ahead = _told(store, partition, count) if tells_of_leaders(store) else _found(store, partition, count)
+    ahead = (
+        _told(store, partition, count)
+        if tells_of_leaders(store)
+        else _found(store, partition, count)
+    )
     if store.road != "any":
         ahead.positions[~store.straight[owner]] = np.nan
     ahead.positions = ahead.positions[..., axes]
@@ -88,7 +92,9 @@ def _road_columns(store: TrackStore, rows: pa.Table) -> list[np.ndarray]:
     return [np.column_stack([x, y]), as_sender(store, preceding), np.maximum(headway, 0)]
 
 
-def _heading(store: TrackStore, tracks: pd.DataFrame, rows: pa.Table, place: np.ndarray) -> np.ndarray:
+def _heading(
+    store: TrackStore, tracks: pd.DataFrame, rows: pa.Table, place: np.ndarray
+) -> np.ndarray:
     """Unit vectors from the track so far. NaN while unclear, or on a straight road's side street."""
     if store.road == "any":
         found = bearings(place.T.copy(), np.append(tracks.offset, len(place))).T

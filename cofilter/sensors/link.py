@@ -9,11 +9,13 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
 from cofilter.fleet.probes import Pace
 from cofilter.sensors.trace import Trace
 from cofilter.settings import LinkSettings
 from cofilter.support.compiled import Floats, kernel
+from cofilter.tracks.bearings import bearings
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,17 @@ class Link:
         return positions + self._error(
             "local", positions.shape, link.noise_var, link.drift_var, link.drift_time
         )
+
+    def as_seen(self, positions: np.ndarray) -> np.ndarray:
+        """What the external sensor would see without noise. Before its start, a track is straight."""
+        lag_steps, (forward_m, right_m) = self.settings.lag / self.step_s, self.settings.lever_arm
+        if forward_m or right_m:
+            east, north = bearings(positions.T.copy(), np.array([0, len(positions)]))
+            positions = positions + forward_m * np.c_[east, north] + right_m * np.c_[north, -east]
+        if lag_steps and len(positions) > 1:
+            steps = np.arange(len(positions))
+            positions = make_interp_spline(steps, positions, k=1)(steps - lag_steps)
+        return positions
 
     def messages(self, stream: str, positions: np.ndarray, senders: np.ndarray) -> np.ndarray:
         """Noisy positions, offset by a constant for each sender, and NaN where none arrives."""

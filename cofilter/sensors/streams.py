@@ -42,7 +42,10 @@ class Signals:
     def turned(self, turns: np.ndarray) -> "Signals":
         """On other axes, with a matrix for each row. The leaders must have both coordinates."""
         names = ("local", "external", "leaders")
-        return replace(self, **{n: np.einsum("rab,r...b->r...a", turns, getattr(self, n), order="C") for n in names})
+        return replace(
+            self,
+            **{n: np.einsum("rab,r...b->r...a", turns, getattr(self, n), order="C") for n in names},
+        )
 
     def report_ages(self, rows: np.ndarray, step_s: float) -> np.ndarray:
         return steps_to_arrive(self.report_s[rows].sum(axis=1), step_s)
@@ -100,7 +103,7 @@ def synthesize(streams: Streams, partition: int) -> None:
         link = Link(settings, store.step_s, track.track_id, streams.trace)
         span = slice(track.offset, track.offset + count)
         local[span] = link.local(truth[span])
-        external[span] = link.messages(names[0], truth[span], np.zeros(count))
+        external[span] = link.messages(names[0], link.as_seen(truth[span]), np.zeros(count))
         for rank, name in enumerate(names[1:]):
             leaders[span, rank] = link.messages(
                 name, leaders[span, rank], ahead.senders[span, rank]

@@ -11,3 +11,7 @@ EXPANSION, EXPANSION_ALLOWANCE = 100, 256 << 20
 
 def expanded_bytes(packed_bytes: int) -> int:
     return EXPANSION_ALLOWANCE + EXPANSION * packed_bytes
+
+
+# A receiver's file is read whole. Ten hours of NMEA at 10 Hz take about a fifth of this.
+MOST_RECEIVER_BYTES = 1 << 30

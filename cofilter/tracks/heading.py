@@ -50,7 +50,11 @@ class AlongRoads(TrackStore):
     def read(self, number: int, columns: Sequence[str] | None = None) -> pa.Table:
         tracks = self.tracks_in(number)
         turns = self.turns[tracks.index]
-        if self.road == "any" or (turns == np.eye(2)).all() or (columns is not None and "y_m" not in columns):
+        if (
+            self.road == "any"
+            or (turns == np.eye(2)).all()
+            or (columns is not None and "y_m" not in columns)
+        ):
             return super().read(number, columns)
         rows = super().read(number, columns and list(dict.fromkeys([*columns, "x_m"])))
         given = np.stack([rows["x_m"].to_numpy(), rows["y_m"].to_numpy()])
@@ -132,7 +136,9 @@ def find_headings(store: TrackStore, path: Path, road: str, threads: int | None 
     write_arrays(path, found | {"road": np.array(road), "why": np.array(why)})
 
 
-def _chosen_road(asked: str, moved: np.ndarray, along: np.ndarray, sites: set[str]) -> tuple[str, str]:
+def _chosen_road(
+    asked: str, moved: np.ndarray, along: np.ndarray, sites: set[str]
+) -> tuple[str, str]:
     """The kind of road, and a sentence that says why."""
     frames = {
         "any": "Forecasts follow each vehicle's heading, and lateral and longitudinal are across "

@@ -3,8 +3,8 @@
 import numpy as np
 
 from cofilter.fleet.features.group import Group, steps_back
-from cofilter.fleet.motion import Window
 from cofilter.fleet.heading import turn_columns
+from cofilter.fleet.motion import Window
 from cofilter.fleet.rows import Rows
 from cofilter.support.compiled import Floats, kernel
 from cofilter.support.records import Records

@@ -91,7 +91,13 @@ class Leader(Group):
 
     def describe(self, rows: Rows, columns: list[Floats]) -> None:
         given = _Inputs(
-            rows.arrivals, rows.estimates, rows.motion, rows.design.timing, self.rank, self.is_wary, self.sees_cut_ins
+            rows.arrivals,
+            rows.estimates,
+            rows.motion,
+            rows.design.timing,
+            self.rank,
+            self.is_wary,
+            self.sees_cut_ins,
         )
         _describe(rows.spans, given, rows.memory.by_track(f"gap{self.rank}", Gap, 2), columns[-1])
 
@@ -119,7 +125,10 @@ def _describe(spans: Records, given: _Inputs, gaps: Records, into: Floats) -> No
 def _hear(gap: Gap, given: _Inputs, now: int, place: int) -> None:
     """Advance the trackers by one step, with the message of that step if it is there."""
     arrivals, timing = given.arrivals, given.timing
-    own, ahead = given.estimates[now - timing.max_age + place], arrivals.leaders[now, place, given.rank]
+    own, ahead = (
+        given.estimates[now - timing.max_age + place],
+        arrivals.leaders[now, place, given.rank],
+    )
     distance = ahead[-1] - own[-1].position
     if len(ahead) > 1:  # On any road, the gap is the straight line to the leader.
         distance = math.sqrt(distance**2 + (ahead[0] - own[0].position) ** 2)

@@ -31,7 +31,11 @@ class Turning(Group):
         self._lead_s = lead_s[-_PATH_COLUMNS:]
 
     def names(self, along: bool) -> list[str]:
-        return [*Turn._fields, *(f"path_at_{seconds:g}s" for seconds in self._lead_s), *(f"thin_path_at_{seconds:g}s" for seconds in self._lead_s)]
+        return [
+            *Turn._fields,
+            *(f"path_at_{seconds:g}s" for seconds in self._lead_s),
+            *(f"thin_path_at_{seconds:g}s" for seconds in self._lead_s),
+        ]
 
     def describe(self, rows: Rows, columns: list[Floats]) -> None:
         design = rows.design
@@ -79,6 +83,8 @@ def _describe(spans: Records, given: _Inputs, axis: int, into: Floats) -> None:
             put(into, out, named)
             for h in range(count):
                 lead_s = given.lead_s[h]
-                path = (given.base_moves[out, h - count, axis] - lead_s * own.speed) / max(lead_s, 1.0)
+                path = (given.base_moves[out, h - count, axis] - lead_s * own.speed) / max(
+                    lead_s, 1.0
+                )
                 into[out, len(named) + h] = path
                 into[out, len(named) + count + h] = path * (1 - trust)

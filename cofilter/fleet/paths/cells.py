@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cofilter.fleet.frame import onto_map
-from cofilter.support.compiled import Floats, inlined
+from cofilter.support.compiled import Floats, Ints, inlined
 from cofilter.support.records import Records
 
 SECTORS = 12
@@ -21,9 +21,9 @@ BAND_ROOT_M_S = 1.2
 BANDS = 8
 # The regressors are a one, and the two coordinates of the place, velocity and acceleration.
 REGRESSORS = 7
-# A key holds a cell's numbers along and across in this many bits each. They wrap after 4,000 km,
-# which no one road spans.
-_BITS = 22
+# A key holds a cell's numbers along and across in this many bits each. That reaches 130,000 km
+# from the origin.
+_BITS = 27
 _MASK = (1 << _BITS) - 1
 _ANGLES = 2 * np.pi * (np.arange(SECTORS) + 0.5) / SECTORS
 EAST, NORTH = np.sin(_ANGLES), np.cos(_ANGLES)
@@ -85,10 +85,20 @@ def from_middle(seen: Pass, sector: int, along: int, across: int) -> tuple[float
     """Its place on the map, less the middle of this cell."""
     exact = on_grid(seen, sector)
     ahead, aside = (exact[0] - along) * LENGTH_M, (exact[1] - across) * WIDTH_M
-    return EAST[sector] * ahead + NORTH[sector] * aside, NORTH[sector] * ahead - EAST[sector] * aside
+    return EAST[sector] * ahead + NORTH[sector] * aside, NORTH[sector] * ahead - EAST[
+        sector
+    ] * aside
 
 
 @inlined
 def key_of(sector: int, band: int, along: int, across: int) -> int:
     """It is never 0."""
     return (((1 + sector * BANDS + band) << _BITS | along & _MASK) << _BITS) | across & _MASK
+
+
+def middles(keys: Ints) -> tuple[Floats, Floats, Floats]:
+    """Each cell's x and y on the map, and its sector's heading in degrees."""
+    sector, half = ((keys >> 2 * _BITS) - 1) // BANDS, 1 << _BITS - 1
+    along, across = ((((keys >> shift) + half) & _MASK) - half for shift in (_BITS, 0))
+    ahead, aside, east, north = along * LENGTH_M, across * WIDTH_M, EAST[sector], NORTH[sector]
+    return east * ahead + north * aside, north * ahead - east * aside, np.degrees(_ANGLES[sector])

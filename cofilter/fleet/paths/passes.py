@@ -113,9 +113,7 @@ class Guided(NamedTuple):
 
 
 @kernel
-def follow_paths(
-    spans: Records, blocks: Blocks, given: Learned, known: Map, into: Guided
-) -> None:
+def follow_paths(spans: Records, blocks: Blocks, given: Learned, known: Map, into: Guided) -> None:
     """A forecast reads the totals of earlier blocks of its road."""
     local = np.empty(known.totals.shape[1:])
     for span in spans:

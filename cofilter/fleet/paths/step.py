@@ -32,11 +32,17 @@ class Paths(LearningStep):
     def empty(self, design: "Design", axes: int) -> Arrays:
         """`blocks` holds, for each cell, the key just before its road's first block."""
         none = np.zeros(0, np.int64)
-        return {"cells": none, "blocks": none, "sums": np.zeros((0, *cell_shape(len(design.steps))))}
+        return {
+            "cells": none,
+            "blocks": none,
+            "sums": np.zeros((0, *cell_shape(len(design.steps)))),
+        }
 
     def is_sound(self, design: "Design", known: "Knowledge") -> bool:
         own, shape = known.of(self), cell_shape(len(design.steps))
-        is_whole = own["sums"].shape == (*own["cells"].shape, *shape) == (*own["blocks"].shape, *shape)
+        is_whole = (
+            own["sums"].shape == (*own["cells"].shape, *shape) == (*own["blocks"].shape, *shape)
+        )
         return is_whole and own["cells"].dtype == np.int64 and bool(np.isfinite(own["sums"]).all())
 
     def blank(self, design: "Design", axes: int, keys: Ints) -> Arrays:
@@ -46,7 +52,9 @@ class Paths(LearningStep):
         lessons = rows.lessons[rows.lessons["horizon"] == len(rows.design.steps) - 1]
         keys, blocks = passes.cells_passed(lessons, _given(rows))
         # A vehicle stays in a cell for several rows, which share an entry.
-        is_new = (keys != 0) & ((np.diff(keys, prepend=0) != 0) | (np.diff(blocks, prepend=-1) != 0))
+        is_new = (keys != 0) & (
+            (np.diff(keys, prepend=0) != 0) | (np.diff(blocks, prepend=-1) != 0)
+        )
         first = _make_room(sums, int(is_new.sum()))
         new = slice(first, sums["filled"][0])
         sums["cells"][new], sums["blocks"][new] = keys[is_new], rows.blocks.keys[blocks[is_new]]
@@ -98,7 +106,9 @@ def _make_room(sums: Arrays, count: int) -> int:
         kept = _merged(sums)
         sums["filled"][0] = len(kept["cells"])
         room = max(len(kept["cells"]), count, _FEWEST_TO_MERGE)
-        sums |= {n: np.concatenate([a, np.zeros((room, *a.shape[1:]), a.dtype)]) for n, a in kept.items()}
+        sums |= {
+            n: np.concatenate([a, np.zeros((room, *a.shape[1:]), a.dtype)]) for n, a in kept.items()
+        }
     sums["filled"] += count
     return int(sums["filled"][0]) - count
 

@@ -37,6 +37,13 @@ class Candidates(NamedTuple):
     unknowns: Ints  # (candidates, slots). The first has white noise alone.
     log_priors: Floats
 
+    def has_smooth(self, drifts: slice) -> np.ndarray:
+        """For each candidate, whether one of these unknowns is in it with a smooth shape."""
+        is_own = (self.unknowns >= drifts.start) & (self.unknowns < drifts.stop)
+        return (is_own & (SHAPES.smoothing_s[(self.unknowns - drifts.start) * is_own] > 0)).any(
+            axis=1
+        )
+
 
 def candidates_of(shapes: Ints, shapes_with_offset: Ints) -> Candidates:
     drifts, priors = [], []
@@ -65,38 +72,43 @@ def candidates_of(shapes: Ints, shapes_with_offset: Ints) -> Candidates:
 
 
 @kernel
+def fit_each(gram: Floats, cross: Floats, every: Ints, log_priors: Floats) -> tuple[Floats, Floats]:
+    """Fit the candidates to one block's equations, which have an axis for the axes.
+
+    Returns their sizes, (count, 1 + axes, slots), for all axes together and then for each; and
+    their log evidence, (count, 2), with the same sizes on all axes and with their own.
+    """
+    count = len(every)
+    scratch = np.empty((_SLOTS, _SLOTS + 1)), np.empty(_SLOTS + 1, np.int64)
+    fits, evidence = np.empty((count, 1 + len(gram), _SLOTS)), np.empty((count, 2))
+    pooled_gram, pooled_cross = gram.sum(axis=0), cross.sum(axis=0)
+    for c in range(count):
+        unknowns, evidence[c] = every[c], log_priors[c]
+        evidence[c, 0] += _fit(pooled_gram, pooled_cross, unknowns, scratch, fits[c, 0])
+        for axis in range(len(gram)):
+            evidence[c, 1] += _fit(gram[axis], cross[axis], unknowns, scratch, fits[c, 1 + axis])
+    return fits, evidence
+
+
+@kernel
 def averaged(
     grams: Floats,  # (blocks, axes, unknowns, unknowns)
     crosses: Floats,  # (blocks, axes, unknowns)
     were_compared: np.ndarray,  # (blocks,): until they were, only white noise can be seen
-    candidates: Candidates,
+    every: Ints,  # (candidates, slots)
+    log_priors: Floats,  # (blocks, candidates)
 ) -> Floats:
     """The unknowns' expected values, and those to filter with: (2, blocks, axes, unknowns).
 
     The second also weighs each candidate by how small an error it allows, because distrusting a
     good sensor costs far more than overrating one of two poor ones.
     """
-    (blocks, axes, _), every = crosses.shape, candidates.unknowns
+    blocks, axes, _ = crosses.shape
     found = np.zeros((2, *crosses.shape))
-    scratch = np.empty((_SLOTS, _SLOTS + 1)), np.empty(_SLOTS + 1, np.int64)
-    fits = np.empty((len(every), 1 + axes, _SLOTS))  # for all axes together, and then for each
-    evidence = np.empty((len(every), 2))  # with the same sizes on all axes, and with their own
     for block in range(blocks):
-        gram, cross, count = grams[block], crosses[block], len(every) if were_compared[block] else 1
-        pooled_gram, pooled_cross = gram[0].copy(), cross[0].copy()
-        for axis in range(1, axes):
-            pooled_gram += gram[axis]
-            pooled_cross += cross[axis]
-        best = -math.inf
-        for c in range(count):
-            together = _fit(pooled_gram, pooled_cross, every[c], scratch, fits[c, 0])
-            apart = 0.0
-            for axis in range(axes):
-                apart += _fit(gram[axis], cross[axis], every[c], scratch, fits[c, 1 + axis])
-            evidence[c, 0] = candidates.log_priors[c] + together
-            evidence[c, 1] = candidates.log_priors[c] + apart
-            best = max(best, evidence[c, 0], evidence[c, 1])
-        weights = np.exp(evidence[:count] - best)
+        count = len(every) if were_compared[block] else 1
+        fits, evidence = fit_each(grams[block], crosses[block], every[:count], log_priors[block])
+        weights = np.exp(evidence - evidence.max())
         for into in found:
             weights /= weights.sum()
             for c, is_apart in np.ndindex(weights.shape):
@@ -112,7 +124,7 @@ def averaged(
 
 @inlined
 def _least_error(sizes: Floats, unknowns: Ints) -> float:
-    """Roughly, the error variance that fusing two such sensors leaves."""
+    """Roughly, the error variance that is left by two such sensors."""
     own, other = _WHITE_LEFT * sizes[LOCAL_WHITE], _WHITE_LEFT * sizes[EXTERNAL_WHITE]
     for slot in _DRIFT_SLOTS:
         own += sizes[slot] * (unknowns[slot] < FIRST_EXTERNAL_DRIFT)

@@ -1,12 +1,13 @@
 """From the sums of `moments` to the noise that the Kalman filter works with."""
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from cofilter.filtering.fusion import Noise
 from cofilter.fleet.sensors import unknowns as u
-from cofilter.fleet.sensors.candidates import Candidates, averaged, candidates_of
+from cofilter.fleet.sensors.candidates import Candidates, averaged, candidates_of, fit_each
 from cofilter.fleet.sensors.equations import FEWEST_TERMS, normal_equations
 from cofilter.fleet.sensors.moments import Moments, mean
 from cofilter.fleet.sensors.process_noise import motion_shares, process_noise
@@ -23,19 +24,83 @@ _LEFT_BY_CORRECTION = 0.72
 _COMMON = 0.2
 # This rate of drift, in m^2/s, gives a time to a sensor that has none.
 _NO_RATE = 1e-30
+# A smooth drift leaves no trace of whose it is. Blaming a good local sensor can cost a hundred
+# times its error, so a cautious fleet asks for long odds before it does.
+_SMOOTH_LOCAL = 3e-4
+# A receiver that smooths its drift smooths its noise too. Above this white noise, in m^2, it is
+# that much less likely to have done so.
+_ROUGH_VAR, _SMOOTH_YET_ROUGH = 0.02, 0.03
 
 
-def identify(sums: Moments, step_s: float, usual: Floats, offset_is_local: bool) -> Records:
-    """The `Noise` of each block and axis. `usual` is each axis's process noise before any data."""
-    shares = u.shares_at(step_s)
+class Stance(NamedTuple):
+    """What the sums are judged by."""
+
+    step_s: float
+    usual: Floats  # This is each axis's process noise before any data.
+    offset_is_local: bool
+    is_cautious: bool  # In doubt about whose a drift is, the local sensor is believed.
+
+
+class _Found(NamedTuple):
+    expected: Floats  # (blocks, axes, unknowns), like the next
+    chosen: Floats
+    were_compared: np.ndarray
+    equations: tuple[Floats, Floats]
+
+
+def _found(sums: Moments, stance: Stance) -> _Found:
+    shares = u.shares_at(stance.step_s)
     were_compared = sums.shifts["pairs"][..., -1].max(axis=1) >= FEWEST_TERMS
-    rough = process_noise(sums.bends, step_s, _at_shortest_lag(sums.bends), usual)
-    motion, expected = rough[..., None] * motion_shares(step_s), None
+    rough = process_noise(sums.bends, stance.step_s, _at_shortest_lag(sums.bends), stance.usual)
+    motion, expected = rough[..., None] * motion_shares(stance.step_s), None
     for candidates in _rounds():
-        gram, cross = normal_equations(sums, shares, motion, expected)
-        expected, chosen = averaged(gram, cross, were_compared, candidates)
+        priors = _log_priors(candidates, sums, stance.is_cautious)
+        equations = normal_equations(sums, shares, motion, expected)
+        expected, chosen = averaged(*equations, were_compared, candidates.unknowns, priors)
     assert expected is not None
+    return _Found(expected, chosen, were_compared, equations)
 
+
+def _log_priors(candidates: Candidates, sums: Moments, is_cautious: bool) -> Floats:
+    """Shape (blocks, candidates)."""
+    priors = np.tile(candidates.log_priors, (len(sums.tracks), 1))
+    if is_cautious:
+        is_rough = _at_shortest_lag(sums.bends)[1].mean(axis=1) > 6 * _ROUGH_VAR
+        priors += np.log(_SMOOTH_LOCAL) * candidates.has_smooth(u.LOCAL_DRIFTS)
+        priors += np.log(_SMOOTH_YET_ROUGH) * is_rough * candidates.has_smooth(u.EXTERNAL_DRIFTS)
+    return priors
+
+
+def identify(sums: Moments, stance: Stance) -> Records:
+    """The `Noise` of each block and axis."""
+    return _as_noise(sums, stance, _found(sums, stance))
+
+
+def plausible_noises(sums: Moments, stance: Stance, count: int) -> Records:
+    """From the sums of one block, the `Noise` of candidates that are drawn by their evidence."""
+    found, candidates = _found(sums, stance), _rounds()[-1]
+    if not found.were_compared[0]:
+        return _as_noise(sums, stance, found).repeat(count, axis=0)
+    gram, cross = (part[0] for part in found.equations)
+    priors = _log_priors(candidates, sums, stance.is_cautious)[0]
+    fits, evidence = fit_each(gram, cross, candidates.unknowns, priors)
+    likely = np.exp(evidence - evidence.max())
+    # Evenly spaced quantiles draw the same candidates each time.
+    picks = np.searchsorted(np.cumsum(likely) / likely.sum(), (np.arange(count) + 0.5) / count)
+    sizes = np.zeros((count, *found.expected.shape[1:]))
+    for into, (candidate, is_apart) in zip(
+        sizes, zip(*np.divmod(picks, 2), strict=True), strict=True
+    ):
+        present = candidates.unknowns[candidate] >= 0
+        own = fits[candidate, 1:] if is_apart else fits[candidate, :1]
+        into[:, candidates.unknowns[candidate, present]] = own[:, present]
+    many = Moments(*(part.repeat(count, axis=0) for part in sums))
+    return _as_noise(many, stance, found._replace(expected=sizes, chosen=sizes))
+
+
+def _as_noise(sums: Moments, stance: Stance, found: _Found) -> Records:
+    (step_s, usual, offset_is_local, _), (expected, chosen, were_compared, _) = stance, found
+    shares = u.shares_at(step_s)
     noise = Noise.zeros(*sums.tracks.shape)
     errors = [expected @ shares.local.T, expected @ shares.external.T]
     noise["process_noise"] = process_noise(sums.bends, step_s, errors, usual)

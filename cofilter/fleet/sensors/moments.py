@@ -18,6 +18,9 @@ from cofilter.support.records import Record, Records
 BEND_LAGS = (1, 2, 3, 4, 5, 6, 10, 20, 30, 50, 80, 120)
 # The disagreement's changes over these lags tell a slow drift from a constant offset.
 SHIFT_LAGS = (30, 60, 120, 200, 300)
+# A change of alignment that moves a sample by this much, at a usual speed, would pass for a drift.
+# It has been eased in after about this many steps.
+_NEW_SHIFT_M, _USUAL_M_S, _EASING_STEPS = 0.3, 15.0, 20
 
 
 class Bends(Record):
@@ -53,47 +56,79 @@ class Moments(NamedTuple):
 
 
 def no_moments(axes: int) -> dict[str, Floats]:
+    """The first axis keeps apart what was seen before and after a lag or lever arm was undone.
+    Such a fault looks like a drift, and would be mistaken for one long after it is mended.
+    """
     return {
-        "bends": np.zeros((axes, len(BEND_LAGS), Bends.width())),
-        "shifts": np.zeros((axes, len(SHIFT_LAGS) + 1, Shifts.width())),
-        "tracks": np.zeros(axes),
+        "bends": np.zeros((2, axes, len(BEND_LAGS), Bends.width())),
+        "shifts": np.zeros((2, axes, len(SHIFT_LAGS) + 1, Shifts.width())),
+        "tracks": np.zeros((2, axes)),
     }
 
 
-class Streams(NamedTuple):
-    """The screened samples of one axis."""
+class Pairing(Record):
+    """What one axis of a track carries from call to call."""
 
-    local: Floats  # (rows,)
-    external: Floats  # (rows,): of the step that settles at each row; (0,) without that sensor
+    was_paired: bool
+    is_aligned: bool
+    shift_m: float  # This is about how far the alignment moves a sample.
+    since_step: int  # No term reaches back beyond this step, by which that had last changed.
+
+
+class Streams(NamedTuple):
+    """The screened samples."""
+
+    local: Floats  # (rows, axes)
+    external: (
+        Floats  # (rows, axes): of the step that settles at each row; (0, axes) if there is none
+    )
     max_age: int
-    axis: int
+    alignment: Floats  # (blocks, fields of Alignment)
+
+
+_Axis = tuple[Floats, Floats, int]  # both sensors on one axis, and `max_age`
 
 
 @summing_kernel
 def add_moments(
-    spans: Records, streams: Streams, block_of: Ints, were_paired: Ints, sums: Moments
+    spans: Records, streams: Streams, block_of: Ints, pairings: Records, sums: Moments
 ) -> None:
     """Add each term to the block in which its last sample became known."""
-    y, e, age, axis = streams
     for span in spans:
-        first, start = span.first, span.first - span.step
-        while first < span.stop:
-            stop, block = end_of_block(block_of, first, span.stop), block_of[first]
-            for place, lag in enumerate(BEND_LAGS):
-                into = sums.bends[block, axis, place]
-                count, squares = _squared_bends(y, max(first, start + 2 * lag), stop, lag)
-                into.locals, into.local_squares = into.locals + count, into.local_squares + squares
-                settled = max(first, start + 2 * lag + age)
-                if len(e) and settled < stop:
-                    count, squares = _squared_bends(e, settled, stop, lag)
-                    into.externals += count
-                    into.external_squares += squares
-                    _add_pairs(streams, settled, stop, lag, into)
-            for row in range(max(first, start + age), stop if len(e) else 0):
-                if _add_shifts(streams, row, start + age, sums.shifts[block, axis]):
-                    sums.tracks[block, axis] += 1 - were_paired[span.track]
-                    were_paired[span.track] = 1
-            first = stop
+        for axis in range(pairings.shape[1]):
+            y, e, age = streams.local[:, axis], streams.external[:, axis], streams.max_age
+            first, start, own = span.first, span.first - span.step, pairings[span.track, axis]
+            while first < span.stop:
+                stop, block = end_of_block(block_of, first, span.stop), block_of[first]
+                _follow_alignment(own, streams.alignment[block], first - start)
+                where, settled = (block, int(own.is_aligned), axis), start + own.since_step + age
+                for place, lag in enumerate(BEND_LAGS):
+                    into = sums.bends[where][place]
+                    count, squares = _squared_bends(
+                        y, max(first, settled - age + 2 * lag), stop, lag
+                    )
+                    into.locals += count
+                    into.local_squares += squares
+                    if len(e):
+                        _add_pairs((y, e, age), max(first, settled + 2 * lag), stop, lag, into)
+                for row in range(max(first, settled), stop if len(e) else 0):
+                    if _add_shifts((y, e, age), row, settled, sums.shifts[where]):
+                        sums.tracks[where] += not own.was_paired
+                        own.was_paired = True
+                first = stop
+
+
+@inlined
+def _follow_alignment(own: Pairing, alignment: Floats, step: int) -> None:
+    lag_s, forward_m, right_m = alignment
+    shift_m = abs(lag_s) * _USUAL_M_S + math.hypot(forward_m, right_m)
+    if own.is_aligned != (shift_m > 0) or abs(shift_m - own.shift_m) > _NEW_SHIFT_M:
+        own.was_paired &= own.is_aligned == (shift_m > 0)
+        own.is_aligned, own.shift_m, own.since_step = (
+            shift_m > 0,
+            shift_m,
+            step + _EASING_STEPS * (step > 0),
+        )
 
 
 @inlined
@@ -112,16 +147,20 @@ def _squared_bends(z: Floats, first: int, stop: int, lag: int) -> tuple[float, f
 
 
 @inlined
-def _add_pairs(streams: Streams, first: int, stop: int, lag: int, into: Bends) -> None:
-    count = aparts = products = squares = 0.0
+def _add_pairs(streams: _Axis, first: int, stop: int, lag: int, into: Bends) -> None:
+    y, e, age = streams
+    count = aparts = products = squares = heard = heard_squares = 0.0
     for row in range(first, stop):
-        bend = _bend(streams.local, row - streams.max_age, lag)
-        apart = bend - _bend(streams.external, row, lag)
-        is_lost = math.isnan(apart)
+        bend, other = _bend(y, row - age, lag), _bend(e, row, lag)
+        apart, is_lost = bend - other, math.isnan(bend - other)
+        heard += 0.0 if math.isnan(other) else 1.0
+        heard_squares += 0.0 if math.isnan(other) else other * other
         count += 0.0 if is_lost else 1.0
         aparts += 0.0 if is_lost else apart * apart
         products += 0.0 if is_lost else bend * apart
         squares += 0.0 if is_lost else bend * bend
+    into.externals += heard
+    into.external_squares += heard_squares
     into.pairs += count
     into.apart_squares += aparts
     into.local_apart += products
@@ -129,9 +168,9 @@ def _add_pairs(streams: Streams, first: int, stop: int, lag: int, into: Bends) -
 
 
 @inlined
-def _add_shifts(streams: Streams, row: int, first_settled: int, into: Records) -> bool:
+def _add_shifts(streams: _Axis, row: int, first_settled: int, into: Records) -> bool:
     """Returns whether both sensors have a sample of the step that settles at this row."""
-    y, e, age, _ = streams
+    y, e, age = streams
     apart = e[row] - y[row - age]
     if math.isnan(apart):
         return False

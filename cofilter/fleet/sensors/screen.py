@@ -5,6 +5,7 @@ it follows a line through the last samples, and learns how far they usually stra
 """
 
 import math
+from typing import NamedTuple
 
 from cofilter.fleet.memory import Memory
 from cofilter.support.compiled import Floats, inlined, kernel
@@ -27,34 +28,43 @@ class Screen(Record):
     seen: float
     silent_steps: float
     skipped: float
+    hidden_s: float  # After a jump, the samples stay hidden for this much longer.
 
 
-def screened(spans: Records, samples: Floats, step_s: float, memory: Memory, name: str) -> Floats:
-    """The samples (rows,), with NaN for those that are wild or too early to judge."""
-    into = memory.by_row(name, float)
-    _screen(spans, samples, step_s, memory.by_track(name, Screen), into)
+class Screening(NamedTuple):
+    step_s: float
+    burst_s: float = 0.0  # A jump may be the start of a burst of wild fixes that lasts this long.
+
+
+def screened(spans: Records, samples: Floats, how: Screening, memory: Memory, name: str) -> Floats:
+    """The samples (rows, axes), with NaN for those that are wild or too early to judge."""
+    into = memory.by_row(name, float, samples.shape[1])
+    _screen(spans, samples, how, memory.by_track(name, Screen, samples.shape[1]), into)
     return into
 
 
 @kernel
-def _screen(spans: Records, samples: Floats, step_s: float, screens: Records, into: Floats) -> None:
+def _screen(
+    spans: Records, samples: Floats, how: Screening, screens: Records, into: Floats
+) -> None:
     for span in spans:
         for row in range(span.first, span.stop):
-            into[row] = _judged(samples[row], screens[span.track], step_s)
+            for axis in range(samples.shape[1]):
+                into[row, axis] = _judged(samples[row, axis], screens[span.track, axis], how)
 
 
 @inlined
-def _judged(sample: float, line: Screen, step_s: float) -> float:
-    line.silent_steps += 1
+def _judged(sample: float, line: Screen, how: Screening) -> float:
+    line.silent_steps, line.hidden_s = line.silent_steps + 1, line.hidden_s - how.step_s
     if math.isnan(sample):
         return sample
-    elapsed = step_s * line.silent_steps
+    elapsed = how.step_s * line.silent_steps
     expected = line.position + elapsed * line.speed
     miss, reach = sample - expected, _WILD_STRAYS * line.stray + _WILD_M
     if line.seen >= _FIRST_JUDGED and abs(miss) > reach + _HARDEST_M_S2 * elapsed**2:
         line.skipped += 1
         if line.skipped > _MOST_SKIPPED:
-            line.seen = 0.0
+            line.seen, line.hidden_s = 0.0, how.burst_s
         return math.nan
     line.seen, line.silent_steps, line.skipped = line.seen + 1, 0.0, 0.0
     # These are the gains of a least-squares line through n samples.
@@ -64,4 +74,4 @@ def _judged(sample: float, line: Screen, step_s: float) -> float:
     line.speed = 0.0 if n == 1 else line.speed + 6 * share * miss / elapsed
     if line.seen > 2:
         line.stray += (abs(miss) - line.stray) / min(line.seen - 2, _STRAY_SAMPLES)
-    return sample if line.seen > _FIRST_JUDGED else math.nan
+    return sample if line.seen > _FIRST_JUDGED and line.hidden_s <= 0 else math.nan

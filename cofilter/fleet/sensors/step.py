@@ -1,17 +1,20 @@
-"""The fleet's first step: learn the sensors' errors, and filter with them."""
+"""The step that learns the sensors' errors, and filters with them."""
 
+from functools import cache
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cofilter.filtering import fusion
+from cofilter.filtering.gate import PATIENCE_S
 from cofilter.fleet import spreads
 from cofilter.fleet.rows import Rows
-from cofilter.fleet.sensors.identification import identify
-from cofilter.fleet.sensors.moments import Moments, Streams, add_moments, no_moments
+from cofilter.fleet.sensors.identification import Stance, identify, plausible_noises
+from cofilter.fleet.sensors.moments import Moments, Pairing, Streams, add_moments, no_moments
 from cofilter.fleet.sensors.process_noise import USUAL_ACROSS, USUAL_ALONG
-from cofilter.fleet.sensors.screen import screened
+from cofilter.fleet.sensors.screen import Screening, screened
 from cofilter.fleet.step import Arrays, LearningStep
+from cofilter.support.records import Records
 
 if TYPE_CHECKING:
     from cofilter.fleet.design import Design
@@ -24,29 +27,54 @@ class Sensors(LearningStep):
         return no_moments(axes)
 
     def learn(self, rows: Rows, sums: Arrays) -> None:
-        design, moments = rows.design, Moments.of(sums)
-        for axis in range(rows.axes):
-            own, other = rows.arrivals.local[:, axis], rows.arrivals.external[:, 0, axis]
-            local = screened(rows.spans, own, design.step_s, rows.memory, f"screened_local{axis}")
-            external, name = local[:0], f"screened_external{axis}"
-            if design.delay is not None:
-                external = screened(rows.spans, other, design.step_s, rows.memory, name)
-            streams = Streams(local, external, design.timing.max_age, axis)
-            were_paired = rows.memory.by_track(f"were_paired{axis}", int)
-            add_moments(rows.spans, streams, rows.blocks.of_row, were_paired, moments)
+        design, memory, (local, external, *_) = rows.design, rows.memory, rows.arrivals
+        how = Screening(design.step_s, PATIENCE_S * design.gate.is_watchful)
+        own = screened(rows.spans, local, how, memory, "screened_local")
+        other = own[:0]
+        if design.delay is not None:
+            other = screened(rows.spans, external[:, 0], how, memory, "screened_external")
+        streams = Streams(own, other, design.timing.max_age, rows.alignment)
+        pairings = memory.by_track("pairing", Pairing, rows.axes)
+        add_moments(rows.spans, streams, rows.blocks.of_row, pairings, Moments.of(sums))
 
     def solve(self, design: "Design", axes: int, before: Arrays) -> Arrays:
+        plain = identify(*self._judged(design, axes, before, False))
+        noises = np.stack([plain, plain], axis=1)
+        noises[:, 1] = self._unheard(design, axes)
+        if (is_begun := before["bends"][:, 1].any(axis=(1, 2, 3))).any():
+            begun = {name: sums[is_begun] for name, sums in before.items()}
+            noises[is_begun, 1] = identify(*self._judged(design, axes, begun, True))
+        return {"noises": noises.repeat(axes // noises.shape[-1], axis=-1)}
+
+    def plausible(self, design: "Design", sums: Arrays, is_aligned: bool, count: int) -> Records:
+        """Draws (count, axes) of the `Noise` that these sums leave possible."""
+        before, axes = {name: array[None] for name, array in sums.items()}, sums["tracks"].shape[-1]
+        noises = plausible_noises(*self._judged(design, axes, before, is_aligned), count)
+        return noises.repeat(axes // noises.shape[1], axis=1)
+
+    @staticmethod
+    @cache
+    def _unheard(design: "Design", axes: int) -> Records:
+        nothing = {name: sums[None] for name, sums in no_moments(axes).items()}
+        return identify(*Sensors._judged(design, axes, nothing, True))
+
+    @staticmethod
+    def _judged(
+        design: "Design", axes: int, both: Arrays, is_aligned: bool
+    ) -> tuple[Moments, Stance]:
+        sums = {name: array[:, int(is_aligned)].copy() for name, array in both.items()}
         usual = np.array([USUAL_ACROSS] * (axes - 1) + [USUAL_ALONG])
-        offset_is_local = design.trust == "external" and design.delay is not None
         if design.turns:  # Neither axis of the map is special, so both are judged together.
-            before = {name: sums.sum(axis=1, keepdims=True) for name, sums in before.items()}
+            sums = {name: array.sum(axis=1, keepdims=True) for name, array in sums.items()}
             usual = usual.mean(keepdims=True)
-        noises = identify(Moments.of(before), design.step_s, usual, offset_is_local)
-        return {"noises": noises.repeat(axes // len(usual), axis=1)}
+        offset_is_local = design.trust == "external" and design.delay is not None
+        return Moments.of(sums), Stance(design.step_s, usual, offset_is_local, design.cautious)
 
     def apply(self, rows: Rows, fitted: Arrays) -> None:
+        is_aligned = rows.alignment.any(axis=1).view(np.uint8)
+        noises = fitted["noises"][np.arange(len(is_aligned)), is_aligned]
         progress = rows.memory.by_track("filter", fusion.Progress, rows.axes)
-        schedule = fusion.Schedule(fitted["noises"], *rows.blocks, rows.design.slack_m)
+        schedule = fusion.Schedule(noises, *rows.blocks, rows.design.gate)
         results = fusion.Results(progress, rows.estimates, rows.settled)
         fusion.follow(rows.arrivals, rows.spans, rows.design.timing, schedule, results)
-        spreads.state_doubts(rows, fitted["noises"])
+        spreads.state_doubts(rows, noises)

@@ -1,7 +1,7 @@
 """Samples with times of their own, put on a fleet's steps.
 
 Each is moved from its time to the nearest step's at the speed estimated by then, so it counts as
-taken where and when it was. A step happens when its local sample is taken.
+taken where and when it was. A step happens when its first local sample is taken.
 """
 
 from dataclasses import dataclass
@@ -9,19 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cofilter.filtering import fusion
+from cofilter.filtering.alignment import rough_velocities
 from cofilter.filtering.arrivals import NEVER, Measured, Timing
 from cofilter.filtering.spans import whole_tracks
 from cofilter.fleet.continuity import LONGEST_GAP_S
 
 _ROUNDING_S = 1e-5
-# This is loose enough to give a speed from any pair of sensors, in m^2/s^3, m^2 and s.
-_ANY_MOTION = 3.0
-_ANY_SENSORS = {"offset_var": 1.0} | {
-    sensor + name: value
-    for sensor in ("", "external_")
-    for name, value in (("noise_var", 0.1), ("drift_var", 0.5), ("drift_time_s", 30.0))
-}
+# A track's steps are in phase with its first local sample, if that comes within this time.
+_PHASE_S = 1.0
 
 
 class Samples(NamedTuple):
@@ -31,6 +26,9 @@ class Samples(NamedTuple):
     time_s: np.ndarray
     values: np.ndarray  # (n, m)
     arrival_s: np.ndarray
+
+    def of(self, which: np.ndarray | slice) -> "Samples":
+        return Samples(*(values[which] for values in self))
 
 
 @dataclass(frozen=True)
@@ -43,6 +41,7 @@ class Grid:
     bounds: np.ndarray  # (tracks + 1,)
     now_s: np.ndarray  # (rows,): when each step happens
     origin_s: float
+    has_local: np.ndarray  # (rows,)
 
     @classmethod
     def around(cls, local: Samples, external: Samples, step_s: float) -> "Grid":
@@ -59,9 +58,10 @@ class Grid:
         longest_s = max(LONGEST_GAP_S, 2 * step_s) + 1.5 * step_s
         begins = (np.diff(series, prepend=-1) != 0) | (np.diff(time_s, prepend=0) > longest_s)
         firsts, track = np.flatnonzero(begins), np.cumsum(begins) - 1
-        # The steps are in phase with a track's first local sample.
         phase_s = np.minimum.reduceat(np.where(is_local, time_s, np.inf), firsts)
-        phase_s = np.where(np.isinf(phase_s), time_s[firsts], phase_s)
+        phase_s = np.where(
+            phase_s > time_s[firsts] + max(_PHASE_S, step_s), time_s[firsts], phase_s
+        )
         start_s = phase_s + step_s * np.rint((time_s[firsts] - phase_s) / step_s)
         steps = np.rint((time_s - start_s[track]) / step_s).astype(np.int64)
         bounds = np.append(0, np.cumsum(np.maximum.reduceat(steps, firsts) + 1))
@@ -69,8 +69,18 @@ class Grid:
         now_s = np.repeat(start_s - step_s * bounds[:-1], np.diff(bounds)) + step_s * np.arange(
             bounds[-1]
         )
-        now_s[rows[is_local]] = time_s[is_local]  # in order of time, so the latest stays
-        return cls(step_s, series[firsts], start_s, bounds, now_s, origin_s)
+        first = _first_of_each(rows[is_local], time_s[is_local])
+        now_s[rows[is_local][first]] = time_s[is_local][first]
+        has_local = np.bincount(rows[is_local], minlength=len(now_s)) > 0
+        return cls(step_s, series[firsts], start_s, bounds, now_s, origin_s, has_local)
+
+    def busy_start_s(self) -> np.ndarray:
+        """Each track's start, on a clock that stands still while no track runs."""
+        order = np.argsort(self.start_s, kind="stable")
+        starts_s = self.start_s[order]
+        ends_s = np.maximum.accumulate(starts_s + np.diff(self.bounds)[order] * self.step_s)
+        idle_s = np.maximum(starts_s - np.append(starts_s[0], ends_s[:-1]), 0)
+        return (starts_s - np.cumsum(idle_s))[np.argsort(order)]
 
     def split(self, rows: np.ndarray) -> list[np.ndarray]:
         return np.split(rows, self.bounds[1:-1])
@@ -93,7 +103,7 @@ class Grid:
 
     def ages(self, samples: Samples) -> np.ndarray:
         """The steps from each one's own to the first that happens once it has arrived."""
-        rows, track = self.place(samples.series, samples.time_s)[0], self._tracks()
+        rows, track = self.place(samples.series, samples.time_s)[0], self.tracks()
         arrived = track[rows] + 1j * (samples.arrival_s - self.origin_s - _ROUNDING_S)
         first = np.searchsorted(track + 1j * self.now_s, arrived)
         # Past its track's end, it takes the steps that its latency would.
@@ -107,35 +117,43 @@ class Grid:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Both sensors by row, NaN where they have nothing, and each external row's age."""
         late = self.ages(external)
-        external = Samples(*(values[late <= timing.max_age] for values in external))
-        placed = [self.place(samples.series, samples.time_s) for samples in (local, external)]
-        ages = np.full(len(self.now_s), -1)
-        np.maximum.at(ages, placed[1][0], late[late <= timing.max_age])
-        ages[ages < 0] = NEVER
-        speed = np.zeros((len(ages), local.values.shape[1]))
-        is_off = any(np.abs(off_s).max(initial=0) > _ROUNDING_S for _, off_s in placed)
-        for rounds_left in range(2 * is_off, -1, -1):
-            own, other = (
-                self.means(rows, samples.values - off_s[:, None] * speed[rows])
-                for samples, (rows, off_s) in zip((local, external), placed, strict=True)
-            )
-            if rounds_left:
-                speed = self._speeds(own, other, ages, timing)
-        return own, other, ages
+        external, late = external.of(late <= timing.max_age), late[late <= timing.max_age]
+        sensors, ages = [local, external], np.full(len(self.now_s), NEVER)
+        # A step takes each sensor's first sample to arrive. A mean would wait for later ones.
+        placed = [self.place(samples.series, samples.time_s) for samples in sensors]
+        firsts = [
+            _first_of_each(rows, s.arrival_s) for s, (rows, _) in zip(sensors, placed, strict=True)
+        ]
+        ages[placed[1][0][firsts[1]]] = late[firsts[1]]
+        both = np.full((2, len(ages), local.values.shape[1]), np.nan)
+        off_s = np.zeros(both.shape[:2])
+        for n, (samples, (rows, later_s), first) in enumerate(
+            zip(sensors, placed, firsts, strict=True)
+        ):
+            both[n, rows[first]], off_s[n, rows[first]] = samples.values[first], later_s[first]
+        off_s[np.abs(off_s) < _ROUNDING_S] = 0
+        moved, original = both, np.stack([_originals(values) for values in both])
+        is_new = (original == np.arange(len(ages)))[..., None]
+        for _ in range(2 * bool(off_s.any())):
+            own, other = np.where(is_new, moved, np.nan)
+            arrivals = Measured(self.bounds, own, other, ages=ages).delivered(timing)
+            speeds = np.nan_to_num(rough_velocities(arrivals, whole_tracks(self.bounds), timing))
+            moved = both - off_s[..., None] * speeds
+        # A repeated sample is moved as it was the first time, so that it is still a repeat.
+        return moved[0, original[0]], moved[1, original[1]], ages
 
-    def means(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Of the values that fall in each row."""
-        counts = np.bincount(rows, minlength=len(self.now_s))
-        totals = [np.bincount(rows, column, len(counts)) for column in values.T]
-        return np.column_stack(totals) / np.where(counts, counts, np.nan)[:, None]
-
-    def _tracks(self) -> np.ndarray:
+    def tracks(self) -> np.ndarray:
         return np.repeat(np.arange(len(self.series)), np.diff(self.bounds))
 
-    def _speeds(
-        self, own: np.ndarray, other: np.ndarray, ages: np.ndarray, timing: Timing
-    ) -> np.ndarray:
-        arrivals = Measured(self.bounds, own, other, ages=ages).delivered(timing)
-        noises = fusion.told_noises([_ANY_MOTION] * own.shape[1], **_ANY_SENSORS)
-        spans = whole_tracks(self.bounds)
-        return fusion.follow_told(arrivals, spans, timing, noises, slack_m=fusion.slack_m(timing.step_s))["speed"]
+
+def _first_of_each(rows: np.ndarray, arrival_s: np.ndarray) -> np.ndarray:
+    order = np.lexsort((arrival_s, rows))
+    return order[np.diff(rows[order], prepend=-1) != 0]
+
+
+def _originals(values: np.ndarray) -> np.ndarray:
+    """For each row, the one that it repeats exactly, or else itself."""
+    there, original = np.flatnonzero(~np.isnan(values[:, 0])), np.arange(len(values))
+    is_new = np.diff(values[there], axis=0, prepend=np.nan).any(axis=1)
+    original[there] = np.maximum.accumulate(np.where(is_new, there, 0))
+    return original

@@ -16,6 +16,7 @@ from cofilter.fleet.buffers import Messages
 from cofilter.fleet.design import Design
 from cofilter.fleet.knowledge import Knowledge, Model
 from cofilter.fleet.live import Instant, LiveFleet
+from cofilter.fleet.paths.sites import on_roads
 from cofilter.migrations import pickles
 from cofilter.migrations.fleets import load_fleet
 from cofilter.predictors.base import (
@@ -24,12 +25,14 @@ from cofilter.predictors.base import (
     Forecast,
     HorizonPredictor,
     Tracks,
+    as_floats,
     as_track,
     check_values,
     check_width,
     checked_age,
 )
 from cofilter.predictors.fleet import tracks
+from cofilter.support.progress import counted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,7 +43,7 @@ class FleetCoFilter(HorizonPredictor):
 
     It is told neither dynamics nor noise. It estimates each sensor's white noise and drift from
     the two streams, fuses them in a Kalman filter, and learns a correction to that filter.
-    Samples are positions in metres; the last axis runs along the road. Both sensors measure the
+    Samples are positions in metres; on a straight road the last axis runs along it. Both sensors measure the
     same axes, and either's samples may be lost.
 
     Parameters
@@ -61,6 +64,14 @@ class FleetCoFilter(HorizonPredictor):
         How late a message may come through `receive` or `latencies_s`, if later than `delay`.
     trust : "local" or "external"
         The sensor that is taken to be right about a constant offset between the two.
+    road : "straight" or "any"
+        With "any", the two axes are any map axes. Forecasts follow each vehicle's heading and the
+        paths of earlier vehicles, and a leader sends both its coordinates.
+    lag_s, lever_arm_m
+        How long after measuring the external sensor stamps a sample, and how far (forward, right)
+        of the local one it sees the vehicle. By default they are found from the streams.
+    cautious : bool
+        While it is unclear whose a drift is, believe the local sensor.
 
     Examples
     --------
@@ -89,12 +100,18 @@ class FleetCoFilter(HorizonPredictor):
         ridge: float = 10.0,
         max_age_s: float = 0.0,
         trust: Literal["local", "external"] = "local",
+        road: Literal["straight", "any"] = "straight",
+        lag_s: float | None = None,
+        lever_arm_m: Sequence[float] | None = None,
+        cautious: bool = False,
     ) -> None:
         super().__init__(delay, horizons_s, step_s)
         if (whole_number("leaders", leaders) or traffic) and delay is None:
             raise InputError("leaders and traffic need a delay, because they are messages.")
         if trust not in ("local", "external"):
             raise InputError(f"trust must be 'local' or 'external', not {trust!r}.")
+        if road not in ("straight", "any"):
+            raise InputError(f"road must be 'straight' or 'any', not {road!r}.")
         self.design = Design(
             self.delay,
             tuple(self.horizon_steps.tolist()),
@@ -105,6 +122,10 @@ class FleetCoFilter(HorizonPredictor):
             traffic=bool(traffic),
             max_age_s=positive_number("max_age_s", max_age_s, or_zero=True),
             trust=trust,
+            road=road,
+            lag_s=None if lag_s is None else _finite("lag_s", [lag_s], 1)[0],
+            lever_arm_m=None if lever_arm_m is None else _finite("lever_arm_m", lever_arm_m, 2),
+            cautious=bool(cautious),
         )
         self.about: dict[str, Any] = {}
         self._prior: Knowledge | None = None
@@ -236,7 +257,8 @@ class FleetCoFilter(HorizonPredictor):
             return []
         late = latencies_s, leader_latencies_s, report_latencies_s
         made = self._run(batch, tracks.Road(start_times_s, leaders, senders, *late))
-        by_track = zip(batch.split(made.positions), batch.split(made.semi_axes), strict=True)
+        arrays = [made.positions, made.semi_axes, *[made.headings] * self.design.turns]
+        by_track = zip(*map(batch.split, arrays), strict=True)
         return [Forecast(self.horizons_s, *arrays) for arrays in by_track]
 
     def fit(
@@ -273,6 +295,16 @@ class FleetCoFilter(HorizonPredictor):
         return tables.sensors(self.design, self._learned())
 
     @property
+    def alignment(self) -> dict[str, float]:
+        """The external sensor's `lag_s`, `forward_m` and `right_m`, as stated or found. 0 is none."""
+        return tables.alignment(self.design, self._learned())
+
+    @property
+    def paths(self) -> "pd.DataFrame":
+        """On any road, where vehicles have driven: `x_m`, `y_m`, `heading_deg` and `speed_m_s`."""
+        return tables.paths(self._learned())
+
+    @property
     def weights(self) -> "pd.DataFrame":
         """By axis and feature, with a column for each horizon in seconds."""
         return tables.weights(self.design, self._learned())
@@ -282,9 +314,13 @@ class FleetCoFilter(HorizonPredictor):
         Model(self.design, self._learned(), self.about).save(Path(path))
 
     @classmethod
-    def load(cls, path: str | PathLike[str]) -> Self:
-        """A fleet that starts from what `save` or a run wrote."""
+    def load(cls, path: str | PathLike[str], *, paths: bool = True) -> Self:
+        """A fleet that starts from what `save` or a run wrote.
+
+        Its paths belong to one site and origin. For another, leave them out with `paths=False`.
+        """
         design, knowledge, about = load_fleet(Path(path))
+        knowledge = on_roads(design, knowledge, {0: 0} if paths else {})
         fleet = cls(design.delay, horizons_s=design.lead_s.tolist(), step_s=design.step_s)
         fleet.design, fleet._prior, fleet.about = design, knowledge, about
         return fleet
@@ -302,6 +338,8 @@ class FleetCoFilter(HorizonPredictor):
         return self._live.buffers.slots.get(vehicle) if self._live else None
 
     def _start(self, axes: int) -> Knowledge:
+        if self.design.turns and axes != 2:
+            raise InputError(f'road="any" needs positions with 2 columns, not {axes}.')
         return self._prior or Knowledge.empty(self.design, axes)
 
     def _living(self, time_s: float, given: Instant) -> LiveFleet:
@@ -336,6 +374,13 @@ class FleetCoFilter(HorizonPredictor):
         check_width("local", batch.local, prior.axes)
         check_width("external", batch.external, prior.axes)
         return tracks.run(self.design, batch, road, prior)
+
+
+def _finite(name: str, values: Any, count: int) -> tuple[float, ...]:
+    numbers = as_floats(name, values)
+    if numbers.shape != (count,) or not np.isfinite(numbers).all():
+        raise InputError(f"{name} must be {counted(count, 'finite number')}, not {values!r}.")
+    return tuple(numbers.tolist())
 
 
 def _as_rows(external: Any, leaders: Any, senders: Any) -> tuple[Any, Any, Any]:

@@ -41,6 +41,9 @@ class Result(NamedTuple):
     velocity: Floats  # (rows, axes), like the next two
     settled: Floats  # where the filter placed the vehicle once all messages were in
     settled_var: Floats
+    headings: Floats  # (rows, 2), or (rows, 0) on a straight road
+    mended: Floats  # (rows, 2, axes): both sensors' samples without their repeats, lag and arm
+    is_wild: Floats  # (rows, 2): 1 where the filter did not believe a sensor's sample
 
 
 def checked_leaders(design: Design, leaders: Any, senders: Any, rows: int) -> tuple[Floats, Ints]:
@@ -67,10 +70,18 @@ def flat_leaders(leaders: Any) -> Any:
     return values.reshape(len(values), np.prod(values.shape[1:])) if values.ndim == 3 else values
 
 
-def run(design: Design, batch: Batch, road: Road, prior: Knowledge) -> Result:
+def run(
+    design: Design, batch: Batch, road: Road, prior: Knowledge, may_jump: bool = False
+) -> Result:
+    """If samples `may_jump`, each track is known to be one vehicle's, and is never cut."""
+    limits = (
+        continuity.Limits.of(design)._replace(burst_m=np.inf)
+        if may_jump
+        else continuity.Limits.of(design)
+    )
     (measured, report_ages), time_s = _measured(design, batch, road), _times(design, batch, road)
     spans = whole_tracks(batch.bounds)
-    verdicts = continuity.judge(spans, batch.local, design.step_s, Shelf(len(spans)))
+    verdicts = continuity.judge(spans, batch.local, limits, Shelf(len(spans)))
     kept = np.flatnonzero(verdicts != continuity.WAITS)
     local = np.where((verdicts == continuity.DOUBTED)[:, None], np.nan, batch.local)
     bounds = np.append(np.flatnonzero(verdicts[kept] == continuity.BEGINS), len(kept))
@@ -92,6 +103,11 @@ def run(design: Design, batch: Batch, road: Road, prior: Knowledge) -> Result:
 
     done, age = Batch(bounds, local, local).steps(), design.waits[0] - design.steps[0]
     settled, has_settled = np.roll(rows.settled, -age, axis=0), np.roll(done, -age) == done + age
+    settling = np.where(
+        has_settled[:, None], np.roll(rows.arrivals.external[:, 0], -age, axis=0), np.nan
+    )
+    wild = [settled[f"is_{name}_wild"].any(axis=1) & has_settled for name in ("local", "external")]
+    wild[0] |= verdicts[kept] == continuity.DOUBTED
     return Result(
         pool.learned,
         in_place(rows.positions, done >= design.warmup),
@@ -99,6 +115,9 @@ def run(design: Design, batch: Batch, road: Road, prior: Knowledge) -> Result:
         in_place(rows.motion["velocity"]),
         in_place(settled["position"], has_settled),
         in_place(settled["position_var"], has_settled),
+        in_place(rows.headings if design.turns else local[kept, :0]),
+        in_place(np.stack([rows.arrivals.local, settling], axis=1)),
+        in_place(np.stack(wild, axis=1)),
     )
 
 

@@ -1,0 +1,129 @@
+"""Undoing a lag and a lever arm of the external sensor.
+
+With a lag L it reports where the vehicle was L earlier, and with a lever arm it sees another point
+of the vehicle than the local sensor does. With v the velocity, u its direction and r the direction
+to the right of that, it reads about
+
+    external = position - L v + forward u + right r
+
+No stamp is earlier than its measurement, so a negative L is the local sensor's lag, and is undone
+on that sensor.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cofilter.filtering import fusion
+from cofilter.filtering.arrivals import Arrivals, Timing
+from cofilter.filtering.gate import Gate
+from cofilter.support.compiled import Floats, Ints, kernel
+from cofilter.support.records import Record, Records
+
+# Slower than this, a vehicle keeps its last direction. Its velocity is smoothed for that.
+MOVING_M_S, _STEADYING_S = 1.5, 0.3
+# A new estimate is eased in over this long, so that the filter does not take it for a jump.
+_EASING_S = 1.0
+# This noise is loose enough to give a velocity from any pair of sensors, in m^2/s^3, m^2 and s.
+_ANY_MOTION = 3.0
+_ANY_SENSORS = {"offset_var": 25.0} | {
+    sensor + name: value
+    for sensor in ("", "external_")
+    for name, value in (("noise_var", 0.1), ("drift_var", 0.5), ("drift_time_s", 30.0))
+}
+
+
+class Alignment(Record):
+    lag_s: float
+    forward_m: float
+    right_m: float
+
+
+class Shifts(NamedTuple):
+    """What is carried from call to call."""
+
+    by_row: Floats  # (rows, 2, axes): what each step's local and external samples are moved by
+    directions: Floats  # (tracks, 2, axes): a smoothed velocity, and its last clear direction
+    in_use: Floats  # (tracks, fields of Alignment)
+
+    @classmethod
+    def none(cls, arrivals: Arrivals, tracks: int) -> "Shifts":
+        return cls(
+            *(np.zeros((n, 2, arrivals.local.shape[1])) for n in (len(arrivals.local), tracks)),
+            np.zeros((tracks, Alignment.width())),
+        )
+
+
+def rough_noises(axes: int) -> Records:
+    return fusion.told_noises([_ANY_MOTION] * axes, **_ANY_SENSORS)
+
+
+def rough_velocities(arrivals: Arrivals, spans: Records, timing: Timing) -> Floats:
+    noises = rough_noises(arrivals.local.shape[1])
+    return fusion.follow_told(arrivals, spans, timing, noises, gate=Gate.at(timing.step_s))["speed"]
+
+
+def aligned(arrivals: Arrivals, spans: Records, timing: Timing, known: Records) -> Arrivals:
+    """Whole tracks, with one known `Alignment` undone."""
+    shifts, velocities = (
+        Shifts.none(arrivals, len(spans)),
+        rough_velocities(arrivals, spans, timing),
+    )
+    find_shifts(
+        spans, velocities, known, np.zeros(len(velocities), np.int64), timing.step_s, shifts
+    )
+    moved = arrivals._replace(local=arrivals.local.copy(), external=arrivals.external.copy())
+    shift_samples(spans, shifts.by_row, timing.max_age, arrivals, moved)
+    return moved
+
+
+@kernel
+def find_shifts(
+    spans: Records,
+    velocities: Floats,
+    by_block: Records,
+    block_of: Ints,
+    step_s: float,
+    shifts: Shifts,
+) -> None:
+    axes = velocities.shape[1]
+    for span in spans:
+        steady, direction = shifts.directions[span.track, 0], shifts.directions[span.track, 1]
+        in_use = shifts.in_use[span.track]
+        for row in range(span.first, span.stop):
+            own, into, speed = by_block[block_of[row]], shifts.by_row[row], 0.0
+            into[:] = 0.0
+            if not (own.lag_s or own.forward_m or own.right_m):
+                in_use[:] = 0.0
+                continue
+            share = 1.0 if span.step + row == span.first else min(1.0, step_s / _EASING_S)
+            for i, wanted in enumerate((own.lag_s, own.forward_m, own.right_m)):
+                in_use[i] += share * (wanted - in_use[i])
+            lag_s, forward_m, right_m = in_use
+            for axis in range(axes):
+                news = np.nan_to_num(velocities[row, axis]) - steady[axis]
+                steady[axis] += news * min(1.0, step_s / _STEADYING_S)
+                speed = math.hypot(speed, steady[axis])
+            for axis in range(axes):
+                if speed > MOVING_M_S:
+                    direction[axis] = steady[axis] / speed
+                into[int(lag_s > 0), axis] = abs(lag_s) * velocities[row, axis]
+                into[1, axis] -= forward_m * direction[axis]
+            if axes == 2:
+                into[1, 0] -= right_m * direction[1]
+                into[1, 1] += right_m * direction[0]
+
+
+@kernel
+def shift_samples(
+    spans: Records, shifts: Floats, max_age: int, given: Arrivals, into: Arrivals
+) -> None:
+    for span in spans:
+        for now in range(span.first, span.stop):
+            for axis in range(shifts.shape[2]):
+                into.local[now, axis] = given.local[now, axis] + shifts[now, 0, axis]
+                for place in range(given.external.shape[1]):
+                    is_on_track = span.step + now - span.first - max_age + place >= 0
+                    shift = shifts[now - max_age + place, 1, axis] if is_on_track else 0.0
+                    into.external[now, place, axis] = given.external[now, place, axis] + shift

@@ -1,0 +1,3 @@
+"""The faults of real loggers, found and undone as the samples arrive."""
+
+__all__: list[str] = []
