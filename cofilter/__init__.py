@@ -8,6 +8,7 @@ from cofilter.version import __version__
 
 if TYPE_CHECKING:
     from cofilter.api import evaluate
+    from cofilter.datasets.reading import read_tracks
     from cofilter.evaluation.results import Run, load_run
     from cofilter.predictors.base import Forecast
     from cofilter.predictors.cofilter import CoFilter
@@ -15,8 +16,9 @@ if TYPE_CHECKING:
     from cofilter.predictors.ensemble import EnsembleCoFilter
     from cofilter.predictors.fleet.model import FleetCoFilter
     from cofilter.predictors.kalman import DelayedKalman
+    from cofilter.predictors.regressor import learner
+    from cofilter.predictors.windows import Windows
     from cofilter.systems.linear import LinearSystem
-    from cofilter.tracks.ingest import read_tracks
 
 __all__ = [
     "CoFilter",
@@ -30,8 +32,10 @@ __all__ = [
     "LinearSystem",
     "PredictorError",
     "Run",
+    "Windows",
     "__version__",
     "evaluate",
+    "learner",
     "load_run",
     "read_tracks",
 ]
@@ -46,9 +50,11 @@ _HOMES = {
     "Forecast": "predictors.base",
     "LinearSystem": "systems.linear",
     "Run": "evaluation.results",
+    "Windows": "predictors.windows",
     "evaluate": "api",
+    "learner": "predictors.regressor",
     "load_run": "evaluation.results",
-    "read_tracks": "tracks.ingest",
+    "read_tracks": "datasets.reading",
 }
 
 

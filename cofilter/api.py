@@ -3,16 +3,16 @@
 from functools import partial
 from typing import Any, Unpack
 
-from cofilter.datasets.simulate import built_in_source
+from cofilter.datasets.named import SIMULATED, fetched
 from cofilter.errors import InputError
-from cofilter.evaluation.evaluate import evaluated, on_threads
+from cofilter.evaluation.evaluate import evaluated, on_threads, raise_failures
 from cofilter.evaluation.planning import own_code_of, variants_of
 from cofilter.evaluation.results import Run
 from cofilter.keywords import RunKeywords, naming
 from cofilter.reports.pages import write_report
 from cofilter.settings import ReadSettings, Settings
 from cofilter.support import progress
-from cofilter.support.config import validated
+from cofilter.support.config import is_name, validated
 from cofilter.support.terminal import Terminal
 from cofilter.tracks.frames import source_paths
 from cofilter.tracks.ingest import ingest
@@ -21,10 +21,10 @@ from cofilter.workspace import Workspace
 
 @naming(RunKeywords, Settings)
 def evaluate(source: Any = None, *, report: bool = True, **settings: Unpack[RunKeywords]) -> Run:
-    """Compare predictors on a DataFrame, a path or a list of those, and store the run.
+    """Compare predictors on a DataFrame, a path, a name or a list of those, and store the run.
 
     The keywords are the settings of ``cofilter run``, such as ``delay=[1, 3]`` or
-    ``workspace="data"``. `predictor` also takes your own classes. Without a source, the traffic
+    ``workspace="data"``. `predictor` also takes your own classes and learners. Without a source, the traffic
     is simulated. No server is started, and nothing is logged until ``cofilter log``.
     """
     given = validated(Settings, settings, {name: name for name in settings})
@@ -38,15 +38,20 @@ def evaluate(source: Any = None, *, report: bool = True, **settings: Unpack[RunK
         raise InputError("The list of sources is empty. Check the paths.")
     given = given.model_copy(update={"source": tuple(paths)})
     # Plain Python is slow enough to want a sign of life.
-    with progress.listening(Terminal() if own_code else None), workspace.leased() as workspace:
+    with (
+        progress.listening(Terminal() if own_code or any(map(is_name, paths)) else None),
+        workspace.leased() as workspace,
+    ):
         for path in paths:
             workspace.uses(path.parent.name)
         store = ingest(
-            paths or [built_in_source(workspace)],
+            fetched(paths or [SIMULATED], workspace),
             workspace,
             given.only(ReadSettings),
             given.threads,
         )
         with evaluated(store, given, workspace, on_threads(given.threads)) as draft:
             finish = partial(write_report, draft) if report else None
-            return Run(workspace.publish(draft.folder, draft.about["name"], finish))
+            run = Run(workspace.publish(draft.folder, draft.about["name"], finish))
+    raise_failures(run)
+    return run

@@ -28,7 +28,8 @@ FAMILIES = {
     "idm": "idm",
     "fleet": "fleet-local fleet fleet-leader fleet-traffic",
 }
-OWN = "own"  # the family of users' own predictors
+# Users' own predictors follow one vehicle step by step, or learn across vehicles.
+OWN, LEARNER = "own", "learner"
 
 
 @dataclass(frozen=True)
@@ -93,18 +94,25 @@ class _BuiltIn(Mapping[str, Method]):
 
 
 PREDICTORS = _BuiltIn()
-# Classes that were given as objects, by the text that stands for them in the settings.
-GIVEN_CLASSES: dict[str, type] = {}
+# Classes and learners that were given as objects, by the text that stands for them in the settings.
+GIVEN_CLASSES: dict[str, Any] = {}
+
+
+def is_learner(given: Any) -> bool:
+    return hasattr(given, "fit") and hasattr(given, "predict") and not hasattr(given, "forecast")
 
 
 def predictor_text(given: Any) -> Any:
     """A built-in name, or ``file.py:Name`` or ``package.module:Name``."""
-    if isinstance(given, type):
-        text = f"<{given.__module__}>:{given.__name__}"
+    if hasattr(given, "get_params") and is_learner(given):
+        raise ValueError("wrap a scikit-learn regressor, as in cofilter.learner(Ridge())")
+    if isinstance(given, type) or is_learner(given):
+        where = given.__module__ if isinstance(given, type) else id(given)
+        text = f"<{where}>:{getattr(given, '__name__', type(given).__name__)}"
         GIVEN_CLASSES[text] = given
         return text
     if not isinstance(given, str):
-        raise ValueError("give a name, or a class rather than an instance of it")
+        raise ValueError("give a name, a learner, or a class rather than an instance of it")
     if given not in PREDICTORS and not re.fullmatch(r".+:\w+", given):
         raise ValueError(f"choose from {', '.join(PREDICTORS)}, or name a class as file.py:Name")
     return given

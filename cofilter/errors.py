@@ -16,6 +16,10 @@ class PassingError(InputError):
     """The same input may work later: the fault is not in its content."""
 
 
+class BrokenOffError(CofilterError):
+    """A download stopped part of the way, and will resume."""
+
+
 class PredictorError(CofilterError):
     """A user's own predictor failed. The message ends with its traceback."""
 

@@ -3,17 +3,16 @@
 from pathlib import Path
 
 from cofilter.pipeline.jobs import flow, sweep
-from cofilter.pipeline.prefect_api import prefect_api
+from cofilter.pipeline.script import run_script
 from cofilter.settings import SweepSettings, load_settings
 
 SETTINGS = Path(__file__).with_suffix(".toml")
 
 
 @flow(name="delay-sweep")
-def delay_sweep(config: Path = SETTINGS) -> str:
-    return str(sweep(load_settings(SweepSettings, config, {})).report)
+def delay_sweep(config: Path = SETTINGS, source: list[str] | None = None) -> str:
+    return str(sweep(load_settings(SweepSettings, config, {"source": source})).report)
 
 
 if __name__ == "__main__":
-    with prefect_api():
-        print(delay_sweep())
+    run_script(delay_sweep)

@@ -3,17 +3,16 @@
 from pathlib import Path
 
 from cofilter.pipeline.jobs import compare, flow
-from cofilter.pipeline.prefect_api import prefect_api
+from cofilter.pipeline.script import run_script
 from cofilter.settings import Settings, load_settings
 
 SETTINGS = Path(__file__).with_suffix(".toml")
 
 
 @flow(name="nightly-comparison")
-def nightly_comparison(config: Path = SETTINGS) -> str:
-    return str(compare(load_settings(Settings, config, {})).report)
+def nightly_comparison(config: Path = SETTINGS, source: list[str] | None = None) -> str:
+    return str(compare(load_settings(Settings, config, {"source": source})).report)
 
 
 if __name__ == "__main__":
-    with prefect_api():
-        print(nightly_comparison())
+    run_script(nightly_comparison)

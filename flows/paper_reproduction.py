@@ -3,17 +3,16 @@
 from pathlib import Path
 
 from cofilter.pipeline.jobs import flow, reproduce
-from cofilter.pipeline.prefect_api import prefect_api
+from cofilter.pipeline.script import run_script
 from cofilter.settings import ReproduceSettings, load_settings
 
 SETTINGS = Path(__file__).with_suffix(".toml")
 
 
 @flow(name="paper-reproduction")
-def paper_reproduction(config: Path = SETTINGS) -> str:
-    return str(reproduce(load_settings(ReproduceSettings, config, {})).report)
+def paper_reproduction(config: Path = SETTINGS, source: list[str] | None = None) -> str:
+    return str(reproduce(load_settings(ReproduceSettings, config, {"source": source})).report)
 
 
 if __name__ == "__main__":
-    with prefect_api():
-        print(paper_reproduction())
+    run_script(paper_reproduction)

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import re
 import shlex
 import sys
 from pathlib import Path
@@ -58,18 +57,20 @@ def sweep(**flags: Any) -> None:
 )
 def reproduce(**flags: Any) -> None:
     """Check the paper's claims, or run the usual NGSIM benchmark."""
+    from cofilter.support.config import is_name
+
     if flags["source"]:
         first = flags["source"][0]
         if str(first) in options.PARTS:
             flags["part"] = str(flags["source"].pop(0))
-        elif not first.exists():
+        elif not (first.exists() or is_name(first)):
             raise InputError(f"{first} is neither a file nor one of {', '.join(options.PARTS)}.")
     _launch("ReproduceSettings", flags)
 
 
 @app.command()
 @takes(
-    options.sources("Files, archives or folders."),
+    options.sources("Files, archives, folders, or names such as ngsim:us-101."),
     options.WORKSPACE,
     options.CONFIG,
     options.JSON,
@@ -79,6 +80,7 @@ def reproduce(**flags: Any) -> None:
 def ingest(**flags: Any) -> None:
     """Read trajectory files into clean Parquet tracks."""
     from cofilter.settings import ReadSettings, Settings, load_settings
+    from cofilter.support.config import is_name
     from cofilter.tables.sources import check_exist
     from cofilter.tracks.fingerprint import digesting
     from cofilter.workspace import Workspace
@@ -87,12 +89,16 @@ def ingest(**flags: Any) -> None:
     settings = load_settings(Settings, config, flags)
     if not settings.source:
         raise InputError("Name a file or folder to ingest.")
-    check_exist(settings.source)
-    workspace = Workspace.at(settings.workspace).prepared()
-    with digesting(settings.source, workspace):
+    check_exist([source for source in settings.source if not is_name(source)])
+    workspace, paths = Workspace.at(settings.workspace).prepared(), list(settings.source)
+    if any(map(is_name, paths)):  # Files alone are hashed while the readers are imported.
+        from cofilter.datasets.named import fetched
+
+        paths = fetched(paths, workspace)
+    with digesting(paths, workspace):
         from cofilter.tracks.ingest import ingest as ingest_files
         from cofilter.tracks.store import describe
-    store = ingest_files(settings.source, workspace, settings.only(ReadSettings), settings.threads)
+    store = ingest_files(paths, workspace, settings.only(ReadSettings), settings.threads)
     if as_json:
         print_json({"folder": store.folder, **store.manifest})
     else:
@@ -104,15 +110,11 @@ def ingest(**flags: Any) -> None:
 def download(**flags: Any) -> None:
     """Fetch NGSIM from the official portal. A token may be set in COFILTER_PORTAL_TOKEN."""
     from cofilter.datasets import download as portal
+    from cofilter.datasets.named import vehicle_range
     from cofilter.tracks.ngsim import CREDIT
     from cofilter.workspace import Workspace
 
-    vehicles = None
-    if flags["vehicles"] is not None:
-        ends = re.fullmatch(r"(\d{1,9})(?:(?:-|:|\.\.)(\d{1,9}))?", flags["vehicles"].strip())
-        vehicles = (int(ends[1]), int(ends[2] or ends[1])) if ends else None
-        if not vehicles or vehicles[0] > vehicles[1]:
-            raise InputError(f"--vehicles takes a range such as 1-100, not {flags['vehicles']!r}.")
+    vehicles = None if flags["vehicles"] is None else vehicle_range(flags["vehicles"], "--vehicles")
     workspace, url = Workspace.at(flags["workspace"]), flags["base_url"] or portal.PORTAL
     path = portal.download(workspace, flags["site"] or "us-101", vehicles, url)
     if flags["json"]:

@@ -42,7 +42,10 @@ def takes(*groups: Flags) -> Callable[[Command], Command]:
     return extend
 
 
-SOURCE = sources("Trajectory files, archives or folders. Default: simulated traffic.")
+SOURCE = sources(
+    "Trajectory files, archives or folders, or names: ngsim:us-101, ngsim:i-80/1-100, "
+    "dlr:junction, dlr:highway, simulated:junction. Default: simulated."
+)
 WORKSPACE = {"workspace": flag(Path, "Default: COFILTER_WORKSPACE, or ./data.", metavar="DIR")}
 CONFIG = {
     "config": flag(Path, "TOML settings, with keys named as the flags. Flags win.", metavar="FILE")

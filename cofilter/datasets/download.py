@@ -11,7 +11,7 @@ from pathlib import Path
 import httpx
 import tenacity
 
-from cofilter.errors import CofilterError, InputError
+from cofilter.errors import BrokenOffError, CofilterError, InputError
 from cofilter.support import progress
 from cofilter.support.proxies import check_proxies
 from cofilter.support.storage import atomic, digest, remove_unfinished, write_text
@@ -51,7 +51,7 @@ def download(
     folder = target.parent / f".{name}"
     with workspace.locked(f"download-{name}"):
         if target.exists():
-            progress.say("Already downloaded. Delete the file to fetch it again.")
+            progress.say(f"Already downloaded. To fetch it again, delete {target}.")
             return target
         with _client(url) as client:
             pages = _Portal(client, site, folder).pages(*vehicles or (0, _LARGEST_ID))
@@ -78,7 +78,7 @@ def _client(url: str) -> httpx.Client:
         return httpx.Client(
             base_url=url.rstrip("/").removesuffix(_RESOURCE),
             headers={"X-App-Token": token} if token else {},
-            timeout=httpx.Timeout(120, connect=10),
+            timeout=httpx.Timeout(120, connect=5),
         )
     except httpx.InvalidURL as error:
         raise InputError(f"{url!r} is no address ({error}). Check --base-url.") from None
@@ -190,7 +190,11 @@ class _Portal:
             response = self._settled(query)
         except (httpx.ConnectError, httpx.ConnectTimeout, httpx.ProxyError):
             if not self.folder.exists():
-                raise self._failure("cannot be reached") from None
+                raise CofilterError(
+                    f"The portal at {self.client.base_url.host} cannot be reached. Check the "
+                    "connection and any proxy. To work without a network, give the path of "
+                    "NGSIM's files as the source, or the name dlr:junction or simulated."
+                ) from None
             raise _PassingError("could not be reached") from None
         except httpx.RequestError:
             raise _PassingError("dropped the connection") from None
@@ -226,7 +230,7 @@ class _Portal:
         return f": {reason[:300].rstrip('.')}" if reason else ""
 
     def _failure(self, cause: str) -> CofilterError:
-        return CofilterError(
+        return BrokenOffError(
             f"The portal at {self.client.base_url.host} {cause}. Check the connection and run "
             f"the command again; it resumes. A token in {TOKEN_VARIABLE} avoids throttling."
         )

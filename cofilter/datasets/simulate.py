@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
+from cofilter.datasets.junction import simulated_junction
 from cofilter.support.storage import atomic, digest
 from cofilter.tracks import ngsim
 from cofilter.version import __version__
@@ -64,11 +65,11 @@ def write_ngsim(table: pa.Table, path: Path) -> None:
         csv.write_csv(table, draft, csv.WriteOptions(quoting_style="none", quoting_header="none"))
 
 
-def built_in_source(workspace: Workspace) -> Path:
-    path = workspace / "simulated" / digest(__version__) / "simulated-freeway.csv"
+def built_in_source(workspace: Workspace, scene: str = "freeway") -> Path:
+    path = workspace / "simulated" / digest(__version__) / f"simulated-{scene}.csv"
     with workspace.locked(path.parent.name):
         if not path.exists():
-            write_ngsim(simulated_traffic(), path)
+            write_ngsim(simulated_traffic() if scene == "freeway" else simulated_junction(), path)
     return path
 
 

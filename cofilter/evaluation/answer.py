@@ -11,6 +11,7 @@ from cofilter.evaluation.outcomes import Outcomes
 from cofilter.settings import LinkSettings
 from cofilter.support.progress import counted
 from cofilter.tracks import ngsim
+from cofilter.tracks.layouts import CREDITED
 from cofilter.tracks.store import INTERPOLATED, is_finer_than_recorded, marks_of
 
 WORTHWHILE_GAIN = 0.01
@@ -80,7 +81,9 @@ def label(row: Any, run: Outcomes) -> str:
 
 
 def credit(manifest: dict[str, Any]) -> list[str]:
-    return [f"Data: {ngsim.CREDIT}"] if set(manifest["sites"]) & set(ngsim.SITES) else []
+    noted = [CREDITED + n.partition(CREDITED)[2] for n in manifest["notes"] if CREDITED in n]
+    is_ngsim = bool(set(manifest["sites"]) & set(ngsim.SITES))
+    return list(dict.fromkeys(noted + [CREDITED + ngsim.CREDIT] * is_ngsim))
 
 
 def origin(run: Outcomes) -> str:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from cofilter.catalog import SENSORS, Variant
-from cofilter.errors import InputError
+from cofilter.errors import InputError, PredictorError
 from cofilter.evaluation.planning import horizons_of, own_code_of, variants_of, with_data
 from cofilter.evaluation.results import HEADINGS, RUN_FILE, TRACE, Run
 from cofilter.evaluation.scoring import score
@@ -25,6 +25,7 @@ from cofilter.sensors.streams import Streams, synthesize
 from cofilter.sensors.trace import read_trace
 from cofilter.settings import NO_EFFECT, LinkSettings, Settings
 from cofilter.support import progress
+from cofilter.support.config import is_name
 from cofilter.support.storage import (
     UNFINISHED,
     digest,
@@ -108,10 +109,17 @@ def _completed(plan: Plan, folder: Path, spread: Spread, notes: list[str]) -> Ru
         # A task costs more than a small fit, so each takes several.
         shares = [jobs[first::_FITTING_TASKS] for first in range(min(_FITTING_TASKS, len(jobs)))]
         spread("Fitting", fit, (plan, round), shares)
+    failures = {n: why for engine in working.values() for n, why in engine.failures().items()}
+    plan = dataclasses.replace(
+        plan, variants=tuple(v for v in plan.variants if v.predictor not in failures)
+    )
+    if not plan.variants:
+        raise PredictorError("\n".join(dict.fromkeys(failures.values())))
+    notes += [f"{name} failed, and has no results." for name in failures]
     spread("Forecasting", score, plan, plan.store.partitions)
     with progress.stage("Pooling scores"), one_blas_thread():
         findings = {variant: working[variant.family].finish(variant) for variant in plan.variants}
-        return _drafted(plan, folder, findings, notes)
+        return _drafted(plan, folder, findings, notes, list(dict.fromkeys(failures.values())))
 
 
 def learn(shared: tuple[Plan, int], partition: int) -> None:
@@ -160,7 +168,13 @@ def _streams(
     return streams
 
 
-def _drafted(plan: Plan, folder: Path, findings: dict[Variant, Findings], notes: list[str]) -> Run:
+def _drafted(
+    plan: Plan,
+    folder: Path,
+    findings: dict[Variant, Findings],
+    notes: list[str],
+    failures: list[str],
+) -> Run:
     (summary, situations), manifest = summarise(plan, findings), plan.store.manifest
     if not summary.rmse_m.abs().lt(float("inf")).all():
         raise InputError("The forecasts overflow. Check that the positions are in feet or metres.")
@@ -199,6 +213,7 @@ def _drafted(plan: Plan, folder: Path, findings: dict[Variant, Findings], notes:
         "notes": list(
             dict.fromkeys(notes + [n for found in findings.values() for n in found.notes])
         ),
+        "failures": failures,
         "summary": records(summary),
         "situations": records(situations),
     }
@@ -206,11 +221,19 @@ def _drafted(plan: Plan, folder: Path, findings: dict[Variant, Findings], notes:
     return Run(folder)
 
 
+def raise_failures(run: Run) -> None:
+    """A run is stored first, so that one learner's fault does not cost the others' results."""
+    if run.about["failures"]:
+        kept = f"The other predictors' results are kept in {run.folder}."
+        raise PredictorError("\n".join([*run.about["failures"], kept]))
+
+
 def default_name(settings: Settings, manifest: dict[str, Any]) -> str:
     """The data's name, then each link setting that is not the default."""
     name = (
         settings.source[0].resolve().name.split(".")[0] if settings.source else "simulated freeway"
     )
+    name = str(settings.source[0]) if settings.source and is_name(settings.source[0]) else name
     name += f" and {len(settings.source) - 1} more" if settings.source[1:] else ""
     name += "".join(f" ({mark})" for mark in marks_of(manifest) if mark not in name)
     changed = settings.only(LinkSettings).model_dump(exclude_defaults=True)

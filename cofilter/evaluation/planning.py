@@ -1,6 +1,6 @@
 """From settings to the variants and horizons of a run."""
 
-from cofilter.catalog import PREDICTORS, Method, Variant, engine_of
+from cofilter.catalog import LEARNER, PREDICTORS, Method, Variant, engine_of
 from cofilter.errors import InputError
 from cofilter.methods.own import methods_of
 from cofilter.methods.own_code import OwnCode, find_code
@@ -29,7 +29,9 @@ def variants_of(settings: Settings, own_code: dict[str, OwnCode]) -> tuple[Varia
     names = {name for method in asked for name in (method.name, method.baseline, *method.beside)}
     methods: list[Method] = [PREDICTORS[name] for name in PREDICTORS if name in names]
     methods += [
-        method for number, name in enumerate(own_code) for method in methods_of(name, number)
+        method
+        for number, code in enumerate(own_code.values())
+        for method in methods_of(code.name, number, code.family)
     ]
     variants = tuple(
         Variant(method.name, delay, beta, method)
@@ -58,7 +60,7 @@ def with_data(
 
     def is_deaf(method: Method) -> bool:
         more = there.keys() & set(method.hears)
-        return bool(more) and not any(there[name] for name in more)
+        return method.family != LEARNER and bool(more) and not any(there[name] for name in more)
 
     skipped = dict.fromkeys(v.predictor for v in reversed(variants) if is_deaf(v.method))
     why = (

@@ -10,10 +10,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cofilter.errors import InputError
+from cofilter.errors import InputError, whole_number
 from cofilter.evaluation.answer import overview
 from cofilter.evaluation.outcomes import RUN_FILE, Outcomes
 from cofilter.methods.plan import Plan
+from cofilter.methods.windowing import all_windows
+from cofilter.predictors.windows import Windows
 from cofilter.sensors.streams import Streams, synthesize
 from cofilter.sensors.trace import Trace
 from cofilter.settings import LinkSettings, Settings
@@ -49,6 +51,19 @@ class Run(Outcomes):
                 pd.concat([rows.iloc[:, :2], recorded.to_pandas(), rows.iloc[:, 2:]], axis=1)
             )
         return pd.concat(parts).sort_values("track_id", kind="stable", ignore_index=True)
+
+    def windows(
+        self, delay: int | None = None, *, external: bool = True, every: int = 1
+    ) -> tuple[Windows, np.ndarray]:
+        """What a learner is given, and the futures that it is to learn, in the order of time.
+
+        Every `every`-th step of each track has a window, unless the track ends within the longest
+        horizon. The delay defaults to the run's shortest. Without `external`, they are the
+        windows of the learner's local baseline.
+        """
+        plan = plan_of(self)
+        delay = min(plan.settings.delay) if delay is None else whole_number("delay", delay)
+        return all_windows(plan, delay if external else None, whole_number("every", every, 1))
 
     def scores(self, horizon_s: float | None = None) -> pd.DataFrame:
         """The same for each track, at every horizon or at one."""

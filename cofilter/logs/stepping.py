@@ -184,7 +184,7 @@ def _check_overlap(log: Log, local: Samples, external: Samples) -> None:
     own, other = (
         pd.Series(s.time_s).groupby(s.series).agg(["min", "max"]) for s in (local, external)
     )
-    both = own.join(other, how="inner", rsuffix="_external")
+    both = own.join(other.add_suffix("_external"), how="inner")
     if ((both["min"] <= both.max_external) & (both.min_external <= both["max"])).any():
         return
     if not len(other):

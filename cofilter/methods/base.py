@@ -107,6 +107,10 @@ class Engine:
     def fit(self, round: int, job: Any) -> None:
         raise NotImplementedError
 
+    def failures(self) -> dict[str, str]:
+        """After all rounds: why a method cannot go on, by its name. The run goes on without it."""
+        return {}
+
     def forecasts(self, scene: Scene) -> Iterator[Made]:
         """Of a whole partition, for scoring. Each variant's parts come in order."""
         raise NotImplementedError

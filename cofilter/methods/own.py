@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cofilter.catalog import OWN, Method, Variant
-from cofilter.errors import PredictorError
+from cofilter.errors import InputError, PredictorError
 from cofilter.filtering.arrivals import Measured, Timing
 from cofilter.methods.base import Engine, Made, Regions, Tracks
 from cofilter.methods.own_code import OwnCode, failure, find_code
@@ -19,18 +19,19 @@ from cofilter.support.storage import read_arrays, write_arrays
 _COLOURS = ("#44AA99", "#EE7733", "#CC3311", "#88CCEE")
 
 
-def methods_of(name: str, number: int) -> tuple[Method, Method]:
+def methods_of(name: str, number: int, family: str = OWN) -> tuple[Method, Method]:
     """Its local baseline, and itself."""
     colour = _COLOURS[number % len(_COLOURS)]
     local = Method(
         f"{name}-local",
-        OWN,
+        family,
         f"{name} with the local sensor alone",
         colour,
         by_delay=False,
         headline=False,
     )
-    return local, Method(name, OWN, "your own predictor", colour, ("external",), local, rank=40)
+    hears = ("external",) if family == OWN else ("external", "leaders")
+    return local, Method(name, family, "your own predictor", colour, hears, local, rank=40)
 
 
 class OwnPredictors(Engine):
@@ -39,6 +40,11 @@ class OwnPredictors(Engine):
         cls, settings: PredictSettings, local: Tracks, external: Tracks
     ) -> tuple[Tracks, Tracks]:
         code, step_s = find_code(settings.method), settings.step or 0.1
+        if code.family != OWN:
+            raise InputError(
+                f"{code.name} learns across vehicles, and a log has one. Use `cofilter run`, or "
+                "a predictor with update and forecast."
+            )
 
         def forecasts(delay: int | None) -> Tracks:
             tracks = (
@@ -77,14 +83,16 @@ class OwnPredictors(Engine):
                     how = (variant.delay, horizons_s, scene.step_s, plan.settings.warmup)
                     tracks.append(_drive(code, *how, f"track {track_id}", local, external))
                     advance(len(local))
-            positions, semi_axes = np.concatenate(tracks, axis=1).transpose(0, 2, 3, 1).copy()
+            positions, semi_axes, headings = np.concatenate(tracks, 1).transpose(0, 2, 3, 1).copy()
             arrays = {"positions": positions}
-            if not np.isnan(semi_axes).all():
-                if (np.isnan(semi_axes) != np.isnan(positions)).any():
+            for name, values in (("semi_axes", semi_axes), ("headings", headings)):
+                if np.isnan(values).all():
+                    continue
+                if (np.isnan(values) != np.isnan(positions)).any():
                     raise PredictorError(
-                        f"{code.name} gave semi_axes with only some forecasts. Give all or none."
+                        f"{code.name} gave {name} with only some forecasts. Give all or none."
                     )
-                arrays["semi_axes"] = semi_axes
+                arrays[name] = values[0] if name == "headings" else values
             # They are kept, so that pages can be drawn without the user's code.
             write_arrays(self._file(variant, scene), arrays)
             yield _made(scene, variant, **arrays)
@@ -98,10 +106,8 @@ class OwnPredictors(Engine):
         return self.plan.file("fitted", f"guest-{variant.name}-{scene.partition}")
 
 
-def _made(
-    scene: Scene, variant: Variant, positions: np.ndarray, semi_axes: np.ndarray | None = None
-) -> Made:
-    return Made(scene, variant, positions, None if semi_axes is None else Regions(semi_axes))
+def _made(scene: Scene, variant: Variant, positions: np.ndarray, **shape: np.ndarray) -> Made:
+    return Made(scene, variant, positions, Regions(**shape) if "semi_axes" in shape else None)
 
 
 def _drive(
@@ -114,11 +120,11 @@ def _drive(
     local: np.ndarray,
     external: np.ndarray,
 ) -> np.ndarray:
-    """Positions and semi-axes: (2, steps, H, m), NaN during the warm-up.
+    """Positions, semi-axes and headings: (3, steps, H, m), NaN during the warm-up.
 
     Row k of `external` is the message that arrives at step k.
     """
-    out = np.full((2, len(local), len(horizons_s), local.shape[1]), np.nan)
+    out = np.full((3, len(local), len(horizons_s), local.shape[1]), np.nan)
     kind, k, heard = code.load(), 0, ~np.isnan(external).all(axis=1)
 
     def where() -> str:
@@ -133,15 +139,15 @@ def _drive(
             if k < warmup:
                 continue
             made = predictor.forecast()
-            answers = (
-                [made.positions, made.semi_axes] if hasattr(made, "semi_axes") else [made, None]
-            )
-            for into, name, answer in zip(
-                out[:, k], ("forecast", "semi_axes"), answers, strict=True
-            ):
-                if answer is not None or name == "forecast":
-                    into[:] = _checked(answer, into.shape, name)
-    except _UnusableError as error:
+            if not hasattr(made, "semi_axes"):
+                out[0, k] = checked(made, out.shape[2:], "forecast")
+                continue
+            out[0, k] = checked(made.positions, out.shape[2:], "forecast")
+            if made.semi_axes is not None:
+                out[1, k] = checked(made.semi_axes, out.shape[2:], "semi_axes")
+            if getattr(made, "headings", None) is not None:
+                out[2, k] = checked(made.headings, out.shape[3:], "headings")
+    except UnusableError as error:
         raise PredictorError(f"{where()} {error}") from None
     except (Exception, SystemExit) as error:
         raise failure(f"{where()} failed", error) from error
@@ -153,22 +159,22 @@ def _arriving(local: np.ndarray, external: np.ndarray, delay: int | None) -> tup
     return local, measured.delivered(Timing.of(delay, 0, 1)).external[:, 0]
 
 
-class _UnusableError(Exception):
+class UnusableError(Exception):
     pass
 
 
-def _checked(answer: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
+def checked(answer: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
     try:
         values = np.asarray(answer, dtype=float)
     except (TypeError, ValueError):
         values = np.zeros(())
     if values.shape != shape:
         found = f"shape {values.shape}" if values.ndim else f"type {type(answer).__name__}"
-        raise _UnusableError(
+        raise UnusableError(
             f"gave a {name} of {found}. Return {shape}: a row for each of horizons_s."
         )
     if not np.isfinite(values).all():
-        raise _UnusableError(
+        raise UnusableError(
             f"gave NaN or infinity in its {name}. If it needs more steps first, raise --warmup."
         )
     return values

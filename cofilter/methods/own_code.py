@@ -8,8 +8,9 @@ import uuid
 from dataclasses import dataclass, field
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
-from cofilter.catalog import GIVEN_CLASSES, PREDICTORS
+from cofilter.catalog import GIVEN_CLASSES, LEARNER, OWN, PREDICTORS, is_learner
 from cofilter.errors import InputError, PredictorError
 from cofilter.support.storage import digest
 
@@ -23,15 +24,20 @@ class OwnCode:
     """It carries its source, so that a cluster's workers run what the user has."""
 
     name: str
-    given: type | None = None
+    given: Any = None
     module: str = ""
     path: Path = Path()
     source: bytes = b""
     root: Path = Path()  # the folder from which it imports its own helpers
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
-    def load(self) -> type:
-        if self.given:
+    @property
+    def family(self) -> str:
+        return LEARNER if is_learner(self.load()) else OWN
+
+    def load(self) -> Any:
+        """A class, or a learner."""
+        if self.given is not None:
             return self.given
         with _lock:
             if _loaded.get(self.name, ("",))[0] != self.token:
@@ -44,7 +50,7 @@ class OwnCode:
         helpers = sorted(_own_modules(self.root).values()) if not self.given else []
         return digest(self.source.hex(), [path.read_bytes().hex() for path in helpers])
 
-    def _executed(self) -> type:
+    def _executed(self) -> Any:
         for name in _own_modules(self.root):
             del sys.modules[name]
         if str(self.root) not in sys.path:
@@ -63,9 +69,11 @@ class OwnCode:
             sys.dont_write_bytecode = before
             _imported.update(set(sys.modules) - known)
         found = getattr(module, self.name, None)
-        if not isinstance(found, type):
+        if not (isinstance(found, type) or is_learner(found)):
             classes = ", ".join(
-                n for n, value in vars(module).items() if hasattr(value, "forecast")
+                n
+                for n, value in vars(module).items()
+                if hasattr(value, "forecast") or is_learner(value)
             )
             raise InputError(
                 f"{self.path} has no class {self.name}. Its predictors: {classes or 'none'}."
@@ -104,10 +112,11 @@ def find_code(text: str) -> OwnCode:
         code = OwnCode(name, None, path.stem, path, path.read_bytes(), path.parent)
     else:
         code = _in_module(where, name)
-    for needed in ("update", "forecast"):
+    for needed in ("update", "forecast") if code.family == OWN else ():
         if not callable(getattr(code.load(), needed, None)):
             raise InputError(
-                f"{name} has no {needed} method. A predictor needs update and forecast."
+                f"{name} has no {needed} method. A predictor needs update and forecast, "
+                "or fit and predict."
             )
     return code
 
@@ -132,7 +141,7 @@ def _in_module(module: str, name: str) -> OwnCode:
     path = Path(spec.origin)
     if _is_installed(path):
         found = getattr(importlib.import_module(module), name, None)
-        if not isinstance(found, type):
+        if not (isinstance(found, type) or is_learner(found)):
             raise InputError(f"{module} has no class {name}. Check --predictor.")
         return OwnCode(name, found, source=path.read_bytes())
     module += ".__init__" * (path.stem == "__init__")

@@ -13,11 +13,11 @@ from prefect import flow
 from prefect.artifacts import create_markdown_artifact
 
 from cofilter.catalog import PAPER_BETAS
-from cofilter.datasets.simulate import built_in_source
+from cofilter.datasets.named import SIMULATED, fetched
 from cofilter.documents.document import Document
-from cofilter.errors import CofilterError
+from cofilter.errors import BrokenOffError, CofilterError
 from cofilter.evaluation import answer
-from cofilter.evaluation.evaluate import evaluated
+from cofilter.evaluation.evaluate import evaluated, raise_failures
 from cofilter.evaluation.paper import consensus, ngsim_benchmark
 from cofilter.evaluation.replay import find_track
 from cofilter.evaluation.results import REPORT, Run
@@ -31,6 +31,7 @@ from cofilter.reports.sweep import sweep_study
 from cofilter.reports.vehicles import Vehicles
 from cofilter.settings import ReadSettings, ReproduceSettings, Settings, SweepSettings
 from cofilter.support import progress
+from cofilter.support.config import is_name
 from cofilter.support.storage import records
 from cofilter.tracks import ingest as ingestion
 from cofilter.tracks.store import TrackStore, describe
@@ -63,7 +64,12 @@ latest_outcome: list[Outcome] = []
 def compare(settings: Settings) -> Outcome:
     """Ingest, synthesize, forecast, score, report and log."""
     with Workspace.at(settings.workspace).prepared().leased() as workspace:
-        store = ingest(settings.source, workspace, settings.only(ReadSettings), settings.threads)
+        store = ingest(
+            _files(settings.source, workspace),
+            workspace,
+            settings.only(ReadSettings),
+            settings.threads,
+        )
         return _evaluate(store, settings, workspace)
 
 
@@ -75,7 +81,9 @@ def sweep(settings: SweepSettings) -> Outcome:
 
 
 def _sweep(settings: SweepSettings, workspace: Workspace) -> Outcome:
-    store = ingest(settings.source, workspace, settings.only(ReadSettings), settings.threads)
+    store = ingest(
+        _files(settings.source, workspace), workspace, settings.only(ReadSettings), settings.threads
+    )
     points, outcomes = settings.points(), []
     with progress.stage("Sweeping", len(points)) as advance:
         for point in points:
@@ -97,7 +105,9 @@ def _reproduce(settings: ReproduceSettings, workspace: Workspace) -> Outcome:
     found = traffic = None
     part = settings.part
     if part in ("all", "experiment-2", "ngsim-benchmark"):
-        store = ingest(settings.source, workspace, settings.only(ReadSettings), None)
+        store = ingest(
+            _files(settings.source, workspace), workspace, settings.only(ReadSettings), None
+        )
         if part == "ngsim-benchmark":
             with spreading() as spread:
                 study = benchmark_study(ngsim_benchmark.benchmark(store, spread), store.manifest)
@@ -111,13 +121,27 @@ def _reproduce(settings: ReproduceSettings, workspace: Workspace) -> Outcome:
     return _conclude(study, settings, workspace)
 
 
+def _files(sources: Sequence[Path], workspace: Workspace) -> list[Path]:
+    if not sources:
+        progress.say("No source was given, so this runs on simulated freeway traffic.")
+        return fetched([SIMULATED], workspace)
+    return [fetch(source, workspace) if is_name(source) else source for source in sources]
+
+
+def _may_resume(task: Any, task_run: Any, state: Any) -> bool:
+    return isinstance(state.data, BrokenOffError)
+
+
+@partial(uncached, retries=2, retry_delay_seconds=[5, 30], retry_condition_fn=_may_resume)
+def fetch(name: Path, workspace: Workspace) -> Path:
+    return fetched([name], workspace)[0]
+
+
 @uncached
 def ingest(
     sources: Sequence[Path], workspace: Workspace, settings: ReadSettings, threads: int | None
 ) -> TrackStore:
-    if not sources:
-        progress.say("No source was given, so this runs on simulated freeway traffic.")
-    store = ingestion.ingest(sources or [built_in_source(workspace)], workspace, settings, threads)
+    store = ingestion.ingest(sources, workspace, settings, threads)
     for line in describe(store.manifest):
         progress.say(line)
     return store
@@ -153,6 +177,7 @@ def _evaluate(store: TrackStore, settings: Settings, workspace: Workspace) -> Ou
             )
         )
         run_id, unlogged = log(run.folder, workspace)
+    raise_failures(run)
     about, page = run.about, answer.overview(run)
     page.details = run_details(run)
     findings = {"tracks": about["data"]["tracks"], "simulated": about["data"]["simulated"]}

@@ -13,6 +13,7 @@ from cofilter.pipeline.prefect_api import is_servers_fault, prefect_api, retries
 from cofilter.processes.imports import uncollected
 from cofilter.settings import ReadSettings, ReproduceSettings, Settings, SweepSettings
 from cofilter.support import progress
+from cofilter.support.config import is_name
 from cofilter.tables.sources import check_exist
 from cofilter.workspace import Workspace
 
@@ -26,7 +27,7 @@ _LOG_LEVELS = ("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "PREFECT_INTERNAL_LOGGI
 
 def launch(settings: Settings | ReproduceSettings) -> "Outcome":
     """Run the flow that these settings are for."""
-    check_exist(settings.source)
+    check_exist([source for source in settings.source if not is_name(source)])
     workspace = Workspace.at(settings.workspace)
     quieten_prefect()
     check_services: Callable[[], None]
@@ -74,8 +75,10 @@ def quieten_prefect() -> None:
 
 
 def check_early(settings: Settings | ReproduceSettings) -> None:
+    from cofilter.datasets.named import check_sources
     from cofilter.tracks.ingest import check_headers
 
+    check_sources(settings.source)
     check_headers(settings.source, settings.only(ReadSettings))
     if isinstance(settings, Settings):
         from cofilter.evaluation.planning import own_code_of, variants_of

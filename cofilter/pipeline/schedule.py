@@ -4,6 +4,7 @@ import json
 import os
 from pathlib import Path
 
+from cofilter.datasets.named import check_sources, fetched
 from cofilter.errors import CofilterError
 from cofilter.pipeline.launch import check_early, checking_services, quieten_prefect
 from cofilter.pipeline.prefect_api import prefect_api
@@ -11,18 +12,19 @@ from cofilter.processes.children import started
 from cofilter.settings import ScheduleSettings, Settings
 from cofilter.support import progress
 from cofilter.support.storage import digest, safe_name
-from cofilter.tables.sources import check_exist
 from cofilter.workspace import Workspace
 
 
 def serve(settings: Settings, when: ScheduleSettings) -> None:
     """Returns only by an interruption or a failure. Without a source, watches workspace/inbox."""
-    check_exist(settings.source)
+    check_sources(settings.source)
     check_early(settings.model_copy(update={"source": ()}))
     workspace = Workspace.at(settings.workspace).prepared()
     if not settings.source:
         (workspace / "inbox").mkdir(exist_ok=True)
-    folders = tuple(path.resolve() for path in settings.source or [workspace / "inbox"])
+    folders = tuple(
+        path.resolve() for path in fetched(settings.source, workspace) or [workspace / "inbox"]
+    )
     warm_start = settings.warm_start and settings.warm_start.resolve()
     trace = settings.latency_trace and settings.latency_trace.resolve()
     predictors = settings.predictor and tuple(map(_from_anywhere, settings.predictor))

@@ -10,6 +10,8 @@ from cofilter.documents.document import Document
 from cofilter.evaluation import answer
 from cofilter.evaluation.replay import Replay
 from cofilter.evaluation.results import Run
+from cofilter.fleet import tables
+from cofilter.migrations.fleets import load_fleet
 from cofilter.reports import details, track_figures
 from cofilter.reports.run_figures import run_charts
 from cofilter.reports.vehicles import MOST_ROWS, Vehicles, vehicle_path
@@ -36,12 +38,17 @@ def run_page(run: Run, vehicles: Vehicles, tracks: list[Replay]) -> Document:
     best = min(vehicles.drawn, key=lambda v: (-len(own := run.by_horizon(v)), own.rmse_m.iloc[-1]))
     simulated = " (simulated)" * (manifest["simulated"] and site != "simulated")
     strongest = list({variant.family: variant for variant in vehicles.drawn}.values())
-    charts = run_charts(run)
+    charts, turns = run_charts(run), vehicles.plan.store.road == "any"
+    saved = sorted(run.folder.glob("models/fleet*.npz"))[: int(turns)]
+    learned = [cells for file in saved if len(cells := tables.paths(load_fleet(file)[1]))]
     page.charts = [
         *charts[:1],
-        track_figures.time_space(together, best, best.predictor, site + simulated),
+        track_figures.time_space(together, best, best.predictor, site + simulated, turns),
+        *(track_figures.learned_paths(cells, run.about["name"]) for cells in learned),
         *charts[1:],
-        track_figures.trajectory(median, strongest, f"the median vehicle, {median.track_id}"),
+        track_figures.trajectory(
+            median, strongest, f"the median vehicle, {median.track_id}", turns
+        ),
     ]
     page.details = [
         *details.run_details(run),
@@ -65,7 +72,7 @@ def write_report(run: Run, lasting: Path | None = None) -> None:
         "run.html",
         run=folder.name,
         command=f"cofilter report {shlex.quote(str(folder))}",
-        data=describe(manifest) + answer.credit(manifest),
+        data=list(dict.fromkeys(describe(manifest) + answer.credit(manifest))),
         notable=vehicles.notable(),
         ranked_by=vehicles.focus.predictor,
         listing=vehicles.listing([track.track_id for track in tracks]),

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cofilter.catalog import Variant
 from cofilter.documents.charts import OBSERVED, RECORDED, Chart, Panel, Series
@@ -12,6 +13,8 @@ from cofilter.reports.run_figures import cumulative_gain
 _ZOOM_STEPS = 30
 _WINDOW_S, _MOST_POINTS = 300.0, 30_000
 _ACROSS, _ALONG = "across the road (m)", "along the road (m)"
+_MAP = "x (m)", "y (m)"
+_MOST_ARROWS = 4000
 
 
 def vehicle_gain(track: Replay, about: str) -> Chart:
@@ -21,7 +24,7 @@ def vehicle_gain(track: Replay, about: str) -> Chart:
     return cumulative_gain(gains, track.step_s, about)
 
 
-def trajectory(track: Replay, variants: list[Variant], about: str) -> Chart:
+def trajectory(track: Replay, variants: list[Variant], about: str, turns: bool = False) -> Chart:
     scored = track.truth[:, track.warmup + 1 :]
     width = min(_ZOOM_STEPS, scored.shape[1] - 1)
     sideways = np.abs(scored[0, width:] - scored[0, : scored.shape[1] - width])
@@ -29,7 +32,7 @@ def trajectory(track: Replay, variants: list[Variant], about: str) -> Chart:
 
     def panel(steps: slice, title: str, size: float) -> Panel:
         def path(label: str, positions: np.ndarray, colour: str, **style: Any) -> Series:
-            return Series(label, positions[1, steps], positions[0, steps], colour, **style)
+            return Series(label, *positions[:: 1 if turns else -1, steps], colour, **style)
 
         series = [
             path("local sensor", track.local, OBSERVED, dash="", mark=".", width=2 * size),
@@ -37,20 +40,20 @@ def trajectory(track: Replay, variants: list[Variant], about: str) -> Chart:
             *(path(v.name, track.one_step(v), v.method.colour, width=0.3 + size) for v in variants),
             path("recorded", track.truth, RECORDED, width=1.2),
         ]
-        return Panel(_ALONG, _ACROSS, series, title)
+        return Panel(*_MAP if turns else (_ALONG, _ACROSS), series, title, equal=turns)
 
     panels = [
         panel(slice(None), "the whole track", 0.4),
         panel(slice(first, first + width + 1), f"{width * track.step_s:g} s of it", 1.0),
     ]
-    caption = "One-step forecasts. The lateral axis is stretched."
+    caption = "One-step forecasts." + " The lateral axis is stretched." * (not turns)
     return Chart(
         "trajectory", f"Recorded and forecast path: {about}", caption, panels, stacked=True
     )
 
 
-def time_space(tracks: list[Replay], variant: Variant, name: str, about: str) -> Chart:
-    """The busiest five minutes of these tracks, which share a clock."""
+def time_space(tracks: list[Replay], variant: Variant, name: str, about: str, turns: bool) -> Chart:
+    """The busiest five minutes of these tracks, which share a clock. Where roads turn, a map."""
     step_s, warmup = tracks[0].step_s, tracks[0].warmup
     usual = np.median([len(track.time_s) for track in tracks])
     steps = tracks[0].horizon_steps[: len(tracks[0].forecasts[variant])]
@@ -66,21 +69,21 @@ def time_space(tracks: list[Replay], variant: Variant, name: str, about: str) ->
         error[: -steps[h]] = np.hypot(
             *(track.forecasts[variant][h, :, : -steps[h]] - track.truth[:, steps[h] :])
         )
-        columns.append(np.stack([track.road_time_s, track.truth[1], speed, error]))
+        columns.append(np.stack([track.road_time_s, *track.truth, speed, error]))
     points = np.hstack(columns)
     times = np.sort(points[0])
     start = times[(np.searchsorted(times, times + _WINDOW_S) - np.arange(len(times))).argmax()]
     points = points[:, (start <= points[0]) & (points[0] < start + _WINDOW_S)]
-    time_s, along, speed, error = points[:, :: -(-points.shape[1] // _MOST_POINTS)]
+    time_s, across, along, speed, error = points[:, :: -(-points.shape[1] // _MOST_POINTS)]
     scales = [
         (speed, "speed (m/s)", "viridis"),
         (error, f"error {steps[h] * step_s:g} s ahead (m)", "magma_r"),
     ]
     panels = [
         Panel(
-            "time on the road (s)",
-            _ALONG,
-            [Series("", time_s, along, shade=values)],
+            *_MAP if turns else ("time on the road (s)", _ALONG),
+            [Series("", across if turns else time_s, along, shade=values)],
+            equal=turns,
             shade=what,
             palette=palette,
         )
@@ -90,4 +93,18 @@ def time_space(tracks: list[Replay], variant: Variant, name: str, about: str) ->
         f"The busiest {np.ptp(time_s):.0f} s among the vehicles drawn, all lanes together. The "
         f"error is that of {name}, where the forecast was made."
     )
-    return Chart("time_space", f"Time and space: {about}", caption, panels, stacked=True)
+    title = "Speeds and errors on the map" if turns else "Time and space"
+    return Chart("time_space", f"{title}: {about}", caption, panels, stacked=not turns)
+
+
+def learned_paths(cells: pd.DataFrame, about: str) -> Chart:
+    """Of the road with the most cells, from `FleetCoFilter.paths`."""
+    cells = cells[cells.road == cells.road.mode()[0]].nlargest(_MOST_ARROWS, "vehicles")
+    x, y, heading, speed = cells[["x_m", "y_m", "heading_deg", "speed_m_s"]].to_numpy().T
+    arrows = Series("", x, y, heading=heading, shade=speed)
+    caption = (
+        "Each arrow is a place that vehicles have passed, with their mean heading and speed. "
+        f"The {len(cells):,} busiest are drawn."
+    )
+    panel = Panel(*_MAP, [arrows], shade="speed (m/s)", equal=True)
+    return Chart("paths", f"The paths that were learned: {about}", caption, [panel])

@@ -83,6 +83,7 @@ class Vehicles:
             "step": plan.store.step_s,
             "stride": self._stride,
             "unit": _UNIT_M,
+            "turns": plan.store.road == "any",
             "warmup": plan.settings.warmup,
             "horizons": plan.horizon_steps,
             "delay": self.focus.delay,
@@ -112,7 +113,7 @@ class Vehicles:
             "moves": moves,
             "local": track.local[:, cut] - truth,
             "external": track.external[:, cut] - truth,
-            "leader": track.leader[None, cut] - truth[1],
+            "leader": track.leader[:, cut] - truth[-len(track.leader) :],
         }
         for number, variant in enumerate(self.drawn):
             made = track.forecasts[variant][..., every]
@@ -120,6 +121,8 @@ class Vehicles:
             arrays[f"ahead{number}"] = made - truth[:, ahead[: len(made)]].swapaxes(0, 1)
             if variant in track.semi_axes:
                 arrays[f"region{number}"] = track.semi_axes[variant][..., every]
+            if variant in track.headings:
+                arrays[f"heading{number}"] = track.headings[variant][:, every]
         kind = " ".join([*marks_of(self.run.about["data"]), "track"])
         steps, count = len(track.time_s), len(self.rmse)
         verdict = (

@@ -1,6 +1,7 @@
 """Settings from a TOML file and flags, with one clear message for each mistake."""
 
 import difflib
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -69,9 +70,19 @@ def _read_toml(path: Path, model: type[BaseModel]) -> dict[str, Any]:
     return values
 
 
+def is_name(source: str | Path) -> bool:
+    """Whether a source is a data set's name. A file that is called the same wins."""
+    return (
+        bool(re.fullmatch(r"simulated|(simulated|ngsim|dlr):.*", str(source), re.I))
+        and not Path(source).exists()
+    )
+
+
 def _beside(config: Path, value: Any, mark: str) -> Any:
     """Text with this mark in it is a path."""
     if isinstance(value, list):
         return [_beside(config, item, mark) for item in value]
-    is_path = isinstance(value, str) and mark in value
-    return str(config.parent / Path(value).expanduser()) if is_path else value
+    if not isinstance(value, str) or mark not in value:
+        return value
+    path = config.parent / Path(value).expanduser()
+    return value if is_name(value) and not path.exists() else str(path)

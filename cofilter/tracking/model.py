@@ -27,15 +27,15 @@ class FleetModel:
 
     def __init__(self, fleet: FleetCoFilter) -> None:
         self.fleet = fleet
-        ranks = range(1, fleet.design.leaders + 1)
-        self._leaders = [f"leader{rank}_y_m" for rank in ranks]
+        ranks, axes = range(1, fleet.design.leaders + 1), "xy" if fleet.design.turns else "y"
+        self._leaders = [f"leader{rank}_{axis}_m" for rank in ranks for axis in axes]
         self._senders = [f"leader{rank}_sender" for rank in ranks]
         self._outputs = [
             f"{name}_{seconds:g}s"
             for kind in (("x_m", "y_m"), ("region_x_m", "region_y_m"))
             for seconds in fleet.horizons_s
             for name in kind
-        ]
+        ] + ["heading_x", "heading_y"] * fleet.design.turns
 
     def signature(self) -> ModelSignature:
         """MLflow converts no integer to a string or a double, so those columns take any type."""
@@ -89,7 +89,9 @@ class FleetModel:
         own, other, _ = grid.filled(
             seen, heard, design.timing._replace(max_age=design.timing.max_age + 1)
         )
-        leaders, senders = np.full((2, len(own), design.leaders), np.nan)
+        leaders, senders = (
+            np.full((len(own), len(c)), np.nan) for c in (self._leaders, self._senders)
+        )
         leaders[at] = ahead
         for rank, name in enumerate(self._senders):
             # A message without a sender is taken to be from the one before it.
@@ -100,7 +102,9 @@ class FleetModel:
             design, Batch(grid.bounds, own, other), tracks.Road(grid.start_s, *led), known
         )
         positions = made.positions[at] + (off_s[:, None] * made.velocity[at])[:, None]
-        out[:] = np.hstack([positions, made.semi_axes[at]]).reshape(len(rows), -1)
+        out[:] = np.c_[
+            np.hstack([positions, made.semi_axes[at]]).reshape(len(rows), -1), made.headings[at]
+        ]
         return pd.DataFrame(out, rows.index, self._outputs)
 
 

@@ -13,7 +13,7 @@ from cofilter.tables.schema import (
 )
 from cofilter.tracks import ngsim
 from cofilter.tracks.degrees import coordinate_in_name
-from cofilter.tracks.layouts import LAYOUTS, Layout
+from cofilter.tracks.layouts import CREDITED, LAYOUTS, Layout
 
 # Our name, its kind, and its spellings with the preferred one first.
 _KNOWN: dict[str, tuple[Kind, str]] = {
@@ -120,6 +120,7 @@ class TrajectorySchema:
                 unset = {name: v for name, v in own.items() if getattr(self.settings, name) is None}
                 self.layout, self.settings = layout, self.settings.model_copy(update=unset)
                 self.notes.append(f"Read in the layout of {layout.name}.")
+                self.notes += [CREDITED + layout.credit] * bool(layout.credit)
                 return {
                     r: n for r, n in mapping.items() if n not in self._told.values()
                 } | self._told

@@ -1,17 +1,12 @@
 """Files become a store of tracks, in memory bounded by one partition."""
 
 import shutil
-import tempfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Unpack
-
-import pandas as pd
+from typing import Any
 
 from cofilter.errors import InputError, PassingError
-from cofilter.keywords import ReadKeywords, naming
 from cofilter.settings import ReadSettings
-from cofilter.support.config import validated
 from cofilter.support.storage import digest, write_json
 from cofilter.tables.fcd import is_xml
 from cofilter.tables.reader import TableReader
@@ -19,44 +14,13 @@ from cofilter.tables.sources import Source, find_files, is_packed
 from cofilter.tracks import fingerprint
 from cofilter.tracks.build import PLAN, build
 from cofilter.tracks.columns import TrajectorySchema
-from cofilter.tracks.frames import source_paths
 from cofilter.tracks.layouts import meta_names
-from cofilter.tracks.store import MANIFEST, TrackStore
+from cofilter.tracks.store import TrackStore
 from cofilter.tracks.survey import survey
 from cofilter.version import __version__
-from cofilter.workspace import MARKER, Workspace
+from cofilter.workspace import Workspace
 
 PARTITION_ROWS = 400_000
-
-
-@naming(ReadKeywords, ReadSettings)
-def read_tracks(path: Any, **options: Unpack[ReadKeywords]) -> pd.DataFrame:
-    """Clean tracks in metres and seconds, sorted by track and time.
-
-    `path` is a DataFrame, a file, an archive, a folder, a list of those, or ingested tracks:
-    their folder, or a workspace that holds just one.
-    `options` are the flags of ``cofilter ingest``, such as ``units="metres"`` or
-    ``column={"id": "track_id"}``. ``.attrs["manifest"]`` counts all that was dropped or split.
-    """
-    settings = validated(ReadSettings, options, {name: name for name in options})
-    with tempfile.TemporaryDirectory() as scratch:
-        paths = _stores_in(source_paths(path, Path(scratch) / "frames"))
-        store = ingest(paths, Workspace(Path(scratch)), settings)
-        tracks = store.to_frame()
-        tracks.attrs["manifest"] = store.manifest
-    return tracks
-
-
-def _stores_in(paths: list[Path]) -> list[Path]:
-    """A workspace stands for the one data set that it holds."""
-    if len(paths) == 1 and (paths[0] / MARKER).exists():
-        stores = sorted(found.parent for found in paths[0].glob(f"tracks/*/{MANIFEST}"))
-        if len(stores) > 1:
-            raise InputError(
-                f"{paths[0]} holds several data sets. Give one of: {', '.join(map(str, stores))}."
-            )
-        return stores or paths
-    return paths
 
 
 def ingest(

@@ -20,6 +20,8 @@ class Layout:
     frame_rate: float | None = None
     step_s: float | None = None  # for a clock that differs from file to file
     kind: str = ""  # the column that says what an object is
+    likelihoods: str = ""  # Columns that begin so end in a kind, and the largest says which it is.
+    credit: str = ""
     box: tuple[str, str] | None = None  # x and y are of a corner, and these are the box's sides
     has_meta: bool = False  # Files beside it give the frame rate, and each track's kind.
     one_scene: bool = False  # Each file is a recording, whatever its clock says.
@@ -36,6 +38,11 @@ class Layout:
         return always | {role: name for role, name in maybe.items() if loose(name) in there}
 
 
+CREDITED = "Data: "  # A note that begins so is a credit.
+DLR_CREDIT = (
+    "German Aerospace Center (DLR), Urban and Highway Traffic data sets. Licence, as reported: "
+    "CC BY-NC-SA 4.0, which allows no commercial use."
+)
 _BY_TIMESTAMP = "id=track_id time=timestamp_ms x=x y=y"
 LAYOUTS = (
     Layout(
@@ -57,6 +64,10 @@ LAYOUTS = (
     Layout(
         "Argoverse 2", "id=track_id frame=timestep x=position_x y=position_y", "object_type",
         "recording=scenario_id site=city", frame_rate=10, kind="object_type",
+    ),
+    Layout(
+        "DLR", "id=id time=timestamp x=center_easting y=center_northing", "classifications_car",
+        likelihoods="classifications_", credit=DLR_CREDIT,
     ),
     Layout(
         "SUMO's FCD", "id=vehicle_id time=timestep_time x=vehicle_x y=vehicle_y", "",

@@ -37,15 +37,20 @@ class Selection:
         found = [n for n in rows.column_names if loose(n) == loose(EXTRA + name)]
         return whole(rows[found[0]]).fill_null("") if found else None
 
+    def _kinds(self, rows: pa.Table, layout: Layout) -> pa.Array | None:
+        """Each row's kind, or the id by which a meta file gives it."""
+        if self.kinds:
+            return whole(rows["id"])
+        if not layout.likelihoods:
+            return self._other(rows, layout.kind) if layout.kind else None
+        names = [n for n in rows.column_names if layout.likelihoods in n.lower()]
+        columns = [values.convert(whole(rows[n]), "number", self.decimal)[0] for n in names]
+        likeliest = np.argmax([column.fill_null(0).to_numpy() for column in columns], axis=0)
+        return pa.array([n.lower().partition(layout.likelihoods)[2] for n in names]).take(likeliest)
+
     def _vehicles(self, rows: pa.Table, layout: Layout) -> pa.Table:
         why = np.full(len(rows), "", dtype=object)
-        kinds = (
-            whole(rows["id"])
-            if self.kinds
-            else self._other(rows, layout.kind)
-            if layout.kind
-            else None
-        )
+        kinds = self._kinds(rows, layout)
         if kinds is not None:
             codes = kinds.fill_null("").dictionary_encode()
             words = [self.kinds.get(word, word).lower() for word in codes.dictionary.to_pylist()]

@@ -44,7 +44,7 @@ def test_the_estimated_answer_is_the_true_one(log, predict):
     assert found["worse_sensor"] == "local"
     assert found["latency_s"]["median"] == pytest.approx(0.175, abs=0.01)
     assert found["road_heading_deg"] == pytest.approx(37, abs=1)
-    assert Path(found["report"]).read_text().count("<img") == 2
+    assert Path(found["report"]).read_text().count("<img") == 3
 
 
 def test_no_forecast_rests_on_the_truth_or_on_what_had_not_arrived(log, predict):

@@ -2,9 +2,11 @@
 
 import csv
 import re
+import sys
 import threading
 import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
 from urllib.parse import parse_qsl, urlsplit
 
 import pandas as pd
@@ -145,3 +147,25 @@ def test_a_refusal_gives_its_reason_and_a_redirect_its_target(status, message, p
     portal.faults = [status]
     with pytest.raises(CofilterError, match=message):
         download(Workspace.at(tmp_path), "us-101", url=portal.url)
+
+
+def test_a_name_is_downloaded_once(portal, few, tmp_path, monkeypatch):
+    monkeypatch.setenv("COFILTER_PORTAL_URL", portal.url)
+    monkeypatch.setenv("COFILTER_WORKSPACE", str(tmp_path))
+    first = few.Vehicle_ID.min()
+    tracks = read_tracks(f"ngsim:i-80/{first}-{first + 1}")
+    assert len(tracks) == (few.Vehicle_ID <= first + 1).sum()
+    portal.asked = []
+    assert read_tracks(f"ngsim:I-80/{first}-{first + 1}").equals(tracks)
+    assert not portal.asked
+
+
+@pytest.mark.slow
+def test_a_flow_takes_real_traffic_by_name(portal, tmp_path):
+    script = [sys.executable, str(Path(__file__).parents[2] / "flows" / "nightly_comparison.py")]
+    environment = {"COFILTER_PORTAL_URL": portal.url, "COFILTER_WORKSPACE": str(tmp_path)}
+    done = cli(command=script, environment=environment)
+    assert done.returncode == 0, done.stderr
+    report = Path(done.stdout.strip()).read_text()
+    assert "ngsim:us-101/1-300" in report
+    assert "Federal Highway Administration" in report

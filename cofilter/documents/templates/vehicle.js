@@ -4,6 +4,9 @@ const SHARED = JSON.parse(byId("shared").textContent);
 const TRACKS = JSON.parse(byId("tracks").textContent);
 const CONFIG = { responsive: true, displaylogo: false, modeBarButtons: [["zoom2d", "pan2d", "zoomIn2d", "zoomOut2d", "resetScale2d"]] };
 const [ACROSS, ALONG, GREY, LEADER] = [0, 1, "#999999", "#E69F00"];
+// A straight road is drawn from left to right. Any other is drawn as a map.
+const [RIGHT, UP] = SHARED.turns ? [0, 1] : [ALONG, ACROSS];
+const NAMES = SHARED.turns ? ["x", "y"] : ["across", "along"];
 let shown = null;
 
 async function unpacked(track) {
@@ -39,9 +42,16 @@ function layout(height, more) {
 
 function points(name, places, style) {
   return {
-    name, x: places.map((place) => place[ALONG]), y: places.map((place) => place[ACROSS]), text: places.map((place) => place[2]),
-    hovertemplate: `${name}, %{text}<br>along %{x:.2f} m, across %{y:.2f} m<extra></extra>`, mode: "markers", ...style,
+    name, x: places.map((place) => place[RIGHT]), y: places.map((place) => place[UP]), text: places.map((place) => place[2]),
+    hovertemplate: `${name}, %{text}<br>${NAMES[RIGHT]} %{x:.2f} m, ${NAMES[UP]} %{y:.2f} m<extra></extra>`, mode: "markers", ...style,
   };
+}
+
+function ellipse(centre, across, along, [east, north]) {
+  return range(0, 49).map((i) => {
+    const [a, b] = [across * Math.sin(i * Math.PI / 24), along * Math.cos(i * Math.PI / 24)];
+    return [centre[0] + north * a + east * b, centre[1] + north * b - east * a];
+  });
 }
 
 function drawRoad() {
@@ -60,7 +70,8 @@ function drawRoad() {
     points("now", [at(now)], { marker: { color: "black", size: 11, symbol: "square" } }),
   ];
   if (led.length) {
-    const k = led.at(-1), sent = [truth[ACROSS][now], truth[ALONG][k] + leader[0][k], `sent at ${seconds(k)} s`];
+    const k = led.at(-1), across = leader.length > 1 ? truth[0][k] + leader[0][k] : truth[ACROSS][now];
+    const sent = [across, truth[ALONG][k] + leader.at(-1)[k], `sent at ${seconds(k)} s`];
     traces.push(points("leader", [sent], { marker: { color: LEADER, size: 11, symbol: "square" } }));
   }
   for (const [predictor, number] of switchedOn()) {
@@ -68,9 +79,10 @@ function drawRoad() {
     const made = SHARED.horizons.slice(0, ahead.length / 2).map((n, h) => [
       ...truth.map((axis, a) => axis[Math.min(now + n, last)] + ahead[2 * h + a][place]), `${seconds(n)} s ahead`,
     ]);
-    made.forEach((centre, h) => region && traces.push({
-      x: range(0, 49).map((i) => centre[ALONG] + region[2 * h + ALONG][place] * Math.cos(i * Math.PI / 24)),
-      y: range(0, 49).map((i) => centre[ACROSS] + region[2 * h + ACROSS][place] * Math.sin(i * Math.PI / 24)),
+    const heading = shown[`heading${number}`]?.map((axis) => axis[place]) ?? [0, 1];
+    const rims = region ? made.map((centre, h) => ellipse(centre, region[2 * h + ACROSS][place], region[2 * h + ALONG][place], heading)) : [];
+    rims.forEach((rim) => traces.push({
+      x: rim.map((point) => point[RIGHT]), y: rim.map((point) => point[UP]),
       mode: "lines", fill: "toself", fillcolor: `${predictor.colour}14`, line: { color: `${predictor.colour}66`, width: 1 },
       hoverinfo: "skip", showlegend: false,
     }));
@@ -80,7 +92,8 @@ function drawRoad() {
   byId("heard").textContent = SHARED.delay === null ? "" :
     `Of the last ${arrived.length} steps, the external sensor sent ${heard.length} messages that were not lost, and the leader ${led.length}.`;
   Plotly.react("road", traces, layout(400, {
-    xaxis: { title: { text: "along the road (m)" }, zeroline: false }, yaxis: { title: { text: "across (m)" }, zeroline: false },
+    xaxis: { title: { text: SHARED.turns ? "x (m)" : "along the road (m)" }, zeroline: false },
+    yaxis: { title: { text: `${NAMES[UP]} (m)` }, zeroline: false, scaleanchor: SHARED.turns && "x" },
     uirevision: `${shown.name} ${place}`, hovermode: "closest",
   }), CONFIG);
 }
@@ -106,7 +119,7 @@ function drawErrors() {
     const y = places.map((place) => Math.hypot(ahead.at(-2)[place], ahead.at(-1)[place]));
     if (ahead.length > 2) traces.push(line(predictor.name, predictor.colour, "y3", { x: places.map((place) => seconds(place * SHARED.stride)), y }));
   }
-  const titles = ["one step: across (m)", "one step: along (m)", `${seconds(far)} s: error (m)`].slice(0, far > 1 ? 3 : 2);
+  const titles = [...NAMES.map((name) => `one step: ${name} (m)`), `${seconds(far)} s: error (m)`].slice(0, far > 1 ? 3 : 2);
   const axes = titles.map((text, i) => [`yaxis${i ? i + 1 : ""}`, { title: { text, font: { size: 12 } }, domain: [1 - (i + 0.9) / titles.length, 1 - i / titles.length] }]);
   Plotly.react("errors", traces, layout(90 + 160 * titles.length, {
     ...Object.fromEntries(axes), xaxis: { title: { text: "time on the track (s)" }, anchor: far > 1 ? "y3" : "y2" },

@@ -1,0 +1,59 @@
+"""What a run says of itself."""
+
+import inspect
+
+import pandas as pd
+import pytest
+
+import cofilter
+from cofilter.evaluation import answer
+from cofilter.keywords import RunKeywords
+from cofilter.settings import Settings
+from helpers import evaluate, score
+
+
+@pytest.mark.parametrize(
+    ("gains", "lows", "said"),
+    [
+        ([0.1, 0.05, 0.02], [0.05, 0.01, 0.01], "up to delay 5 (0.5 s), the longest tried"),
+        ([0.1, 0.005, 0.02], [0.05, 0.001, 0.01], "up to delay 1 (0.1 s), but not at 0.3 s"),
+        ([0.1, 0.05, 0.02], [0.05, 0.01, -0.01], "up to delay 3 (0.3 s), but not at 0.5 s"),
+        ([0.1, 0.05, 0.02], [-0.1, 0.01, 0.01], "no clear gain of 1% or more at 0.1 s late"),
+    ],
+)
+def test_the_reach_ends_at_the_first_small_or_doubtful_gain(gains, lows, said):
+    assert said in answer.reach(
+        pd.DataFrame({"delay": [1, 3, 5], "gain": gains, "gain_low": lows}), 0.1
+    )
+
+
+def test_the_answer_quotes_the_summary(platoon, tmp_path):
+    run = evaluate(platoon, tmp_path, predictor=["kalman"], delay=[1, 4], horizon=2)
+    said, table = " ".join(answer.overview(run).answer), answer.overview(run).tables[0]
+    near, far = (score(run, "kalman", 1, seconds) for seconds in (0.1, 2))
+    assert f"0.1 s late, saves {near.gain:.1%}" in said
+    assert f"2 s ahead it saves {far.gain:.1%}" in said
+    assert f"kalman's {near.rmse_m:.3g} m at 0.1 s" in said
+    errors = [score(run, "kalman-local").rmse_m, near.rmse_m, score(run, "kalman", 4).rmse_m]
+    assert [float(cell) for cell in table.rows[0][1:4]] == pytest.approx(errors, abs=1e-3)
+
+
+def test_a_step_finer_than_the_data_is_owned_up_to(platoon, tmp_path):
+    given = {"predictor": "kalman", "delay": 1, "horizon": 1, "workspace": tmp_path}
+    run = cofilter.evaluate(platoon[platoon.Frame_ID % 5 == 0], step=0.1, **given)
+    assert "interpolated" in run.about["name"]
+    assert answer.caveats(run)[0] in answer.overview(run).answer
+    assert not answer.caveats(cofilter.evaluate(platoon, step=0.2, report=False, **given))
+
+
+def test_a_warm_start_knows_vehicles_that_were_cropped(traffic, tmp_path):
+    given = {"predictor": "fleet", "delay": 1, "horizon": 0.1}
+    first = evaluate(traffic, tmp_path, **given).folder
+    cropped = traffic[traffic.Local_Y.between(333, 1111)].eval("Vehicle_ID = Vehicle_ID + 500")
+    notes = evaluate(cropped, tmp_path, warm_start=first, **given).about["notes"]
+    assert "not out of sample" in " ".join(notes)
+
+
+def test_every_setting_is_a_named_keyword():
+    assert set(RunKeywords.__annotations__) >= set(Settings.model_fields) - {"source", "dask"}
+    assert "lever_arm" in inspect.signature(cofilter.evaluate).parameters
