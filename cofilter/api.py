@@ -24,8 +24,8 @@ def evaluate(source: Any = None, *, report: bool = True, **settings: Unpack[RunK
     """Compare predictors on a DataFrame, a path, a name or a list of those, and store the run.
 
     The keywords are the settings of ``cofilter run``, such as ``delay=[1, 3]`` or
-    ``workspace="data"``. `predictor` also takes your own classes and learners. Without a source, the traffic
-    is simulated. No server is started, and nothing is logged until ``cofilter log``.
+    ``workspace="data"``. `predictor` also takes your own classes and learners. Without a source,
+    the traffic is simulated. No server is started, and nothing is logged until ``cofilter log``.
     """
     given = validated(Settings, settings, {name: name for name in settings})
     if given.dask:

@@ -27,7 +27,7 @@ class _Route(NamedTuple):
 def simulated_junction(seconds: float = 300, seed: int = 0) -> pa.Table:
     """Tracks in metres at 10 Hz. The site is "simulated"."""
     rng, routes = np.random.default_rng(seed), [_route(turn) for turn in (-1, 0, 1)]
-    steps, tables = round(seconds / _STEP_S), []
+    steps, tables = round(seconds / _STEP_S), list[pa.Table]()
     for arm in range(4):
         ahead, start = np.full(steps + 1, np.inf), 0
         while (

@@ -49,10 +49,9 @@ class Shifts(NamedTuple):
 
     @classmethod
     def none(cls, arrivals: Arrivals, tracks: int) -> "Shifts":
-        return cls(
-            *(np.zeros((n, 2, arrivals.local.shape[1])) for n in (len(arrivals.local), tracks)),
-            np.zeros((tracks, Alignment.width())),
-        )
+        rows, axes = arrivals.local.shape
+        by_row, directions = np.zeros((rows, 2, axes)), np.zeros((tracks, 2, axes))
+        return cls(by_row, directions, np.zeros((tracks, Alignment.width())))
 
 
 def rough_noises(axes: int) -> Records:

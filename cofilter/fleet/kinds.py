@@ -37,7 +37,7 @@ class Sorting(NamedTuple):
         return _PACES * (1 + len(self.sideways))
 
     def is_manoeuvre(self, turns: bool) -> np.ndarray:
-        """For each kind, whether the vehicle changes lane or, on any road, turns or changes speed."""
+        """For each kind, whether it changes lane or, on any road, turns or changes speed."""
         sideways, pace = np.divmod(np.arange(self.kinds), _PACES)
         return (sideways > 0) | np.isin(pace, (_BRAKING, _SPEEDING_UP)) if turns else sideways > 1
 

@@ -23,7 +23,7 @@ from cofilter.support.records import Record, Records
 FORGOTTEN_AFTER_S, _SWEEP_S = 30.0, 1.0
 # Vehicles' clocks differ a little, so a sample may be this much older than the newest.
 _DISORDER_S = 0.5
-# A sample this close to its step is on it, and one within this share of a step of the last is early.
+# A sample this close to its step is on it, and one this share of a step after the last is early.
 _ON_THE_STEP_S, _EARLY = 1e-5, 0.1
 # A track's speed is good enough to move a sample with after this many steps.
 _STEPS_TO_A_SPEED = 3

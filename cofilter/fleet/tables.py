@@ -6,10 +6,10 @@ import numpy as np
 
 from cofilter.errors import InputError
 from cofilter.filtering.alignment import Alignment
+from cofilter.fleet import sites
 from cofilter.fleet.design import Design
 from cofilter.fleet.features.group import FIRST_COLUMN
 from cofilter.fleet.knowledge import Knowledge
-from cofilter.fleet.paths import sites
 from cofilter.fleet.sensors.moments import Moments
 from cofilter.fleet.step import Arrays
 

@@ -98,7 +98,7 @@ class Scores:
     def __init__(self, units: Ints) -> None:
         """`units` numbers each row's group or block of time."""
         self._units = units
-        self._sums: list[list[Floats]] = []
+        self._sums: list[list[np.ndarray]] = []
 
     def add(self, heard: Floats, alone: Floats) -> None:
         is_scored = np.isfinite(heard + alone)

@@ -16,7 +16,7 @@ _CLEARLY, _FEWEST_PAIRS = 1.5, 100
 def sensor_findings(
     design: Design, learned: Knowledge, samples: np.ndarray, where: np.ndarray
 ) -> dict[str, Any]:
-    """`samples` are (rows, 2, axes). `where` is the vehicle's position at each step, as estimated in hindsight."""
+    """`samples` are (rows, 2, axes). `where` is each step's position, found in hindsight."""
     table = tables.sensors(design, learned)
     error = (
         table.drop(columns="drift_time_s")

@@ -16,7 +16,7 @@ from cofilter.support.progress import counted
 _SENSORS = ("local", "external")
 # A sensor is out or frozen after this long without news, and after this many of its intervals.
 _SILENT_S, _SILENT_INTERVALS = 2.5, 5
-# Any sensor repeats a value now and then. More than this share of its samples is the logger's doing.
+# Any sensor repeats a value now and then. More than this share is the logger's doing.
 _MOST_REPEATS = 0.05
 # Wild fixes that follow each other within this time are one burst.
 _BURST_GAP_S = 1.0
@@ -61,7 +61,8 @@ def rows_of(found: list[Finding], stepped: Stepped) -> list[dict[str, Any]]:
 def of_stamps(stepped: Stepped) -> Iterator[Finding]:
     for sensor, stamps_s in stepped.stray_s.items():
         if len(stamps_s):
-            text = f"Set aside: {counted(len(stamps_s), f'{sensor} sample')} with a stamp far from its neighbours'."
+            samples = counted(len(stamps_s), f"{sensor} sample")
+            text = f"Set aside: {samples} with a stamp far from its neighbours'."
             periods = [(t, t) for t in (stamps_s - stepped.grid.origin_s).round(3).tolist()]
             yield Finding(
                 "stray_stamp", sensor, len(stamps_s), "rows", text, None, periods, len(periods)
@@ -74,7 +75,10 @@ def of_clock(stepped: Stepped, lag_s: float) -> Iterator[Finding]:
     flag = f"--lag {total_s:g}"
     if -SMALLEST_S < total_s < CLOCK_FROM_S:
         sensor = _SENSORS[total_s > 0]
-        text = f"The {sensor} sensor stamps each sample {abs(total_s):g} s after it measured it. That is corrected."
+        text = (
+            f"The {sensor} sensor stamps each sample {abs(total_s):g} s after it measured it. "
+            "That is corrected."
+        )
         yield Finding("lag", sensor, abs(total_s), "s", text, flag)
     else:
         side = "ahead of" if total_s > 0 else "behind"
@@ -86,8 +90,8 @@ def _of_arm(stepped: Stepped, alignment: dict[str, float]) -> Iterator[Finding]:
     forward_m, right_m = (round(alignment[name], 1) + 0.0 for name in ("forward_m", "right_m"))
     if stepped.log.settings.lever_arm is None and (forward_m or right_m):
         text = (
-            f"The external sensor sees a point {forward_m:g} m forward and {right_m:g} m right of the "
-            "local one. That is corrected, but only once it is found."
+            f"The external sensor sees a point {forward_m:g} m forward and {right_m:g} m right "
+            "of the local one. That is corrected, but only once it is found."
         )
         size, flag = (
             round(float(np.hypot(forward_m, right_m)), 1),
@@ -111,7 +115,7 @@ def _of_repeats(stepped: Stepped, sensor: str, given: Floats, mended: Floats) ->
     is_frozen = is_dropped & (time_s[lasts] - time_s[firsts] > _silence_s(time_s[firsts]))
     if is_frozen.any():
         periods = _periods(time_s[firsts[is_frozen]], time_s[lasts[is_frozen]])
-        text = f"The {sensor} sensor is frozen for {_total_s(periods):g} s, which is taken as an outage."
+        text = f"The {sensor} sensor is frozen for {_total_s(periods):g} s. That is an outage."
         yield Finding("frozen", sensor, _total_s(periods), "s", text, None, periods, len(periods))
     repeats = int((~is_new & (is_dropped & ~is_frozen)[fix]).sum())
     if repeats > _MOST_REPEATS * len(there):
@@ -164,8 +168,8 @@ def _of_restarts(stepped: Stepped) -> Iterator[Finding]:
     if len(firsts):
         periods = _periods(grid.now_s[firsts - 1], grid.now_s[firsts])
         text = (
-            f"Both sensors are silent for {_total_s(periods):g} s, as in a tunnel or a restart. After "
-            f"over {LONGEST_GAP_S:g} s the track begins anew, with all that was learned."
+            f"Both sensors are silent for {_total_s(periods):g} s, as in a tunnel or a restart. "
+            f"After over {LONGEST_GAP_S:g} s the track begins anew, with all that was learned."
         )
         yield Finding("restart", "both", _total_s(periods), "s", text, None, periods, len(periods))
 

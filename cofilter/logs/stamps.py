@@ -81,7 +81,8 @@ def clock_offset(local: Samples, external: Samples) -> float:
     It is the shift in time that brings the two sensors' positions closest together.
     """
     local, external = (
-        s.of(np.diff(s.values, axis=0, prepend=np.nan).any(axis=1)) for s in (local, external)
+        s.of(np.flatnonzero(np.diff(s.values, axis=0, prepend=np.nan).any(axis=1)))
+        for s in (local, external)
     )
     back = np.searchsorted(_keys(external, 0), _keys(external, 2.0))
     elapsed_s = np.maximum(external.time_s - external.time_s[back], _FINE_S)

@@ -143,7 +143,8 @@ def _check_moves(log: Log, local: Samples) -> None:
     moves = np.linalg.norm(np.diff(local.values, axis=0), axis=1)[np.diff(local.series) == 0]
     if not (intervals > 0).any():
         raise InputError(
-            f"No series has local samples at two times. Check --time {log.settings.time} and --group."
+            f"No series has local samples at two times. Check --time {log.settings.time} "
+            "and --group."
         )
     if not log.projection and look_like_degrees(
         local.values, moves[intervals > 0] / intervals[intervals > 0]

@@ -219,7 +219,7 @@ def _by_row(
     )
     has_happened |= np.abs(off_s) < _ROUNDING_S
     follows = np.append(np.diff(grid.tracks(), prepend=-1) == 0, False)[at]
-    columns = {}
+    columns: dict[str, Floats] = {}
     for h, scores in enumerate(horizons):
         suffix, back = (
             (f"_{scores['horizon_s']:g}s", 1 - has_happened) if h else ("", np.ones_like(at))

@@ -1,4 +1,4 @@
-"""The fleet over a partitioned store. Each round teaches one of its steps, and the last forecasts."""
+"""The fleet over a partitioned store. Each round teaches one step, and the last forecasts."""
 
 from collections.abc import Iterator
 from functools import cached_property

@@ -10,7 +10,7 @@ from cofilter.catalog import Variant
 from cofilter.errors import InputError
 from cofilter.fleet.design import Design
 from cofilter.fleet.knowledge import Knowledge, Model
-from cofilter.fleet.paths.sites import is_followed, on_roads
+from cofilter.fleet.sites import is_followed, on_roads
 from cofilter.methods.plan import Plan
 from cofilter.migrations.fleets import CAVEATS, load_fleet
 from cofilter.tracks.bearings import bearings

@@ -78,6 +78,8 @@ class Sample:
         return Sample(
             Arrivals(*(values[own] for values in self.arrivals)),
             whole_tracks(np.cumsum([0, *lengths[kept]])),
-            *(values[own] for values in (self.truth, self.done, self.left)),
+            self.truth[own],
+            self.done[own],
+            self.left[own],
             self.ranks[order[kept]],
         )

@@ -153,7 +153,7 @@ def _replayed(
     out = _blank(len(past.done), (len(steps), 2)) | {"headings": past.heading}
     rows, lessons = past.in_order(past.left >= 0), past.in_order(past.left >= steps[-1])
     known_at, lots = past.ticks(lessons) + steps[-1], _lots(past)[lessons]
-    blocks = _CLOCK.keys(past.ticks(rows) * past.timing.step_s)
+    blocks = _CLOCK.keys(past.ticks(rows).astype(float) * past.timing.step_s)
     forecasts, fitted_on, unfitted = np.zeros(out["positions"].shape), 0, 0
     for block in np.split(rows, np.flatnonzero(np.diff(blocks)) + 1) if len(rows) else ():
         count = int(np.searchsorted(known_at, past.ticks(block[:1])[0]))

@@ -85,7 +85,7 @@ _imported: set[str] = set()
 
 
 def _own_modules(root: Path) -> dict[str, Path]:
-    """Those that a user's code imported from its own folder, rather than from an installed library."""
+    """Those that a user's code imported from its own folder, and not from a library."""
     files = {n: Path(getattr(sys.modules.get(n), "__file__", None) or "/") for n in _imported}
     return {
         name: file

@@ -136,7 +136,7 @@ class Histories:
 
 
 def all_windows(plan: Plan, delay: int | None, every: int) -> tuple[Windows, Floats]:
-    windows, futures = [], []
+    windows, futures = list[Windows](), []
     for partition in plan.store.partitions:
         synthesize(plan.streams, partition)
         past = Histories.of(plan, [Scene.load(plan, partition)], delay)

@@ -103,7 +103,7 @@ def _put_output(fleet: LiveFleet, out: int, motion: Floats, positions: Floats) -
 
 
 def _from_format_1(fleet: LiveFleet, old: Any) -> None:
-    """It kept an object for each vehicle, with its last samples and the origins of its forecasts."""
+    """It kept an object for each vehicle, with its last samples and its forecasts' origins."""
     _slots(fleet, old.vehicles)
     buffers, rows, ring = fleet.buffers, fleet.rows, fleet.buffers.memory.ring
     for name, vehicle in old.vehicles.items():

@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import httpx
-from prefect import flow
+from prefect import flow, task
 from prefect.artifacts import create_markdown_artifact
+from prefect.cache_policies import NO_CACHE
 
 from cofilter.catalog import PAPER_BETAS
 from cofilter.datasets.named import SIMULATED, fetched
@@ -128,11 +129,17 @@ def _files(sources: Sequence[Path], workspace: Workspace) -> list[Path]:
     return [fetch(source, workspace) if is_name(source) else source for source in sources]
 
 
-def _may_resume(task: Any, task_run: Any, state: Any) -> bool:
+def _may_resume(_task: Any, _run: Any, state: Any) -> bool:
     return isinstance(state.data, BrokenOffError)
 
 
-@partial(uncached, retries=2, retry_delay_seconds=[5, 30], retry_condition_fn=_may_resume)
+@task(
+    cache_policy=NO_CACHE,
+    persist_result=False,
+    retries=2,
+    retry_delay_seconds=[5, 30],
+    retry_condition_fn=_may_resume,
+)
 def fetch(name: Path, workspace: Workspace) -> Path:
     return fetched([name], workspace)[0]
 

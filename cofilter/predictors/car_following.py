@@ -37,7 +37,7 @@ class Driver(NamedTuple):
 def leader_motion(arrivals: Arrivals, spans: Records, timing: Timing, noise: Records) -> Floats:
     """The nearest leader's position and speed: (coordinates, 2, rows), NaN where there is none.
 
-    Its messages are filtered like an external sensor's under this one `Noise`, anew for each sender.
+    Its messages are filtered like an external sensor's under this `Noise`, anew for each sender.
     """
     motion = np.full((arrivals.leaders.shape[-1], 2, len(arrivals.local)), np.nan)
     _follow_leader(arrivals, spans, timing, noise, motion)

@@ -24,7 +24,7 @@ _SMALL_ANGLE = 1e-3
 
 
 class Arc(NamedTuple):
-    """A velocity v moves the vehicle by ahead * v + aside * (v turned left), and turns by the angle."""
+    """A velocity v moves the vehicle by ahead * v + aside * (v turned left)."""
 
     ahead: float
     aside: float

@@ -50,8 +50,9 @@ class Windows:
 
     @classmethod
     def joined(cls, parts: list["Windows"]) -> "Windows":
-        names = parts[0]._arrays()
-        return replace(parts[0], **{n: np.concatenate([vars(p)[n] for p in parts]) for n in names})
+        arrays = parts[0]._arrays()
+        arrays |= {name: np.concatenate([vars(part)[name] for part in parts]) for name in arrays}
+        return replace(parts[0], **arrays)
 
     def flat(self) -> np.ndarray:
         """(n, features), finite and mostly near 1 in size: ready for a linear model."""

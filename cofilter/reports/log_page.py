@@ -26,7 +26,8 @@ def log_page(name: str, outcome: Outcome, settings: PredictSettings, notes: list
     )
     page.notes = [
         f"{found['forecasts']:,} forecasts in {found['groups']:,} series "
-        f"({found['groups_too_short']:,} too short). Messages lost: {found['lost_messages']:,}.{twice}",
+        f"({found['groups_too_short']:,} too short). "
+        f"Messages lost: {found['lost_messages']:,}.{twice}",
         *found.get("chosen", ()),
         *notes,
     ]
@@ -44,13 +45,16 @@ def _gain(scores: dict[str, Any]) -> str:
 
 
 def _errors(scores: dict[str, Any]) -> str:
-    return f"{scores['rmse_m']:.3g} m with the external sensor, and {scores['rmse_local_m']:.3g} m without"
+    heard, alone = scores["rmse_m"], scores["rmse_local_m"]
+    return f"{heard:.3g} m with the external sensor, and {alone:.3g} m without"
 
 
 def _measured(truth: dict[str, Any], settings: PredictSettings) -> str:
-    said = f"Measured against {', '.join(settings.truth or ())}: an RMSE of {_errors(truth)}, a gain of {_gain(truth)}."
+    columns = ", ".join(settings.truth or ())
+    said = f"Measured against {columns}: an RMSE of {_errors(truth)}, a gain of {_gain(truth)}."
     if "median_m" in truth:
-        said += f" The median is {truth['median_m']:.3g} m, and the 95th percentile {truth['p95_m']:.3g} m."
+        median, p95 = truth["median_m"], truth["p95_m"]
+        said += f" The median is {median:.3g} m, and the 95th percentile {p95:.3g} m."
     if unmade := truth.get("rows_without_forecast"):
         said += f" {unmade:,} row(s) with a reference have no forecast, as in a warm-up."
     return said

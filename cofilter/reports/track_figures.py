@@ -32,7 +32,8 @@ def trajectory(track: Replay, variants: list[Variant], about: str, turns: bool =
 
     def panel(steps: slice, title: str, size: float) -> Panel:
         def path(label: str, positions: np.ndarray, colour: str, **style: Any) -> Series:
-            return Series(label, *positions[:: 1 if turns else -1, steps], colour, **style)
+            right, up = positions[:: 1 if turns else -1, steps]
+            return Series(label, right, up, colour, **style)
 
         series = [
             path("local sensor", track.local, OBSERVED, dash="", mark=".", width=2 * size),

@@ -95,7 +95,7 @@ def _road_columns(store: TrackStore, rows: pa.Table) -> list[np.ndarray]:
 def _heading(
     store: TrackStore, tracks: pd.DataFrame, rows: pa.Table, place: np.ndarray
 ) -> np.ndarray:
-    """Unit vectors from the track so far. NaN while unclear, or on a straight road's side street."""
+    """Unit vectors from the track so far. NaN while unclear, or off a straight road."""
     if store.road == "any":
         found = bearings(place.T.copy(), np.append(tracks.offset, len(place))).T
         return np.where(found.any(axis=1, keepdims=True), found, np.nan)

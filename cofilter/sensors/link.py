@@ -32,7 +32,7 @@ class Link:
         )
 
     def as_seen(self, positions: np.ndarray) -> np.ndarray:
-        """What the external sensor would see without noise. Before its start, a track is straight."""
+        """What the external sensor sees, less noise. Before its start, a track is straight."""
         lag_steps, (forward_m, right_m) = self.settings.lag / self.step_s, self.settings.lever_arm
         if forward_m or right_m:
             east, north = bearings(positions.T.copy(), np.array([0, len(positions)]))

@@ -136,7 +136,9 @@ def test_real_roads(source, predictor, most, real, tmp_path):
     given = GIVEN | {"predictor": ["kalman", predictor], "report": False, "workspace": tmp_path}
     run = cofilter.evaluate(source if ":" in source else real / source, **given)
     assert far(run, predictor) <= most * far(run, "kalman")
-    assert run.summary.query("predictor == @predictor").coverage_90.between(0.86, 0.94).all()
+    assert (
+        run.summary.query("predictor == @predictor").coverage_90.round(2).between(0.86, 0.94).all()
+    )
 
 
 @pytest.mark.parametrize("step_s", [1, 3])

@@ -21,7 +21,7 @@ TRACE = "time_s,latency_s\n0,0.02\n0.3,0.75\n0.4,0.01\n0.9,\n1,0.5\n"
 
 class Stepwise(cofilter.ConstantVelocityKalman):
     def __init__(self, delay, horizons_s, step_s):
-        super().__init__(delay, horizons_s=horizons_s, step_s=step_s)
+        super().__init__(delay, horizons_s=horizons_s, step_s=step_s, process_noise=(0.1, 1))
 
 
 class Greedy:
@@ -124,7 +124,7 @@ def test_other_vehicles_reports_and_targets_take_their_time(road, scene, tmp_pat
         return apart.query("frame <= @INSTANT").abs().max(axis=None)
 
     assert moved(INSTANT - DELAY) < 1e-9
-    assert moved(INSTANT - DELAY - 6) > 1e-4
+    assert moved(INSTANT - DELAY - 12) > 1e-4
 
 
 @pytest.mark.parametrize("timed", [False, True])

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import Ridge as PeerRidge
 
 from cofilter import FleetCoFilter
+from cofilter.filtering import contact as contacts
 from cofilter.filtering.arrivals import NEVER, Measured, Timing, steps_to_arrive
-from cofilter.filtering.contact import Contact, after_step
 from cofilter.filtering.spans import whole_tracks
 from cofilter.fleet import lessons, neighbours, waves
 from cofilter.fleet.clock import BLOCK_BITS, Clock, before_each_block
@@ -107,7 +107,8 @@ def test_a_probe_is_a_line_through_the_last_second_and_its_report_takes_the_dela
 
 
 def test_a_leader_is_forgotten_after_two_silent_seconds():
-    contact = after_step(Contact(0, 0.0, False, False), 30.0, 7, 0.5)
+    after_step = contacts.after_step.py_func
+    contact = after_step(contacts.Contact(0, 0.0, False, False), 30.0, 7, 0.5)
     assert contact.is_new
     assert not after_step(contact, 30.0, 7, 0.5).is_new
     assert after_step(contact, 30.0, 8, 0.5).is_new

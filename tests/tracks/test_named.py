@@ -38,9 +38,9 @@ def test_dlrs_layout_keeps_motor_vehicles():
     kinds = {1: (0.8, 0.1, 0.1), 2: (0.2, 0.7, 0.1), 3: (0.3, 0.3, 0.4)}
     times = pd.date_range("2023-09-24 12:00", periods=40, freq="50ms", tz="UTC").astype(str)
     rows = pd.concat(
-        pd.DataFrame({"timestamp": times, "id": n, "center_easting": 6e5 + np.arange(40) / 4}).assign(
-            center_northing=5.7e6 + n, classifications_car=car, classifications_bicycle=bicycle,
-            classifications_motorbike=motorbike,
+        pd.DataFrame({"timestamp": times, "center_easting": 6e5 + np.arange(40) / 4}).assign(
+            id=n, center_northing=5.7e6 + n, classifications_car=car,
+            classifications_bicycle=bicycle, classifications_motorbike=motorbike,
         )
         for n, (car, bicycle, motorbike) in kinds.items()
     )  # fmt: skip

@@ -137,7 +137,7 @@ class _Heard(NamedTuple):
 
 
 class _Unfitted:
-    """A pool that stops the driver once the features are there. The protocol says what is learned."""
+    """It stops the driver once the features are there. The protocol says what is learned."""
 
     def sums(self, step: LearningStep) -> None:
         return None

@@ -124,7 +124,7 @@ def _describe(streams: Streams, last: int, before: Floats, window: Floats) -> bo
 
 @inlined
 def _line(z: Floats, newest: int, oldest: int) -> tuple[float, float, float, float]:
-    """Of the samples that lie this many steps before the last: their count, mean step, mean and slope."""
+    """The count, mean age, mean and slope of the samples between these ages."""
     n = t = tt = total = moment = 0.0
     for back in range(newest, oldest + 1):
         sample = z[len(z) - 1 - back]

@@ -17,6 +17,9 @@ from cofilter.support.compiled import Floats
 if TYPE_CHECKING:
     from cofilter.fleet.design import Design
 
+# In m^2. A sensor with this noise counts little unless the other is slow or silent.
+_OTHERS_VAR = 2.0
+
 
 def without_repeats(rows: Rows) -> None:
     given, memory = rows.as_given, rows.memory
@@ -67,7 +70,7 @@ class Alignment(LearningStep):
             memory.by_track("direction", float, 2, rows.axes),
             memory.by_track("in_use", float, alignment.Alignment.width()),
         )
-        velocities = _velocities(rows)
+        velocities = _velocities(rows, by_block["lag_s"])
         alignment.find_shifts(
             rows.spans, velocities, by_block, rows.blocks.of_row, timing.step_s, shifts
         )
@@ -77,10 +80,15 @@ class Alignment(LearningStep):
         alignment.shift_samples(rows.spans, by_row, timing.max_age, fresh, rows.arrivals)
 
 
-def _velocities(rows: Rows) -> Floats:
-    """The sensors' errors are learned after this step, so its filter assumes loose ones."""
+def _velocities(rows: Rows, lag_s: Floats) -> Floats:
+    """The sensors' errors are learned after this step, so its filter assumes loose ones.
+
+    A lag is undone mostly with the lagging sensor's own velocity. With the other's, that one's
+    drift would enter both streams, and be charged to the wrong sensor.
+    """
     design, memory = rows.design, rows.memory
     noises = np.tile(alignment.rough_noises(rows.axes), (len(rows.blocks.keys), 1))
+    noises["noise_var"][lag_s > 0] = noises["external_noise_var"][lag_s < 0] = _OTHERS_VAR
     results = fusion.Results(
         memory.by_track("rough_filter", fusion.Progress, rows.axes),
         memory.by_row("rough_estimates", fusion.Estimate, rows.axes),

@@ -150,7 +150,7 @@ def _gather(seen: Pass, block: int, known: Map, local: Floats) -> bool:
         source = total.reshape(-1)
         for a in range(len(flat)):
             flat[a] += weight * source[a]
-        # With p the place in the cell and d the vehicle's, these turn sums of p into those of p - d.
+        # With p a place in the cell and d the vehicle's, these turn sums of p into sums of p - d.
         offsets = cells.from_middle(seen, sector, along, across)
         for axis in range(2):
             shift = weight * offsets[axis]

@@ -71,7 +71,7 @@ class Sensors(LearningStep):
         return Moments.of(sums), Stance(design.step_s, usual, offset_is_local, design.cautious)
 
     def apply(self, rows: Rows, fitted: Arrays) -> None:
-        is_aligned = rows.alignment.any(axis=1).view(np.uint8)
+        is_aligned = np.array(rows.alignment.any(axis=1), np.int64)
         noises = fitted["noises"][np.arange(len(is_aligned)), is_aligned]
         progress = rows.memory.by_track("filter", fusion.Progress, rows.axes)
         schedule = fusion.Schedule(noises, *rows.blocks, rows.design.gate)

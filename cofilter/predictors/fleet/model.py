@@ -16,7 +16,7 @@ from cofilter.fleet.buffers import Messages
 from cofilter.fleet.design import Design
 from cofilter.fleet.knowledge import Knowledge, Model
 from cofilter.fleet.live import Instant, LiveFleet
-from cofilter.fleet.paths.sites import on_roads
+from cofilter.fleet.sites import on_roads
 from cofilter.migrations import pickles
 from cofilter.migrations.fleets import load_fleet
 from cofilter.predictors.base import (
@@ -43,8 +43,8 @@ class FleetCoFilter(HorizonPredictor):
 
     It is told neither dynamics nor noise. It estimates each sensor's white noise and drift from
     the two streams, fuses them in a Kalman filter, and learns a correction to that filter.
-    Samples are positions in metres; on a straight road the last axis runs along it. Both sensors measure the
-    same axes, and either's samples may be lost.
+    Samples are positions in metres; on a straight road the last axis runs along it. Both sensors
+    measure the same axes, and either's samples may be lost.
 
     Parameters
     ----------
@@ -296,7 +296,7 @@ class FleetCoFilter(HorizonPredictor):
 
     @property
     def alignment(self) -> dict[str, float]:
-        """The external sensor's `lag_s`, `forward_m` and `right_m`, as stated or found. 0 is none."""
+        """The external sensor's `lag_s`, `forward_m` and `right_m`, as stated or found."""
         return tables.alignment(self.design, self._learned())
 
     @property
