@@ -14,8 +14,9 @@ check: .venv/installed-dev
 quick-tests: .venv/installed-dev
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
 
+# Tests with servers spend much of their time waiting, so three workers keep two cores busy.
 test: .venv/installed-dev
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 3 --dist worksteal
 
 # Kernels run as machine code, so their lines count as missed.
 coverage: .venv/installed-dev

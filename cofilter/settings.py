@@ -334,7 +334,7 @@ class PredictSettings(_Strict):
 
     @property
     def stamp_shift_s(self) -> float:
-        """What --lag takes off the external stamps. Under a second early is the local one's lag."""
+        """What --lag takes off the external stamps. The fleet undoes under a second early."""
         return 0.0 if self.lag is None or -1 < self.lag < 0 else self.lag
 
     @model_validator(mode="after")

@@ -18,7 +18,10 @@ ROOT = Path(__file__).parents[1]
 def test_a_notebook_runs_and_draws(path, traffic, tmp_path, monkeypatch):
     evaluate(traffic, tmp_path)
     monkeypatch.setenv("COFILTER_WORKSPACE", str(tmp_path))
-    notebook = nbclient.execute(nbformat.read(path, as_version=4), cwd=tmp_path, timeout=200)
+    # Learning from the real junction takes minutes, so a few simulated vehicles stand in.
+    traffic[traffic.Vehicle_ID.between(30, 37)].to_csv(tmp_path / "few.csv", index=False)
+    text = path.read_text().replace("dlr:junction", "few.csv").replace("_s = 600", "_s = 20")
+    notebook = nbclient.execute(nbformat.reads(text, as_version=4), cwd=tmp_path, timeout=200)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
 

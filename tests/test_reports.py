@@ -93,6 +93,21 @@ def test_a_click_draws_a_vehicle_whose_forecasts_follow_the_slider(width, page, 
     assert all(page.eval_on_selector(part, fits) for part in ("html", "#sheet"))
 
 
+def test_a_drive_plays_and_its_address_opens_the_same_moment(page, run):
+    page.goto(run.report.as_uri())
+    page.click("[data-track]")
+    plotted(page, "road")
+    before = page.inner_text("#now")
+    page.click("#play")
+    page.wait_for_function("before => byId('now').textContent !== before", arg=before)
+    page.click("#play")
+    address, shown = page.url, [page.inner_text(part) for part in ("#name", "#now")]
+    page.goto("about:blank")
+    page.goto(address)
+    plotted(page, "road")
+    assert [page.inner_text(part) for part in ("#name", "#now")] == shown
+
+
 def test_names_stay_text(page, run):
     page.goto(run.report.as_uri())
     assert page.inner_text("h1") == HOSTILE

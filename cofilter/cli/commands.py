@@ -17,7 +17,12 @@ from cofilter.support import progress
 from cofilter.support.terminal import printable
 from cofilter.version import __version__
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 _RUN = typer.Argument(help="A run's folder, name or MLflow id.")
 
 

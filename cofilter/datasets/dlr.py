@@ -4,6 +4,7 @@ import zipfile
 from importlib.util import find_spec
 from pathlib import Path
 
+import pyarrow as pa
 from pyarrow import compute, csv, parquet
 
 from cofilter.errors import InputError
@@ -35,6 +36,7 @@ def unpacked(packed: Path, name: str, workspace: Workspace) -> Path:
                 member = min(n for n in files.namelist() if "/trajectories/trajectories_" in n)
                 rows = csv.read_csv(files.open(member))
             rows = rows.select([c for c in rows.column_names if c.startswith(_KEPT)])
+            rows = rows.append_column("site", pa.repeat(f"dlr-{name}", len(rows)))
             ticks = (compute.subsecond(rows["timestamp"]).to_numpy() * 20).round()
             with atomic(target) as draft:
                 parquet.write_table(rows.filter(ticks % 2 == ticks[0] % 2), draft)

@@ -130,11 +130,11 @@ def _sentences(run: Outcomes) -> list[str]:
     )
     if starved := [v.predictor for v in headliners(run) if v.name in run.about["starved"]]:
         instead = (
-            "So all figures are rough"
+            "Take all figures as rough"
             if main.predictor in starved
-            else f"So the answer is {main.predictor}'s"
+            else f"The gain above is measured with {main.predictor}"
         )
-        sentences.append(f"Too little data to learn from: {', '.join(starved)}. {instead}.")
+        sentences.append(f"The data are too few for {', '.join(starved)} to learn well. {instead}.")
     return sentences
 
 
@@ -153,9 +153,9 @@ def _table(run: Outcomes) -> Table:
     far_s = run.summary.horizon_s.max()
     has_far = bool(far_s > near.horizon_s.iloc[0])
     header = ["predictor", "local only", *(f"{delay * step_s:g} s late" for delay in delays)]
-    header += ["gain"] * bool(delays) + [f"{far_s:g} s ahead", "gain"][
-        : has_far * (1 + bool(delays))
-    ]
+    header += [f"gain, {delay * step_s:g} s late" for delay in delays[:1]]
+    if has_far:
+        header += [f"{far_s:g} s ahead", *[f"gain, {far_s:g} s ahead"] * bool(delays)]
     rmse = {v: run.by_horizon(v).rmse_m.iloc[0] for v in run.variants}
     rows = []
     for variant in variants:

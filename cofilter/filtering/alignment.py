@@ -6,8 +6,8 @@ to the right of that, it reads about
 
     external = position - L v + forward u + right r
 
-No stamp is earlier than its measurement, so a negative L is the local sensor's lag, and is undone
-on that sensor.
+The streams cannot tell whose a negative L is. A small one is taken for the local sensor's lag, and
+is undone on that sensor. A larger one is taken for an external clock that is behind.
 """
 
 import math
@@ -23,6 +23,8 @@ from cofilter.support.records import Record, Records
 
 # Slower than this, a vehicle keeps its last direction. Its velocity is smoothed for that.
 MOVING_M_S, _STEADYING_S = 1.5, 0.3
+# A vehicle's own sensor takes up to about this long over a sample.
+LOCAL_LAG_S = 0.18
 # A new estimate is eased in over this long, so that the filter does not take it for a jump.
 _EASING_S = 1.0
 # This noise is loose enough to give a velocity from any pair of sensors, in m^2/s^3, m^2 and s.
@@ -52,6 +54,10 @@ class Shifts(NamedTuple):
         rows, axes = arrivals.local.shape
         by_row, directions = np.zeros((rows, 2, axes)), np.zeros((tracks, 2, axes))
         return cls(by_row, directions, np.zeros((tracks, Alignment.width())))
+
+
+def is_local_lag(lag_s: Floats) -> np.ndarray:
+    return (lag_s > -LOCAL_LAG_S) & (lag_s < 0)
 
 
 def rough_noises(axes: int) -> Records:
@@ -99,7 +105,7 @@ def find_shifts(
             share = 1.0 if span.step + row == span.first else min(1.0, step_s / _EASING_S)
             for i, wanted in enumerate((own.lag_s, own.forward_m, own.right_m)):
                 in_use[i] += share * (wanted - in_use[i])
-            lag_s, forward_m, right_m = in_use
+            (lag_s, forward_m, right_m), is_local = in_use, int(-LOCAL_LAG_S < own.lag_s < 0)
             for axis in range(axes):
                 news = np.nan_to_num(velocities[row, axis]) - steady[axis]
                 steady[axis] += news * min(1.0, step_s / _STEADYING_S)
@@ -107,7 +113,7 @@ def find_shifts(
             for axis in range(axes):
                 if speed > MOVING_M_S:
                     direction[axis] = steady[axis] / speed
-                into[int(lag_s > 0), axis] = abs(lag_s) * velocities[row, axis]
+                into[1 - is_local, axis] = (1 - 2 * is_local) * lag_s * velocities[row, axis]
                 into[1, axis] -= forward_m * direction[axis]
             if axes == 2:
                 into[1, 0] -= right_m * direction[1]

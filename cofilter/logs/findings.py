@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from cofilter.filtering.alignment import LOCAL_LAG_S
 from cofilter.fleet.continuity import LONGEST_GAP_S
-from cofilter.logs.stamps import SMALLEST_S
 from cofilter.logs.stepping import CLOCK_FROM_S, Stepped
 from cofilter.predictors.fleet.tracks import Result
 from cofilter.support.compiled import Floats
@@ -73,7 +73,7 @@ def of_clock(stepped: Stepped, lag_s: float) -> Iterator[Finding]:
     if stepped.log.settings.lag is not None or not (total_s := round(stepped.shift_s + lag_s, 2)):
         return
     flag = f"--lag {total_s:g}"
-    if -SMALLEST_S < total_s < CLOCK_FROM_S:
+    if -LOCAL_LAG_S < total_s < CLOCK_FROM_S:
         sensor = _SENSORS[total_s > 0]
         text = (
             f"The {sensor} sensor stamps each sample {abs(total_s):g} s after it measured it. "

@@ -12,6 +12,7 @@ import httpx
 from prefect import flow, task
 from prefect.artifacts import create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
+from prefect.runtime import flow_run
 
 from cofilter.catalog import PAPER_BETAS
 from cofilter.datasets.named import SIMULATED, fetched
@@ -30,7 +31,7 @@ from cofilter.reports.reproduction import benchmark_study, reproduction_study
 from cofilter.reports.study import Study
 from cofilter.reports.sweep import sweep_study
 from cofilter.reports.vehicles import Vehicles
-from cofilter.settings import ReadSettings, ReproduceSettings, Settings, SweepSettings
+from cofilter.settings import LinkSettings, ReadSettings, ReproduceSettings, Settings, SweepSettings
 from cofilter.support import progress
 from cofilter.support.config import is_name
 from cofilter.support.storage import records
@@ -61,7 +62,16 @@ class Outcome:
 latest_outcome: list[Outcome] = []
 
 
-@flow(name="cofilter-run", persist_result=False)
+def _run_name() -> str:
+    """The sources, and each setting of the link that is not the default."""
+    settings = flow_run.parameters["settings"]
+    changed = settings.model_dump(include=set(LinkSettings.model_fields), exclude_defaults=True)
+    sources = [str(path) if is_name(path) else path.name for path in settings.source[:3]]
+    name = " ".join([*(sources or ["simulated"]), *(f"{key}={v}" for key, v in changed.items())])
+    return getattr(settings, "name", None) or name
+
+
+@flow(name="cofilter-run", flow_run_name=_run_name, persist_result=False)
 def compare(settings: Settings) -> Outcome:
     """Ingest, synthesize, forecast, score, report and log."""
     with Workspace.at(settings.workspace).prepared().leased() as workspace:
@@ -74,7 +84,7 @@ def compare(settings: Settings) -> Outcome:
         return _evaluate(store, settings, workspace)
 
 
-@flow(name="cofilter-sweep", persist_result=False)
+@flow(name="cofilter-sweep", flow_run_name=_run_name, persist_result=False)
 def sweep(settings: SweepSettings) -> Outcome:
     """One run for each link of a grid, on tracks that are ingested once."""
     with Workspace.at(settings.workspace).prepared().leased() as workspace:
@@ -95,7 +105,7 @@ def _sweep(settings: SweepSettings, workspace: Workspace) -> Outcome:
     return _conclude(study, settings, workspace)
 
 
-@flow(name="cofilter-reproduce", persist_result=False)
+@flow(name="cofilter-reproduce", flow_run_name=_run_name, persist_result=False)
 def reproduce(settings: ReproduceSettings) -> Outcome:
     """The paper's examples and experiments, or the field's benchmark."""
     with Workspace.at(settings.workspace).prepared().leased() as workspace:
@@ -227,6 +237,7 @@ def _conclude(study: Study, settings: ReadSettings, workspace: Workspace) -> Out
 def _announced(outcome: Outcome) -> Outcome:
     latest_outcome[:] = [outcome]
     notes = [*outcome.page.notes, f"Report: {outcome.report}"]
+    notes += [f"MLflow run: {outcome.run_id}"] * bool(outcome.run_id)
     with suppress(httpx.HTTPError):  # The flow's own last request tells of a server that is gone.
         create_markdown_artifact(
             replace(outcome.page, notes=notes).markdown(), key="cofilter-summary"

@@ -109,7 +109,7 @@ def _escaped(text: str) -> str:
 
 
 def _latex(table: Table, marks: str) -> str:
-    """It needs the booktabs package."""
+    """It needs the packages booktabs and graphicx."""
 
     def line(cells: list[str]) -> str:
         return " & ".join(map(_escaped, cells)) + r" \\"
@@ -117,6 +117,8 @@ def _latex(table: Table, marks: str) -> str:
     caption = f"{table.title}{f', on {marks} traffic' * bool(marks)}. {table.note}"
     columns = "l" * table.text_columns + "r" * (len(table.header) - table.text_columns)
     lines = [r"\begin{table}", r"\centering", rf"\caption{{{_escaped(caption)}}}"]
+    # A table that is wider than the text is shrunk to fit.
+    lines += [r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"]
     lines += [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", line(table.header), r"\midrule"]
-    lines += [*map(line, table.rows), r"\bottomrule", r"\end{tabular}", r"\end{table}"]
+    lines += [*map(line, table.rows), r"\bottomrule", r"\end{tabular}}", r"\end{table}"]
     return "\n".join(lines) + "\n"

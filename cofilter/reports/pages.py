@@ -17,6 +17,7 @@ from cofilter.reports.run_figures import run_charts
 from cofilter.reports.vehicles import MOST_ROWS, Vehicles, vehicle_path
 from cofilter.support import progress
 from cofilter.support.storage import atomic, write_text
+from cofilter.tracks.layouts import CREDITED
 from cofilter.tracks.store import describe
 
 _PLOTLY = "plotly.min.js"
@@ -72,7 +73,8 @@ def write_report(run: Run, lasting: Path | None = None) -> None:
         "run.html",
         run=folder.name,
         command=f"cofilter report {shlex.quote(str(folder))}",
-        data=list(dict.fromkeys(describe(manifest) + answer.credit(manifest))),
+        data=[line for line in describe(manifest) if CREDITED not in line]
+        + answer.credit(manifest),
         notable=vehicles.notable(),
         ranked_by=vehicles.focus.predictor,
         listing=vehicles.listing([track.track_id for track in tracks]),

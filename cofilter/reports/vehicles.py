@@ -150,6 +150,8 @@ class Vehicles:
         if self.focus.baseline:
             saved = 1 - rmse[self.focus.name] / rmse[self.focus.baseline.name]
             table[f"gain of {self.focus.name} (%)"] = (100 * saved).round(1)
+        for seconds, far in list(self.by_horizon.items())[1:]:
+            table[f"{self.focus.name}, {seconds:g} s ahead (m)"] = far[self.focus.name].round(3)
         table.insert(0, "steps", self.tracks["rows"])
         table.insert(0, "vehicle", self.tracks.vehicle_id)
         table = table.rename_axis("track").reset_index()

@@ -38,11 +38,22 @@ class ParquetTable:
     def pieces(self) -> Iterator[tuple[pa.RecordBatch, int]]:
         try:
             with pq.ParquetFile(self.source.path) as file:
+                self._check_size(file.metadata)
                 row_bytes = self.source.path.stat().st_size / max(file.metadata.num_rows, 1)
                 for batch in file.iter_batches(_BLOCK_ROWS):
                     yield batch, int(len(batch) * row_bytes)
         except (pa.ArrowException, OSError) as error:
             raise self._damaged(error) from None
+
+    def _check_size(self, stored: pq.FileMetaData) -> None:
+        """Runs of one value take no room in the file, so a value counts as at least four bytes."""
+        groups = map(stored.row_group, range(stored.num_row_groups))
+        size = sum(max(g.total_byte_size, 4 * g.num_rows * g.num_columns) for g in groups)
+        if size > limits.expanded_bytes(self.source.path.stat().st_size):
+            raise InputError(
+                f"{self.source.label} expands to more than the limit of {limits.EXPANSION} times "
+                f"its size plus {limits.EXPANSION_ALLOWANCE >> 20} MB. Save it as CSV."
+            )
 
     def parse(self, piece: tuple[pa.RecordBatch, int]) -> Block:
         batch, size = piece

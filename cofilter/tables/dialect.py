@@ -175,7 +175,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
 def _find_header(label: str, lines: list[str], schema: Schema) -> tuple[int, str, list[str], bool]:
     """The first line of the table, its delimiter, its names, and whether that line holds them."""
     best: tuple[tuple[int, bool], int, str, list[str]] = ((-1, False), 0, ",", [])
-    for number, line in enumerate(lines[: limits.TITLE_LINES]):
+    for number, line in enumerate(lines[: limits.TITLE_LINES + 1]):
         below = [other for other in lines[number + 1 : number + 6] if other.strip()]
         for delimiter in _DELIMITERS if line.strip() else ():
             cells = _cells(line, delimiter)
@@ -188,6 +188,8 @@ def _find_header(label: str, lines: list[str], schema: Schema) -> tuple[int, str
             rank = (schema.recognised(cells[: limits.COLUMNS]), fits)
             if line.lstrip().startswith("#") and not fits:
                 continue
+            if delimiter == WHITESPACE and not fits and best[0][1] and best[1] == number:
+                continue  # The spaces are within names.
             if rank > best[0]:
                 best = (rank, number, delimiter, cells)
     if not best[3]:

@@ -1,6 +1,7 @@
 """One way to read any table: typed blocks in file order, with every row accounted for."""
 
 import csv
+import shlex
 from collections import Counter
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -90,6 +91,8 @@ class TableReader:
                 if others_are_good
                 else "No row can be read. Check that each column is the one meant."
             )
+            if (column, "frame") in ((c.written, c.name) for c in self.columns):
+                cure += f" If {column} holds seconds, add --column {shlex.quote(f'time={column}')}."
             where = f"{self.label}, {self._place} {line}" + (f", column {column}" if column else "")
             raise InputError(f"{where}: {problem}. {cure}")
         self.dropped["unreadable"] += len(rows)

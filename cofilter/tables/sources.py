@@ -16,12 +16,13 @@ from typing import IO, Any
 from xml.etree.ElementTree import ParseError
 
 from cofilter.errors import InputError, PassingError
-from cofilter.tables import fcd, limits
+from cofilter.tables import limits
+from cofilter.tables.converters import Converter, converter
 from cofilter.tables.schema import NotATableError
 from cofilter.workspace import GENERATED, MARKER
 
 _SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".parquet", ".pq", ".xlsx", ".xls", ".xml"}
-_SUFFIXES |= {".zip", ".gz", ".bz2", ".xz"}
+_SUFFIXES |= {".fzp", ".json", ".zip", ".gz", ".bz2", ".xz"}
 _STREAMS: dict[bytes, Callable[[Path], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
@@ -46,7 +47,19 @@ class Source:
         if self.archive:
             return self.archive(name)
         path = Path(self.label).with_name(name)
-        return path.read_bytes() if path.is_file() else None
+        for suffix, opener in {
+            "": open,
+            ".gz": gzip.open,
+            ".bz2": bz2.open,
+            ".xz": lzma.open,
+        }.items():
+            if (found := path.with_name(name + suffix)).is_file():
+                try:
+                    with opener(found, "rb") as file:  # type: ignore[operator]
+                        return file.read(limits.EXPANSION_ALLOWANCE)
+                except (*_DAMAGE, OSError) as error:
+                    raise InputError(f"Cannot read {found}: {error}. Get a whole copy.") from None
+        return None
 
 
 def check_exist(paths: Sequence[Path]) -> None:
@@ -140,7 +153,9 @@ class Unpacker:
 
     def _open(self, source: Source, depth: int) -> Iterator[Source]:
         if not is_packed(source.path):
-            yield from self._from_xml(source) if fcd.is_xml(source.path) else [source]
+            yield from (
+                self._converted(source, write) if (write := converter(source.path)) else [source]
+            )
             return
         if depth == limits.ARCHIVE_DEPTH:
             raise InputError(
@@ -161,10 +176,10 @@ class Unpacker:
                 f"Cannot unpack {source.label}: {error}. Get a whole copy, or unpack it yourself."
             ) from None
 
-    def _from_xml(self, source: Source) -> Iterator[Source]:
+    def _converted(self, source: Source, write: Converter) -> Iterator[Source]:
         path = self._new_path()
         try:
-            fcd.write_table(source.label, source.path, path)
+            write(source.label, source.path, path)
         except NotATableError:
             if source.named:
                 raise

@@ -31,8 +31,10 @@ class Metrics:
         self._seen = sorted({row["situation"] for row in run.about["situations"]})
 
     def of_parent(self) -> list[Point]:
-        """Each predictor's curves, and the sensors as estimated beside the true ones."""
-        points: list[Point] = []
+        """The answer, each predictor's curves, and the estimated sensors beside the true ones."""
+        far = f"_at_{self._horizons[-1]:g}s"
+        wanted = {name + ahead for name in ("rmse_m", "gain") for ahead in ("", far)}
+        points = [point for point in self.of(answer.focus(self._run)) if point[0] in wanted]
         for variant in answer.at_shortest_delay(self._run):
             delays, horizons = self._curves(variant)
             points += [

@@ -112,6 +112,7 @@ def _log_run(tracker: Tracker, parent: str, run: Run, at_ms: int) -> None:
     page, metrics = answer.overview(run), Metrics(run)
     counts = [(name, about[name], 0) for name in ("tracks_scored", "tracks_too_short")]
     lists = {f"{key}s": about["settings"][key] for key in ("delay", "beta", "source")}
+    lists |= {"answer_of": answer.focus(run).name}
     lists |= {"credit": " ".join(answer.credit(data))} if answer.credit(data) else {}
     tracker.record(parent, shared | lists, counts + metrics.of_parent(), at_ms)
     tracker.client.log_inputs(parent, inputs)

@@ -101,6 +101,8 @@ def tracking(workspace: Workspace, experiment: str) -> Iterator[Tracker]:
             is_served = scheme.partition("+")[0] not in ("", "sqlite", *_DATABASES)
             found = _experiment(client, experiment, None if is_served else workspace)
             _check_artifacts(found.artifact_location)
+            if given and not is_served:
+                _check_not_anothers(found, workspace)
             tracker = Tracker(
                 client, found.experiment_id, digest(socket.gethostname(), str(workspace.root))
             )
@@ -156,6 +158,21 @@ def _check_artifacts(location: str) -> None:
         raise TrackingError(
             "The experiment keeps its artifacts in S3, which needs boto3. In the checkout, run: "
             'pip install ".[s3]".'
+        )
+
+
+def _check_not_anothers(experiment: Experiment, workspace: Workspace) -> None:
+    """A database has no files, so an experiment keeps them in the workspace that made it."""
+    location, own = experiment.artifact_location, (workspace / own_store.ARTIFACTS).as_uri()
+    if (
+        location.startswith("file:")
+        and location.endswith(f"/{own_store.ARTIFACTS}")
+        and location != own
+    ):
+        raise CofilterError(
+            f"The MLflow experiment {experiment.name!r} keeps its files in another workspace, at "
+            f"{location}. Choose your own with --experiment. To share one, make it with `mlflow "
+            "experiments create --experiment-name NAME --artifact-location SHARED_FOLDER`."
         )
 
 

@@ -50,6 +50,10 @@ def read_clock(
             probe = probe.assign(time=scale.ms(probe.time.to_numpy()) / 1000)
         pairs = _pairs(probe, ["time", "frame"] if "frame" in probe else ["time", "y", "x"])
         if not _is_rounded(pairs):
+            if settings.frame_rate:
+                notes.append(
+                    f"--frame-rate is not used, as {table.written['time']} gives the time."
+                )
             pairs = pairs[pairs.d_time > 0]
             to_ms = TimeScale()
             if not table.has_written_times:

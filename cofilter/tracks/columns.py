@@ -15,6 +15,12 @@ from cofilter.tracks import ngsim
 from cofilter.tracks.degrees import coordinate_in_name
 from cofilter.tracks.layouts import CREDITED, LAYOUTS, Layout
 
+_ZONES = {
+    "O_Zone": "Org_Zone",
+    "D_Zone": "Dest_Zone",
+    "Int_ID": "Intersection",
+    "Section_ID": "Section",
+}
 # Our name, its kind, and its spellings with the preferred one first.
 _KNOWN: dict[str, tuple[Kind, str]] = {
     "id": ("integer", "Vehicle_ID Veh_ID"),
@@ -31,15 +37,15 @@ _KNOWN: dict[str, tuple[Kind, str]] = {
     "global_y": ("number", "Global_Y global_y_m"),
     "length": ("number", "v_length v_len Vehicle_Length Veh_Length Veh_Len length_m"),
     "width": ("number", "v_Width Vehicle_Width Veh_Width Veh_Wid width_m"),
-    "vehicle_class": ("integer", "v_Class Vehicle_Class"),
-    "speed": ("number", "v_Vel Vehicle_Velocity speed_m_s"),
+    "vehicle_class": ("integer", "v_Class Vehicle_Class Veh_Class"),
+    "speed": ("number", "v_Vel Vehicle_Velocity Veh_Velocity speed_m_s"),
     "acceleration": ("number", "v_Acc Vehicle_Acceleration acceleration_m_s2"),
     "lane_id": ("integer", "Lane_ID Lane_Identification"),
-    **{name.lower(): ("integer", name) for name in ngsim.ZONES},
-    "preceding": ("integer", "Preceding Preceeding Preceding_Vehicle"),
-    "following": ("integer", "Following Following_Vehicle"),
+    **{name.lower(): ("integer", f"{name} {_ZONES.get(name, '')}") for name in ngsim.ZONES},
+    "preceding": ("integer", "Preceding Preceeding Preceding_Vehicle Preceding_Veh"),
+    "following": ("integer", "Following Following_Vehicle Following_Veh"),
     "headway": ("number", "Space_Headway Space_Hdwy Spacing space_headway_m"),
-    "time_headway": ("number", "Time_Headway Time_Hdwy time_headway_s"),
+    "time_headway": ("number", "Time_Headway Time_Hdwy time_headway_s Headway"),
 }
 _SPELLINGS = {name: [loose(s) for s in spelt.split()] for name, (_, spelt) in _KNOWN.items()}
 _ALL_SPELLINGS = {spelling for spellings in _SPELLINGS.values() for spelling in spellings}
@@ -48,9 +54,10 @@ _ESSENTIAL = ("id", "frame", "time", "x", "y", "lat", "lon")
 _USUAL = {
     "id": "id track_id vehicle vehicle_id car_id object_id",
     "time": "t time timestamp timestamp_ms datetime",
-    "x": "x",
-    "y": "y",
-    "recording": "case_id scene scene_id scenario_id recording_id",
+    "x": "x position_x pos_x",
+    "y": "y position_y pos_y",
+    "preceding": "leader_id lead_id preceding_id",
+    "recording": "case_id scene scene_id scenario_id recording_id run run_id run_index",
 }
 SCENE_NAMES = {loose(name) for name in _USUAL["recording"].split()}
 # In a table that is not NGSIM's, a name such as Direction may mean anything.
@@ -65,6 +72,7 @@ class TrajectorySchema:
         self.settings, self._told = settings, settings.column
         self.layout: Layout | None = None
         self.notes: list[str] = []
+        self.is_id_guessed = False
 
     def recognised(self, cells: list[str]) -> int:
         named = [*self._told.values(), *" ".join(_USUAL.values()).split()]
@@ -89,6 +97,11 @@ class TrajectorySchema:
         for clock, other in (("time", "frame"), ("frame", "time")):
             if places.get(clock) in blank and other in places:
                 del places[clock]
+        has_only_rate = self.settings.frame_rate and not self.settings.time_unit
+        if has_only_rate and "time" in self._told and "frame" not in places:
+            places["frame"], usual = places.pop("time"), [*usual, "frame"]
+            self.notes.append(f"By --frame-rate, {header[places['frame']]} counts frames.")
+        self.is_id_guessed = "id" in usual
         self._settle_positions(header, places)
         self._check_complete(label, header, places)
         named = {*mapping, *usual} | ({"y"} if foreign else set())
@@ -154,6 +167,7 @@ class TrajectorySchema:
             "id",
             *["time"] * (not by_frames),
             "recording",
+            "preceding",
             *["y", "x"] * (foreign and "lat" not in places),
         ]
         found = [

@@ -8,7 +8,7 @@ from typing import Any
 from cofilter.errors import InputError, PassingError
 from cofilter.settings import ReadSettings
 from cofilter.support.storage import digest, write_json
-from cofilter.tables.fcd import is_xml
+from cofilter.tables.converters import converter
 from cofilter.tables.reader import TableReader
 from cofilter.tables.sources import Source, find_files, is_packed
 from cofilter.tracks import fingerprint
@@ -38,7 +38,12 @@ def ingest(
     files = find_files(paths, notes)
     signatures = [fingerprint.signature(file.path) for file in files]
     sources = [{"name": f.label, "sha256": fingerprint.sha256(f.path, workspace)} for f in files]
-    metas = [f.path.with_name(name) for f in files for name in meta_names(f.name).values()]
+    metas = [
+        f.path.with_name(name)
+        for f in files
+        for plain in meta_names(f.name).values()
+        for name in (plain + end for end in ("", ".gz", ".bz2", ".xz"))
+    ]
     contents = [s["sha256"] for s in sources] + [
         fingerprint.sha256(m, workspace) for m in metas if m.is_file()
     ]
@@ -69,7 +74,7 @@ def ingest(
 def check_headers(paths: Sequence[Path], settings: ReadSettings) -> None:
     """Refuse, in a moment, a plain file that lacks what `ingest` needs."""
     for path in paths:
-        if path.is_file() and not is_packed(path) and not is_xml(path):
+        if path.is_file() and not is_packed(path) and not converter(path):
             TableReader(Source(str(path), path, True), TrajectorySchema(settings), settings)
 
 

@@ -20,6 +20,8 @@ class Layout:
     frame_rate: float | None = None
     step_s: float | None = None  # for a clock that differs from file to file
     kind: str = ""  # the column that says what an object is
+    never: str = ""  # A header with one of these columns is of another data set.
+    only_kinds: str = ""  # Where users name the kinds, these alone have their usual meaning.
     likelihoods: str = ""  # Columns that begin so end in a kind, and the largest says which it is.
     credit: str = ""
     box: tuple[str, str] | None = None  # x and y are of a corner, and these are the box's sides
@@ -35,6 +37,8 @@ class Layout:
         )
         if not {*map(loose, [*always.values(), *self.marks.split()])} <= there:
             return None
+        if there & {*map(loose, self.never.split())}:
+            return None
         return always | {role: name for role, name in maybe.items() if loose(name) in there}
 
 
@@ -46,12 +50,13 @@ DLR_CREDIT = (
 _BY_TIMESTAMP = "id=track_id time=timestamp_ms x=x y=y"
 LAYOUTS = (
     Layout(
-        "highD", "id=id frame=frame x=x y=y", "width height xVelocity", "preceding=precedingId",
+        "highD", "id=id frame=frame x=x y=y", "width height xVelocity",
+        never="orientation yaw_rate ego_offset", if_there="preceding=precedingId",
         box=("width", "height"), has_meta=True,
     ),
     Layout(
-        "inD, rounD, exiD or uniD", "id=trackId frame=frame x=xCenter y=yCenter", "",
-        "recording=recordingId preceding=leadId", has_meta=True,
+        "inD, rounD, exiD or uniD", "id=trackId frame=frame x=xCenter y=yCenter",
+        if_there="recording=recordingId preceding=leadId", has_meta=True,
     ),
     Layout(
         "INTERACTION or SinD", _BY_TIMESTAMP, "frame_id agent_type", "recording=case_id", "ms",
@@ -72,12 +77,16 @@ LAYOUTS = (
     Layout(
         "SUMO's FCD", "id=vehicle_id time=timestep_time x=vehicle_x y=vehicle_y", "",
         "preceding=vehicle_leaderID", "s", kind="vehicle_type", idless=True,
+        only_kinds="person container default_pedtype default_biketype",
     ),
+    Layout("TGSIM", "id=id time=time x=xloc y=yloc", "", "recording=run_index", "s"),
+    Layout("TGSIM", "id=id time=time x=xloc_kf y=yloc_kf", "", "recording=run_index", "s"),
 )  # fmt: skip
 
 # Kinds that are no motor vehicle, with what they are counted as. SinD writes "pedestrain".
 LEFT_OUT = {
     **dict.fromkeys(("pedestrian", "pedestrain", "person", "pedestrian/bicycle"), "pedestrian"),
+    "default_pedtype": "pedestrian",
     **dict.fromkeys(("bicycle", "cyclist", "default_biketype"), "cyclist"),
     **dict.fromkeys(("static", "background", "construction", "riderless_bicycle"), "static_object"),
     "container": "static_object",

@@ -10,7 +10,7 @@ from cofilter.tracks.columns import EXTRA
 from cofilter.tracks.degrees import look_like_degrees
 from cofilter.tracks.spill import Spilled
 
-_OFTEN = 0.02
+_OFTEN, _FEWEST_CHANGES = 0.02, 3
 
 
 def check_scenes(table: Spilled, rows: pd.DataFrame) -> None:
@@ -35,6 +35,23 @@ def check_scenes(table: Spilled, rows: pd.DataFrame) -> None:
         raise InputError(
             f"{table.label} has several positions at one time, and no column of ids. Name it with "
             "--column id=NAME."
+        )
+
+
+def check_guessed_id(table: Spilled, rows: pd.DataFrame) -> None:
+    """An id that keeps changing along one smooth path is of something else."""
+    clock = "time" if "time" in rows else "frame"
+    rows = rows.sort_values(clock)
+    steps = rows[["id", clock, "x", "y"]].diff()[1:]
+    if (steps[clock] == 0).mean() > _OFTEN:
+        return
+    changes, moves = steps.id != 0, np.hypot(steps.x, steps.y)
+    is_smooth = (steps[clock] < 1.5 * steps[clock].median()) & (moves <= 2 * moves.quantile(0.9))
+    if (changes & is_smooth).sum() >= max(_FEWEST_CHANGES, 0.5 * changes.sum()):
+        raise InputError(
+            f"In {table.label}, {table.written['id']} changes along what looks like one vehicle's "
+            "path, so it is no vehicle's id. Rename or remove that column, or name the right one "
+            "with --column id=NAME."
         )
 
 

@@ -16,7 +16,7 @@ from cofilter.tracks import ngsim
 from cofilter.tracks.clock import Clock, read_clock
 from cofilter.tracks.columns import EXTRA, TrajectorySchema
 from cofilter.tracks.degrees import Projection
-from cofilter.tracks.mixups import check_not_degrees, check_scenes
+from cofilter.tracks.mixups import check_guessed_id, check_not_degrees, check_scenes
 from cofilter.tracks.resampling import steadied
 from cofilter.tracks.spill import Spilled, key_ranges
 from cofilter.tracks.time_scale import TimeScale
@@ -147,6 +147,8 @@ def profile_of(
     probe = raw.select([n for n in raw.column_names if not n.startswith(EXTRA)]).to_pandas()
     if "id" not in table.written or len(probe.columns) < raw.num_columns:
         check_scenes(table, raw.to_pandas())
+    if schema.is_id_guessed:
+        check_guessed_id(table, probe)
     probe = probe.astype(dict.fromkeys(probe.select_dtypes("int16"), float))
     unsteady = _unsteady(probe)
     notes += [

@@ -15,6 +15,9 @@ from cofilter.tables.schema import loose
 from cofilter.tracks.columns import EXTRA
 from cofilter.tracks.layouts import LEFT_OUT, Layout
 
+# A spreadsheet ends a table with such a row.
+_TOTALS = ["total", "totals", "grand total", "sum", "average", "mean"]
+
 
 @dataclass
 class Selection:
@@ -26,6 +29,12 @@ class Selection:
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
     def __call__(self, rows: pa.Table) -> pa.Table:
+        if "id" in rows.column_names and pa.types.is_string(rows["id"].type):
+            is_total = pc.is_in(pc.utf8_lower(rows["id"]), pa.array(_TOTALS))
+            if count := pc.sum(is_total).as_py():
+                with self._lock:
+                    self.left_out["total"] += count
+                rows = rows.filter(pc.invert(is_total))
         if self.layout:
             rows = self._centred(self._vehicles(rows, self.layout), self.layout)
         for name, value in (("id", 1), ("x", 0.0)):
@@ -54,7 +63,8 @@ class Selection:
         if kinds is not None:
             codes = kinds.fill_null("").dictionary_encode()
             words = [self.kinds.get(word, word).lower() for word in codes.dictionary.to_pylist()]
-            why = np.array([LEFT_OUT.get(word, "") for word in words], object)[
+            meant = layout.only_kinds.split() or LEFT_OUT
+            why = np.array([LEFT_OUT[word] if word in meant else "" for word in words], object)[
                 codes.indices.to_numpy()
             ]
         elif layout.has_meta and (width := self._other(rows, "width")) is not None:

@@ -1,5 +1,7 @@
 """Users' learners, and the windows that they see."""
 
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -107,7 +109,10 @@ def test_any_regressor_is_a_learner_however_the_tracks_are_divided(platoon, tmp_
         ("np.full((len(windows), *self.shape), np.nan)", r"mine\.py, line 7\) gave NaN"),
     ],
 )
-def test_a_fault_is_placed_and_costs_no_other_result(answer, message, platoon, tmp_path):
+def test_a_fault_is_placed_and_costs_no_other_result(
+    answer, message, platoon, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(sys, "path", list(sys.path))
     (tmp_path / "mine.py").write_text(SOURCE.format(answer))
     given = GIVEN | {"predictor": ["kalman", f"{tmp_path}/mine.py:Mine"], "report": False}
     with pytest.raises(PredictorError, match=message):

@@ -1,6 +1,7 @@
 """The contract of every predictor: nothing that has yet to arrive changes a forecast."""
 
 import dataclasses
+import uuid
 
 import numpy as np
 import pandas as pd
@@ -48,6 +49,7 @@ def forecasts(rows, folder, change, monkeypatch, **given):
     with monkeypatch.context() as patch:
         patch.setattr(Streams, "read", changed)
         patch.setattr(stages, "keep_sample", keep_sample)
+        folder = folder / uuid.uuid4().hex  # Traffic reports would be reused from an earlier run.
         run = evaluate(rows, folder, delay=DELAY, horizon=1, save_predictions=True, **given)
     made = pd.read_parquet(run.folder / "predictions").astype({"track_id": str, "predictor": str})
     return made.set_index(KEYS).sort_index()[["x_m", "y_m"]]
@@ -59,7 +61,7 @@ def unchanged(signals, table):
 
 def not_yet_arrived(signals, table):
     frame = table.frame.to_numpy()
-    steps = np.ceil(np.nan_to_num(signals.latency_s, nan=99) / 0.1 - 1e-9)
+    steps = np.ceil(np.fmin(signals.latency_s, 99) / 0.1 - 1e-9)
     steps = steps if steps.size else np.zeros((len(frame), 1 + signals.senders.shape[1]))
     is_due = frame[:, None] + np.maximum(steps, DELAY) > INSTANT
     return dataclasses.replace(
@@ -117,14 +119,14 @@ def test_other_vehicles_reports_and_targets_take_their_time(road, scene, tmp_pat
         def change(signals, table):
             is_changed = (table.frame > since) & ~table.track_id.isin(listeners)
             return dataclasses.replace(
-                signals, local=signals.local + is_changed.to_numpy()[:, None]
+                signals, local=signals.local + 0.2 * is_changed.to_numpy()[:, None]
             )
 
         apart = (forecasts(scene, tmp_path, change, monkeypatch, **given) - before).loc[listeners]
         return apart.query("frame <= @INSTANT").abs().max(axis=None)
 
     assert moved(INSTANT - DELAY) < 1e-9
-    assert moved(INSTANT - DELAY - 12) > 1e-4
+    assert moved(INSTANT - DELAY - 8) > 1e-4
 
 
 @pytest.mark.parametrize("timed", [False, True])

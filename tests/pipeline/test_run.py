@@ -48,6 +48,8 @@ def test_the_default_run_logs_a_comparison_a_model_and_pages_to_browse(default, 
     assert fleet.data.metrics["rmse_m_at_5s"] == summary.query("delay == 3").rmse_m.iloc[-1]
     assert {"seed": "0", "delay": "3", "simulated": "True"}.items() <= fleet.data.params.items()
     assert fleet.inputs.dataset_inputs[0].dataset.digest == parent.data.params["data_digest"]
+    answer = {name: runs["fleet-d1"].data.metrics[name] for name in ("gain", "rmse_m_at_5s")}
+    assert answer.items() <= parent.data.metrics.items()
     chart = client.get_metric_history(parent.info.run_id, "gain_by_delay/fleet")
     gains = summary.query("horizon_s == 0.1").set_index("delay").gain
     assert {point.step: point.value for point in chart} == gains.to_dict()

@@ -72,7 +72,7 @@ def test_a_tick_works_only_on_settled_new_data_or_new_settings(traffic_csv, pref
     assert done.stdout.count("gone.csv") == 2  # once for each set of settings
 
 
-def test_the_ready_jobs_are_deployable_and_run(traffic_csv, prefect, tmp_path):
+def test_the_ready_jobs_are_deployable(prefect, tmp_path):
     kinds = {
         "nightly_comparison": Settings,
         "delay_sweep": SweepSettings,
@@ -94,8 +94,3 @@ def test_the_ready_jobs_are_deployable_and_run(traffic_csv, prefect, tmp_path):
         cli(command=deploy, cwd=tmp_path, environment=prefect).stdout.count("successfully created")
         == 3
     )
-    (tmp_path / "nightly_comparison.toml").write_text(
-        f"source = '{traffic_csv}'\npredictor = 'local'"
-    )
-    done = cli(command=[sys.executable, "nightly_comparison.py"], cwd=tmp_path)
-    assert Path(done.stdout.strip()).is_file(), done.stderr

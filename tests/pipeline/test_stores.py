@@ -132,10 +132,12 @@ def postgres():
             call("pg_ctl", "-m", "immediate", "stop")
 
 
-def test_a_real_postgres(run, postgres, monkeypatch):
+def test_two_workspaces_on_a_real_postgres(run, postgres, tmp_path, monkeypatch):
     monkeypatch.setenv("MLFLOW_TRACKING_URI", postgres)
     command("log")
     assert logged(MlflowClient(postgres)) == WHOLE
+    assert "--experiment" in refusal(cli("run", "--workspace", tmp_path / "second"))
+    assert not list(tmp_path.glob("second/runs/*"))
 
 
 @pytest.mark.parametrize(

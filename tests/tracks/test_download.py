@@ -2,6 +2,7 @@
 
 import csv
 import re
+import shutil
 import sys
 import threading
 import time
@@ -162,8 +163,11 @@ def test_a_name_is_downloaded_once(portal, few, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_a_flow_takes_real_traffic_by_name(portal, tmp_path):
-    script = [sys.executable, str(Path(__file__).parents[2] / "flows" / "nightly_comparison.py")]
-    environment = {"COFILTER_PORTAL_URL": portal.url, "COFILTER_WORKSPACE": str(tmp_path)}
+    shutil.copytree(Path(__file__).parents[2] / "flows", tmp_path / "flows")
+    with (tmp_path / "flows" / "nightly_comparison.toml").open("a") as settings:
+        settings.write("predictor = 'local'")
+    script = [sys.executable, str(tmp_path / "flows" / "nightly_comparison.py")]
+    environment = {"COFILTER_PORTAL_URL": portal.url, "COFILTER_WORKSPACE": str(tmp_path / "data")}
     done = cli(command=script, environment=environment)
     assert done.returncode == 0, done.stderr
     report = Path(done.stdout.strip()).read_text()

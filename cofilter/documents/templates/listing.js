@@ -59,7 +59,9 @@ header.forEach((name, column) => {
 });
 for (const button of document.querySelectorAll("[data-track]")) button.onclick = () => openVehicle(button.dataset.track);
 byId("close").onclick = () => byId("sheet").close();
+byId("sheet").onclose = pause;
 byId("search").oninput = () => show(0);
 byId("previous").onclick = () => show(first - PAGE);
 byId("next").onclick = () => show(first + PAGE);
 draw();
+if (Object.hasOwn(TRACKS, ASKED.get("vehicle"))) openVehicle(ASKED.get("vehicle"));

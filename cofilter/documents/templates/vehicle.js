@@ -7,7 +7,8 @@ const [ACROSS, ALONG, GREY, LEADER] = [0, 1, "#999999", "#E69F00"];
 // A straight road is drawn from left to right. Any other is drawn as a map.
 const [RIGHT, UP] = SHARED.turns ? [0, 1] : [ALONG, ACROSS];
 const NAMES = SHARED.turns ? ["x", "y"] : ["across", "along"];
-let shown = null;
+const ASKED = new URLSearchParams(location.hash.slice(1));
+let shown = null, playing = null;
 
 async function unpacked(track) {
   const packed = Uint8Array.from(atob(track.data), (character) => character.charCodeAt(0));
@@ -156,11 +157,44 @@ async function showVehicle(name) {
   listPredictors(track);
   const last = shown.ahead0[0].length - 1, first = Math.min(last, Math.ceil(SHARED.warmup / SHARED.stride));
   Object.assign(byId("time"), { min: first, max: last, value: Math.round((2 * first + last) / 3) });
+  if (ASKED.get("vehicle") === name && ASKED.has("t")) byId("time").value = Math.round(ASKED.get("t") / SHARED.step / SHARED.stride);
+  remember();
   drawRoad();
   drawErrors();
 }
 
-byId("time").oninput = () => {
+function seek() {
   drawRoad();
   Plotly.relayout("errors", { shapes: cursor() });
+}
+
+// The address holds the vehicle and the moment, so that it can be sent to someone.
+function remember() {
+  const t = seconds(byId("time").valueAsNumber * SHARED.stride);
+  try {
+    history.replaceState(null, "", `#${new URLSearchParams({ vehicle: shown.name, t })}`);
+  } catch {
+    // A sandboxed frame has no address of its own.
+  }
+}
+
+function pause() {
+  clearInterval(playing);
+  [playing, byId("play").textContent] = [null, "Play"];
+}
+
+function advance() {
+  const time = byId("time");
+  time.stepUp();
+  seek();
+  remember();
+  if (time.value === time.max) pause();
+}
+
+byId("play").onclick = () => {
+  if (playing) return pause();
+  if (byId("time").value === byId("time").max) byId("time").value = byId("time").min;
+  [playing, byId("play").textContent] = [setInterval(advance, 1000 * SHARED.stride * SHARED.step), "Pause"];
 };
+byId("time").oninput = seek;
+byId("time").onchange = remember;

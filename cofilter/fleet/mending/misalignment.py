@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cofilter.filtering.alignment import MOVING_M_S, Alignment
+from cofilter.filtering.alignment import MOVING_M_S, Alignment, is_local_lag
 from cofilter.support.compiled import Floats, Ints, inlined, kernel
 from cofilter.support.records import Records
 
@@ -30,6 +30,7 @@ _USUAL_SIZES, _USUAL_OFFSET_M = (0.4, 2.0, 1.0), 1.0
 # One sensor in ten is taken to lag, and as many to have a lever arm.
 _FAULT_PRIOR = 0.1
 # Moving the local sensor wrongly is worse than having no second one, so its lag needs long odds.
+# So does an estimate of up to twice that size, which may yet turn out to be one.
 _LOCAL_LAG_PRIOR = 1e-4
 # A fault is undone once it is this likely, and this large: below that it moves a sample by under
 # half a metre. Until this many windows are in, nothing is concluded.
@@ -146,7 +147,7 @@ def misalignment(sums: Floats, lag_s: float | None, arm_m: tuple[float, ...] | N
         fits = [_fit(sums[ready], stated, np.array([lag, arm, arm])) for lag, arm in cases]
         evidence, sizes = (np.stack(part) for part in zip(*fits, strict=True))
         evidence += np.log(_FAULT_PRIOR) * np.sum(cases, axis=1)[:, None]
-        evidence += np.log(_LOCAL_LAG_PRIOR) * (sizes[..., 0] < 0)
+        evidence += np.log(_LOCAL_LAG_PRIOR) * is_local_lag(sizes[..., 0] / 2)
         likely = np.exp(evidence - evidence.max(axis=0))
         sizes = sizes[evidence.argmax(axis=0), np.arange(ready.sum())]
         sizes[likely[0] > (1 - _SURE) * likely.sum(axis=0)] = 0

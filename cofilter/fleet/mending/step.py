@@ -88,7 +88,9 @@ def _velocities(rows: Rows, lag_s: Floats) -> Floats:
     """
     design, memory = rows.design, rows.memory
     noises = np.tile(alignment.rough_noises(rows.axes), (len(rows.blocks.keys), 1))
-    noises["noise_var"][lag_s > 0] = noises["external_noise_var"][lag_s < 0] = _OTHERS_VAR
+    is_local = alignment.is_local_lag(lag_s)
+    noises["external_noise_var"][is_local] = _OTHERS_VAR
+    noises["noise_var"][(lag_s != 0) & ~is_local] = _OTHERS_VAR
     results = fusion.Results(
         memory.by_track("rough_filter", fusion.Progress, rows.axes),
         memory.by_row("rough_estimates", fusion.Estimate, rows.axes),

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cofilter.filtering import fusion
+from cofilter.filtering.alignment import is_local_lag
 from cofilter.filtering.gate import PATIENCE_S
 from cofilter.fleet import spreads
 from cofilter.fleet.rows import Rows
@@ -71,7 +72,8 @@ class Sensors(LearningStep):
         return Moments.of(sums), Stance(design.step_s, usual, offset_is_local, design.cautious)
 
     def apply(self, rows: Rows, fitted: Arrays) -> None:
-        is_aligned = np.array(rows.alignment.any(axis=1), np.int64)
+        # A local lag is found late, and what was learned before it rightly blames that sensor.
+        is_aligned = np.array(rows.alignment.any(axis=1) & ~is_local_lag(rows.alignment[:, 0]), int)
         noises = fitted["noises"][np.arange(len(is_aligned)), is_aligned]
         progress = rows.memory.by_track("filter", fusion.Progress, rows.axes)
         schedule = fusion.Schedule(noises, *rows.blocks, rows.design.gate)

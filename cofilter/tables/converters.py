@@ -1,0 +1,116 @@
+"""Files that are no plain table. Each is written as one, with a row for each vehicle and time."""
+
+import csv
+import itertools
+import re
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from cofilter.errors import InputError
+from cofilter.tables import fcd, limits
+from cofilter.tables.schema import NotATableError
+
+Converter = Callable[[str, Path, Path], None]  # It takes a label, the file, and the table to write.
+_Rows = Iterator[list[Any]]  # The first is the header.
+_SNIFFED_BYTES = 4096
+
+
+def converter(path: Path) -> Converter | None:
+    if fcd.is_xml(path):
+        return fcd.write_table
+    with path.open("rb") as file:
+        head = file.read(_SNIFFED_BYTES).lstrip(b"\xef\xbb\xbf \t\r\n")
+    marks = {
+        rb"\A\$VISION": _vissim,
+        rb'(?m)^"?Vehicle_order"?[,;]': _openacc,
+        rb'\A(\[\s*)?\{\s*"': _i24_motion,
+    }
+    return next(
+        (partial(_write, rows) for mark, rows in marks.items() if re.search(mark, head)), None
+    )
+
+
+def _write(rows: Callable[[str, Path], _Rows], label: str, path: Path, table: Path) -> None:
+    with table.open("w", encoding="utf-8", newline="") as text:
+        csv.writer(text).writerows(rows(label, path))
+
+
+def _lines(label: str, path: Path) -> Iterator[tuple[int, str]]:
+    with path.open(encoding="utf-8-sig", errors="replace") as file:
+        for number, line in enumerate(iter(partial(file.readline, limits.LINE_BYTES), ""), 1):
+            if len(line) == limits.LINE_BYTES:
+                raise InputError(f"{label}, line {number} is over 1 MB long. Get a whole copy.")
+            if line.strip(" \t\n,;"):
+                yield number, line.strip()
+
+
+def _torn(label: str, number: int) -> InputError:
+    return InputError(f"{label}, line {number} does not fit its header. Correct it, or remove it.")
+
+
+def _vissim(label: str, path: Path) -> _Rows:
+    """A vehicle record (.fzp). Its coordinates are in metres, in one cell."""
+    lines = (pair for pair in _lines(label, path) if not pair[1].startswith(("*", "$VISION")))
+    header = next(lines, (0, ""))[1].upper().removeprefix("$VEHICLE:").split(";")
+    if not {"SIMSEC", "NO"} <= set(header) or not {"COORDFRONT", "COORDFRONTX"} & set(header):
+        raise NotATableError(
+            f"{label} is VISSIM's, but lacks SimSec, No or CoordFront. Record those too."
+        )
+    yield ["vehicle_id", "time_s", "x_m", "y_m"]
+    for number, line in lines:
+        if line.count(";") + 1 != len(header):
+            raise _torn(label, number)
+        row = dict(zip(header, line.split(";"), strict=True))
+        place = row.get("COORDFRONT", "").split() or [row.get(f"COORDFRONT{a}", "") for a in "XY"]
+        yield [row["NO"], row["SIMSEC"], *place[:2]]
+
+
+def _openacc(label: str, path: Path) -> _Rows:
+    """A platoon with columns for each car, the first of which leads. An empty place is a gap."""
+    lines = itertools.dropwhile(
+        lambda pair: not re.match('"?Time"?[,;]', pair[1]), _lines(label, path)
+    )
+    first = next(lines, (0, ""))[1]
+    cells = partial(csv.reader, delimiter=";" if ";" in first else ",")
+    header = [name.strip() for name in next(cells([first]), [])]
+    axes = {"E": "x_m", "N": "y_m"} if "E1" in header else {"Lat": "latitude", "Lon": "longitude"}
+    cars = [car for car in range(1, len(header)) if all(f"{axis}{car}" in header for axis in axes)]
+    if not cars:
+        raise NotATableError(f"{label} is OpenACC's, but has no positions. Give a file that has.")
+    yield ["id", "time_s", *axes.values(), "leader_id"]
+    for number, line in lines:
+        if len(values := next(cells([line]))) != len(header):
+            raise _torn(label, number)
+        row = dict(zip(header, values, strict=True))
+        for car in cars:
+            place = [row[f"{axis}{car}"].strip() for axis in axes]
+            if not {"", "nan"} & {cell.lower() for cell in place}:
+                yield [car, row["Time"], *place, car - 1]
+
+
+def _i24_motion(label: str, path: Path) -> _Rows:
+    """A list of trajectories in feet, with x along the road. It may take gigabytes."""
+    import ijson
+
+    yield ["id", "time_s", "Local_X_ft", "Local_Y_ft"]
+    count = 0
+    try:
+        with path.open("rb") as file:
+            file.seek(3 * (file.read(3) == b"\xef\xbb\xbf"))
+            for one in ijson.items(file, "item", use_float=True):
+                count += 1
+                name = one["_id"]["$oid"] if isinstance(one["_id"], dict) else one["_id"]
+                samples = zip(one["timestamp"], one["y_position"], one["x_position"], strict=True)
+                yield from ([name, *sample] for sample in samples)
+    except (ijson.JSONError, KeyError, TypeError, ValueError):
+        if count > 1:
+            raise InputError(
+                f"{label} is damaged near trajectory {count}. Get a whole copy."
+            ) from None
+        count = 0
+    if not count:
+        raise NotATableError(
+            f"{label} is JSON, but no whole file of I-24 MOTION. Save it as a table."
+        )
