@@ -28,7 +28,7 @@ class Format1Design(UnfilteredDesign):
 
 
 class _Format2Leader(Leader):
-    sees_cut_ins = False
+    sees_cut_ins, leaving_m_s = False, 0.8
 
 
 @dataclass(frozen=True)

@@ -21,15 +21,13 @@ _NERVOUS, _ALERT, _STEADY, _CALM = range(4)
 _NEW_RATE_VAR = 40.0
 # It counts in full once the variance is down to this, which takes about half a second.
 _KNOWN_RATE_VAR = 8.0
-# At this sideways speed a leader counts half, since the vehicle is leaving its lane.
-_LEAVING_M_S = 0.8
 # A leader's pull fades over a car's length, a queue's gap, a free gap, and a usual time gap.
 _TOUCHING_M, _NEAR_M, _FAR_M, _TAILING_S = 8.0, 25.0, 80.0, 1.5
 # This is added to the speed, so that a vehicle at rest has a time gap too.
 _CRAWL_M_S = 2.0
-# A gap has jumped if it is off by five usual strays and half a car's length. The usual stray
+# A gap has jumped if it is off by five usual strays and most of a car's length. The usual stray
 # starts as that of a fair sensor, and is a mean over about 20 messages.
-_JUMP_STRAYS, _JUMP_M, _FIRST_STRAY_M, _STRAY_MESSAGES = 5.0, 2.0, 0.4, 20
+_JUMP_STRAYS, _JUMP_M, _FIRST_STRAY_M, _STRAY_MESSAGES = 5.0, 3.0, 0.4, 20
 
 
 class Gap(Record):
@@ -77,11 +75,13 @@ class _Inputs(NamedTuple):
     rank: int
     is_wary: bool
     sees_cut_ins: bool
+    leaving_m_s: float
 
 
 class Leader(Group):
     is_wary = True  # A leader counts for less while it is new, and during a lane change.
     sees_cut_ins = True  # A jump in the gap is a new leader, whatever the sender's id says.
+    leaving_m_s = 0.75  # At this sideways speed it counts half, as the vehicle leaves its lane.
 
     def __init__(self, rank: int) -> None:
         self.rank = rank
@@ -98,6 +98,7 @@ class Leader(Group):
             self.rank,
             self.is_wary,
             self.sees_cut_ins,
+            self.leaving_m_s,
         )
         _describe(rows.spans, given, rows.memory.by_track(f"gap{self.rank}", Gap, 2), columns[-1])
 
@@ -172,7 +173,7 @@ def _pull(beliefs: Floats, given: _Inputs, out: int) -> Pull:
     side, each, speed = math.copysign(1.0, gap), gap / (given.rank + 1), own.recent_speed
     sure = min(1.0, _KNOWN_RATE_VAR / alert.covariance.speed.speed) if given.is_wary else 1.0
     if given.is_wary and given.motion.shape[1] > 1:
-        sure /= 1 + (sideways_speed(given.motion[out, 0]) / _LEAVING_M_S) ** 2
+        sure /= 1 + (sideways_speed(given.motion[out, 0]) / given.leaving_m_s) ** 2
     near, far = sure * fade(abs(each) / _NEAR_M), sure * fade(abs(each) / _FAR_M)
     touching = sure * fade(abs(each) / _TOUCHING_M)
     tailing = sure * fade(abs(each) / (_TAILING_S * (abs(speed) + _CRAWL_M_S)))
