@@ -10,7 +10,7 @@ from typing import Any
 
 from cofilter.errors import InputError
 from cofilter.tables import fcd, limits
-from cofilter.tables.schema import NotATableError
+from cofilter.tables.schema import NotATableError, loose
 
 Converter = Callable[[str, Path, Path], None]  # It takes a label, the file, and the table to write.
 _Rows = Iterator[list[Any]]  # The first is the header.
@@ -24,7 +24,7 @@ def converter(path: Path) -> Converter | None:
         head = file.read(_SNIFFED_BYTES).lstrip(b"\xef\xbb\xbf \t\r\n")
     marks = {
         rb"\A\$VISION": _vissim,
-        rb'(?m)^"?Vehicle_order"?[,;]': _openacc,
+        rb'(?i)(\A|[\r\n])"?Vehicle_order"?[,;\t]': _openacc,
         rb'\A(\[\s*)?\{\s*"': _i24_motion,
     }
     return next(
@@ -43,7 +43,7 @@ def _lines(label: str, path: Path) -> Iterator[tuple[int, str]]:
             if len(line) == limits.LINE_BYTES:
                 raise InputError(f"{label}, line {number} is over 1 MB long. Get a whole copy.")
             if line.strip(" \t\n,;"):
-                yield number, line.strip()
+                yield number, line.strip(" \n")
 
 
 def _torn(label: str, number: int) -> InputError:
@@ -68,26 +68,29 @@ def _vissim(label: str, path: Path) -> _Rows:
 
 
 def _openacc(label: str, path: Path) -> _Rows:
-    """A platoon with columns for each car, the first of which leads. An empty place is a gap."""
+    """A platoon with columns for each car, the first of which leads."""
     lines = itertools.dropwhile(
-        lambda pair: not re.match('"?Time"?[,;]', pair[1]), _lines(label, path)
+        lambda pair: not re.search(r"(?i)\btime\b", pair[1]), _lines(label, path)
     )
     first = next(lines, (0, ""))[1]
-    cells = partial(csv.reader, delimiter=";" if ";" in first else ",")
-    header = [name.strip() for name in next(cells([first]), [])]
-    axes = {"E": "x_m", "N": "y_m"} if "E1" in header else {"Lat": "latitude", "Lon": "longitude"}
-    cars = [car for car in range(1, len(header)) if all(f"{axis}{car}" in header for axis in axes)]
-    if not cars:
-        raise NotATableError(f"{label} is OpenACC's, but has no positions. Give a file that has.")
-    yield ["id", "time_s", *axes.values(), "leader_id"]
+    cells = partial(csv.reader, delimiter=max(",;\t", key=first.count))
+    header = [loose(name) for name in next(cells([first]), [])]
+    axes = {"e": "x_m", "n": "y_m"} if "e1" in header else {"lat": "latitude", "lon": "longitude"}
+    cars = [car for car in range(1, len(header)) if any(f"{axis}{car}" in header for axis in axes)]
+    if not cars or not {"time", *(f"{axis}{car}" for axis in axes for car in cars)} <= set(header):
+        raise NotATableError(
+            f"{label} is OpenACC's, but lacks times or positions. Get a whole copy."
+        )
+    yield ["platoon_car", "time_s", *axes.values(), "leader_id"]
     for number, line in lines:
         if len(values := next(cells([line]))) != len(header):
             raise _torn(label, number)
         row = dict(zip(header, values, strict=True))
         for car in cars:
             place = [row[f"{axis}{car}"].strip() for axis in axes]
-            if not {"", "nan"} & {cell.lower() for cell in place}:
-                yield [car, row["Time"], *place, car - 1]
+            is_lost = {"", "nan"} & {cell.lower() for cell in place}
+            # The layout counts a row without an id as an empty step.
+            yield ["", row["time"], "", "", ""] if is_lost else [car, row["time"], *place, car - 1]
 
 
 def _i24_motion(label: str, path: Path) -> _Rows:

@@ -79,6 +79,10 @@ LAYOUTS = (
         "preceding=vehicle_leaderID", "s", kind="vehicle_type", idless=True,
         only_kinds="person container default_pedtype default_biketype",
     ),
+    *(
+        Layout("OpenACC", f"id=platoon_car time=time_s preceding=leader_id {place}", idless=True)
+        for place in ("x=x_m y=y_m", "lat=latitude lon=longitude")
+    ),
     Layout("TGSIM", "id=id time=time x=xloc y=yloc", "", "recording=run_index", "s"),
     Layout("TGSIM", "id=id time=time x=xloc_kf y=yloc_kf", "", "recording=run_index", "s"),
 )  # fmt: skip

@@ -146,3 +146,10 @@ def test_real_slow_data(step_s, real, tmp_path):
     given = {"predictor": ["kalman", "fleet"], "delay": 1, "report": False, "workspace": tmp_path}
     run = cofilter.evaluate(real / "tgsim_i294.parquet", step=step_s, **given)
     assert score(run, "fleet", 1, step_s).rmse_m <= 1.03 * score(run, "kalman", 1, step_s).rmse_m
+
+
+def test_a_run_simulates_a_lag_and_a_lever_arm(platoon, tmp_path):
+    given = {"predictor": "local", "external_noise_var": 0.0, "lag": 0.3, "lever_arm": (2, 0)}
+    streams = evaluate(platoon, tmp_path, **given).streams()
+    ahead = streams.external_y_m - streams.groupby("track_id").y_m.shift(3)
+    assert ahead.median() == pytest.approx(2, abs=0.02)

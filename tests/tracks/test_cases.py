@@ -88,6 +88,15 @@ def test_runs_and_leaders_are_used(tmp_path):
         assert tracks.groupby("vehicle_id").preceding.max().tolist()[1:] == [1, 2]
 
 
+def test_a_platoon_in_degrees_has_its_gaps_counted(tmp_path):
+    wide = (45 + _WIDE / 111_000).set_axis(
+        [f"{a}{n}" for a in ("Lon", "Lat") for n in "123"], axis=1
+    )
+    wide.iloc[-2:, 0] = np.nan
+    found = read("Vehicle_order,A,B,C\n" + wide.to_csv(), tmp_path).attrs["manifest"]
+    assert (found["tracks"], found["rows_dropped"]) == (3, {"empty_time_step": 2})
+
+
 def test_refusals_name_the_cause():
     with pytest.raises(InputError, match="--column time=frame"):
         read_tracks(ROWS.rename(columns={"t": "frame"}), units="metres")
