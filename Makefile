@@ -3,7 +3,7 @@ BIN := .venv/bin
 # uv installs in seconds what takes pip minutes.
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode -c constraints.txt
 
-.PHONY: run check quick-tests test coverage lint benchmark
+.PHONY: run check quick-tests test test-all coverage lint benchmark
 
 run: .venv/installed
 	$(BIN)/cofilter run $(SOURCE)
@@ -12,10 +12,13 @@ check: .venv/installed-dev
 	$(MAKE) --jobs=2 --output-sync lint quick-tests
 
 quick-tests: .venv/installed-dev
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow and not long"
 
 # Tests with servers spend much of their time waiting, so three workers keep two cores busy.
 test: .venv/installed-dev
+	$(BIN)/pytest -n 3 --dist worksteal -m "not long"
+
+test-all: .venv/installed-dev
 	$(BIN)/pytest -n 3 --dist worksteal
 
 # Kernels run as machine code, so their lines count as missed.

@@ -15,6 +15,7 @@ ROOT = Path(__file__).parents[1]
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_notebook_runs_and_draws(path, traffic, tmp_path, monkeypatch):
     evaluate(traffic, tmp_path)
     monkeypatch.setenv("COFILTER_WORKSPACE", str(tmp_path))

@@ -128,6 +128,7 @@ def test_the_table_works_in_a_sandboxed_frame(page, run):
     assert "fleet" in plotted(frame, "road")
 
 
+@pytest.mark.long
 def test_twelve_thousand_vehicles_stay_light(page, tmp_path):
     vehicle, frame = np.divmod(np.arange(12_000 * 25), 25)
     rows = pd.DataFrame(

@@ -66,6 +66,7 @@ def expected(traffic_csv, tmp_path_factory):
     return evaluate(traffic_csv, tmp_path_factory.mktemp("calm"), delay=1, horizon=1).summary
 
 
+@pytest.mark.long
 def test_killed_at_every_stage_it_resumes_to_the_same_scores(
     traffic_csv, expected, prefect, tmp_path
 ):
@@ -114,6 +115,7 @@ def test_stopping_leaves_no_child(stop, traffic_csv, tmp_path):
     until(lambda: all_ended(family), 5)
 
 
+@pytest.mark.long
 def test_two_runs_at_once_both_finish_right(traffic_csv, expected, prefect, tmp_path):
     command = ["run", traffic_csv, *FLAGS, "--workspace", tmp_path, "--json"]
     with (
@@ -162,6 +164,7 @@ def test_a_prefect_server_that_is_down_is_named(traffic_csv, tmp_path):
     )
 
 
+@pytest.mark.long
 def test_a_prefect_server_that_wants_a_login_is_busy_and_dies_costs_no_result(
     traffic_csv, tmp_path
 ):

@@ -194,6 +194,7 @@ TEXT_FORMS = ["portal export", "API", "UTF-16", "grouped with dots", "titles", "
 
 @pytest.mark.slow
 @given(st.integers(0, 1000), st.integers(0, 900), st.sampled_from(TEXT_FORMS))
+@pytest.mark.long
 def test_shuffling_duplicating_and_respelling_never_change_the_tracks(
     few, tmp_path_factory, seed, copies, form
 ):
