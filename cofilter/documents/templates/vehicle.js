@@ -93,8 +93,8 @@ function drawRoad() {
   byId("heard").textContent = SHARED.delay === null ? "" :
     `Of the last ${arrived.length} steps, the external sensor sent ${heard.length} messages that were not lost, and the leader ${led.length}.`;
   Plotly.react("road", traces, layout(400, {
-    xaxis: { title: { text: SHARED.turns ? "x (m)" : "along the road (m)" }, zeroline: false },
-    yaxis: { title: { text: `${NAMES[UP]} (m)` }, zeroline: false, scaleanchor: SHARED.turns && "x" },
+    xaxis: { title: { text: SHARED.turns ? "x (m)" : "along the road (m)" }, zeroline: false, exponentformat: "none" },
+    yaxis: { title: { text: `${NAMES[UP]} (m)` }, zeroline: false, exponentformat: "none", automargin: true, scaleanchor: SHARED.turns && "x" },
     uirevision: `${shown.name} ${place}`, hovermode: "closest",
   }), CONFIG);
 }
