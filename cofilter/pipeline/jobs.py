@@ -75,12 +75,7 @@ def _run_name() -> str:
 def compare(settings: Settings) -> Outcome:
     """Ingest, synthesize, forecast, score, report and log."""
     with Workspace.at(settings.workspace).prepared().leased() as workspace:
-        store = ingest(
-            _files(settings.source, workspace),
-            workspace,
-            settings.only(ReadSettings),
-            settings.threads,
-        )
+        store = _tracks(settings, workspace, settings.threads)
         return _evaluate(store, settings, workspace)
 
 
@@ -92,9 +87,7 @@ def sweep(settings: SweepSettings) -> Outcome:
 
 
 def _sweep(settings: SweepSettings, workspace: Workspace) -> Outcome:
-    store = ingest(
-        _files(settings.source, workspace), workspace, settings.only(ReadSettings), settings.threads
-    )
+    store = _tracks(settings, workspace, settings.threads)
     points, outcomes = settings.points(), []
     with progress.stage("Sweeping", len(points)) as advance:
         for point in points:
@@ -116,9 +109,7 @@ def _reproduce(settings: ReproduceSettings, workspace: Workspace) -> Outcome:
     found = traffic = None
     part = settings.part
     if part in ("all", "experiment-2", "ngsim-benchmark"):
-        store = ingest(
-            _files(settings.source, workspace), workspace, settings.only(ReadSettings), None
-        )
+        store = _tracks(settings, workspace, None)
         if part == "ngsim-benchmark":
             with spreading() as spread:
                 study = benchmark_study(ngsim_benchmark.benchmark(store, spread), store.manifest)
@@ -132,11 +123,15 @@ def _reproduce(settings: ReproduceSettings, workspace: Workspace) -> Outcome:
     return _conclude(study, settings, workspace)
 
 
-def _files(sources: Sequence[Path], workspace: Workspace) -> list[Path]:
-    if not sources:
+def _tracks(
+    settings: Settings | ReproduceSettings, workspace: Workspace, threads: int | None
+) -> TrackStore:
+    if settings.source:
+        files = [fetch(path, workspace) if is_name(path) else path for path in settings.source]
+    else:
         progress.say("No source was given, so this runs on simulated freeway traffic.")
-        return fetched([SIMULATED], workspace)
-    return [fetch(source, workspace) if is_name(source) else source for source in sources]
+        files = fetched([SIMULATED], workspace)
+    return ingest(files, workspace, settings.only(ReadSettings), threads)
 
 
 def _may_resume(_task: Any, _run: Any, state: Any) -> bool:
