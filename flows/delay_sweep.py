@@ -9,7 +9,7 @@ from cofilter.settings import SweepSettings, load_settings
 SETTINGS = Path(__file__).with_suffix(".toml")
 
 
-@flow(name="delay-sweep")
+@flow(name="delay-sweep", flow_run_name="{config.name}")
 def delay_sweep(config: Path = SETTINGS, source: list[str] | None = None) -> str:
     return str(sweep(load_settings(SweepSettings, config, {"source": source})).report)
 

@@ -9,7 +9,7 @@ from cofilter.settings import Settings, load_settings
 SETTINGS = Path(__file__).with_suffix(".toml")
 
 
-@flow(name="nightly-comparison")
+@flow(name="nightly-comparison", flow_run_name="{config.name}")
 def nightly_comparison(config: Path = SETTINGS, source: list[str] | None = None) -> str:
     return str(compare(load_settings(Settings, config, {"source": source})).report)
 

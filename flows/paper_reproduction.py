@@ -9,7 +9,7 @@ from cofilter.settings import ReproduceSettings, load_settings
 SETTINGS = Path(__file__).with_suffix(".toml")
 
 
-@flow(name="paper-reproduction")
+@flow(name="paper-reproduction", flow_run_name="{config.name}")
 def paper_reproduction(config: Path = SETTINGS, source: list[str] | None = None) -> str:
     return str(reproduce(load_settings(ReproduceSettings, config, {"source": source})).report)
 

@@ -95,7 +95,7 @@ def test_a_click_draws_a_vehicle_whose_forecasts_follow_the_slider(width, page, 
 
 def test_a_drive_plays_and_its_address_opens_the_same_moment(page, run):
     page.goto(run.report.as_uri())
-    page.click("[data-track]")
+    page.click("button[data-track]")
     plotted(page, "road")
     before = page.inner_text("#now")
     page.click("#play")

@@ -10,7 +10,8 @@ from typing import Annotated, Any
 import typer
 
 from cofilter.cli import options
-from cofilter.cli.options import flag, takes
+from cofilter.cli.help import Group, with_examples
+from cofilter.cli.options import takes
 from cofilter.cli.printing import print_json, print_page
 from cofilter.errors import InputError
 from cofilter.support import progress
@@ -18,17 +19,21 @@ from cofilter.support.terminal import printable
 from cofilter.version import __version__
 
 app = typer.Typer(
+    cls=Group,
+    epilog="Start with `cofilter run`. `cofilter COMMAND -h` gives its flags and an example.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-_RUN = typer.Argument(help="A run's folder, name or MLflow id.")
+_RUN = typer.Argument(help="A run's folder, name or MLflow id.", metavar="RUN")
 
 
 @app.callback(invoke_without_command=True)
 def _root(
-    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", help="Print the version.", metavar="")
+    ] = False,
 ) -> None:
     """How much does a late, noisy second sensor improve a vehicle's forecast?"""
     if version:
@@ -36,21 +41,23 @@ def _root(
         raise typer.Exit
 
 
-@app.command()
-@takes(options.SOURCE, options.JSON, options.DETAILS, options.RUN)
+@with_examples(
+    app, "cofilter run", "cofilter run traffic.csv --sensors gnss-roadside --delay 2 --loss 0.3"
+)
+@takes(options.SOURCE, options.RUN, options.JSON, options.DETAILS)
 def run(**flags: Any) -> None:
     """Compare the predictors on trajectories, and log the result to MLflow."""
     _launch("Settings", flags)
 
 
-@app.command()
-@takes(options.SOURCE, options.JSON, options.DETAILS, options.RUN, options.GRID)
+@with_examples(app, "cofilter sweep traffic.csv --loss 0 --loss 0.5")
+@takes(options.SOURCE, options.RUN, options.GRID, options.JSON, options.DETAILS)
 def sweep(**flags: Any) -> None:
     """Run a grid of delays, noise, loss and seeds, to see where the sensor stops paying."""
     _launch("SweepSettings", flags)
 
 
-@app.command()
+@with_examples(app, "cofilter reproduce examples")
 @takes(
     options.PART,
     options.REPRODUCE,
@@ -73,7 +80,11 @@ def reproduce(**flags: Any) -> None:
     _launch("ReproduceSettings", flags)
 
 
-@app.command()
+@with_examples(
+    app,
+    "cofilter ingest cars.csv --column id=car --column time=stamp --column x=east "
+    "--column y=north --units metres",
+)
 @takes(
     options.sources("Files, archives, folders, or names such as ngsim:us-101."),
     options.WORKSPACE,
@@ -110,7 +121,7 @@ def ingest(**flags: Any) -> None:
         print(printable("\n".join([*describe(store.manifest), f"Tracks: {store.folder}"])))
 
 
-@app.command()
+@with_examples(app, "cofilter download --site us-101 --vehicles 1-100")
 @takes(options.DOWNLOAD, options.WORKSPACE, options.JSON)
 def download(**flags: Any) -> None:
     """Fetch NGSIM from the official portal. A token may be set in COFILTER_PORTAL_TOKEN."""
@@ -128,11 +139,18 @@ def download(**flags: Any) -> None:
         print(f"Credit: {CREDIT}\nSaved: {path}\nNext: cofilter run {shlex.quote(str(path))}")
 
 
-@app.command()
+@with_examples(
+    app,
+    "cofilter predict log.csv --local gps_x,gps_y --external radar_x,radar_y --time t "
+    "--delay 2 --group car",
+)
 @takes(options.PREDICT, options.WORKSPACE, options.JSON, options.TEXT)
 def predict(
     file: Annotated[
-        Path, typer.Argument(help="A table of two sensors' samples, or a GPX or NMEA file.")
+        Path,
+        typer.Argument(
+            help="A table of two sensors' samples, or a GPX or NMEA file.", metavar="FILE"
+        ),
     ],
     **flags: Any,
 ) -> None:
@@ -186,7 +204,7 @@ def predict(
     )
 
 
-@app.command()
+@with_examples(app, "cofilter report --vehicle 31")
 @takes(options.REPORT, options.WORKSPACE)
 def report(run: Annotated[str | None, _RUN] = None, **flags: Any) -> None:
     """Make vehicles' pages or a paper's figures from a stored run, by default the newest."""
@@ -220,7 +238,7 @@ def report(run: Annotated[str | None, _RUN] = None, **flags: Any) -> None:
         print(stored.folder / REPORT)
 
 
-@app.command()
+@with_examples(app, "cofilter runs --json")
 @takes(options.WORKSPACE, options.JSON)
 def runs(**flags: Any) -> None:
     """List the workspace's runs, with their settings and headline."""
@@ -243,7 +261,7 @@ def runs(**flags: Any) -> None:
         print(f"There is no run in {workspace.root}. Make one with `cofilter run`.")
 
 
-@app.command()
+@with_examples(app, "cofilter clean --older-than 30d")
 @takes(options.CLEAN, options.WORKSPACE, options.JSON)
 def clean(**flags: Any) -> None:
     """Show what can be freed in the workspace, and with --yes, free it."""
@@ -280,8 +298,8 @@ def clean(**flags: Any) -> None:
     print(done if found else f"There is nothing to free in {workspace.root}.")
 
 
-@app.command()
-@takes(options.WORKSPACE, {"experiment": flag(str, "Default: the one that the run named.")})
+@with_examples(app, "cofilter log")
+@takes(options.WORKSPACE, options.RELOG)
 def log(run: Annotated[str | None, _RUN] = None, **flags: Any) -> None:
     """Log the stored results that MLflow has not had yet."""
     from cofilter.evaluation.results import load_run
@@ -298,7 +316,7 @@ def log(run: Annotated[str | None, _RUN] = None, **flags: Any) -> None:
         print(f"{folder.name}: {log_folder(folder, workspace.prepared(), flags['experiment'])}")
 
 
-@app.command()
+@with_examples(app, "cofilter serve incoming --interval 600")
 @takes(options.WATCHED, options.SCHEDULE, options.RUN)
 def serve(**flags: Any) -> None:
     """Evaluate each new file in a folder, on a schedule."""
@@ -310,7 +328,7 @@ def serve(**flags: Any) -> None:
     schedule.serve(settings, load_settings(ScheduleSettings, None, when))
 
 
-@app.command()
+@with_examples(app, "cofilter ui --port 5001")
 @takes(options.UI, options.WORKSPACE)
 def ui(**flags: Any) -> None:
     """Open the workspace's runs in MLflow."""

@@ -13,12 +13,20 @@ Command = TypeVar("Command", bound=Callable[..., None])
 Flags = dict[str, Any]
 
 
-def flag(kind: Any, text: str, panel: str | None = None, metavar: str | None = None) -> Any:
-    return Annotated[kind | None, typer.Option(help=text, rich_help_panel=panel, metavar=metavar)]
+def flag(kind: Any, value: str, text: str) -> Any:
+    """`value` is what stands for the flag's value in the help."""
+    return Annotated[kind | None, typer.Option(help=text, metavar=value)]
 
 
-def switch(name: str, text: str, panel: str | None = None) -> Any:
-    return Annotated[bool | None, typer.Option(name, help=text, rich_help_panel=panel)]
+def switch(name: str, text: str) -> Any:
+    return Annotated[bool | None, typer.Option(name, help=text, metavar="")]
+
+
+def group(title: str, **flags: Any) -> Flags:
+    """Flags that the help shows together."""
+    for annotation in flags.values():
+        get_args(annotation)[1].rich_help_panel = title
+    return flags
 
 
 def sources(text: str) -> Flags:
@@ -44,229 +52,295 @@ def takes(*groups: Flags) -> Callable[[Command], Command]:
 
 SOURCE = sources(
     "Trajectory files, archives or folders, or names: ngsim:us-101, ngsim:i-80/1-100, "
-    "dlr:junction, dlr:highway, simulated:junction. Default: simulated."
+    "dlr:junction, dlr:highway, simulated:junction. Default: simulated freeway traffic."
 )
-WORKSPACE = {"workspace": flag(Path, "Default: COFILTER_WORKSPACE, or ./data.", metavar="DIR")}
-CONFIG = {
-    "config": flag(Path, "TOML settings, with keys named as the flags. Flags win.", metavar="FILE")
-}
-JSON = {"json": switch("--json", "Print one JSON object and nothing else.")}
-DETAILS = {"details": switch("--details", "Also print the long tables.")}
-EXPERIMENT = {"experiment": flag(str, "The MLflow experiment. Default: cofilter.")}
+_FILES, _PRINTING, _RUNNING = "Files", "Printing", "Running and logging"
+_READING, _FORECASTS = "Reading files", "Forecasts"
+_SENSORS, _LINK = "Simulated sensors", "Simulated messages"
 
-_READING = "Reading files"
-TEXT = {
-    "time_unit": flag(
+WORKSPACE = group(
+    _FILES,
+    workspace=flag(Path, "DIR", "Where results are kept. Default: COFILTER_WORKSPACE, or ./data."),
+)
+CONFIG = group(
+    _FILES,
+    config=flag(Path, "FILE", "A TOML file of settings, with keys named as the flags. Flags win."),
+)
+JSON = group(_PRINTING, json=switch("--json", "Print one JSON object and nothing else."))
+DETAILS = group(_PRINTING, details=switch("--details", "Also print the long tables."))
+EXPERIMENT = group(
+    _RUNNING, experiment=flag(str, "NAME", "The experiment in MLflow. Default: cofilter.")
+)
+
+TEXT = group(
+    _READING,
+    time_unit=flag(
         str,
-        "Of the time column: s, ms, us, ns, days (a spreadsheet's), hhmmss or hhmmssfff. Default: "
-        "from its steps.",
-        _READING,
         "UNIT",
+        "The time column's unit: s, ms, us, ns, days (a spreadsheet's), hhmmss or hhmmssfff. "
+        "Default: found from its steps.",
     ),
-    "date_order": flag(str, "Of dates like 03/04/2024.", _READING, "day-first|month-first"),
-    "encoding": flag(str, "Such as cp1252 or gbk. Default: detected.", _READING),
-    "decimal": flag(str, "The decimal mark. Default: detected.", _READING, ".|,"),
-}
-READING = {
-    "units": flag(
-        str, "Of the positions. Default: from the other columns.", _READING, "feet|metres"
-    ),
-    "column": flag(
+    date_order=flag(str, "ORDER", "How to read dates like 03/04/2024: day-first or month-first."),
+    encoding=flag(str, "NAME", "The text's encoding, such as cp1252 or gbk. Default: detected."),
+    decimal=flag(str, ".|,", "The decimal mark. Default: detected."),
+)
+READING = group(
+    _READING,
+    units=flag(str, "feet|metres", "The positions' unit. Default: found from the other columns."),
+    column=flag(
         list[str],
-        "Map a column to id, time, frame, x, y, lat, lon, site, recording, preceding or headway. "
-        "Repeatable.",
-        _READING,
         "ROLE=NAME",
+        "Name the column that holds id, time, frame, x, y, lat, lon, site, recording, preceding "
+        "or headway. Repeatable.",
     ),
-    "step": flag(
-        float, "Interpolate onto this step, bridging gaps of up to 0.5 s.", _READING, "SECONDS"
-    ),
-    "frame_rate": flag(float, "Frames a second, in a table without a clock.", _READING),
-    "site": flag(str, "The site of a table that names none.", _READING),
+    step=flag(float, "SECONDS", "Interpolate onto this step, bridging gaps of up to 0.5 s."),
+    frame_rate=flag(float, "HZ", "Frames a second, in a table that has frames and no times."),
+    site=flag(str, "NAME", "The site of a table that names none."),
     **TEXT,
-    "skip_bad_rows": switch("--skip-bad-rows", "Set unreadable rows aside in a file.", _READING),
-}
+    skip_bad_rows=switch("--skip-bad-rows", "Set unreadable rows aside in a file, and go on."),
+)
 
-_LINK = "Sensors and link"
-LINK = {
-    "seed": flag(int, "Of all noise. Default: 0.", _LINK),
-    "noise_var": flag(float, "Local sensor, in m² per axis. Default: 0.1.", _LINK),
-    "external_noise_var": flag(float, "External sensor and leaders. Default: 0.1.", _LINK),
-    "sensors": flag(str, f"A preset: {', '.join(SENSORS)}. Other flags change it.", _LINK, "NAME"),
-    "drift_var": flag(float, "The local sensor's drift, in m² per axis. Default: 0.", _LINK),
-    "drift_time": flag(float, "Its correlation time. Default: 10.", _LINK, "SECONDS"),
-    "external_drift_var": flag(float, "The same for the external sensor and leaders.", _LINK),
-    "external_drift_time": flag(float, "Default: 10.", _LINK, "SECONDS"),
-    "noise_correlation": flag(float, "Correlation time of all noise.", _LINK, "SECONDS"),
-    "bias": flag(float, "Standard deviation of each sender's constant offset.", _LINK, "METRES"),
-    "lag": flag(float, "The external sensor stamps a sample this late.", _LINK, "SECONDS"),
-    "lever_arm": flag(str, "It sees a point this many metres off.", _LINK, "FORWARD,RIGHT"),
-    "loss": flag(float, "The share of messages lost.", _LINK, "P"),
-    "burst": flag(float, "Mean messages lost in a row. Default: independent losses.", _LINK),
-    "jitter": flag(
-        float, "Mean latency. A message later than the delay is lost.", _LINK, "SECONDS"
+SENSOR_ERRORS = group(
+    _SENSORS,
+    sensors=flag(str, "NAME", f"A preset: {', '.join(SENSORS)}. The flags below change it."),
+    seed=flag(int, "N", "The seed of all noise. Default: 0."),
+    noise_var=flag(float, "M²", "The local sensor's white noise, per axis. Default: 0.1."),
+    external_noise_var=flag(
+        float, "M²", "The same for the external sensor and the leaders. Default: 0.1."
     ),
-    "latency_trace": flag(Path, "A table of time_s and latency_s to replay.", _LINK, "FILE"),
-    "penetration": flag(
-        float, "The share of the vehicles in the data that send. Default: 1.", _LINK, "P"
+    drift_var=flag(float, "M²", "The local sensor's slow drift, per axis. Default: 0."),
+    drift_time=flag(float, "SECONDS", "The time in which it decorrelates to 1/e. Default: 10."),
+    external_drift_var=flag(
+        float, "M²", "The drift of the external sensor and the leaders. Default: 0."
     ),
-    "message_rate": flag(float, "Messages a second. Default: one each step.", _LINK, "HZ"),
-    "leaders": flag(int, "Vehicles ahead that send. Default: 1.", _LINK),
-}
-GRID = {
-    "seed": flag(list[int], "Repeatable. Default: 0.", _LINK),
-    "noise_var": flag(
-        list[float], "Local sensor, in m² per axis. Repeatable. Default: 0.1.", _LINK
+    external_drift_time=flag(float, "SECONDS", "That drift's time. Default: 10."),
+    noise_correlation=flag(
+        float, "SECONDS", "Turn all white noise into a drift of this time and the same variance."
     ),
-    "external_noise_var": flag(list[float], "Repeatable. Default: 0.1.", _LINK),
-    "loss": flag(list[float], "The share of messages lost. Repeatable.", _LINK, "P"),
-    "penetration": flag(
-        list[float], "The share of the vehicles in the data that send. Repeatable.", _LINK, "P"
+    bias=flag(
+        float, "METRES", "The standard deviation, per axis, of each sender's constant offset."
     ),
-    "predictor": flag(list[str], "Repeatable. Default: kalman and fleet.", "Forecasts"),
-    "delay": flag(list[int], "In steps. Repeatable. Default: 0, 1, 2, 3, 5, 7, 10.", "Forecasts"),
-}
-FORECASTS = {
-    "predictor": flag(
+    lag=flag(float, "SECONDS", "The external sensor stamps a sample this long after it took it."),
+    lever_arm=flag(
+        str, "FORWARD,RIGHT", "It sees a point this many metres from the vehicle's position."
+    ),
+)
+LINK = group(
+    _LINK,
+    loss=flag(float, "SHARE", "The share of messages that are lost. Default: 0."),
+    burst=flag(float, "N", "Above 1, messages are lost in bursts of this mean length. Default: 1."),
+    jitter=flag(
+        float,
+        "SECONDS",
+        "The mean of a random, exponential latency. A message later than the delay is lost, so "
+        "at delay 0 all are.",
+    ),
+    latency_trace=flag(Path, "FILE", "A measured link to replay: a table of time_s and latency_s."),
+    penetration=flag(
+        float, "SHARE", "The share of the vehicles in the data that send messages. Default: 1."
+    ),
+    message_rate=flag(float, "HZ", "Messages a second. Default: one each step."),
+    leaders=flag(int, "N", "How many vehicles ahead send their position, up to 5. Default: 1."),
+)
+_DELAY = "How many steps of the data the external sensor is late. Repeatable."
+GRID = (
+    group(
+        _SENSORS,
+        seed=flag(list[int], "N", "The seed of all noise. Repeatable. Default: 0."),
+        noise_var=flag(
+            list[float], "M²", "The local sensor's white noise, per axis. Repeatable. Default: 0.1."
+        ),
+        external_noise_var=flag(
+            list[float], "M²", "The same for the external sensor. Repeatable. Default: 0.1."
+        ),
+    )
+    | group(
+        _LINK,
+        loss=flag(list[float], "SHARE", "The share of messages that are lost. Repeatable."),
+        penetration=flag(
+            list[float], "SHARE", "The share of the vehicles in the data that send. Repeatable."
+        ),
+    )
+    | group(
+        _FORECASTS,
+        predictor=flag(list[str], "NAME", "As for run. Repeatable. Default: kalman and fleet."),
+        delay=flag(list[int], "STEPS", f"{_DELAY} Default: 0, 1, 2, 3, 5, 7, 10."),
+    )
+)
+_WARMUP = "The first forecast is of the step after these. Default: 20."
+FORECASTS = group(
+    _FORECASTS,
+    predictor=flag(
         list[str],
-        f"Repeatable: {', '.join(PREDICTORS)}, or your own class as file.py:Name or "
-        "package.module:Name. Default: all built-in ones but the ensembles.",
-        "Forecasts",
+        "NAME",
+        f"One of {', '.join(PREDICTORS)}, or your own class as file.py:Name or "
+        "package.module:Name. Each one's local baseline is added. Repeatable. Default: all "
+        "built-in ones but the ensembles.",
     ),
-    "delay": flag(list[int], "In steps. Repeatable. Default: 1, 3, 5.", "Forecasts"),
-    "horizon": flag(
-        list[float], "Besides one step. Repeatable. Default: 1 to 5.", "Forecasts", "SECONDS"
+    delay=flag(list[int], "STEPS", f"{_DELAY} Default: 1, 3, 5."),
+    horizon=flag(
+        list[float],
+        "SECONDS",
+        "How far ahead to forecast, in a whole number of steps. One step is always scored too. "
+        "Repeatable. Default: each second up to 5.",
     ),
-    "beta": flag(list[float], "Of the paper's predictors. Repeatable. Default: 1.", "Forecasts"),
-    "road": flag(
+    beta=flag(
+        list[float],
+        "NUMBER",
+        "How long a past the paper's predictors use. Several also become the ensembles' members. "
+        "Repeatable. Default: 1.",
+    ),
+    road=flag(
         str,
-        "With any, forecasts follow each vehicle's heading and the paths of earlier ones. "
-        "Default: auto, from how the traffic runs.",
-        "Forecasts",
-        "auto|straight|any",
+        "KIND",
+        "straight, or any for bends and junctions. Default: auto, which chooses and says why.",
     ),
-    "warmup": flag(int, "Steps before the first scored forecast. Default: 20.", "Forecasts"),
-    "warm_start": flag(
-        Path, "A run's folder or a model file, for the fleets to start from.", "Forecasts"
+    warmup=flag(int, "STEPS", f"{_WARMUP} Long delays need more for the paper's predictors."),
+    warm_start=flag(
+        Path,
+        "PATH",
+        "A run's folder or a model file, for the fleet predictors to start from. It must have the "
+        "same delay, horizons, warm-up, leaders and road.",
     ),
-    "save_predictions": switch(
-        "--save-predictions", "Keep every forecast as Parquet.", "Forecasts"
+    save_predictions=switch("--save-predictions", "Keep every scored forecast as Parquet."),
+)
+THREADS = group(
+    _RUNNING,
+    threads=flag(
+        int, "N", "The scores do not depend on it. Default: all cores, or a container's quota."
     ),
-}
-THREADS = {"threads": flag(int, "Default: all cores.")}
-RUNNING = {
-    "name": flag(str, "Of the run. Default: from the data and the link."),
+)
+RUNNING = group(
+    _RUNNING,
+    name=flag(str, "NAME", "The run's name. Default: from the data and the settings."),
     **EXPERIMENT,
     **THREADS,
-    "dask": flag(str, "Run on the Dask cluster whose scheduler is here.", metavar="ADDRESS"),
-}
-RUN = WORKSPACE | CONFIG | FORECASTS | LINK | READING | RUNNING
+    dask=flag(str, "ADDRESS", "Run on the Dask cluster whose scheduler is here."),
+)
+RUN = FORECASTS | SENSOR_ERRORS | LINK | READING | WORKSPACE | CONFIG | RUNNING
 
 PARTS = get_args(Part)
 PART = sources(
     f"First a PART ({', '.join(PARTS)}), then files. Default: all, on simulated traffic."
 )
 WATCHED = sources("The folders to watch. Default: inbox in the workspace.")
-REPRODUCE = {
-    "vehicle": flag(str, "The vehicle that Experiment 2 draws. Default: the median one."),
-    "seeds": flag(int, "Noise seeds of Experiment 1. Default: 30."),
-    "draws": flag(int, "Random systems of each kind in Experiment 1. Default: 40."),
-    "seed": flag(int, "Default: 0."),
-}
+REPRODUCE = group(
+    "The paper's experiments",
+    vehicle=flag(str, "ID", "The vehicle that Experiment 2 draws. Default: the median one."),
+    seeds=flag(int, "N", "How many noise seeds Experiment 1 uses. Default: 30."),
+    draws=flag(int, "N", "How many random systems of each kind it draws. Default: 40."),
+    seed=flag(int, "N", "The seed of all noise. Default: 0."),
+)
 
-DOWNLOAD = {
-    "site": flag(str, "us-101, i-80, lankershim or peachtree. Default: us-101."),
-    "vehicles": flag(
-        str, "A range of vehicle ids, such as 1-100. Default: all.", metavar="FIRST-LAST"
-    ),
-    "base_url": Annotated[
-        str | None, typer.Option(envvar="COFILTER_PORTAL_URL", help="Default: the official portal.")
+DOWNLOAD = group(
+    "What to download",
+    site=flag(str, "NAME", "us-101, i-80, lankershim or peachtree. Default: us-101."),
+    vehicles=flag(str, "FIRST-LAST", "A range of vehicle ids, such as 1-100. Default: all."),
+    base_url=Annotated[
+        str | None,
+        typer.Option(
+            envvar="COFILTER_PORTAL_URL", metavar="URL", help="Default: the official portal."
+        ),
     ],
-}
+)
 
-PREDICT = {
-    "local": flag(list[str], "A column of the local sensor. Repeat it, or separate with commas."),
-    "external": flag(
-        list[str], "The same for the external sensor. An empty cell is a lost message."
-    ),
-    "delay": flag(int, "Steps by which external values arrive late. Required without --arrival."),
-    "time": flag(
-        str,
-        "The time at which a row was measured. Rows may then be uneven and in any order.",
-        metavar="COLUMN",
-    ),
-    "arrival": flag(str, "The time at which an external sample arrived.", metavar="COLUMN"),
-    "external_file": flag(Path, "The external sensor's rows, if they are apart.", metavar="FILE"),
-    "degrees": switch("--degrees", "Positions are latitude and longitude."),
-    "horizon": flag(list[float], "Also forecast this far ahead. Repeatable.", metavar="SECONDS"),
-    "trust": flag(
-        str,
-        "The sensor that is right about a constant offset. Default: local.",
-        metavar="local|external",
-    ),
-    "lag": flag(
-        float,
-        "How late the external stamps are, by a lag or by its clock. Default: found.",
-        metavar="SECONDS",
-    ),
-    "lever_arm": flag(
-        str,
-        "The point that the external sensor sees, in metres from the local one's. Default: found.",
-        metavar="FORWARD,RIGHT",
-    ),
-    "shared_error": flag(
-        float, "The RMS error that both sensors share. It widens the regions.", metavar="METRES"
-    ),
-    "max_age": flag(
-        float, "How old a message may be. Default: from the first ones.", metavar="SECONDS"
-    ),
-    "sensor_column": flag(str, "The column that names each row's sensor.", metavar="COLUMN"),
-    "local_name": flag(str, "The local sensor's name in it. Default: the first.", metavar="NAME"),
-    "external_name": flag(str, "The external sensor's name in it.", metavar="NAME"),
-    "truth": flag(list[str], "Reference columns, used for scoring only.", metavar="X,Y"),
-    "group": flag(str, "A column that tells series apart, such as a vehicle id."),
-    "output": flag(Path, "A .csv or .parquet file. Default: in the workspace.", metavar="FILE"),
-    "as_received": switch(
-        "--as-received",
-        "External values stand in the row of their arrival, not of their measurement.",
-    ),
-    "predictor": flag(
-        str,
-        "cofilter, cofilter-ensemble, fleet or file.py:Name. Default: fleet with --time, or "
-        "cofilter.",
-    ),
-    "fill": flag(
-        str,
-        "A lost value is the local one (auto, for like sensors) or the last one (hold).",
-        metavar="auto|hold",
-    ),
-    "beta": flag(float, "Default: 1."),
-    "warmup": flag(int, "Default: 20."),
-    "step": flag(float, "Seconds in a step. Default: from --time, or else 0.1."),
-}
+PREDICT = (
+    group(
+        "The log's columns",
+        local=flag(list[str], "X,Y", "The columns of the sensor on board."),
+        external=flag(
+            list[str], "X,Y", "Those of the external sensor. An empty cell is a lost message."
+        ),
+        time=flag(
+            str, "COLUMN", "When a row was measured. Rows may then be uneven and in any order."
+        ),
+        group=flag(str, "COLUMN", "What tells the tracks apart, such as a vehicle id."),
+        truth=flag(list[str], "X,Y", "Reference positions, which are used for scoring only."),
+        degrees=switch("--degrees", "Positions are latitude and longitude."),
+        external_file=flag(Path, "FILE", "The external sensor's rows, if they are apart."),
+        sensor_column=flag(str, "COLUMN", "What names each row's sensor, if both share columns."),
+        local_name=flag(str, "NAME", "The local sensor's name in it. Default: the first."),
+        external_name=flag(str, "NAME", "The external sensor's name in it."),
+    )
+    | group(
+        "When messages arrive",
+        arrival=flag(str, "COLUMN", "When an external sample arrived."),
+        delay=flag(int, "STEPS", "How late external samples arrive. Required without --arrival."),
+        as_received=switch(
+            "--as-received",
+            "External values stand in the row of their arrival, not of their measurement.",
+        ),
+        max_age=flag(float, "SECONDS", "How old a message may be. Default: from the first ones."),
+    )
+    | group(
+        "What you know of the sensors",
+        trust=flag(
+            str, "SENSOR", "Which is right about a constant offset: local (default) or external."
+        ),
+        lag=flag(
+            float, "SECONDS", "How late the external stamps are, by lag or clock. Default: found."
+        ),
+        lever_arm=flag(
+            str,
+            "FORWARD,RIGHT",
+            "The point that the external sensor sees, in metres from the local one's. Default: "
+            "found.",
+        ),
+        shared_error=flag(
+            float, "METRES", "The RMS error that both sensors share. It widens the regions."
+        ),
+    )
+    | group(
+        _FORECASTS,
+        predictor=flag(
+            str,
+            "NAME",
+            "cofilter, cofilter-ensemble, fleet or file.py:Name. Default: fleet with --time, or "
+            "else cofilter.",
+        ),
+        horizon=flag(list[float], "SECONDS", "Also forecast this far ahead. Repeatable."),
+        step=flag(float, "SECONDS", "The length of a step. Default: from --time, or else 0.1."),
+        warmup=flag(int, "STEPS", _WARMUP),
+        beta=flag(float, "NUMBER", "How long a past the paper's predictors use. Default: 1."),
+        fill=flag(
+            str,
+            "auto|hold",
+            "They replace a lost value by the local one (auto, for like sensors) or the last one.",
+        ),
+    )
+    | group(
+        _FILES, output=flag(Path, "FILE", "A .csv or .parquet file. Default: in the workspace.")
+    )
+)
 
-REPORT = {
-    "vehicle": flag(list[str], "A vehicle id or a track id. Repeatable."),
-    "all": switch("--all", "Make a page for every vehicle."),
-    "export": flag(Path, "Write figures, tables and citations for a paper.", metavar="FOLDER"),
-}
+REPORT = group(
+    "What to write",
+    vehicle=flag(list[str], "ID", "A page for this vehicle or track. Repeatable."),
+    all=switch("--all", "A page for every vehicle."),
+    export=flag(Path, "FOLDER", "Figures, tables and citations for a paper."),
+)
+RELOG = group(
+    _RUNNING,
+    experiment=flag(str, "NAME", "The experiment in MLflow. Default: the one that the run named."),
+)
 
-SCHEDULE = {
-    "cron": flag(str, "A schedule, such as '0 2 * * *'."),
-    "interval": flag(float, "Or the time between ticks.", metavar="SECONDS"),
-    "timezone": flag(str, "Of --cron, such as Europe/Berlin. Default: UTC."),
-    "settle": flag(float, "How long a file must be unchanged. Default: 10.", metavar="SECONDS"),
-    "port": flag(int, "Of the local Prefect server. Default: 4200 if it is free."),
-}
+SCHEDULE = group(
+    "The schedule",
+    cron=flag(str, "FIELDS", "When to look for new files, such as '0 2 * * *'."),
+    interval=flag(float, "SECONDS", "Or the time between two looks."),
+    timezone=flag(str, "ZONE", "The zone of --cron, such as Europe/Berlin. Default: UTC."),
+    settle=flag(float, "SECONDS", "How long a file must be unchanged. Default: 10."),
+    port=flag(int, "N", "The local Prefect server's port. Default: 4200 if it is free."),
+)
 
-CLEAN = {
-    "older_than": flag(
-        str, "Also runs and studies older than this, such as 30d or 12h.", metavar="AGE"
-    ),
-    "yes": switch("--yes", "Delete. Without it, nothing is."),
-}
+CLEAN = group(
+    "What to free",
+    older_than=flag(str, "AGE", "Also runs and studies older than this, such as 30d or 12h."),
+    yes=switch("--yes", "Delete. Without it, nothing is deleted."),
+)
 
-UI = {
-    "port": flag(int, "Default: 5000 if it is free."),
-    "no_browser": switch("--no-browser", "Only print the address."),
-}
+UI = group(
+    "The server",
+    port=flag(int, "N", "Its port. Default: 5000 if it is free."),
+    no_browser=switch("--no-browser", "Only print the address."),
+)

@@ -34,7 +34,9 @@ def print_page(page: "Document", details: bool = False) -> None:
         )
         for place, name in enumerate(table.header):
             grid.add_column(
-                name, justify="left" if place < table.text_columns else "right", overflow="fold"
+                name.replace(", ", "\n"),
+                justify="left" if place < table.text_columns else "right",
+                overflow="fold",
             )
         for row in table.rows:
             grid.add_row(*map(printable, row))

@@ -48,6 +48,8 @@ class Chart:
     panels: list[Panel] = field(default_factory=list)
     stacked: bool = False
     shared_y: bool = False
+    # On a page, these lines lie unseen over every panel, and open their tracks: name, x and y.
+    tracks: Any = ()
 
     def to_json(self) -> dict[str, Any]:
         def plain(fields: list[tuple[str, Any]]) -> dict[str, Any]:

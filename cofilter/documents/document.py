@@ -3,13 +3,17 @@
 import base64
 import math
 import re
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from cofilter.documents.charts import Chart
+
+if TYPE_CHECKING:
+    from cofilter.documents.drawing import Picture
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,7 @@ class Table:
     text_columns: int = 1  # the others hold numbers
     note: str = ""
     legend: list[str] = field(default_factory=list)  # a line for each name in it
+    links: list[str] = field(default_factory=list)  # where each row's first cell leads, on a page
 
 
 @dataclass
@@ -32,17 +37,20 @@ class Document:
     details: list[Table] = field(default_factory=list)  # shown only on request
 
     @cached_property
-    def pictures(self) -> dict[str, bytes]:
-        """Each chart as PNG, by its name."""
-        from cofilter.documents.drawing import png
+    def pictures(self) -> dict[str, "Picture"]:
+        """By the charts' names."""
+        from cofilter.documents.drawing import picture
 
-        return {chart.name: png(chart) for chart in self.charts}
+        return {chart.name: picture(chart) for chart in self.charts}
 
     def address(self, chart: Chart) -> str:
-        return "data:image/png;base64," + base64.b64encode(self.pictures[chart.name]).decode()
+        return "data:image/png;base64," + base64.b64encode(self.pictures[chart.name].png).decode()
 
-    def markdown(self) -> str:
+    def markdown(self, links: Mapping[str, str] | None = None) -> str:
+        """`links` are addresses by their text, and follow the answer."""
         parts = [f"## {_plain(self.title)}", *map(_plain, self.answer)]
+        if links:
+            parts.append("\n".join(f"- [{_plain(text)}](<{to}>)" for text, to in links.items()))
         for table in self.tables:
             rows = [[*map(_plain, row)] for row in (table.header, *table.rows)]
             rows.insert(1, ["---"] * len(table.header))

@@ -2,7 +2,7 @@
 
 import io
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import rc_context
@@ -16,7 +16,13 @@ from cofilter.support.storage import atomic
 COLUMN_INCHES = 3.5
 
 
-def png(chart: Chart) -> bytes:
+class Picture(NamedTuple):
+    png: bytes
+    size: tuple[int, int]
+    lines: list[tuple[str, str]]  # the chart's tracks, each with its SVG path in pixels
+
+
+def picture(chart: Chart) -> Picture:
     count = len(chart.panels)
     height = 0.6 + 2.6 * count if chart.stacked else 6.5 if chart.panels[0].equal else 3.9
     figure = _figure(chart, (10, height), chart.stacked, titled=True)
@@ -24,10 +30,14 @@ def png(chart: Chart) -> bytes:
     _legend(figure, loc="outside right center", fontsize=9)
     data = io.BytesIO()
     # savefig would draw it twice.
-    FigureCanvasAgg(figure).print_png(
-        data, metadata={"Software": None}, pil_kwargs={"compress_level": 3}
-    )
-    return data.getvalue()
+    canvas = FigureCanvasAgg(figure)
+    canvas.print_png(data, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
+    size, lines = canvas.get_width_height(), []
+    for name, x, y in chart.tracks:
+        drawn = [axes.transData.transform(np.c_[x, y]) for axes in figure.axes[:count]]
+        paths = (" ".join(f"{a:.0f},{size[1] - b:.0f}" for a, b in d.tolist()) for d in drawn)
+        lines.append((name, "".join(f"M{path}" for path in paths)))
+    return Picture(data.getvalue(), size, lines)
 
 
 def save_for_paper(chart: Chart, folder: Path, marks: str) -> None:

@@ -1,5 +1,6 @@
 """A run's result in a few sentences and one table."""
 
+from collections.abc import Collection
 from typing import Any
 
 import pandas as pd
@@ -15,7 +16,7 @@ from cofilter.tracks.layouts import CREDITED
 from cofilter.tracks.store import INTERPOLATED, is_finer_than_recorded, marks_of
 
 WORTHWHILE_GAIN = 0.01
-_MORE = {"traffic": "the traffic ahead", "leaders": "the leader"}
+_MORE = {"traffic": "messages from all traffic ahead", "leaders": "messages from the vehicle ahead"}
 
 
 def overview(run: Outcomes) -> Document:
@@ -63,14 +64,24 @@ def one_step(run: Outcomes) -> pd.DataFrame:
 def reach(by_delay: pd.DataFrame, step_s: float) -> str:
     """Up to the delay before the first at which the gain is small, or may be chance."""
     rows, worth = by_delay.sort_values("delay"), f"{WORTHWHILE_GAIN:.0%} or more"
-    pays = ((rows.gain >= WORTHWHILE_GAIN) & ~(rows.gain_low <= 0)).cummin()
+    is_large = rows.gain.round(3) >= WORTHWHILE_GAIN  # It is judged as the tables show it.
+    is_clear = is_large & ~(rows.gain_low <= 0)
+    pays = is_clear.cummin()
+
+    def at(place: object) -> str:
+        gain, doubt = rows.gain[place], is_large[place] and not is_clear[place]
+        late = f"at {rows.delay[place] * step_s:g} s late"
+        return f"{shown(gain, '.1%')} {late}" + ", which may be chance" * bool(doubt)
+
+    if pays.all():
+        if len(rows) == 1:
+            return f"saves {at(rows.index[0])}"
+        return f"saves {worth} at every delay tried, and still {at(rows.index[-1])}"
+    first = at(pays.idxmin())
+    again = f", and {at(later[0])}" if len(later := rows.index[is_clear & ~pays]) else ""
     if not pays.any():
-        return f"has no clear gain of {worth} at {rows.delay.min() * step_s:g} s late"
-    last = rows.delay[pays].max()
-    end = (
-        "the longest tried" if pays.all() else f"but not at {rows.delay[~pays].min() * step_s:g} s"
-    )
-    return f"gains {worth} up to delay {last} ({last * step_s:g} s), {end}"
+        return f"saves {first}{again}"
+    return f"saves {worth} up to {rows.delay[pays].max() * step_s:g} s late, but {first}{again}"
 
 
 def label(row: Any, run: Outcomes) -> str:
@@ -86,12 +97,12 @@ def credit(manifest: dict[str, Any]) -> list[str]:
     return list(dict.fromkeys(noted + [CREDITED + ngsim.CREDIT] * is_ngsim))
 
 
-def origin(run: Outcomes) -> str:
-    """Which run a page is from, and what it simulated."""
+def origin(run: Outcomes, varied: Collection[str] = ()) -> str:
+    """What a run simulated, less the settings that are `varied` around it."""
     settings = {
         name: v for name, v in run.about["settings"].items() if name in LinkSettings.model_fields
     }
-    return link_words(LinkSettings(**settings))
+    return link_words(LinkSettings(**settings), varied)
 
 
 def _sentences(run: Outcomes) -> list[str]:
@@ -120,21 +131,28 @@ def _sentences(run: Outcomes) -> list[str]:
         gains = [
             f"with {_extra(v)} too, {shown(run.by_horizon(v).gain.iloc[-1], '.1%')}" for v in wider
         ]
-        own = f"{rows.horizon_s.iloc[-1]:g} s ahead it saves {shown(rows.gain.iloc[-1], '.1%')}"
+        own = (
+            f"At {(main.delay or 0) * step_s:g} s late and {rows.horizon_s.iloc[-1]:g} s ahead, it "
+            f"saves {shown(rows.gain.iloc[-1], '.1%')}"
+        )
         sentences.append("; ".join([own, *gains]) + ".")
     winners = [best, far.loc[far.rmse_m.idxmin()]][: 1 + (far.horizon_s.iloc[0] > best.horizon_s)]
     sentences.append(
         "The least error is "
-        + ", and ".join(f"{w.predictor}'s {w.rmse_m:.3g} m at {w.horizon_s:g} s" for w in winners)
+        + ", and ".join(
+            f"{w.rmse_m:.3g} m at {w.horizon_s:g} s ahead ({label(w, run)})" for w in winners
+        )
         + "."
     )
     if starved := [v.predictor for v in headliners(run) if v.name in run.about["starved"]]:
         instead = (
-            "Take all figures as rough"
+            "take all figures as rough"
             if main.predictor in starved
-            else f"The gain above is measured with {main.predictor}"
+            else f"the gain above is measured with {main.predictor}"
         )
-        sentences.append(f"The data are too few for {', '.join(starved)} to learn well. {instead}.")
+        sentences.append(
+            f"There is too little traffic for {', '.join(starved)} to learn from, so {instead}."
+        )
     return sentences
 
 
@@ -152,10 +170,12 @@ def _table(run: Outcomes) -> Table:
     delays = sorted({tried[0], tried[len(tried) // 2], tried[-1]}) if tried else []
     far_s = run.summary.horizon_s.max()
     has_far = bool(far_s > near.horizon_s.iloc[0])
-    header = ["predictor", "local only", *(f"{delay * step_s:g} s late" for delay in delays)]
-    header += [f"gain, {delay * step_s:g} s late" for delay in delays[:1]]
+    near_s, lates = near.horizon_s.iloc[0], [f"{delay * step_s:g} s late" for delay in delays]
+    header = ["predictor", *(f"{near_s:g} s ahead, {late}" for late in ("local only", *lates))]
+    header += [f"gain, {near_s:g} s ahead, {late}" for late in lates[:1]]
     if has_far:
-        header += [f"{far_s:g} s ahead", *[f"gain, {far_s:g} s ahead"] * bool(delays)]
+        far = ", ".join([f"{far_s:g} s ahead", *(lates[:1] or ["local only"])])
+        header += [far, *[f"gain, {far}"] * bool(delays)]
     rmse = {v: run.by_horizon(v).rmse_m.iloc[0] for v in run.variants}
     rows = []
     for variant in variants:
@@ -171,17 +191,11 @@ def _table(run: Outcomes) -> Table:
             else ["", ""]
         )
         rows.append(cells[: len(header)])
-    note = (
-        "RMSE is against the recorded position. A gain is over the same method with local data only"
+    note = "The error is the root mean square distance (RMSE) from the recorded position." + (
+        " A gain is the share of the local-only error that is saved." * bool(delays)
     )
-    if delays:
-        note += (
-            f", at {delays[0] * step_s:g} s late"
-            + f", as are the figures {far_s:g} s ahead" * has_far
-        )
     legend = [f"{variant.predictor}: {variant.method.summary}" for variant in variants]
-    title = f"RMSE (m), {near.horizon_s.iloc[0]:g} s ahead" + " and further" * has_far
-    return Table(title, header, rows, note=f"{note}.", legend=legend)
+    return Table("RMSE (m) and gain" if delays else "RMSE (m)", header, rows, 1, note, legend)
 
 
 def _notes(run: Outcomes) -> list[str]:

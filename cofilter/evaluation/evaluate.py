@@ -10,8 +10,9 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from cofilter.catalog import SENSORS, Variant
+from cofilter.catalog import Variant
 from cofilter.errors import InputError, PredictorError
+from cofilter.evaluation.names import default_name
 from cofilter.evaluation.planning import horizons_of, own_code_of, variants_of, with_data
 from cofilter.evaluation.results import HEADINGS, RUN_FILE, TRACE, Run
 from cofilter.evaluation.scoring import score
@@ -25,7 +26,6 @@ from cofilter.sensors.streams import Streams, synthesize
 from cofilter.sensors.trace import read_trace
 from cofilter.settings import NO_EFFECT, LinkSettings, Settings
 from cofilter.support import progress
-from cofilter.support.config import is_name
 from cofilter.support.storage import (
     UNFINISHED,
     digest,
@@ -193,7 +193,7 @@ def _drafted(
     scored = len(long_enough(plan.store.index, plan.settings.warmup))
     fitted = {variant.name: found.fitted for variant, found in findings.items() if found.fitted}
     about = {
-        "name": plan.settings.name or default_name(plan.settings, manifest),
+        "name": plan.settings.name or default_name(plan.settings, marks_of(manifest)),
         "created": datetime.now(UTC).isoformat(),
         "version": __version__,
         "settings": plan.settings.model_dump(mode="json"),
@@ -226,25 +226,6 @@ def raise_failures(run: Run) -> None:
     if run.about["failures"]:
         kept = f"The other predictors' results are kept in {run.folder}."
         raise PredictorError("\n".join([*run.about["failures"], kept]))
-
-
-def default_name(settings: Settings, manifest: dict[str, Any]) -> str:
-    """The data's name, then each link setting that is not the default."""
-    name = (
-        settings.source[0].resolve().name.split(".")[0] if settings.source else "simulated freeway"
-    )
-    name = str(settings.source[0]) if settings.source and is_name(settings.source[0]) else name
-    name += f" and {len(settings.source) - 1} more" if settings.source[1:] else ""
-    name += "".join(f" ({mark})" for mark in marks_of(manifest) if mark not in name)
-    changed = settings.only(LinkSettings).model_dump(exclude_defaults=True)
-    changed = {k: v for k, v in changed.items() if v != SENSORS[settings.sensors or "paper"].get(k)}
-    return " ".join([name, *(f"{key}={_in_brief(value)}" for key, value in changed.items())])
-
-
-def _in_brief(value: Any) -> str:
-    if isinstance(value, tuple):
-        return ",".join(map(_in_brief, value))
-    return Path(value).stem if isinstance(value, str | Path) else f"{value:g}"
 
 
 def _reference(path: Path, run_folder: Path) -> str:

@@ -1,5 +1,6 @@
 """A run's sensors and link in plain words."""
 
+from collections.abc import Collection
 from pathlib import Path
 
 from cofilter.settings import LinkSettings
@@ -14,7 +15,9 @@ def sensor_words(noise_var: float, drift_var: float, drift_time_s: float) -> str
     return f"{noise} and {drift}" if noise_var else drift
 
 
-def link_words(link: LinkSettings) -> str:
+def link_words(link: LinkSettings, varied: Collection[str] = ()) -> str:
+    """Nothing is said of the settings that are `varied`, as in a sweep."""
+    link = link.model_copy(update={n: LinkSettings.model_fields[n].default for n in varied})
     model = list(link.noise_model().values())
     local, external = sensor_words(*model[:3]), sensor_words(*model[3:])
     sensors = (
@@ -22,6 +25,8 @@ def link_words(link: LinkSettings) -> str:
         if local == external
         else f"the local one has {local}, and the external one {external}"
     )
+    if {"noise_var", "external_noise_var"} & set(varied):
+        sensors = "their noise differs between the runs"
     faults = {
         f"each sender is off by a constant of about {link.bias:g} m": link.bias,
         f"the external sensor lags by {link.lag:g} s": link.lag,
@@ -37,7 +42,8 @@ def link_words(link: LinkSettings) -> str:
         f"{100 * link.penetration:g}% of the vehicles in the data send": link.penetration < 1,
     }
     messages = "; ".join(words for words, applies in faults.items() if applies)
-    return (
-        f"The sensors are simulated from the recorded positions, with seed {link.seed}: {sensors}. "
-        + (f"Messages: {messages}." if messages else "Every message arrives.")
+    seed = f", with seed {link.seed}" * ("seed" not in varied)
+    whole = " Every message arrives." * (not {"loss", "penetration"} & set(varied))
+    return f"The sensors are simulated from the recorded positions{seed}: {sensors}." + (
+        f" Messages: {messages}." if messages else whole
     )

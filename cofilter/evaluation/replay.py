@@ -27,7 +27,8 @@ class Replay:
     truth: np.ndarray  # (2, steps), like the two below
     local: np.ndarray
     external: np.ndarray
-    leader: np.ndarray  # (coordinates, steps): its messages
+    leaders: np.ndarray  # (leaders, coordinates, steps): their messages
+    senders: np.ndarray  # (senders, 2, steps): of the traffic reports that had just arrived
     road_time_s: np.ndarray  # (steps,)
     forecasts: dict[Variant, np.ndarray]
     semi_axes: dict[Variant, np.ndarray]
@@ -74,6 +75,10 @@ def replays(plan: Plan, track_ids: list[str]) -> Iterator[Replay]:
             for variant, made in pieces.items()
             if made[0].regions and made[0].regions.headings.size
         }
+        heard = [made for made in pieces.values() if made[0].senders is not None][:1]
+        senders = np.concatenate(
+            [m.senders for made in heard for m in made] or [np.zeros((0, *truth.shape))], -1
+        )
         for track_id, (first, stop) in zip(
             scene.tracks.track_id, pairwise(scene.bounds), strict=True
         ):
@@ -87,7 +92,8 @@ def replays(plan: Plan, track_ids: list[str]) -> Iterator[Replay]:
                 truth[:, first:stop],
                 signals.local[first:stop].T,
                 signals.external[first:stop].T,
-                signals.leaders[first:stop, 0].T,
+                signals.leaders[first:stop].transpose(1, 2, 0),
+                senders[..., first:stop],
                 scene.time_s[first:stop],
                 {variant: values[..., first:stop] for variant, values in positions.items()},
                 {variant: values[..., first:stop] for variant, values in semi_axes.items()},

@@ -48,6 +48,7 @@ class Made(NamedTuple):
     variant: Variant
     positions: np.ndarray  # (horizons, 2, rows)
     regions: Regions | None = None
+    senders: np.ndarray | None = None  # (senders, 2, rows): of traffic reports, in a replay
 
 
 @dataclass

@@ -20,7 +20,7 @@ from cofilter.fleet.rows import Rows
 from cofilter.fleet.step import Arrays, LearningStep
 from cofilter.methods.base import Engine, Findings, Made, Radii, Regions, Tracks
 from cofilter.methods.fleet_start import AXES, keep_priors, seen_in, sites_of
-from cofilter.methods.fleet_traffic import Overheard
+from cofilter.methods.fleet_traffic import Listener, Overheard
 from cofilter.methods.scene import Scene
 from cofilter.migrations.fleets import load_fleet
 from cofilter.migrations.runs import fleet_fit
@@ -42,18 +42,22 @@ LOCAL = Method(
 FLEET = Method(
     "fleet",
     "fleet",
-    "finds the sensors' errors by itself, and learns from all vehicles",
+    "a filter that finds the sensors' errors itself, with a correction learned from all vehicles",
     "#0072B2",
     ("external",),
     LOCAL,
     rank=10,
 )
 LEADER = FLEET.varied(
-    "fleet-leader", "fleet, which also hears the vehicle ahead", "#009E73", ("leaders",), rank=60
+    "fleet-leader",
+    "fleet, with messages from the vehicle ahead too",
+    "#009E73",
+    ("leaders",),
+    rank=60,
 )
 TRAFFIC = FLEET.varied(
     "fleet-traffic",
-    "fleet-leader, which also hears the traffic ahead",
+    "fleet-leader, with messages from all traffic ahead too",
     "#117733",
     ("traffic", "leaders"),
     rank=59,
@@ -174,7 +178,9 @@ class Fleet(Engine):
         for group in self._groups:
             for chunk, variant, rows in self._driven(group, scene, self._pools(group, scene, "")):
                 regions = Regions(_by_horizon(rows.semi_axes), rows.headings.T.copy())
-                yield Made(chunk, variant, _by_horizon(rows.positions), regions)
+                listener = rows.receiver if "traffic" in variant.method.hears else None
+                senders = listener.senders() if isinstance(listener, Listener) else None
+                yield Made(chunk, variant, _by_horizon(rows.positions), regions, senders)
 
     def finish(self, variant: Variant) -> Findings:
         """Size the regions, and save the model."""

@@ -25,7 +25,7 @@ _ORIGINS, _ROUNDS, _TOLERANCE = 6000, 15, 1e-4
 # A horizon may take up to this multiple of the change that the driver makes.
 _LARGEST_SHARE = 1.5
 
-_SUMMARY = "the Intelligent Driver Model behind the leader, tuned in hindsight"
+_SUMMARY = "kalman with a car-following model, and messages from the vehicle ahead"
 IDM = replace(kalman.KALMAN.varied("idm", _SUMMARY, "#AA4499", ("leaders",), rank=61), family="idm")
 
 

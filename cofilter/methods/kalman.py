@@ -23,7 +23,7 @@ from cofilter.support.storage import read_arrays, write_arrays
 
 # Densities are searched over these decades of m^2/s^3, to within 7%.
 LOG_DENSITY_RANGE, _LOG_TOLERANCE = (-5, 4), 0.03
-HINDSIGHT = "It is told the sensors' noise, and tuned on the recorded positions."
+HINDSIGHT = "It is given the sensors' true noise, and tuned on the recorded positions."
 
 LOCAL = Method(
     "kalman-local",
@@ -37,7 +37,7 @@ LOCAL = Method(
 KALMAN = Method(
     "kalman",
     "kalman",
-    "a Kalman filter that is told the noise, and tuned in hindsight",
+    "a Kalman filter that is given the sensors' true noise, and tuned on the recorded positions",
     "#CC79A7",
     ("external",),
     LOCAL,

@@ -73,7 +73,7 @@ class Paper(Engine):
     ) -> tuple[Tracks, Tracks]:
         if not PREDICTORS[settings.method].hears:
             raise InputError(
-                f"{settings.method} hears no external sensor. Use --predictor cofilter."
+                f"{settings.method} uses no external sensor. Use --predictor cofilter."
             )
         predictor = cls.predictor(Variant(settings.method, settings.delay, settings.beta), settings)
         batch = Batch(np.cumsum([0, *map(len, local)]), np.vstack(local), np.vstack(external))

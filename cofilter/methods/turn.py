@@ -34,7 +34,7 @@ TURN = replace(
     kalman.KALMAN,
     name="kalman-turn",
     family="turn",
-    summary="kalman with a constant rate of turn, also told and tuned",
+    summary="kalman with a constant rate of turn",
     colour="#882255",
     reference=LOCAL,
     rank=22,

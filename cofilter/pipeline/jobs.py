@@ -1,5 +1,6 @@
 """The flows. Run them inside `prefect_api()`, or wherever PREFECT_API_URL is set."""
 
+import os
 from collections.abc import Sequence
 from concurrent.futures import wait
 from contextlib import suppress
@@ -7,9 +8,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
 import httpx
-from prefect import flow, task
+from prefect import flow, get_run_logger, task
 from prefect.artifacts import create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
 from prefect.runtime import flow_run
@@ -20,21 +22,23 @@ from cofilter.documents.document import Document
 from cofilter.errors import BrokenOffError, CofilterError
 from cofilter.evaluation import answer
 from cofilter.evaluation.evaluate import evaluated, raise_failures
+from cofilter.evaluation.names import default_name, forecast_words
 from cofilter.evaluation.paper import consensus, ngsim_benchmark
 from cofilter.evaluation.replay import find_track
-from cofilter.evaluation.results import REPORT, Run
+from cofilter.evaluation.results import RECEIPT, REPORT, Run
 from cofilter.pipeline import logging_process
 from cofilter.pipeline.tasks import spreading, uncached
+from cofilter.processes.children import HOST, MLFLOW_PORT
 from cofilter.reports import pages
 from cofilter.reports.details import run_details
 from cofilter.reports.reproduction import benchmark_study, reproduction_study
 from cofilter.reports.study import Study
 from cofilter.reports.sweep import sweep_study
 from cofilter.reports.vehicles import Vehicles
-from cofilter.settings import LinkSettings, ReadSettings, ReproduceSettings, Settings, SweepSettings
+from cofilter.settings import ReadSettings, ReproduceSettings, Settings, SweepSettings
 from cofilter.support import progress
 from cofilter.support.config import is_name
-from cofilter.support.storage import records
+from cofilter.support.storage import read_json, records
 from cofilter.tracks import ingest as ingestion
 from cofilter.tracks.store import TrackStore, describe
 from cofilter.workspace import Workspace
@@ -63,12 +67,10 @@ latest_outcome: list[Outcome] = []
 
 
 def _run_name() -> str:
-    """The sources, and each setting of the link that is not the default."""
     settings = flow_run.parameters["settings"]
-    changed = settings.model_dump(include=set(LinkSettings.model_fields), exclude_defaults=True)
-    sources = [str(path) if is_name(path) else path.name for path in settings.source[:3]]
-    name = " ".join([*(sources or ["simulated"]), *(f"{key}={v}" for key, v in changed.items())])
-    return getattr(settings, "name", None) or name
+    words = [default_name(settings), *forecast_words(settings.model_dump(mode="json"))]
+    words += [settings.part] if isinstance(settings, ReproduceSettings) else []
+    return getattr(settings, "name", None) or " ".join(words)
 
 
 @flow(name="cofilter-run", flow_run_name=_run_name, persist_result=False)
@@ -231,10 +233,30 @@ def _conclude(study: Study, settings: ReadSettings, workspace: Workspace) -> Out
 
 def _announced(outcome: Outcome) -> Outcome:
     latest_outcome[:] = [outcome]
+    links = _links(outcome)
+    for line in (*outcome.page.answer, *(f"{what}: {where}" for what, where in links.items())):
+        get_run_logger().info(line)
     notes = [*outcome.page.notes, f"Report: {outcome.report}"]
-    notes += [f"MLflow run: {outcome.run_id}"] * bool(outcome.run_id)
     with suppress(httpx.HTTPError):  # The flow's own last request tells of a server that is gone.
         create_markdown_artifact(
-            replace(outcome.page, notes=notes).markdown(), key="cofilter-summary"
+            replace(outcome.page, notes=notes).markdown(links), key="cofilter-summary"
         )
     return outcome
+
+
+def _links(outcome: Outcome) -> dict[str, str]:
+    """A browser follows no link from a served page to a file, so the report is MLflow's copy."""
+    page = read_json(outcome.folder / RECEIPT).get("page") if outcome.run_id else None
+    if not page:
+        return {"The report": outcome.report.as_uri()}
+    server = urlsplit(os.environ.get("MLFLOW_TRACKING_URI", ""))
+    # The address may hold a password.
+    home = f"{server.scheme}://{server.netloc.rpartition('@')[2]}{server.path.rstrip('/')}"
+    needs = ""
+    if server.scheme not in ("http", "https"):
+        home, needs = f"http://{HOST}:{MLFLOW_PORT}", " (while MLflow's pages are served here)"
+        needs = needs if server.path else " (while `cofilter ui` runs)"
+    return {
+        f"The report{needs}": f"{home}/{page}/artifacts/{REPORT}",
+        f"The run in MLflow{needs}": f"{home}/{page}",
+    }

@@ -8,6 +8,7 @@ from typing import Any
 from filelock import Timeout
 from prefect import flow
 from prefect.artifacts import create_markdown_artifact
+from prefect.runtime import flow_run
 from prefect.states import Completed, Failed, State
 
 from cofilter.catalog import PREDICTORS
@@ -23,7 +24,12 @@ from cofilter.workspace import Workspace
 __all__ = ["watch"]
 
 
-@flow(name="cofilter-watch", persist_result=False)
+def _tick_name() -> str:
+    folders = ", ".join(path.name for path in flow_run.parameters["settings"].source)
+    return f"{folders} at {flow_run.scheduled_start_time:%Y-%m-%d %H:%M:%S %Z}"
+
+
+@flow(name="cofilter-watch", flow_run_name=_tick_name, persist_result=False)
 def watch(settings: Settings, settle_s: float = 10) -> State:
     """A file that changed in the last `settle_s` seconds may be half copied, and waits."""
     try:

@@ -16,6 +16,7 @@ from cofilter.errors import CofilterError, InputError
 from cofilter.processes import guard
 
 HOST = "127.0.0.1"
+MLFLOW_PORT = 5000
 _STARTUP_S = 180
 
 

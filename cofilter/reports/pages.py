@@ -116,6 +116,6 @@ def write_vehicle_pages(run: Run, track_ids: list[str] | None) -> list[Path]:
 
 
 def write_pictures(folder: Path, page: Document) -> None:
-    for name, png in page.pictures.items():
+    for name, picture in page.pictures.items():
         with atomic(folder / "figures" / f"{name}.png") as draft:
-            draft.write_bytes(png)
+            draft.write_bytes(picture.png)

@@ -17,6 +17,11 @@ PAGE_FILE = "page.json"
 Point = tuple[str, float, int]  # a metric's name, value and step
 
 
+def curve_name(name: str, end: str) -> str:
+    """MLflow's tables show a curve's last point, so its name says where that is."""
+    return f"{name}_up_to_{end}"
+
+
 @dataclass
 class Study:
     page: Document

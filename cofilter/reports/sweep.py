@@ -1,13 +1,15 @@
 """Where the external sensor stops paying, over a grid of links."""
 
+from urllib.parse import quote
+
 import pandas as pd
 
 from cofilter.documents.charts import Chart
 from cofilter.documents.document import Document, Table, shown
 from cofilter.evaluation import answer
-from cofilter.evaluation.results import Run
+from cofilter.evaluation.results import REPORT, Run
 from cofilter.reports.run_figures import gain_by_delay, gain_panels
-from cofilter.reports.study import Study
+from cofilter.reports.study import Study, curve_name
 from cofilter.support.progress import counted
 from cofilter.support.storage import records
 
@@ -15,7 +17,7 @@ _LINK = {
     "noise_var": "noise",
     "external_noise_var": "external noise",
     "loss": "loss",
-    "penetration": "penetration",
+    "penetration": "connected share",
 }
 _KEYS = ["predictor", "beta", "delay", "horizon_s"]
 
@@ -36,24 +38,29 @@ def sweep_study(runs: list[Run]) -> Study:
         for _, line in near.groupby(["predictor", "beta"], dropna=False, sort=False):
             who = answer.label(line.assign(delay=None).iloc[0], first)
             rows.append([who, name or "as set", *(shown(gain, ".1%") for gain in line.gain)])
-            series = "/".join(["gain_by_delay", who, *[name] * bool(name)]).replace(",", "")
+            series = _series(curve_name("gain_by_delay", f"{delays[-1] * step_s:g}s"), who, name)
             metrics += [(series, row.gain, int(row.delay)) for row in line.itertuples()]
             speaks = line.predictor.iloc[0] == main.predictor and line.beta.fillna(0).iloc[0] == (
                 main.beta or 0
             )
             if speaks and (line.penetration.iloc[0] == gains.penetration.max()):
-                sentences.append(f"With {name or 'this link'}, {who} {answer.reach(line, step_s)}.")
+                sentences.append(
+                    f"{f'With {name}, the' if name else 'The'} external sensor "
+                    f"{answer.reach(line, step_s)} ({who}, {line.horizon_s.iloc[0]:g} s ahead)."
+                )
     header = ["predictor", "link", *(f"{delay * step_s:g} s late" for delay in delays)]
     note = f"RMSE saved over the same method without external data; mean of {seeds}."
-    notes = [
-        f"What follows is of the sweep's first run, {first.folder.name}.",
-        *answer.caveats(first),
-        *answer.overview(first).notes,
-    ]
+    varied = [key for key in (*_LINK, "seed") if every[key].nunique() > 1]
+    said = [answer.overview(run).notes[1:] for run in runs]
+    notes = [answer.origin(first, varied), *answer.caveats(first)]
+    notes += [note for note in said[0] if all(note in own for own in said)]
     page = Document(
         f"Sweep of {answer.scope(first)}",
         sentences,
-        [Table("One-step gain by delay", header, rows, 2, note)],
+        [
+            Table(f"Gain {gains.horizon_s.min():g} s ahead, by delay", header, rows, 2, note),
+            _runs_table(runs, varied),
+        ],
         notes=notes + answer.credit(first.about["data"]),
     )
     study = Study(page, {"summary": records(every)}, metrics)
@@ -63,6 +70,17 @@ def sweep_study(runs: list[Run]) -> Study:
     if len(delays) > 1 or not page.charts:
         page.charts.append(gain_by_delay(links, first.methods, step_s, answer.scope(first)))
     return study
+
+
+def _runs_table(runs: list[Run], varied: list[str]) -> Table:
+    names = _LINK | {"seed": "seed"}
+    rows = [[run.folder.name, *(f"{run.about['settings'][k]:g}" for k in varied)] for run in runs]
+    pages = [f"../../runs/{quote(run.folder.name)}/{REPORT}" for run in runs]
+    return Table("The sweep's runs", ["run", *map(names.get, varied, varied)], rows, links=pages)
+
+
+def _series(curve: str, who: object, link: str) -> str:
+    return "/".join(filter(None, [curve, str(who), link])).replace(",", "")
 
 
 def _by_link(gains: pd.DataFrame, keys: list[str]) -> dict[str, pd.DataFrame]:
@@ -88,34 +106,23 @@ def _add_penetration(study: Study, gains: pd.DataFrame, first: Run) -> None:
     title = f"Gain against the share of connected vehicles: {answer.scope(first)}"
     study.page.charts.append(Chart("gain_by_penetration", title, caption, panels))
     rows, sentences, far_s = [], [], gains.horizon_s.max()
+    late = f"{gains.delay.iloc[0] * first.about['data']['step_s']:g} s late"
     for name, link in links.items():
         far = link[link.horizon_s == far_s].pivot_table("gain", "predictor", "percent", sort=False)
         far = far.sort_index(axis=1)
         for who, line in far.iterrows():
             rows.append([str(who), name or "as set", *(shown(gain, ".1%") for gain in line)])
-            series = "/".join(["gain_by_penetration", str(who), *[name] * bool(name)]).replace(
-                ",", ""
-            )
+            series = _series(curve_name("gain_by_penetration", f"{far.columns[-1]:g}"), who, name)
             study.metrics.extend((series, gain, round(percent)) for percent, gain in line.items())
         best = far.loc[far.iloc[:, -1].idxmax()]
         shares = ", ".join(
-            f"{shown(gain, '.1%')} at {percent:g}%" for percent, gain in best.items()
+            f"{shown(gain, '.1%')} with {percent:g}%" for percent, gain in best.items()
         )
         sentences.append(
-            f"{f'With {name}, ' * bool(name)}{far_s:g} s ahead, {best.name} gains {shares} of the "
-            "vehicles in the data connected."
+            f"{f'With {name}, ' * bool(name)}{far_s:g} s ahead and {late}, {best.name} saves "
+            f"{shares} of the vehicles in the data connected."
         )
     header = ["predictor", "link", *(f"{percent:g}%" for percent in far)]
     study.page.answer[:0] = sentences
-    study.page.details, study.page.tables = (
-        study.page.tables,
-        [
-            Table(
-                f"Gain {far_s:g} s ahead, by the share connected",
-                header,
-                rows,
-                2,
-                caption.split(" Bars")[0],
-            )
-        ],
-    )
+    title = f"Gain {far_s:g} s ahead and {late}, by the share connected"
+    study.page.tables.insert(0, Table(title, header, rows, 2, caption.split(" Bars")[0]))

@@ -74,7 +74,13 @@ def time_space(tracks: list[Replay], variant: Variant, name: str, about: str, tu
     points = np.hstack(columns)
     times = np.sort(points[0])
     start = times[(np.searchsorted(times, times + _WINDOW_S) - np.arange(len(times))).argmax()]
-    points = points[:, (start <= points[0]) & (points[0] < start + _WINDOW_S)]
+    columns = [own[:, (start <= own[0]) & (own[0] < start + _WINDOW_S)] for own in columns]
+    points, each_second = np.hstack(columns), max(1, round(1 / step_s))
+    lines = [
+        (track.track_id, *own[[int(turns), 2]][:, [*range(0, own.shape[1], each_second), -1]])
+        for track, own in zip(tracks, columns, strict=True)
+        if own.size
+    ]
     time_s, across, along, speed, error = points[:, :: -(-points.shape[1] // _MOST_POINTS)]
     scales = [
         (speed, "speed (m/s)", "viridis"),
@@ -95,7 +101,9 @@ def time_space(tracks: list[Replay], variant: Variant, name: str, about: str, tu
         f"error is that of {name}, where the forecast was made."
     )
     title = "Speeds and errors on the map" if turns else "Time and space"
-    return Chart("time_space", f"{title}: {about}", caption, panels, stacked=not turns)
+    return Chart(
+        "time_space", f"{title}: {about}", caption, panels, stacked=not turns, tracks=lines
+    )
 
 
 def learned_paths(cells: pd.DataFrame, about: str) -> Chart:

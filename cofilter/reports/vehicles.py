@@ -113,7 +113,8 @@ class Vehicles:
             "moves": moves,
             "local": track.local[:, cut] - truth,
             "external": track.external[:, cut] - truth,
-            "leader": track.leader[:, cut] - truth[-len(track.leader) :],
+            "leaders": track.leaders[..., cut] - truth[-track.leaders.shape[1] :],
+            "senders": track.senders[..., every] - truth[:, :: self._stride],
         }
         for number, variant in enumerate(self.drawn):
             made = track.forecasts[variant][..., every]

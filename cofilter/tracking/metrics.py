@@ -8,7 +8,7 @@ from typing import Any
 from cofilter.catalog import Variant
 from cofilter.evaluation import answer
 from cofilter.evaluation.results import Run
-from cofilter.reports.study import Point
+from cofilter.reports.study import Point, curve_name
 from cofilter.support.storage import records
 
 _BY_HORIZON = (
@@ -36,11 +36,11 @@ class Metrics:
         wanted = {name + ahead for name in ("rmse_m", "gain") for ahead in ("", far)}
         points = [point for point in self.of(answer.focus(self._run)) if point[0] in wanted]
         for variant in answer.at_shortest_delay(self._run):
-            delays, horizons = self._curves(variant)
+            (delays, horizons), looks_far = self._curves(variant), len(self._summary[variant]) > 1
             points += [
                 (f"{n}/{variant.predictor}", v, at) for n, v, at in delays if variant.baseline
             ]
-            points += [(f"{n}/{variant.name}", v, at) for n, v, at in horizons if len(horizons) > 1]
+            points += [(f"{n}/{variant.name}", v, at) for n, v, at in horizons if looks_far]
         for row in records(self._run.sensors_in_brief()):
             points += [
                 (f"sensors/{row['sensor']}/{row['axis']}/{name}", value, 0)
@@ -74,20 +74,22 @@ class Metrics:
 
     def _curves(self, variant: Variant) -> tuple[list[Point], list[Point]]:
         """Series whose step is the delay or the horizon, which MLflow draws as line charts."""
-        by_delay = [
-            (
-                "gain_by_delay",
-                _number(self._summary[replace(variant, delay=d)][0]["gain"])
-                if variant.baseline
-                else 0.0,
-                d,
-            )
-            for d in sorted(self._run.about["settings"]["delay"])
+        delays, step_s = (
+            sorted(self._run.about["settings"]["delay"]),
+            self._run.about["data"]["step_s"],
+        )
+        gains = [
+            _number(self._summary[replace(variant, delay=d)][0]["gain"])
+            if variant.baseline
+            else 0.0
+            for d in delays
         ]
-        step_s = self._run.about["data"]["step_s"]
-        return by_delay, [
-            ("rmse_m_by_horizon", row["rmse_m"], round(row["horizon_s"] / step_s))
-            for row in self._summary[variant]
+        by_delay = curve_name("gain_by_delay", f"{delays[-1] * step_s:g}s")
+        by_horizon = curve_name("rmse_m_by_horizon", f"{self._horizons[-1]:g}s")
+        errors = {row["horizon_s"]: row["rmse_m"] for row in self._summary[variant]}
+        return [(by_delay, gain, d) for gain, d in zip(gains, delays, strict=True)], [
+            (by_horizon, _number(errors.get(seconds)), round(seconds / step_s))
+            for seconds in self._horizons
         ]
 
 

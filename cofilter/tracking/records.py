@@ -9,8 +9,9 @@ from mlflow.entities import Dataset, DatasetInput, InputTag, LoggedModelOutput
 
 from cofilter.documents.document import Document
 from cofilter.evaluation import answer
+from cofilter.evaluation.names import forecast_words
 from cofilter.evaluation.results import RECEIPT, REPORT, RUN_FILE, Run, logged_ids
-from cofilter.reports.study import STUDY_FILE
+from cofilter.reports.study import PAGE_FILE, STUDY_FILE
 from cofilter.settings import LinkSettings
 from cofilter.support import progress
 from cofilter.support.storage import digest, read_json, write_json
@@ -22,6 +23,9 @@ from cofilter.workspace import Workspace
 
 _IDENTITY = "cofilter.id"
 _PARENT, _NOTE = "mlflow.parentRunId", "mlflow.note.content"
+_NAME_LENGTH = 240
+# MLflow refuses these characters in a model's name.
+_FOR_MODELS = str.maketrans(dict.fromkeys("/:%\"'", "_") | {".": "·"})
 
 
 def log_folder(folder: Path, workspace: Workspace, experiment: str | None = None) -> str:
@@ -46,8 +50,10 @@ def log_folder(folder: Path, workspace: Workspace, experiment: str | None = None
         else:
             settings = about["settings"] | {"version": about["version"]}
             tracker.record(run_id, settings, about["metrics"], at_ms)
+            _describe_study(tracker, run_id, folder, about)
         tracker.finish(run_id)
-        write_json(folder / RECEIPT, {"run_id": run_id, "earlier": logged_ids(folder)})
+        receipt = {"run_id": run_id, "page": tracker.page_of(run_id)}
+        write_json(folder / RECEIPT, receipt | {"earlier": logged_ids(folder)})
     return run_id
 
 
@@ -72,8 +78,16 @@ def _parent(tracker: Tracker, folder: Path, about: dict[str, Any]) -> tuple[str,
     identity = digest(folder.name, about)
     begun = [found.info.run_id for found in tracker.tagged(_IDENTITY, identity)]
     tags = {"cofilter.folder": str(folder), "mlflow.source.name": "cofilter", _IDENTITY: identity}
-    run_id = tracker.begin(about["name"], tags, *begun[:1])
+    run_id = tracker.begin(_title(tracker, about), tags, *begun[:1])
     return run_id, tracker.client.get_run(run_id).info.start_time
+
+
+def _title(tracker: Tracker, about: dict[str, Any]) -> str:
+    """A name that the user did not give also tells the run from the experiment's others."""
+    if about["settings"].get("name"):
+        return about["name"]
+    title = " ".join([about["name"], *forecast_words(about["settings"])])
+    return tracker.unused(title)
 
 
 def unlogged(workspace: Workspace, experiment: str | None = None) -> list[Path]:
@@ -117,24 +131,36 @@ def _log_run(tracker: Tracker, parent: str, run: Run, at_ms: int) -> None:
     tracker.record(parent, shared | lists, counts + metrics.of_parent(), at_ms)
     tracker.client.log_inputs(parent, inputs)
 
-    begun = {child.info.run_name: child.info for child in tracker.tagged(_PARENT, parent)}
+    title = tracker.client.get_run(parent).info.run_name
+    # A child's name begins with its variant's.
+    begun = {c.info.run_name.split()[0]: c.info for c in tracker.tagged(_PARENT, parent)}
+    marks = "".join(f" ({mark})" for mark in marks_of(data) if mark not in title)
     for variant in run.variants:
-        name = variant.name + "".join(f" ({mark})" for mark in marks_of(data))
-        if name in begun and begun[name].status == "FINISHED":
+        name, earlier = f"{variant.name} of {title}{marks}"[:_NAME_LENGTH], begun.get(variant.name)
+        if earlier and earlier.status == "FINISHED":
             continue
-        tags = {_PARENT: parent, "cofilter.run": about["name"]}
-        child = tracker.begin(name, tags, begun[name].run_id if name in begun else None)
+        tags = {_PARENT: parent, "cofilter.run": about["name"], "cofilter.variant": variant.name}
+        child = tracker.begin(name, tags, earlier and earlier.run_id)
         own = variant.key | {"process_noise": about["process_noise"].get(variant.name)}
         own |= about["fitted"].get(variant.name, {})
         tracker.record(child, shared | own, metrics.of(variant), at_ms)
         tracker.client.log_inputs(child, inputs)
         if (model := run.folder / "models" / f"{variant.name}.npz").exists():
-            _log_model(tracker, child, model, is_retry=name in begun)
+            _log_model(tracker, child, model, name, is_retry=bool(earlier))
         tracker.finish(child)
     tracker.client.set_tag(parent, _NOTE, Document(page.title, page.answer).markdown())
 
 
-def _log_model(tracker: Tracker, run_id: str, path: Path, is_retry: bool) -> None:
+def _describe_study(tracker: Tracker, run_id: str, folder: Path, about: dict[str, Any]) -> None:
+    """With links to its runs, which the page's own links cannot reach inside MLflow."""
+    runs = [folder.parents[1] / "runs" / Path(r["folder"]).name for r in about.get("runs", ())]
+    logged = {run.name: next(filter(tracker.has, logged_ids(run)), None) for run in runs}
+    links = {name: tracker.page_of(found) for name, found in logged.items() if found}
+    said = read_json(folder / PAGE_FILE)["answer"] if (folder / PAGE_FILE).exists() else []
+    tracker.client.set_tag(run_id, _NOTE, Document(about["name"], said).markdown(links)[:7900])
+
+
+def _log_model(tracker: Tracker, run_id: str, path: Path, name: str, is_retry: bool) -> None:
     client, experiment = tracker.client, tracker.experiment_id
     begun = (
         client.search_logged_models([experiment], f"source_run_id = '{run_id}'") if is_retry else []
@@ -142,11 +168,15 @@ def _log_model(tracker: Tracker, run_id: str, path: Path, is_retry: bool) -> Non
     model = (
         begun[0]
         if begun
-        else client.create_logged_model(experiment, "model", run_id, tags={"fleet": path.stem})
+        else client.create_logged_model(
+            experiment, name.translate(_FOR_MODELS), run_id, tags={"fleet": path.stem}
+        )
     )
     with tempfile.TemporaryDirectory() as scratch:
         save_pyfunc(path, Path(scratch) / "model")
         client.log_model_artifacts(model.model_id, f"{scratch}/model")
+        # runs:/ID/model finds a logged model only if "model" is its name.
+        client.log_artifacts(run_id, f"{scratch}/model", "model")
     client.finalize_logged_model(model.model_id, "READY")
     if not (is_retry and client.get_run(run_id).outputs.model_outputs):
         client.log_outputs(run_id, [LoggedModelOutput(model.model_id, 0)])

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib.util import find_spec
+from itertools import chain, count
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -21,6 +22,8 @@ from cofilter.tracking import own_store
 from cofilter.workspace import MLFLOW_STORE, Workspace
 
 _OWNER_TAG = "cofilter.workspace"
+# Names are searched by their digest, because a query has no way to quote every name.
+_TITLE_TAG = "cofilter.name_digest"
 _PARAMETER_LENGTH, _PATIENCE_S = 6000, 4
 _DATABASES = ("postgresql", "mysql", "mssql")
 _KIND = ("mlflow.experimentKind", "custom_model_development")
@@ -41,7 +44,7 @@ class Tracker:
 
         `begun` is the id of an earlier attempt, which is then taken up.
         """
-        tags = {_OWNER_TAG: self.owner, **tags}
+        tags = {_OWNER_TAG: self.owner, _TITLE_TAG: digest(name), **tags}
         run_id = (
             begun
             or self.client.create_run(self.experiment_id, tags=tags, run_name=name).info.run_id
@@ -63,6 +66,17 @@ class Tracker:
 
     def tagged(self, tag: str, value: str) -> list[Any]:
         return self.client.search_runs([self.experiment_id], f"tags.`{tag}` = '{value}'")
+
+    def unused(self, name: str) -> str:
+        """The name, with a number if a run of the experiment has it already."""
+        for title in chain([name], (f"{name} #{number}" for number in count(2))):
+            if not self.tagged(_TITLE_TAG, digest(title)):
+                break
+        return title
+
+    def page_of(self, run_id: str) -> str:
+        """What follows the address of MLflow's pages."""
+        return f"#/experiments/{self.experiment_id}/runs/{run_id}"
 
     def record(
         self,

@@ -14,7 +14,7 @@ from mlflow.exceptions import MlflowException
 from sqlalchemy.exc import SQLAlchemyError
 
 from cofilter.errors import CofilterError, InputError
-from cofilter.processes.children import HOST, Child, free_port, started
+from cofilter.processes.children import HOST, MLFLOW_PORT, Child, free_port, started
 from cofilter.support import progress
 from cofilter.tracking import own_store
 from cofilter.workspace import MLFLOW_STORE, Workspace
@@ -28,7 +28,7 @@ def show_ui(workspace: Workspace, port: int | None, open_browser: bool) -> None:
             f"There is no MLflow store in {workspace.root}. Make a run with `cofilter run`, or set "
             "--workspace. Runs sent to MLFLOW_TRACKING_URI are on that server's own pages."
         )
-    port = free_port(port, usual=5000)
+    port = free_port(port, usual=MLFLOW_PORT)
     with workspace.locked("mlflow"):
         try:
             uri = own_store.opened(workspace)

@@ -87,7 +87,7 @@ class AlongRoads(TrackStore):
                 f"In {counted((~straight).sum(), 'recording')}, traffic has no one "
                 "direction, as on "
                 "a bend or at a junction. Lateral and longitudinal are by the commonest one, and "
-                "neither leaders nor traffic reports are heard there. Use --road any."
+                "messages from other vehicles are not used there. Use --road any."
             )
         return notes
 

@@ -44,7 +44,7 @@ def read_units(
     evidence = _evidence(table, pairs, steady, global_unit)
     unit = settings.units or _decide(table, pairs, evidence, settings, notes)
     if settings.units and evidence and unit not in evidence.values():
-        notes.append(f"Read in {unit} as told, although {next(iter(evidence))} disagrees.")
+        notes.append(f"Read in {unit} as you set, although {next(iter(evidence))} disagrees.")
     position = METRES_PER[unit]
 
     size = position if "length" not in pairs else 1.0 if _has_metric_cars(pairs) else FOOT_M

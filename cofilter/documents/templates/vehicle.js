@@ -56,25 +56,30 @@ function ellipse(centre, across, along, [east, north]) {
 }
 
 function drawRoad() {
-  const { truth, local, external, leader } = shown;
+  const { truth, local, external, leaders, senders } = shown;
   const place = byId("time").valueAsNumber, now = place * SHARED.stride, last = truth[0].length - 1;
   const delay = SHARED.delay ?? Infinity, first = Math.max(0, now - Math.round(3 / SHARED.step));
   const at = (k, off) => [...truth.map((axis, a) => axis[k] + (off ? off[a][k] : 0)), `at ${seconds(k)} s`];
   const arrived = range(first, now - delay + 1), heard = arrived.filter((k) => !isNaN(external[0][k]));
-  const led = arrived.filter((k) => !isNaN(leader[0][k]));
+  const each = SHARED.turns ? 2 : 1, led = arrived.filter((k) => !isNaN(leaders[0][k]));
+  // On a straight road a leader sends no lateral position, and is drawn in the vehicle's lane.
+  const leading = range(0, leaders.length / each).flatMap((rank) => {
+    const [x, y] = [leaders[each * rank], leaders[each * rank + each - 1]], k = arrived.findLast((k) => !isNaN(y[k]));
+    return k === undefined ? [] : [[SHARED.turns ? truth[0][k] + x[k] : truth[0][now], truth[1][k] + y[k], `sent at ${seconds(k)} s`]];
+  });
+  const others = range(0, senders.length / 2)
+    .map((rank) => [...truth.map((axis, a) => axis[now] + senders[2 * rank + a][place]), "as last reported"])
+    .filter(([x]) => !isNaN(x));
   const end = Math.min(last, now + SHARED.horizons.at(-1));
   const traces = [
     points("recorded", range(first, end + 1).map((k) => at(k)), { mode: "lines", line: { color: "black", width: 1.5 } }),
     points("local sensor", range(first, now + 1).map((k) => at(k, local)), { marker: { color: GREY, size: 4 } }),
-    points("messages heard", heard.map((k) => at(k, external)), { marker: { color: GREY, size: 6, symbol: "x-thin", line: { width: 1, color: GREY } } }),
-    points("where it was then", SHARED.horizons.filter((n) => now + n <= last).map((n) => at(now + n)), { marker: { color: "black", size: 7, symbol: "diamond-open" } }),
+    points("external sensor", heard.map((k) => at(k, external)), { marker: { color: GREY, size: 6, symbol: "x-thin", line: { width: 1, color: GREY } } }),
+    points("recorded, at each horizon", SHARED.horizons.filter((n) => now + n <= last).map((n) => at(now + n)), { marker: { color: "black", size: 7, symbol: "diamond-open" } }),
     points("now", [at(now)], { marker: { color: "black", size: 11, symbol: "square" } }),
   ];
-  if (led.length) {
-    const k = led.at(-1), across = leader.length > 1 ? truth[0][k] + leader[0][k] : truth[ACROSS][now];
-    const sent = [across, truth[ALONG][k] + leader.at(-1)[k], `sent at ${seconds(k)} s`];
-    traces.push(points("leader", [sent], { marker: { color: LEADER, size: 11, symbol: "square" } }));
-  }
+  if (others.length) traces.push(points("traffic ahead", others, { marker: { color: LEADER, size: 9, symbol: "square-open", line: { width: 2 } } }));
+  if (leading.length) traces.push(points("leader", leading, { marker: { color: LEADER, size: 11, symbol: "square" } }));
   for (const [predictor, number] of switchedOn()) {
     const ahead = shown[`ahead${number}`], region = shown[`region${number}`];
     const made = SHARED.horizons.slice(0, ahead.length / 2).map((n, h) => [
@@ -91,8 +96,9 @@ function drawRoad() {
   }
   byId("now").textContent = `${seconds(now)} s`;
   byId("heard").textContent = SHARED.delay === null ? "" :
-    `Of the last ${arrived.length} steps, the external sensor sent ${heard.length} messages that were not lost, and the leader ${led.length}.`;
-  Plotly.react("road", traces, layout(400, {
+    `For the last ${arrived.length} steps, ${heard.length} messages have arrived from the external sensor, and ${led.length} from the leader, which is the vehicle ahead.` +
+    (senders.length ? ` Of the other traffic that reports, the nearest ${senders.length / 2} vehicles ahead are drawn.` : "");
+  Plotly.react("road", traces, layout(innerWidth < 600 ? 480 : 400, {
     xaxis: { title: { text: SHARED.turns ? "x (m)" : "along the road (m)" }, zeroline: false, exponentformat: "none" },
     yaxis: { title: { text: `${NAMES[UP]} (m)` }, zeroline: false, exponentformat: "none", automargin: true, scaleanchor: SHARED.turns && "x" },
     uirevision: `${shown.name} ${place}`, hovermode: "closest",
