@@ -3,7 +3,7 @@ BIN := .venv/bin
 # uv installs in seconds what takes pip minutes.
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode -c constraints.txt
 
-.PHONY: run check quick-tests test test-all coverage lint benchmark
+.PHONY: run check quick-tests test test-all coverage lint docs benchmark
 
 run: .venv/installed
 	$(BIN)/cofilter run $(SOURCE)
@@ -30,6 +30,9 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/installed-dev
+	$(BIN)/python docs/make_reference.py
 
 benchmark: .venv/installed-dev
 	$(BIN)/python -m benchmarks

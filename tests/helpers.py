@@ -8,6 +8,7 @@ import re
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,7 @@ from cofilter.support import progress
 from cofilter.tracks.ingest import PARTITION_ROWS, ingest
 from cofilter.workspace import Workspace
 
+ROOT = Path(__file__).parents[1]
 COFILTER = [sys.executable, "-m", "cofilter"]
 
 
@@ -80,6 +82,10 @@ def command(*arguments):
 
 def command_json(*arguments):
     return json.loads(command(*arguments, "--json").partition("\n")[0])
+
+
+def snippets(language, page):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
 def refusal(done):

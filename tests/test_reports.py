@@ -67,7 +67,7 @@ def test_the_page_opens_with_the_answer_and_holds_its_figures(page, run):
         f"{fleet.gain:.1%} (95% interval {fleet.gain_low:.1%} to {fleet.gain_high:.1%})" in answer
     )
     assert "simulated tracks" in answer
-    assert "up to delay" in answer
+    assert "0.1 s late" in answer
     widths = page.eval_on_selector_all("img", "all => all.map(image => image.naturalWidth)")
     assert widths == [1000] * 6
     assert f"{run.folder} --export" in page.inner_text("body")
@@ -106,6 +106,19 @@ def test_a_drive_plays_and_its_address_opens_the_same_moment(page, run):
     page.goto(address)
     plotted(page, "road")
     assert [page.inner_text(part) for part in ("#name", "#now")] == shown
+
+
+def test_a_click_on_a_line_opens_its_vehicle_with_the_traffic_ahead(page, run):
+    page.goto(run.report.as_uri())
+    line = page.locator(".picture path").nth(20)
+    line.scroll_into_view_if_needed()
+    on_it = "p => (({x, y}) => [x, y])(p.getPointAtLength(20).matrixTransform(p.getScreenCTM()))"
+    place = line.evaluate(on_it)
+    name = page.evaluate("([x, y]) => document.elementFromPoint(x, y).dataset.track", place)
+    page.mouse.click(*place)
+    drawn = plotted(page, "road")
+    assert name in page.inner_text("#name")
+    assert min(drawn["traffic ahead"]) > drawn["now"][0]
 
 
 def test_names_stay_text(page, run):
@@ -189,4 +202,7 @@ def test_an_export_has_each_figure_with_its_numbers_and_keeps_text_as_text(run, 
     assert points["RMSE saved (%)"].iloc[0] == pytest.approx(100 * score(run, "fleet", 1).gain)
     settings = (tmp_path / "tables/settings_and_sources.tex").read_text()
     assert r"\$\textbackslash{}x\$ {[}b{]}" in settings
+    weights = next(tmp_path.glob("tables/weights*.tex")).read_text().split(r"\begin{table}")[1:]
+    assert len(weights) > 1
+    assert max(page.count("\n") for page in weights) < 50
     assert "2603.05661" in (tmp_path / "references.bib").read_text()

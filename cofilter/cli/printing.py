@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from typing import TYPE_CHECKING, Any
 
 from rich import box
@@ -31,10 +32,11 @@ def print_page(page: "Document", details: bool = False) -> None:
             title_style="bold",
             box=box.SIMPLE_HEAD,
             pad_edge=False,
+            show_edge=False,
         )
         for place, name in enumerate(table.header):
             grid.add_column(
-                name.replace(", ", "\n"),
+                re.sub(", | (?=(ahead|late|only)\\b)", "\n", name),
                 justify="left" if place < table.text_columns else "right",
                 overflow="fold",
             )

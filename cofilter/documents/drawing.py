@@ -34,10 +34,15 @@ def picture(chart: Chart) -> Picture:
     canvas.print_png(data, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
     size, lines = canvas.get_width_height(), []
     for name, x, y in chart.tracks:
-        drawn = [axes.transData.transform(np.c_[x, y]) for axes in figure.axes[:count]]
+        drawn = [_within(axes, np.c_[x, y]) for axes in figure.axes[:count]]
         paths = (" ".join(f"{a:.0f},{size[1] - b:.0f}" for a, b in d.tolist()) for d in drawn)
         lines.append((name, "".join(f"M{path}" for path in paths)))
     return Picture(data.getvalue(), size, lines)
+
+
+def _within(axes: Any, points: np.ndarray) -> np.ndarray:
+    """In pixels, and kept from leaving the panel."""
+    return np.clip(axes.transData.transform(points), axes.bbox.min, axes.bbox.max)
 
 
 def save_for_paper(chart: Chart, folder: Path, marks: str) -> None:
@@ -82,6 +87,8 @@ def _figure(chart: Chart, size: tuple[float, float], stacked: bool, titled: bool
         if panel.log_x:
             axes.set_xscale("log")
             axes.xaxis.set_major_formatter(ScalarFormatter())
+        elif len(only := {x for series in panel.series for x in series.x[:2]}) == 1:
+            axes.set_xticks(list(only))
         elif all(np.all(np.asarray(series.x, float) % 1 == 0) for series in panel.series):
             axes.xaxis.set_major_locator(
                 MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10])

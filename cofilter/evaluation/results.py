@@ -66,7 +66,7 @@ class Run(Outcomes):
         return all_windows(plan, delay if external else None, whole_number("every", every, 1))
 
     def scores(self, horizon_s: float | None = None) -> pd.DataFrame:
-        """The same for each track, at every horizon or at one."""
+        """The scores of each track, at every horizon or at one."""
         parts = (read_parquet(path) for path in sorted(self.folder.glob("scores/part-*.parquet")))
         if horizon_s is not None:
             parts = (part.filter(pc.field("horizon_s") == horizon_s) for part in parts)
@@ -74,6 +74,7 @@ class Run(Outcomes):
 
     @property
     def report(self) -> Path:
+        """The path of its page."""
         return self.folder / REPORT
 
     def _repr_html_(self) -> str:

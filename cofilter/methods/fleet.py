@@ -57,7 +57,7 @@ LEADER = FLEET.varied(
 )
 TRAFFIC = FLEET.varied(
     "fleet-traffic",
-    "fleet-leader, with messages from all traffic ahead too",
+    "fleet, with messages from all traffic ahead",
     "#117733",
     ("traffic", "leaders"),
     rank=59,

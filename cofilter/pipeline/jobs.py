@@ -255,7 +255,7 @@ def _links(outcome: Outcome) -> dict[str, str]:
     needs = ""
     if server.scheme not in ("http", "https"):
         home, needs = f"http://{HOST}:{MLFLOW_PORT}", " (while MLflow's pages are served here)"
-        needs = needs if server.path else " (while `cofilter ui` runs)"
+        needs = needs if server.path else " (while cofilter ui runs)"
     return {
         f"The report{needs}": f"{home}/{page}/artifacts/{REPORT}",
         f"The run in MLflow{needs}": f"{home}/{page}",

@@ -32,6 +32,7 @@ _NGSIM = r"""@misc{fhwa2016ngsim,
   doi = {10.21949/1504477},
 }
 """
+_ROWS_ON_A_PAGE = 35
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
     "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}",
@@ -109,16 +110,21 @@ def _escaped(text: str) -> str:
 
 
 def _latex(table: Table, marks: str) -> str:
-    """It needs the packages booktabs and graphicx."""
-
-    def line(cells: list[str]) -> str:
-        return " & ".join(map(_escaped, cells)) + r" \\"
-
-    caption = f"{table.title}{f', on {marks} traffic' * bool(marks)}. {table.note}"
+    """It needs the packages booktabs and graphicx. A long table becomes one for each page."""
+    title = f"{table.title}{f', on {marks} traffic' * bool(marks)}"
     columns = "l" * table.text_columns + "r" * (len(table.header) - table.text_columns)
-    lines = [r"\begin{table}", r"\centering", rf"\caption{{{_escaped(caption)}}}"]
-    # A table that is wider than the text is shrunk to fit.
-    lines += [r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"]
-    lines += [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", line(table.header), r"\midrule"]
-    lines += [*map(line, table.rows), r"\bottomrule", r"\end{tabular}}", r"\end{table}"]
+    header = " & ".join(
+        r"\shortstack{" + r"\\".join(map(_escaped, re.split(r"(?<=,) | (?=\()", cell))) + "}"
+        for cell in table.header
+    )
+    lines = []
+    for first in range(0, max(len(table.rows), 1), _ROWS_ON_A_PAGE):
+        caption = f"{title}, continued." if first else f"{title}. {table.note}"
+        rows = table.rows[first : first + _ROWS_ON_A_PAGE]
+        lines += [r"\begin{table}", r"\centering", rf"\caption{{{_escaped(caption)}}}"]
+        # A table that is wider than the text is shrunk to fit.
+        lines += [r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"]
+        lines += [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", header + r" \\", r"\midrule"]
+        lines += [" & ".join(map(_escaped, row)) + r" \\" for row in rows]
+        lines += [r"\bottomrule", r"\end{tabular}}", r"\end{table}"]
     return "\n".join(lines) + "\n"

@@ -115,12 +115,12 @@ def _add_penetration(study: Study, gains: pd.DataFrame, first: Run) -> None:
             series = _series(curve_name("gain_by_penetration", f"{far.columns[-1]:g}"), who, name)
             study.metrics.extend((series, gain, round(percent)) for percent, gain in line.items())
         best = far.loc[far.iloc[:, -1].idxmax()]
-        shares = ", ".join(
-            f"{shown(gain, '.1%')} with {percent:g}%" for percent, gain in best.items()
-        )
+        shares = ", and ".join(
+            f"{shown(gain, '.1%')} if {percent:g}% are" for percent, gain in best.items()
+        ).replace(" are", " of the vehicles are connected", 1)
         sentences.append(
-            f"{f'With {name}, ' * bool(name)}{far_s:g} s ahead and {late}, {best.name} saves "
-            f"{shares} of the vehicles in the data connected."
+            f"{f'With {name}, ' * bool(name)}{best.name} saves {shares} "
+            f"({far_s:g} s ahead, {late})."
         )
     header = ["predictor", "link", *(f"{percent:g}%" for percent in far)]
     study.page.answer[:0] = sentences

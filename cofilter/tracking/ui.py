@@ -1,5 +1,6 @@
 """MLflow's pages, on the workspace's store."""
 
+import json
 import os
 import shutil
 import sqlite3
@@ -19,6 +20,9 @@ from cofilter.support import progress
 from cofilter.tracking import own_store
 from cofilter.workspace import MLFLOW_STORE, Workspace
 
+_TRAINING = "workflowType=machine_learning"
+_ANSWER = ("rmse_m", "gain", "rmse_m_at_5s", "gain_at_5s")
+
 
 def show_ui(workspace: Workspace, port: int | None, open_browser: bool) -> None:
     """Returns only by an interruption or a failure."""
@@ -32,13 +36,12 @@ def show_ui(workspace: Workspace, port: int | None, open_browser: bool) -> None:
     with workspace.locked("mlflow"):
         try:
             uri = own_store.opened(workspace)
-            newest = _newest_experiment(MlflowClient(uri))
+            page = _opening_page(MlflowClient(uri))
         except (MlflowException, SQLAlchemyError, sqlite3.Error) as error:
             raise CofilterError(
                 f"MLflow's store at {store} cannot be used: {str(error).splitlines()[0]}."
             ) from None
-    page = f"experiments/{newest}/runs" if newest else "experiments"
-    url = f"http://{HOST}:{port}/#/{page}?workflowType=machine_learning"
+    url = f"http://{HOST}:{port}/#/{page}"
     with mlflow_server(
         uri,
         port,
@@ -53,12 +56,20 @@ def show_ui(workspace: Workspace, port: int | None, open_browser: bool) -> None:
         raise server.failure()
 
 
-def _newest_experiment(client: MlflowClient) -> str:
-    """That of the newest run."""
+def _opening_page(client: MlflowClient) -> str:
+    """The newest run's experiment, in a saved view: MLflow's own hides every metric."""
     experiments = [experiment.experiment_id for experiment in client.search_experiments()]
-    return next(
-        (run.info.experiment_id for run in client.search_runs(experiments, max_results=1)), ""
+    newest = client.search_runs(experiments, max_results=1)
+    if not newest:
+        return f"experiments?{_TRAINING}"
+    experiment = newest[0].info.experiment_id
+    columns = [f"metrics.`{name}`" for name in _ANSWER]
+    state = json.dumps({"selectedColumns": columns})
+    view = json.dumps(
+        {"name": "The answer", "createdAt": newest[0].info.start_time, "state": state}
     )
+    client.set_experiment_tag(experiment, "mlflow.sharedViewState.answer", view)
+    return f"experiments/{experiment}/runs?{_TRAINING}&viewStateShareKey=answer"
 
 
 @contextmanager

@@ -15,10 +15,26 @@ from helpers import evaluate, score
 @pytest.mark.parametrize(
     ("gains", "lows", "said"),
     [
-        ([0.1, 0.05, 0.02], [0.05, 0.01, 0.01], "up to delay 5 (0.5 s), the longest tried"),
-        ([0.1, 0.005, 0.02], [0.05, 0.001, 0.01], "up to delay 1 (0.1 s), but not at 0.3 s"),
-        ([0.1, 0.05, 0.02], [0.05, 0.01, -0.01], "up to delay 3 (0.3 s), but not at 0.5 s"),
-        ([0.1, 0.05, 0.02], [-0.1, 0.01, 0.01], "no clear gain of 1% or more at 0.1 s late"),
+        (
+            [0.1, 0.05, 0.02],
+            [0.05, 0.01, 0.01],
+            "at every delay tried, and still 2.0% at 0.5 s late",
+        ),
+        (
+            [0.1, 0.005, 0.02],
+            [0.05, 0.001, 0.01],
+            "up to 0.1 s late, but 0.5% at 0.3 s late, and 2.0% at 0.5 s",
+        ),
+        (
+            [0.1, 0.05, 0.02],
+            [0.05, 0.01, -0.01],
+            "up to 0.3 s late, but 2.0% at 0.5 s late, which may be chance",
+        ),
+        (
+            [0.1, 0.05, 0.02],
+            [-0.1, 0.01, 0.01],
+            "saves 10.0% at 0.1 s late, which may be chance, and 5.0% at",
+        ),
     ],
 )
 def test_the_reach_ends_at_the_first_small_or_doubtful_gain(gains, lows, said):
@@ -32,10 +48,12 @@ def test_the_answer_quotes_the_summary(platoon, tmp_path):
     said, table = " ".join(answer.overview(run).answer), answer.overview(run).tables[0]
     near, far = (score(run, "kalman", 1, seconds) for seconds in (0.1, 2))
     assert f"0.1 s late, saves {near.gain:.1%}" in said
-    assert f"2 s ahead it saves {far.gain:.1%}" in said
-    assert f"kalman's {near.rmse_m:.3g} m at 0.1 s" in said
+    assert f"0.1 s late and 2 s ahead, it saves {far.gain:.1%}" in said
+    assert f"{near.rmse_m:.3g} m at 0.1 s ahead (kalman, 0.1 s late)" in said
     errors = [score(run, "kalman-local").rmse_m, near.rmse_m, score(run, "kalman", 4).rmse_m]
     assert [float(cell) for cell in table.rows[0][1:4]] == pytest.approx(errors, abs=1e-3)
+    gains = dict(zip(table.header, table.rows[0], strict=True))
+    assert gains["gain, 0.1 s ahead, 0.1 s late"] == f"{near.gain:.1%}"
 
 
 def test_a_step_finer_than_the_data_is_owned_up_to(platoon, tmp_path):

@@ -1,5 +1,7 @@
+import re
 import socket
 from pathlib import Path
+from urllib.parse import unquote
 
 import httpx
 import mlflow
@@ -30,7 +32,7 @@ def default(tmp_path_factory):
 def children(client, parent):
     experiment = client.get_run(parent).info.experiment_id
     found = client.search_runs([experiment], f"tags.mlflow.parentRunId = '{parent}'")
-    return {run.info.run_name.removesuffix(" (simulated)"): run for run in found}
+    return {run.data.tags["cofilter.variant"]: run for run in found}
 
 
 def test_the_default_run_logs_a_comparison_a_model_and_pages_to_browse(default, monkeypatch):
@@ -50,7 +52,7 @@ def test_the_default_run_logs_a_comparison_a_model_and_pages_to_browse(default, 
     assert fleet.inputs.dataset_inputs[0].dataset.digest == parent.data.params["data_digest"]
     answer = {name: runs["fleet-d1"].data.metrics[name] for name in ("gain", "rmse_m_at_5s")}
     assert answer.items() <= parent.data.metrics.items()
-    chart = client.get_metric_history(parent.info.run_id, "gain_by_delay/fleet")
+    chart = client.get_metric_history(parent.info.run_id, "gain_by_delay_up_to_0.5s/fleet")
     gains = summary.query("horizon_s == 0.1").set_index("delay").gain
     assert {point.step: point.value for point in chart} == gains.to_dict()
     figures = {
@@ -140,6 +142,18 @@ def test_a_sweep_ingests_once_and_logs_comparable_runs(traffic_csv, prefect, tmp
     assert (clean.params["loss"], lossy.params["loss"]) == ("0.0", "0.5")
     assert clean.metrics["gain"] > lossy.metrics["gain"] > 0
     assert (Path(result["folder"]) / "figures" / "gain_by_delay.png").exists()
+    page = Path(result["folder"]) / "report.html"
+    linked = {
+        (page.parent / unquote(to)).resolve()
+        for to in re.findall('<a href="(.*?)"', page.read_text())
+    }
+    assert linked == {Path(run["folder"]) / "report.html" for run in result["runs"]}
+    assert f"{lossy.metrics['gain']:.1%}" in page.read_text()
+    flow_runs = httpx.post(prefect["PREFECT_API_URL"] + "/flow_runs/filter", json={}).json()
+    (flow_run,) = [found for found in flow_runs if found["name"].startswith("traffic loss=0,0.5")]
+    query = {"artifacts": {"flow_run_id": {"any_": [flow_run["id"]]}}}
+    said = httpx.post(prefect["PREFECT_API_URL"] + "/artifacts/filter", json=query).text
+    assert f"/runs/{result['run_id']}/artifacts/report.html" in said
     command("report", result["folder"], "--export", tmp_path / "paper")
     assert (tmp_path / "paper/figures/gain_by_delay.pdf").exists()
 

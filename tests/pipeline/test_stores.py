@@ -4,6 +4,7 @@ import os
 import shutil
 import sqlite3
 import subprocess
+import sys
 import tempfile
 from contextlib import closing
 from pathlib import Path
@@ -16,7 +17,7 @@ import cofilter
 from cofilter import CofilterError
 from cofilter.processes.children import free_port
 from cofilter.tracking import records, store
-from helpers import cli, command, refusal
+from helpers import cli, command, refusal, snippets
 
 
 @pytest.fixture
@@ -63,13 +64,32 @@ def test_a_retry_adds_nothing_twice_and_a_second_store_gets_its_own(run, use_sto
                 command("log")
     parent = command("log").split()[1]
     assert logged(client) == WHOLE
-    assert len(client.get_metric_history(parent, "gain_by_delay/fleet")) == 1
+    assert len(client.get_metric_history(parent, "gain_by_delay_up_to_0.1s/fleet")) == 1
     assert "Nothing" in command("log")
 
     client = use_store("second.db")
     assert command("log").split()[1] != parent
     assert logged(client) == WHOLE
     assert cofilter.load_run(parent) == run
+
+
+def test_runs_and_models_are_told_apart_and_load_as_documented(run, platoon, empty_store, tmp_path):
+    shutil.copy(empty_store, tmp_path / "data/mlflow.db")
+    for more in ({}, {"loss": 0.5}):
+        again = cofilter.evaluate(
+            platoon, predictor="fleet", delay=1, horizon=1, report=False, **more
+        )
+        again.report.write_text("a report")
+    command("log")
+    client = MlflowClient(f"sqlite:///{tmp_path}/data/mlflow.db")
+    names = [found.info.run_name for found in client.search_runs(["1"])]
+    assert len(set(names)) == len(names) == 9
+    assert len({model.name for model in client.search_logged_models(["1"])}) == 6
+
+    (snippet,) = [code for code in snippets("python", "docs/library.md") if "mlflow" in code]
+    code = f"{snippet}\nprint(*model.metadata.signature.outputs.input_names())"
+    done = cli(code, command=[sys.executable, "-c"], cwd=tmp_path)
+    assert "y_m_1s" in done.stdout, done.stderr
 
 
 def test_s3_without_boto3_is_said_before_anything_is_logged(run, use_store, monkeypatch):
