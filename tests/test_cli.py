@@ -91,7 +91,7 @@ def test_imports_are_light(code, unwanted):
 
 
 @pytest.mark.slow
-def test_kernels_compile_once_where_the_installation_cannot_be_written(tmp_path):
+def test_kernels_compile_once_until_their_source_changes_also_in_a_read_only_install(tmp_path):
     copy = tmp_path / "cofilter"
     shutil.copytree(
         Path(cofilter.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__")
@@ -105,3 +105,6 @@ def test_kernels_compile_once_where_the_installation_cannot_be_written(tmp_path)
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache"), "HOME": str(tmp_path)}
     environment.pop("NUMBA_CACHE_DIR", None)
     assert [python(code, cwd=tmp_path, env=environment) for _ in range(2)] == ["0\n", "1\n"]
+    with (copy / "tables/limits.py").open("a") as file:  # The kernel's file imports it.
+        file.write("LINE_BYTES += 1\n")
+    assert python(code, cwd=tmp_path, env=environment) == "0\n"

@@ -347,6 +347,8 @@ def _launch(kind: str, flags: dict[str, Any]) -> None:
 
     as_json, config = flags.pop("json"), flags.pop("config")
     details = bool(flags.pop("details", None))
+    if details and as_json:
+        progress.say("--details is not used, as --json prints all scores.")
     given = settings.load_settings(getattr(settings, kind), config, flags)
     from cofilter.pipeline.launch import launch
 

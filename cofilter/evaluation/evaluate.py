@@ -17,6 +17,7 @@ from cofilter.evaluation.planning import horizons_of, own_code_of, variants_of, 
 from cofilter.evaluation.results import HEADINGS, RUN_FILE, TRACE, Run
 from cofilter.evaluation.scoring import score
 from cofilter.evaluation.summary import summarise
+from cofilter.idle import idle_in_run
 from cofilter.methods.base import Findings, engines
 from cofilter.methods.fleet_start import warm_models
 from cofilter.methods.hindsight import keep_sample
@@ -78,6 +79,7 @@ def evaluated(
     variants, horizon_steps = variants_of(settings, own_code), horizons_of(settings, store, notes)
     streams = _streams(store, settings, workspace, spread, notes)
     variants = with_data(variants, settings, streams, notes)
+    notes += idle_in_run(settings, [variant.method for variant in variants], store.step_s)
     warm = warm_models(settings.warm_start) if settings.warm_start else []
     priors = [[axis.sum() for axis in known.sums] for _, known, _ in warm]
     once = uuid.uuid4().hex if own_code else None

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from cofilter.errors import InputError
+from cofilter.idle import idle_in_log
 from cofilter.settings import PredictSettings, ReadSettings
+from cofilter.support.config import idle_notes
 from cofilter.tables.named import Wanted, read_named
 from cofilter.tables.receivers import read_fixes, receiver_format
 from cofilter.tables.schema import listed, loose
@@ -84,7 +86,7 @@ def read_log(path: Path, settings: PredictSettings) -> Log:
     own |= dict.fromkeys(settings.truth or (), Wanted("Give --truth one of"))
     other = dict.fromkeys(settings.external, Wanted("Give --external one of"))
     other |= {settings.arrival: Wanted("Give --arrival one of", "time")} if settings.arrival else {}
-    notes: list[str] = []
+    notes = idle_in_log(settings)
     if settings.external_file:
         rows = _table(path, shared | own, settings, settings.local, notes)
         external = _table(
@@ -209,6 +211,7 @@ def _time_scale(log: Log, table: pd.DataFrame, position: tuple[str, ...], called
     moves = np.linalg.norm(np.diff(positions, axis=0), axis=1)[later]
     is_written = name in table.attrs["written_times"]
     unit = "s" if is_written else given or judge_unit(name, values, np.diff(values)[later], moves)
+    log.notes += idle_notes({"time_unit": f"{called} is no number"} if is_written and given else {})
     if unit != "s" and not given:
         log.notes.append(f"By its name or its steps, {called} is in {unit}; --time-unit overrides.")
     of_day = TimeScale(unit).ms(values) / 3.6e6

@@ -26,6 +26,7 @@ from cofilter.evaluation.names import default_name, forecast_words
 from cofilter.evaluation.paper import consensus, ngsim_benchmark
 from cofilter.evaluation.replay import find_track
 from cofilter.evaluation.results import RECEIPT, REPORT, Run
+from cofilter.idle import idle_in_reproduction
 from cofilter.pipeline import logging_process
 from cofilter.pipeline.tasks import spreading, uncached
 from cofilter.processes.children import HOST, MLFLOW_PORT
@@ -110,6 +111,8 @@ def reproduce(settings: ReproduceSettings) -> Outcome:
 def _reproduce(settings: ReproduceSettings, workspace: Workspace) -> Outcome:
     found = traffic = None
     part = settings.part
+    for note in idle_in_reproduction(settings):
+        progress.say(note)
     if part in ("all", "experiment-2", "ngsim-benchmark"):
         store = _tracks(settings, workspace, None)
         if part == "ngsim-benchmark":

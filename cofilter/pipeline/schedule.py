@@ -11,6 +11,7 @@ from cofilter.pipeline.prefect_api import prefect_api
 from cofilter.processes.children import started
 from cofilter.settings import ScheduleSettings, Settings
 from cofilter.support import progress
+from cofilter.support.config import idle_notes
 from cofilter.support.storage import digest, safe_name
 from cofilter.workspace import Workspace
 
@@ -34,6 +35,12 @@ def serve(settings: Settings, when: ScheduleSettings) -> None:
     )
     quieten_prefect()
     is_own = not os.environ.get("PREFECT_API_URL")
+    reasons = {
+        "timezone": "there is no --cron" * bool(when.timezone and not when.cron),
+        "port": "PREFECT_API_URL names the server" * bool(when.port and not is_own),
+    }
+    for note in idle_notes(reasons):
+        progress.say(note)
     name = (
         f"{safe_name(folders[0].name)}-{digest(str(workspace.root), list(map(str, folders)))[:6]}"
     )

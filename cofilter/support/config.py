@@ -86,3 +86,8 @@ def _beside(config: Path, value: Any, mark: str) -> Any:
         return value
     path = config.parent / Path(value).expanduser()
     return value if is_name(value) and not path.exists() else str(path)
+
+
+def idle_notes(reasons: Mapping[str, str]) -> list[str]:
+    """A sentence for each setting that was given in vain. An empty reason means that it was not."""
+    return [f"--{n.replace('_', '-')} is not used, as {why}." for n, why in reasons.items() if why]

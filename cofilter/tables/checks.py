@@ -7,6 +7,9 @@ import pyarrow.compute as pc
 from cofilter.tables import values
 from cofilter.tables.schema import Column
 
+# A spreadsheet ends a table with such a row.
+_TOTALS = ["total", "totals", "grand total", "sum", "average", "mean"]
+
 
 def whole(column: pa.ChunkedArray) -> pa.Array:
     """`combine_chunks`, which would copy even a single chunk."""
@@ -16,6 +19,11 @@ def whole(column: pa.ChunkedArray) -> pa.Array:
 def written_times(table: pa.Table, columns: list[Column]) -> set[str]:
     timed = (column.name for column in columns if column.kind == "time")
     return {name for name in timed if values.is_written(whole(table[name]))}
+
+
+def _are_totals(labels: pa.Array) -> np.ndarray:
+    words = pc.utf8_rtrim(pc.utf8_lower(labels), ":")
+    return pc.is_in(words, pa.array(_TOTALS)).to_numpy(zero_copy_only=False)
 
 
 def checked(
@@ -32,6 +40,10 @@ def checked(
             bad = absent.to_numpy(zero_copy_only=False) if pc.any(absent).as_py() else None
         if bad is not None:
             suspect[column] = bad
+        if column.kind == "text" and (column.required or column.place == 0):
+            totals = _are_totals(typed[column.name])
+            if totals.any() and (column.required or totals.sum() < 3):
+                suspect[column] = totals | suspect.get(column, False)
     if not suspect:
         return pa.table(typed), {}, {}
 
@@ -46,6 +58,8 @@ def checked(
             dropped["empty"] = dropped.get("empty", 0) + 1
         elif all(cells[c].lstrip("\ufeff") == c.written for c in columns if c.required):
             dropped["repeated_header"] = dropped.get("repeated_header", 0) + 1
+        elif any(cell.lower().rstrip(":") in _TOTALS for cell in cells.values()):
+            dropped["total"] = dropped.get("total", 0) + 1
         elif not cells[column]:
             faults[number] = (column.written, "the value is missing")
         else:

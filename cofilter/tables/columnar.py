@@ -1,9 +1,11 @@
 """Read a Parquet table in blocks."""
 
 import json
+import math
 from collections.abc import Iterator
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from cofilter.errors import InputError
@@ -13,7 +15,7 @@ from cofilter.tables.dialect import too_wide
 from cofilter.tables.schema import BadRow, Block, Schema
 from cofilter.tables.sources import Source
 
-_BLOCK_ROWS = 200_000
+_BLOCK_ROWS, _BLOCK_BYTES = 200_000, 64 << 20
 
 
 class ParquetTable:
@@ -34,21 +36,39 @@ class ParquetTable:
             header = usual if usual and not usual[0].isdecimal() else header
         blank = {place for place, field in enumerate(fields) if pa.types.is_null(field.type)}
         self.columns = schema.columns(source.label, header, blank)
+        if nested := [field.name for field in fields if pa.types.is_nested(field.type)]:
+            raise self._unusable(nested[0])
 
     def pieces(self) -> Iterator[tuple[pa.RecordBatch, int]]:
         try:
-            with pq.ParquetFile(self.source.path) as file:
-                self._check_size(file.metadata)
-                row_bytes = self.source.path.stat().st_size / max(file.metadata.num_rows, 1)
-                for batch in file.iter_batches(_BLOCK_ROWS):
-                    yield batch, int(len(batch) * row_bytes)
+            stored = pq.read_metadata(self.source.path)
+            row_bytes = self.source.path.stat().st_size / max(stored.num_rows, 1)
+            for batch in self._batches(stored):
+                yield batch, int(len(batch) * row_bytes)
         except (pa.ArrowException, OSError) as error:
             raise self._damaged(error) from None
 
-    def _check_size(self, stored: pq.FileMetaData) -> None:
-        """Runs of one value take no room in the file, so a value counts as at least four bytes."""
+    def _batches(self, stored: pq.FileMetaData) -> Iterator[pa.RecordBatch]:
+        """Text that repeats is stored once, so it is measured before it is written out."""
         groups = map(stored.row_group, range(stored.num_row_groups))
-        size = sum(max(g.total_byte_size, 4 * g.num_rows * g.num_columns) for g in groups)
+        chunks = [group.column(place) for group in groups for place in range(group.num_columns)]
+        widths = {column.path: column.length or 0 for column in stored.schema}
+        self._check_size(sum(_least_bytes(chunk, widths) for chunk in chunks))
+        texts = [chunk for chunk in chunks if chunk.physical_type == "BYTE_ARRAY"]
+        # These cannot be read as a dictionary, and each value may be as long as its chunk.
+        deltas = [chunk for chunk in texts if any("DELTA" in name for name in chunk.encodings)]
+        coded = {c.path_in_schema for c in texts} - {c.path_in_schema for c in deltas}
+        longest = max((chunk.total_uncompressed_size for chunk in deltas), default=1)
+        rows, size = min(_BLOCK_ROWS, max(16, limits.EXPANSION_ALLOWANCE // longest)), 0
+        with pq.ParquetFile(self.source.path, read_dictionary=list(coded)) as file:
+            for batch in file.iter_batches(rows):
+                own = sum(map(_text_bytes, batch.columns))
+                self._check_size(size := size + own)
+                step = math.ceil(len(batch) / (1 + own // _BLOCK_BYTES))
+                for part in (batch.slice(first, step) for first in range(0, len(batch), step or 1)):
+                    yield pa.record_batch(list(map(_decoded, part.columns)), part.schema.names)
+
+    def _check_size(self, size: int) -> None:
         if size > limits.expanded_bytes(self.source.path.stat().st_size):
             raise InputError(
                 f"{self.source.label} expands to more than the limit of {limits.EXPANSION} times "
@@ -61,15 +81,34 @@ class ParquetTable:
         try:
             rows, dropped, faults = checked(table, self.columns, self.decimal)
         except pa.ArrowException as error:
-            raise InputError(
-                f"{self.source.label} has a column that is neither numbers nor text ({error}). "
-                "Save it without that column."
-            ) from None
+            raise self._unusable(error) from None
         bad = [
             BadRow(row + 1, *fault, json.dumps(batch.slice(row, 1).to_pylist()[0], default=str))
             for row, fault in faults.items()
         ]
         return Block(rows, len(batch), size, dropped, bad, written_times(table, self.columns))
 
+    def _unusable(self, cause: object) -> InputError:
+        return InputError(
+            f"{self.source.label} has a column that is neither numbers nor text ({cause}). "
+            "Save it without that column."
+        )
+
     def _damaged(self, error: Exception) -> InputError:
         return InputError(f"{self.source.label} is damaged Parquet ({error}). Get a whole copy.")
+
+
+def _least_bytes(chunk: pq.ColumnChunkMetaData, widths: dict[str, int]) -> int:
+    """Runs of one value take no room in the file, so a value counts as at least four bytes."""
+    width = max(4, widths[chunk.path_in_schema])
+    return max(chunk.total_uncompressed_size, width * chunk.num_values)
+
+
+def _text_bytes(column: pa.Array) -> int:
+    if not pa.types.is_dictionary(column.type):
+        return column.nbytes
+    return pc.sum(pc.binary_length(column.dictionary).take(column.indices)).as_py() or 0
+
+
+def _decoded(column: pa.Array) -> pa.Array:
+    return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column

@@ -58,13 +58,14 @@ def _vissim(label: str, path: Path) -> _Rows:
         raise NotATableError(
             f"{label} is VISSIM's, but lacks SimSec, No or CoordFront. Record those too."
         )
-    yield ["vehicle_id", "time_s", "x_m", "y_m"]
+    runs = ["SIMRUN"] * ("SIMRUN" in header)
+    yield [*runs, "vehicle_id", "time_s", "x_m", "y_m"]
     for number, line in lines:
         if line.count(";") + 1 != len(header):
             raise _torn(label, number)
         row = dict(zip(header, line.split(";"), strict=True))
         place = row.get("COORDFRONT", "").split() or [row.get(f"COORDFRONT{a}", "") for a in "XY"]
-        yield [row["NO"], row["SIMSEC"], *place[:2]]
+        yield [*map(row.get, runs), row["NO"], row["SIMSEC"], *place[:2]]
 
 
 def _openacc(label: str, path: Path) -> _Rows:

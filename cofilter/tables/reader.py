@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from cofilter.errors import InputError
 from cofilter.settings import ReadSettings
+from cofilter.support.config import idle_notes
 from cofilter.support.progress import Advance
 from cofilter.support.storage import spreadsheet_text
 from cofilter.support.threads import in_order
@@ -43,6 +44,7 @@ class TableReader:
             self._table = TextTable(source, sniff(source, schema, settings))
         self.label, self.columns = source.label, self._table.columns
         self.decimal = self._table.decimal
+        self._is_encoding_idle = is_parquet and settings.encoding
         self._place = "row" if is_parquet else "line"
         self._set_aside, self._cure = set_aside, cure
         self.rows_read = 0
@@ -76,7 +78,7 @@ class TableReader:
             yield from results
 
     def notes(self) -> list[str]:
-        found = []
+        found = idle_notes({"encoding": "it is Parquet"} if self._is_encoding_idle else {})
         if self._table.title_lines:
             found.append(f"Skipped {self._table.title_lines} line(s) of titles or units.")
         if self._table.code_page_assumed:
@@ -93,6 +95,8 @@ class TableReader:
             )
             if (column, "frame") in ((c.written, c.name) for c in self.columns):
                 cure += f" If {column} holds seconds, add --column {shlex.quote(f'time={column}')}."
+            if (column, "id", "text") in ((c.written, c.name, c.kind) for c in self.columns):
+                cure += f" If {column} is no vehicle's id, rename it, or add --column id=NAME."
             where = f"{self.label}, {self._place} {line}" + (f", column {column}" if column else "")
             raise InputError(f"{where}: {problem}. {cure}")
         self.dropped["unreadable"] += len(rows)

@@ -28,6 +28,12 @@ _STREAMS: dict[bytes, Callable[[Path], Any]] = {
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
+OPENERS: dict[str, Callable[..., Any]] = {
+    "": open,
+    ".gz": gzip.open,
+    ".bz2": bz2.open,
+    ".xz": lzma.open,
+}
 _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError, ParseError)
 
 
@@ -47,15 +53,10 @@ class Source:
         if self.archive:
             return self.archive(name)
         path = Path(self.label).with_name(name)
-        for suffix, opener in {
-            "": open,
-            ".gz": gzip.open,
-            ".bz2": bz2.open,
-            ".xz": lzma.open,
-        }.items():
+        for suffix, opener in OPENERS.items():
             if (found := path.with_name(name + suffix)).is_file():
                 try:
-                    with opener(found, "rb") as file:  # type: ignore[operator]
+                    with opener(found, "rb") as file:
                         return file.read(limits.EXPANSION_ALLOWANCE)
                 except (*_DAMAGE, OSError) as error:
                     raise InputError(f"Cannot read {found}: {error}. Get a whole copy.") from None

@@ -1,5 +1,7 @@
 """Which column of a trajectory table is which."""
 
+import re
+
 from cofilter.errors import InputError
 from cofilter.settings import ROLES, ReadSettings
 from cofilter.tables.schema import (
@@ -59,17 +61,25 @@ _USUAL = {
     "preceding": "leader_id lead_id preceding_id",
     "recording": "case_id scene scene_id scenario_id recording_id run run_id run_index",
 }
-SCENE_NAMES = {loose(name) for name in _USUAL["recording"].split()}
+_SCENE = re.compile(
+    "(case|clip|episode|experiment|rec|recording|replication|(sim|simulation|test)?run|scenario|"
+    "scene|session|trial|video)(id|idx|index|name|no|nr|num|number)?"
+)
 # In a table that is not NGSIM's, a name such as Direction may mean anything.
 _MEANT_ELSEWHERE = (*_ESSENTIAL, "site", "recording")
 EXTRA = "extra:"
+
+
+def names_a_scene(name: str) -> bool:
+    return bool(_SCENE.fullmatch(loose(name)))
 
 
 class TrajectorySchema:
     """For one table. Once its header is read, `settings` hold all that the header implies."""
 
     def __init__(self, settings: ReadSettings) -> None:
-        self.settings, self._told = settings, settings.column
+        self.given = self.settings = settings
+        self._told = settings.column
         self.layout: Layout | None = None
         self.notes: list[str] = []
         self.is_id_guessed = False
@@ -175,6 +185,8 @@ class TrajectorySchema:
             for r in roles
             if self._find(label, header, places, r, [*map(loose, _USUAL[r].split())])
         ]
+        scenes = [loose(name) for name in header if names_a_scene(name)]
+        found += ["recording"] * self._find(label, header, places, "recording", scenes)
         for role in ("lat", "lon") if not {"x", "y"} <= set(places) else ():
             named = [loose(name) for name in header if coordinate_in_name(name) == role]
             found += [role] * (len(named) == 1 and self._find(label, header, places, role, named))

@@ -10,7 +10,7 @@ from cofilter.settings import ReadSettings
 from cofilter.support.storage import digest, write_json
 from cofilter.tables.converters import converter
 from cofilter.tables.reader import TableReader
-from cofilter.tables.sources import Source, find_files, is_packed
+from cofilter.tables.sources import OPENERS, Source, find_files, is_packed
 from cofilter.tracks import fingerprint
 from cofilter.tracks.build import PLAN, build
 from cofilter.tracks.columns import TrajectorySchema
@@ -32,6 +32,7 @@ def ingest(
 ) -> TrackStore:
     """The store for these files and settings. What an earlier call finished is not redone."""
     if len(paths) == 1 and (given := TrackStore(paths[0].resolve())).exists:
+        _check_applied(given, settings)
         workspace.uses(given.folder.name)
         return given
     notes: list[str] = []
@@ -42,7 +43,7 @@ def ingest(
         f.path.with_name(name)
         for f in files
         for plain in meta_names(f.name).values()
-        for name in (plain + end for end in ("", ".gz", ".bz2", ".xz"))
+        for name in (plain + end for end in OPENERS)
     ]
     contents = [s["sha256"] for s in sources] + [
         fingerprint.sha256(m, workspace) for m in metas if m.is_file()
@@ -69,6 +70,15 @@ def ingest(
                 raise
         shutil.rmtree(scratch, ignore_errors=True)
     return store
+
+
+def _check_applied(store: TrackStore, settings: ReadSettings) -> None:
+    for name, value in settings.model_dump(mode="json", exclude_defaults=True).items():
+        if value != store.manifest["settings"].get(name):
+            raise InputError(
+                f"{store.folder} holds tracks that were read without this "
+                f"--{name.replace('_', '-')}. Leave the flag out, or name the original files."
+            )
 
 
 def check_headers(paths: Sequence[Path], settings: ReadSettings) -> None:

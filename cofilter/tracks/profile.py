@@ -11,12 +11,14 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cofilter.settings import ReadSettings
+from cofilter.support.config import idle_notes
 from cofilter.support.parquet import labels
 from cofilter.tracks import ngsim
 from cofilter.tracks.clock import Clock, read_clock
 from cofilter.tracks.columns import EXTRA, TrajectorySchema
 from cofilter.tracks.degrees import Projection
-from cofilter.tracks.mixups import check_guessed_id, check_not_degrees, check_scenes
+from cofilter.tracks.mixups import check_id, check_not_degrees, check_scenes
 from cofilter.tracks.resampling import steadied
 from cofilter.tracks.spill import Spilled, key_ranges
 from cofilter.tracks.time_scale import TimeScale
@@ -144,11 +146,13 @@ def profile_of(
     )
     projection = _projection(table, raw, earlier, notes)
     raw = _projected(raw, projection)
-    probe = raw.select([n for n in raw.column_names if not n.startswith(EXTRA)]).to_pandas()
+    whole = raw.to_pandas()
+    probe = whole[[name for name in whole if not name.startswith(EXTRA)]]
     if "id" not in table.written or len(probe.columns) < raw.num_columns:
-        check_scenes(table, raw.to_pandas())
-    if schema.is_id_guessed:
-        check_guessed_id(table, probe)
+        check_scenes(table, whole)
+    if "id" in settings.column:
+        check_id(table, whole, schema.is_id_guessed)
+    notes += _idle_flags(table, schema.given, probe)
     probe = probe.astype(dict.fromkeys(probe.select_dtypes("int16"), float))
     unsteady = _unsteady(probe)
     notes += [
@@ -180,6 +184,18 @@ def profile_of(
         step_s,
         bool(layout and layout.one_scene),
     )
+
+
+def _idle_flags(table: Spilled, given: ReadSettings, probe: pd.DataFrame) -> list[str]:
+    has_sites = "site" in probe and not probe.site.isin(["", "NA"]).any()
+    reasons = {
+        "time_unit": "it has no clock in numbers"
+        * (table.has_written_times or "time" not in table.written),
+        "date_order": "it has no dates" * (not table.has_written_times),
+        "site": "it names its own sites" * has_sites,
+        "units": "its positions are degrees" * ("lat" in table.written),
+    }
+    return idle_notes({name: why for name, why in reasons.items() if getattr(given, name)})
 
 
 def _unsteady(probe: pd.DataFrame) -> list[str]:

@@ -15,9 +15,6 @@ from cofilter.tables.schema import loose
 from cofilter.tracks.columns import EXTRA
 from cofilter.tracks.layouts import LEFT_OUT, Layout
 
-# A spreadsheet ends a table with such a row.
-_TOTALS = ["total", "totals", "grand total", "sum", "average", "mean"]
-
 
 @dataclass
 class Selection:
@@ -29,12 +26,6 @@ class Selection:
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
     def __call__(self, rows: pa.Table) -> pa.Table:
-        if "id" in rows.column_names and pa.types.is_string(rows["id"].type):
-            is_total = pc.is_in(pc.utf8_lower(rows["id"]), pa.array(_TOTALS))
-            if count := pc.sum(is_total).as_py():
-                with self._lock:
-                    self.left_out["total"] += count
-                rows = rows.filter(pc.invert(is_total))
         if self.layout:
             rows = self._centred(self._vehicles(rows, self.layout), self.layout)
         for name, value in (("id", 1), ("x", 0.0)):

@@ -13,7 +13,7 @@ from cofilter.tables.reader import TableReader
 from cofilter.tables.schema import NotATableError, loose
 from cofilter.tables.sources import Source, Unpacker
 from cofilter.tracks import ngsim
-from cofilter.tracks.columns import SCENE_NAMES, TrajectorySchema
+from cofilter.tracks.columns import TrajectorySchema, names_a_scene
 from cofilter.tracks.layouts import read_meta
 from cofilter.tracks.profile import Profile, profile_of
 from cofilter.tracks.resampling import LONGEST_GAP_S
@@ -96,7 +96,8 @@ def _kept_apart(profiles: list[Profile]) -> list[Profile]:
     for profile in profiles:
         column = loose(profile.table.written.get("recording", ""))
         # Scenes are numbered anew in each file.
-        restarts = column in SCENE_NAMES and len(profiles) > 1 and column != "scenarioid"
+        is_numbered = names_a_scene(column) and column not in ("scenarioid", "recording")
+        restarts = is_numbered and len(profiles) > 1
         if profile.one_scene or (profile.clock.is_relative and (restarts or not column)):
             name = Path(profile.table.label.split(" > ")[-1]).name.split(".")[0]
             taken[name] += 1

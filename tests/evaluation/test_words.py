@@ -75,3 +75,9 @@ def test_a_warm_start_knows_vehicles_that_were_cropped(traffic, tmp_path):
 def test_every_setting_is_a_named_keyword():
     assert set(RunKeywords.__annotations__) >= set(Settings.model_fields) - {"source", "dask"}
     assert "lever_arm" in inspect.signature(cofilter.evaluate).parameters
+
+
+def test_settings_that_have_no_effect_are_named(platoon, tmp_path):
+    given = {"predictor": "kalman", "delay": 1, "burst": 3, "beta": 2, "leaders": 2, "jitter": 0.1}
+    notes = evaluate(platoon, tmp_path, **given).about["notes"]
+    assert [n.split()[0] for n in notes if "is not used" in n] == ["--burst", "--beta", "--leaders"]

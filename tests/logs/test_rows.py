@@ -103,3 +103,15 @@ def test_degrees_give_the_result_of_metres(drive, predict):
     found, out = predict(in_degrees(drive()), *POSITIONS, "--group", "car", "--degrees")
     assert found["mse"] == pytest.approx(metres["mse"], rel=0.01)
     assert_allclose(out.forecast_gy[21:50], out.gy[21:50], atol=3e-5)
+
+
+@pytest.mark.parametrize("label", ["car", "t"])
+def test_a_row_of_totals_is_counted_and_an_idle_flag_named(label, predict, drive):
+    rows = drive().query("car < 2")
+    total = pd.DataFrame([rows.sum().to_dict() | {label: "Total"}])
+    flags = ["--local", "gx,gy", "--external", "rx,ry", "--delay", 1, "--group", "car"]
+    flags += ["--time-unit", "ms"] if label == "car" else ["--time", "t", "--beta", 2]
+    found, out = predict(pd.concat([rows, total]), *flags)
+    assert len(out) == len(rows)
+    assert "Skipped 1 total row(s)." in found["notes"]
+    assert f"{flags[-2]} is not used" in " ".join(found["notes"])

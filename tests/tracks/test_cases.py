@@ -2,6 +2,7 @@
 
 import gzip
 import json
+from datetime import UTC, datetime, timedelta, timezone
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from cofilter import InputError, read_tracks
+from cofilter.tables.times import parse_times
+from helpers import stored
 
 STEP, CAR = np.tile(np.arange(40), 3), np.repeat([1, 2, 3], 40)
 ROWS = pd.DataFrame({"id": CAR, "t": STEP / 10, "x": 3.5 * CAR, "y": 200 - 30.0 * CAR + 1.6 * STEP})
@@ -70,17 +73,52 @@ def test_each_form_gives_the_same_tracks(text, flags, tmp_path):
     assert_allclose(tracks[["x_m", "y_m"]], ROWS[["x", "y"]], atol=1e-6)
 
 
-@given(st.sampled_from([VISSIM, OPENACC, I24]), st.floats(0, 1), st.text(',;"{[ \n9x', max_size=3))
+@given(
+    st.sampled_from([VISSIM, OPENACC, I24, SUMO, under(*ROWS)]),
+    st.floats(0, 1),
+    st.text(',;"{[ \n9x', max_size=3),
+)
 def test_a_damaged_file_is_read_or_refused(tmp_path_factory, text, where, noise):
     at = int(where * len(text))
+    damaged, folder = text[:at] + noise + text[at + 2 :], tmp_path_factory.mktemp("any")
     try:
-        assert len(read(text[:at] + noise + text[at + 2 :], tmp_path_factory.mktemp("any"))) <= 120
+        assert len(read(damaged, folder, units="metres" if text[0] == "i" else None)) <= 120
     except InputError as error:
         assert "file" in str(error)
 
 
+@given(
+    st.datetimes(datetime(1990, 1, 1), datetime(2090, 1, 1)),
+    st.sampled_from(["%Y-%m-%dT%H:%M:%S.%f%z", "%Y/%m/%d %H:%M:%S.%f", "%d %b %Y %I:%M:%S.%f %p"]),
+    st.integers(-48, 56),
+)
+def test_a_written_time_is_the_one_that_python_wrote(moment, form, quarters):
+    zone = timezone(timedelta(minutes=15 * quarters)) if "%z" in form else UTC
+    moment = moment.replace(tzinfo=zone)
+    found = parse_times(pa.array([moment.strftime(form)]))[0].as_py()
+    assert found == pytest.approx(moment.timestamp(), abs=1e-5, rel=0)
+
+
+@given(
+    st.sampled_from(",;\t|"),
+    st.sampled_from(["\n", "\r\n", "\r"]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+    st.lists(st.text('é ,;"|x\t', max_size=5), min_size=3, max_size=3),
+)
+def test_any_dialect_that_pandas_writes_is_read(tmp_path_factory, sep, end, encoding, remarks):
+    path = tmp_path_factory.mktemp("any") / "file.csv"
+    rows = ROWS.assign(remark=np.repeat(remarks, 40))
+    rows.to_csv(path, sep=sep, lineterminator=end, encoding=encoding, index=False)
+    assert_allclose(read_tracks(path, units="metres")[["x_m", "y_m"]], ROWS[["x", "y"]])
+
+
 def test_runs_and_leaders_are_used(tmp_path):
-    assert read_tracks(ROWS.assign(run=CAR), units="metres").recording.nunique() == 3
+    for name in ("run", "Trial", "episode_id", "Sim Run No"):
+        assert read_tracks(ROWS.assign(**{name: CAR}), units="metres").recording.nunique() == 3
+    twice = "$VISION\n$VEHICLE:SIMRUN;SIMSEC;NO;COORDFRONT\n" + "".join(
+        f"{run};{line}\n" for run in "12" for line in VISSIM.splitlines()[3:]
+    )
+    assert read(twice, tmp_path).track_id.nunique() == 6
     for tracks in (
         read_tracks(ROWS.assign(Leader_ID=CAR - 1), units="metres"),
         read(OPENACC, tmp_path),
@@ -100,10 +138,59 @@ def test_a_platoon_in_degrees_has_its_gaps_counted(tmp_path):
 def test_refusals_name_the_cause():
     with pytest.raises(InputError, match="--column time=frame"):
         read_tracks(ROWS.rename(columns={"t": "frame"}), units="metres")
-    with pytest.raises(InputError, match="TrackID changes"):
-        read_tracks(
-            ROWS[:40].assign(id=STEP[:40] // 6).rename(columns={"id": "TrackID"}), units="metres"
-        )
+    with pytest.raises(InputError, match="--column site=scenario"):
+        read_tracks(ROWS.assign(run=1, scenario=CAR), units="metres")
+
+
+ONE, TARGET = ROWS[:40].drop(columns="id"), np.random.default_rng(0).integers(0, 50, 120)
+
+
+@pytest.mark.parametrize(
+    ("rows", "column", "said"),
+    [
+        (ONE.assign(TrackID=STEP[:40] // 6), {}, "TrackID changes"),
+        (pd.concat(ONE.assign(TrackID=STEP[:40] // 9 + 9 * k) for k in range(3)), {}, "TrackID"),
+        (ONE.assign(target=TARGET[:40]), {"id": "target"}, "target changes"),
+        (ROWS.assign(id=TARGET, car=CAR), {}, "--column id=car"),
+        (ROWS.assign(id=range(120), car=CAR), {}, "--column id=car"),
+        (ROWS.assign(id=CAR % 2, car=CAR), {}, "--column id=car"),
+        (ONE.assign(TrackID=np.where(STEP[:40] < 9, np.nan, 3)), {}, "TrackID is no vehicle's id"),
+    ],
+)
+def test_a_wrong_id_is_named_and_the_times_are_not_blamed(rows, column, said):
+    with pytest.raises(InputError, match=said) as refused:
+        read_tracks(rows, units="metres", column=column)
+    assert "--step" not in str(refused.value)
+
+
+@pytest.mark.parametrize(
+    ("rows", "flag"),
+    [
+        (ROWS, {"frame_rate": 25}),
+        (ROWS, {"date_order": "day-first"}),
+        (ROWS, {"encoding": "gbk"}),
+        (ROWS.assign(site="bridge"), {"site": "tunnel"}),
+        (ROWS.assign(t=pd.to_datetime(ROWS.t, unit="s")), {"time_unit": "ms"}),
+    ],
+)
+def test_a_flag_that_the_file_leaves_idle_is_said(rows, flag):
+    notes = read_tracks(rows, units="metres", **flag).attrs["manifest"]["notes"]
+    (idle,) = [note for note in notes if "is not used" in note]
+    assert next(iter(flag)).replace("_", "-") in idle
+
+
+def test_ingested_tracks_take_no_other_reading_flag(tmp_path):
+    folder = stored(ROWS, tmp_path, units="metres").folder
+    assert len(read_tracks(folder, units="metres")) == 120
+    with pytest.raises(InputError, match="--step"):
+        read_tracks(folder, step=0.2)
+
+
+def test_ngsims_other_spellings_keep_their_roles(few):
+    other = {"Preceding": "Preceding_Veh", "Following": "Following_Veh", "v_Class": "Veh_Class"}
+    other |= {"v_Vel": "Veh_Velocity", "O_Zone": "Org_Zone", "D_Zone": "Dest_Zone"}
+    other |= {"Int_ID": "Intersection", "Section_ID": "Section", "Time_Headway": "Headway"}
+    pd.testing.assert_frame_equal(read_tracks(few.rename(columns=other)), read_tracks(few))
 
 
 def test_only_highd_has_its_boxes_centred(tmp_path):
@@ -122,6 +209,27 @@ def test_a_parquet_bomb_is_refused(tmp_path):
             writer.write_table(block)
     with pytest.raises(InputError, match="expands"):
         read_tracks(tmp_path / "a.parquet", units="metres")
+
+
+@pytest.mark.parametrize("encoding", ["dictionary", "DELTA_BYTE_ARRAY"])
+def test_so_is_one_of_text_that_repeats(encoding, tmp_path):
+    is_coded, path = encoding == "dictionary", tmp_path / "a.parquet"
+    how = (
+        {"dictionary_pagesize_limit": 1 << 30}
+        if is_coded
+        else {"column_encoding": {"t2": encoding}}
+    )
+    for length, blocks in ((9, 1), (10**6, 1 if is_coded else 4)):
+        rows = pa.Table.from_pandas(
+            pd.concat([ROWS] * (100 if is_coded and length > 9 else blocks))
+        )
+        text = pa.DictionaryArray.from_arrays(np.zeros(len(rows), "i4"), ["x" * length])
+        rows = rows.append_column("t2", text if is_coded else text.dictionary_decode())
+        pq.write_table(rows, path, use_dictionary=is_coded, store_schema=False, **how)
+        if length == 9:
+            assert len(read_tracks(path, units="metres")) == 120
+    with pytest.raises(InputError, match="expands"):
+        read_tracks(path, units="metres")
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,58 @@
+"""Notes on settings that were given, but that other settings leave without effect."""
+
+from collections.abc import Mapping, Sequence
+
+from pydantic import BaseModel
+
+from cofilter.catalog import PREDICTORS, Method
+from cofilter.settings import PredictSettings, ReadSettings, ReproduceSettings, Settings
+from cofilter.support.config import idle_notes
+
+
+def idle_in_run(settings: Settings, methods: Sequence[Method], step_s: float) -> list[str]:
+    gets = {source for method in methods for source in method.hears}
+    reasons = {
+        "burst": "no --loss is set" * (not settings.loss),
+        "drift_time": "no --drift-var is set" * (not settings.drift_var),
+        "external_drift_time": "no --external-drift-var is set" * (not settings.external_drift_var),
+        "message_rate": "there is at most a message a step"
+        * ((settings.message_rate or 0) * step_s > 1.001),
+        "beta": "no predictor is the paper's"
+        * (not any(m.by_beta or m.family == "ensemble" for m in methods)),
+        "horizon": "these predictors forecast one step"
+        * (not any(m.looks_ahead for m in methods) and settings.horizon != (step_s,)),
+        "warm_start": "no predictor is a fleet" * (not any("fleet" in m.family for m in methods)),
+        "threads": "the cluster's workers have their own" * bool(settings.dask),
+    }
+    if not gets & {"leaders", "traffic"}:
+        reasons |= dict.fromkeys(("leaders", "penetration"), "no predictor uses other vehicles")
+    if not gets:
+        link = "delay external_noise_var external_drift_var bias lag lever_arm loss jitter"
+        link += " latency_trace message_rate"
+        reasons |= dict.fromkeys(link.split(), "no predictor uses the external sensor")
+    return _changed(settings, reasons)
+
+
+def idle_in_log(settings: PredictSettings) -> list[str]:
+    family = PREDICTORS[settings.method].family if settings.method in PREDICTORS else ""
+    reasons = {
+        "beta": f"{settings.method} has no such setting" * (family != "paper"),
+        "fill": f"{settings.method} has no such setting" * (family not in ("paper", "ensemble")),
+    }
+    no_clock = dict.fromkeys(("time_unit", "date_order"), "there is no --time")
+    return _changed(settings, reasons | ({} if settings.time else no_clock))
+
+
+def idle_in_reproduction(settings: ReproduceSettings) -> list[str]:
+    users = {"seeds": ["experiment-1"], "draws": ["experiment-1"], "vehicle": ["experiment-2"]}
+    users |= {"seed": ["experiment-1", "experiment-2"]}
+    files = ["experiment-2", "ngsim-benchmark"]
+    users |= dict.fromkeys(("source", *ReadSettings.model_fields), files)
+    why = f"{settings.part} has no use for it"
+    idle = {name: why for name, parts in users.items() if settings.part not in ("all", *parts)}
+    return [note.replace("--source", "SOURCE") for note in _changed(settings, idle)]
+
+
+def _changed(settings: BaseModel, reasons: Mapping[str, str]) -> list[str]:
+    given = settings.model_dump(exclude_defaults=True)
+    return idle_notes({name: why for name, why in reasons.items() if name in given})
