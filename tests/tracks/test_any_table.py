@@ -125,7 +125,7 @@ def test_degrees_become_metres(longitude, read):
 
 
 def test_scenes_are_not_mixed(read):
-    rows = pd.concat(table(steps=40).assign(case=n).eval(f"y = y + 2 * {n}") for n in range(5))
+    rows = pd.concat(table(steps=40).assign(take=n).eval(f"y = y + 2 * {n}") for n in range(5))
     tracks = followed(lambda column=(): read(rows, ROLES | dict(column)))
     assert shape(tracks) == ([40] * 10, 0.1)
 
