@@ -14,7 +14,7 @@ from cofilter.evaluation.situations import SITUATIONS
 from cofilter.fleet.frame import into_frame
 from cofilter.fleet.regions import BINS, LARGEST_SCORE, bin_of
 from cofilter.methods.base import Made, Radii
-from cofilter.support.compiled import Floats, Ints, kernel
+from cofilter.support.compiled import Floats, Ints, inlined, summing_kernel
 
 # Regions that come with their size are counted as this multiple of a shape. It is a bin's edge.
 _GIVEN_RADIUS = 2.0
@@ -85,24 +85,38 @@ class _Given(NamedTuple):
     cells: Ints
 
 
-@kernel
+@summing_kernel
 def _count(
     given: _Given, bounds: Ints, steps: Ints, warmup: int, counts: np.ndarray, sizes: Floats
 ) -> None:
-    positions, shapes, headings, truth, situations, cells = given
-    for h in range(len(steps)):
-        for track in range(len(bounds) - 1):
-            for i in range(bounds[track] + warmup, bounds[track + 1] - steps[h]):
-                row, target, cell = np.uint64(i), np.uint64(i + steps[h]), np.uint64(cells[i])
-                x, y = (
-                    positions[h, 0, row] - truth[0, target],
-                    positions[h, 1, row] - truth[1, target],
-                )
-                if headings.size:
-                    x, y = into_frame(x, y, headings.T, i)
-                across, along = shapes[h, 0, row], shapes[h, 1, row]
-                score = np.uint64(bin_of((x / across) ** 2 + (y / along) ** 2, BINS))
+    cells, situations, bins = given.cells, given.situations, np.empty(len(given.cells), np.int32)
+    for track in range(len(bounds) - 1):
+        first, end = bounds[track] + warmup, bounds[track + 1]
+        for h in range(len(steps)):
+            _find_bins(given, h, first, steps[h], bins[: max(0, end - steps[h] - first)])
+            across, along = given.shapes[h, 0], given.shapes[h, 1]
+            area = across_sum = along_sum = 0.0
+            stop = np.uint64(max(first, end - steps[h]))
+            for row in range(np.uint64(first), stop):
+                cell, after = np.uint64(cells[row]), row + np.uint64(1)
+                score = np.uint64(bins[row - np.uint64(first)])
                 counts[cell, h, np.uint64(situations[row]), score] += 1
-                sizes[cell, h, 0] += across * along
-                sizes[cell, h, 1] += across
-                sizes[cell, h, 2] += along
+                area += across[row] * along[row]
+                across_sum, along_sum = across_sum + across[row], along_sum + along[row]
+                if after == stop or cells[after] != cells[row]:
+                    for place, total in enumerate((area, across_sum, along_sum)):
+                        sizes[cell, h, place] += total
+                    area = across_sum = along_sum = 0.0
+
+
+@inlined
+def _find_bins(given: _Given, h: int, first: int, ahead: int, bins: np.ndarray) -> None:
+    """This loop is apart from the counting, so that the compiler can vectorize it."""
+    x, y = given.positions[h, 0, first:], given.positions[h, 1, first:]
+    true_x, true_y = given.truth[0, first + ahead :], given.truth[1, first + ahead :]
+    across, along = given.shapes[h, 0, first:], given.shapes[h, 1, first:]
+    for i in range(len(bins)):
+        a, b = x[i] - true_x[i], y[i] - true_y[i]
+        if given.headings.size:
+            a, b = into_frame(a, b, given.headings.T, first + i)
+        bins[i] = bin_of((a / across[i]) ** 2 + (b / along[i]) ** 2, BINS)

@@ -109,7 +109,8 @@ def _completed(plan: Plan, folder: Path, spread: Spread, notes: list[str]) -> Ru
             for job in range(len(engine.jobs(round)))
         ]
         # A task costs more than a small fit, so each takes several.
-        shares = [jobs[first::_FITTING_TASKS] for first in range(min(_FITTING_TASKS, len(jobs)))]
+        tasks = min(len(jobs), max(_FITTING_TASKS, len(plan.store.partitions) // 4))
+        shares = [jobs[first::tasks] for first in range(tasks)]
         spread("Fitting", fit, (plan, round), shares)
     failures = {n: why for engine in working.values() for n, why in engine.failures().items()}
     plan = dataclasses.replace(

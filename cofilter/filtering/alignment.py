@@ -107,7 +107,8 @@ def find_shifts(
                 in_use[i] += share * (wanted - in_use[i])
             (lag_s, forward_m, right_m), is_local = in_use, int(-LOCAL_LAG_S < own.lag_s < 0)
             for axis in range(axes):
-                news = np.nan_to_num(velocities[row, axis]) - steady[axis]
+                velocity = velocities[row, axis]
+                news = (0.0 if math.isnan(velocity) else velocity) - steady[axis]
                 steady[axis] += news * min(1.0, step_s / _STEADYING_S)
                 speed = math.hypot(speed, steady[axis])
             for axis in range(axes):

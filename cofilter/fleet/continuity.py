@@ -8,7 +8,7 @@ import numpy as np
 from cofilter.filtering.spans import Span
 from cofilter.fleet.design import Design
 from cofilter.fleet.memory import Shelf
-from cofilter.support.compiled import Floats, Ints, kernel
+from cofilter.support.compiled import Floats, Ints, allocating_kernel, kernel
 from cofilter.support.records import Record, Records
 
 # The fleet coasts over a gap of up to this long.
@@ -62,7 +62,7 @@ def _one_row_each(slots: Ints, spans: Records) -> None:
         span.first, span.stop, span.track = row, row + 1, slots[row]
 
 
-@kernel
+@allocating_kernel
 def _judge(spans: Records, local: Floats, limits: Limits, trails: Records, last: Floats) -> Ints:
     verdicts = np.full(len(local), CONTINUES)
     for span in spans:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import ClassVar
 
 import numpy as np
@@ -157,9 +157,14 @@ class Design:
 
     def layout(self, axes: int) -> list[list[slice]]:
         """For each group, its columns on each axis."""
-        counts = [[len(g.names(axis == axes - 1)) for axis in range(axes)] for g in self.groups]
-        stops = FIRST_COLUMN + np.cumsum(counts, axis=0)
-        return [list(map(slice, a, b)) for a, b in zip(stops - counts, stops, strict=True)]
+        return _layout(self, axes)
 
     def widths(self, axes: int) -> list[int]:
         return [int(part.stop) for part in self.layout(axes)[-1]]
+
+
+@lru_cache(maxsize=32)
+def _layout(design: Design, axes: int) -> list[list[slice]]:
+    counts = [[len(g.names(axis == axes - 1)) for axis in range(axes)] for g in design.groups]
+    stops = FIRST_COLUMN + np.cumsum(counts, axis=0)
+    return [list(map(slice, a, b)) for a, b in zip(stops - counts, stops, strict=True)]

@@ -10,7 +10,7 @@ import numpy as np
 
 from cofilter.filtering.spans import end_of_block
 from cofilter.fleet.frame import into_frame
-from cofilter.support.compiled import Floats, Ints, kernel
+from cofilter.support.compiled import Floats, Ints, allocating_kernel, kernel
 from cofilter.support.records import Record, Records
 
 
@@ -22,6 +22,7 @@ class Lesson(Record):
     count: int
     horizon: int
     block: int
+    stride: int  # Only one in this many is counted, and stands for the others.
     place: int  # Arrays with an entry for each forecast of all lessons begin this one's here.
 
 
@@ -29,6 +30,7 @@ class Waits(NamedTuple):
     steps: Ints  # (horizons,): from a forecast until its target has settled
     first_step: int  # A track's forecasts count from this step.
     ring: int  # A track's outputs wrap round after this many.
+    strides: Ints  # (tracks,), or (0,) if every forecast counts
 
 
 def due(spans: Records, block_of: Ints, waits: Waits) -> Records:
@@ -45,6 +47,7 @@ def _list_due(spans: Records, block_of: Ints, waits: Waits, lessons: Records) ->
     count = place = 0
     for span in spans:
         start, end = span.first - span.step, span.stop - waits.steps[0]
+        stride = waits.strides[span.track] if len(waits.strides) else 1
         origin = max(start + waits.first_step, span.first - waits.steps[-1])
         while origin < end:
             # The stretch ends where any horizon's target enters or leaves a block or the span.
@@ -61,12 +64,13 @@ def _list_due(spans: Records, block_of: Ints, waits: Waits, lessons: Records) ->
                         lesson.out = zero + (origin - start) % waits.ring
                         lesson.known_at, lesson.block = origin + wait, block_of[origin + wait]
                         lesson.count, lesson.horizon, lesson.place = stop - origin, horizon, place
+                        lesson.stride = stride
                     count, place = count + 1, place + stop - origin
             origin = stop
     return count
 
 
-@kernel
+@allocating_kernel
 def true_moves(
     lessons: Records,
     targets: Floats,  # (rows, axes): of the step that settles at each row
@@ -80,9 +84,9 @@ def true_moves(
         for axis in range(len(moves)):
             into, seen = moves[axis, lesson.place :], targets[lesson.known_at :, axis]
             made = motion[lesson.out :, axis]
-            for i in range(lesson.count):
+            for i in range(0, lesson.count, lesson.stride):
                 into[i] = seen[i] - made[i].position
-        for i in range(lesson.count if len(headings) else 0):
+        for i in range(0, lesson.count if len(headings) else 0, lesson.stride):
             at = lesson.place + i
             moves[0, at], moves[1, at] = into_frame(
                 moves[0, at], moves[1, at], headings, lesson.out + i

@@ -12,7 +12,7 @@ from cofilter.fleet import waves
 from cofilter.fleet.heading import STANDING_M_S
 from cofilter.fleet.probes import Probe
 from cofilter.fleet.waves import Window
-from cofilter.support.compiled import Floats, Ints, inlined, kernel
+from cofilter.support.compiled import Floats, Ints, allocating_kernel, inlined, kernel
 from cofilter.support.geometry import offset_on_arc
 from cofilter.support.hashing import place_of, table_of
 from cofilter.support.records import Records
@@ -75,7 +75,7 @@ def _key(column: int, row: int) -> int:
     return (column << 32) + (row << 1) + 1
 
 
-@kernel
+@allocating_kernel
 def _square_keys(reports: Records) -> Ints:
     keys = np.empty(len(reports), np.int64)
     for i, report in enumerate(reports):
@@ -83,7 +83,7 @@ def _square_keys(reports: Records) -> Ints:
     return keys
 
 
-@kernel
+@allocating_kernel
 def _listen(given: _Listening, table: Ints, heard: Records) -> None:
     reports, filed = given.reports, 0
     newest, older = np.full(len(table), -1), np.empty(len(reports), np.int64)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cofilter.filtering.arrivals import Timing
-from cofilter.support.compiled import Floats, inlined, kernel
+from cofilter.support.compiled import Floats, allocating_kernel, inlined, kernel
 from cofilter.support.records import Record, Records
 
 _PERIOD_S = 0.5
@@ -58,9 +58,10 @@ def take_probes(spans: Records, x: Floats, y: Floats, pace: Pace) -> Records:
 
 def reports_of(probes: Records, ages: np.ndarray | int, timing: Timing) -> Records:
     """The reports that arrive in time. Each takes a step or more, so an instant has no order."""
-    reports = probes.copy()
-    reports["arrival"] = probes["tick"] + np.maximum(ages, max(timing.delay, 1))
-    return reports[(probes["weight"] != 0) & (ages <= timing.max_age)]
+    kept = np.flatnonzero((probes["weight"] != 0) & (ages <= timing.max_age))
+    reports = probes.take(kept)
+    reports["arrival"] = (probes["tick"] + np.maximum(ages, max(timing.delay, 1)))[kept]
+    return reports
 
 
 @kernel
@@ -71,7 +72,7 @@ def _count(spans: Records, every: int) -> int:
     return count
 
 
-@kernel
+@allocating_kernel
 def _taken(spans: Records, x: Floats, y: Floats, pace: Pace, probes: Records) -> Records:
     count = 0
     for span in spans:

@@ -14,8 +14,9 @@ from cofilter.fleet.features.group import FIRST_COLUMN
 from cofilter.fleet.frame import onto_map
 from cofilter.fleet.rows import Rows
 from cofilter.fleet.step import Arrays, LearningStep
-from cofilter.support.compiled import Floats, Ints, helper, kernel
+from cofilter.support.compiled import Floats, Ints, allocating_kernel, helper, inlined, kernel
 from cofilter.support.gram import gram_of
+from cofilter.support.lanes import load, ones, spread, store
 from cofilter.support.records import Records
 
 if TYPE_CHECKING:
@@ -38,6 +39,8 @@ _DEFAULT_RIDGE = 10.0
 _NO_REVERSING_FROM_S = 0.95
 # Lessons shorter than this are gathered before they are multiplied, as a product has a fixed cost.
 _LONG_LESSON, _GATHERED = 8, 256
+# A vector register holds this many horizons, and this many outputs are corrected together.
+_LANES, _AT_ONCE = 8, 4
 
 
 class Ridge(LearningStep):
@@ -61,7 +64,8 @@ class Ridge(LearningStep):
         return by_axis | self.spreads(design, before, sums, np.stack(squares_left, axis=-1))
 
     def apply(self, rows: Rows, fitted: Arrays) -> None:
-        moves = _Moves(rows.base_moves, rows.moves, rows.blocks.of_row)
+        lanes = np.zeros((max(f.shape[1] for f in rows.features) + _AT_ONCE, _LANES))
+        moves = _Moves(rows.base_moves, rows.moves, rows.blocks.of_row, lanes)
         for axis, features in enumerate(rows.features):
             _correct(rows.spans, features, fitted[f"weights_{axis}"], axis, moves)
         _place(
@@ -107,7 +111,7 @@ class Seen(NamedTuple):
     axis: int
 
 
-@kernel
+@allocating_kernel
 def _add_lessons(lessons: Records, seen: Seen, sums: Floats) -> None:
     """Add [miss, features]' [miss, features] to sums[block, horizon], for each forecast."""
     features, base_moves, true_moves, axis = seen
@@ -157,26 +161,47 @@ class _Moves(NamedTuple):
     base: Floats  # (outputs, horizons, axes)
     corrected: Floats
     block_of: Ints  # (rows,)
+    lanes: Floats  # (n + _AT_ONCE, _LANES): room to work in
 
 
 @kernel
 def _correct(spans: Records, features: Floats, weights: Floats, axis: int, moves: _Moves) -> None:
     """Weights (blocks, horizons, n) may be a narrower design's, and then use the first columns."""
-    padded = np.zeros((*weights.shape[:2], features.shape[1]))
-    for place in np.ndindex(weights.shape):
-        padded[place] = weights[place]
-    for span in spans:
-        first = span.first
-        while first < span.stop:
-            stop, out = (
-                end_of_block(moves.block_of, first, span.stop),
-                span.out + first - span.first,
-            )
-            found = np.dot(features[out : out + stop - first], padded[moves.block_of[first]].T)
-            for i in range(stop - first):
-                for h in range(found.shape[1]):
-                    moves.corrected[out + i, h, axis] = moves.base[out + i, h, axis] + found[i, h]
-            first = stop
+    (_, horizons, n), lanes = weights.shape, moves.lanes
+    for first_h in range(0, horizons, _LANES):
+        some, block = range(first_h, min(horizons, first_h + _LANES)), -1
+        for span in spans:
+            first = span.first
+            while first < span.stop:
+                stop = end_of_block(moves.block_of, first, span.stop)
+                if block != moves.block_of[first]:
+                    block = moves.block_of[first]
+                    for h in some:
+                        for column in range(n):
+                            lanes[column, h - first_h] = weights[block, h, column]
+                last = span.out + stop - 1 - span.first
+                for out in range(span.out + first - span.first, last + 1, _AT_ONCE):
+                    _multiply(features, out, last, lanes, n)
+                    for i in range(min(_AT_ONCE, last + 1 - out)):
+                        for h in some:
+                            at = np.uint64(out + i), np.uint64(h), np.uint64(axis)
+                            found = lanes[np.uint64(n + i), np.uint64(h - first_h)]
+                            moves.corrected[at] = moves.base[at] + found
+                first = stop
+
+
+@inlined
+def _multiply(features: Floats, out: int, last: int, lanes: Floats, n: int) -> None:
+    """Put four outputs' corrections after the n rows of weights. BLAS is slow at so few columns."""
+    rows = features[out], features[min(out + 1, last)]
+    more = features[min(out + 2, last)], features[min(out + 3, last)]
+    a = b = c = d = ones(_LANES) - ones(_LANES)
+    for column in range(FIRST_COLUMN, n):
+        weights, at = load(lanes, column, a), np.uint64(column)
+        a, b = a + spread(rows[0][at], a) * weights, b + spread(rows[1][at], a) * weights
+        c, d = c + spread(more[0][at], a) * weights, d + spread(more[1][at], a) * weights
+    for i, found in enumerate((a, b, c, d)):
+        store(lanes, n + i, found)
 
 
 @kernel

@@ -19,6 +19,8 @@ from cofilter.support.records import Records
 if TYPE_CHECKING:
     from cofilter.fleet.design import Design
 
+_EVERY_FORECAST = np.zeros(0, np.int64)
+
 
 class Receiver(Protocol):
     def heard(self, rows: "Rows") -> Floats:
@@ -38,7 +40,9 @@ class Rows:
         blocks: Blocks,
         receiver: Receiver | None = None,
         memory: Memory | None = None,
+        strides: Ints = _EVERY_FORECAST,
     ) -> None:
+        """`strides` thin each track's lessons, which only the regions allow."""
         self.design, self.spans = design, spans
         self.as_given = self.arrivals = (
             arrivals  # The first steps replace `arrivals` by mended ones.
@@ -67,7 +71,7 @@ class Rows:
         self.positions = by_output("positions", float, *each)  # and on the samples' axes
         self.spreads = by_output("spreads", float, *each)
         self.semi_axes = by_output("semi_axes", float, *each)
-        self._waits = lessons.Waits(design.waits, design.first_lesson, memory.ring)
+        self._waits = lessons.Waits(design.waits, design.first_lesson, memory.ring, strides)
 
     def move_to(self, spans: Records) -> None:
         """Turn to the next rows of a live fleet."""

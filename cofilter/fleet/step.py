@@ -26,6 +26,7 @@ class LearningStep:
 
     name = ""
     uses_features = False  # If not, designs that differ only in their features share its fit.
+    needs_every_track = False  # If not, a sample of a busy road's tracks teaches it as well.
     kept_per_block = 1.0  # Below 1, old sums fade.
 
     def empty(self, design: "Design", axes: int) -> Arrays:

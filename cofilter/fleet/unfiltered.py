@@ -21,7 +21,7 @@ from cofilter.fleet.regions import Regions
 from cofilter.fleet.ridge import ONES, REGRESSORS, Ridge, plain_penalty
 from cofilter.fleet.rows import Rows
 from cofilter.fleet.step import Arrays
-from cofilter.support.compiled import Floats, Ints, kernel
+from cofilter.support.compiled import Floats, Ints, allocating_kernel
 from cofilter.support.records import Records
 
 # A lost sample continues the mean move of this many steps.
@@ -43,7 +43,7 @@ def take_as_true(rows: Rows) -> None:
     continue_straight(rows.spans, rows.motion, rows.design.lead_s, rows.base_moves)
 
 
-@kernel
+@allocating_kernel
 def _fill(
     spans: Records, local: Floats, estimates: Records, settled: Records, drawn: Floats
 ) -> None:

@@ -20,8 +20,9 @@ from cofilter.fleet.rows import Rows
 from cofilter.fleet.step import Arrays, LearningStep
 from cofilter.methods.base import Engine, Findings, Made, Radii, Regions, Tracks
 from cofilter.methods.fleet_start import AXES, keep_priors, seen_in, sites_of
-from cofilter.methods.fleet_traffic import Listener, Overheard
+from cofilter.methods.fleet_traffic import Listener, Overheard, audiences, keep_probes
 from cofilter.methods.scene import Scene
+from cofilter.methods.thinning import Thinning, thinning
 from cofilter.migrations.fleets import load_fleet
 from cofilter.migrations.runs import fleet_fit
 from cofilter.predictors.fleet.model import FleetCoFilter
@@ -138,18 +139,27 @@ class Fleet(Engine):
         """The regions, which come last, are learned while the forecasts are scored."""
         return max(len(start.design.learners) for start in self._starts.values()) - 1
 
-    def jobs(self, round: int) -> list[Group]:
-        return [group for group in self._groups if round < len(self._design(group).learners) - 1]
+    def jobs(self, round: int) -> list[Group | int]:
+        """The groups to fit, and at first the numbers of the audiences that hear the traffic."""
+        count = len(audiences(self.plan.store)) if round == 0 and self._listening else 0
+        return [*range(count), *self._learning(round)]
 
     def learn(self, round: int, scene: Scene) -> None:
-        for group in self.jobs(round):
+        for design in self._listening if round == 0 else ():
+            keep_probes(self.plan, design, scene.partition, scene)
+        teaches = self._thinning.teaches[scene.tracks.index]
+        teachers = scene if teaches.all() else scene.only(np.flatnonzero(teaches))
+        for group in self._learning(round):
             step = self._design(group).learners[round]
             (pool,) = self._pools(group[-1:], scene, step.name)
-            for _, rows in self._rows(group, scene):
+            for _, rows in self._rows(group, scene, scene if step.needs_every_track else teachers):
                 drive(rows, pool)
             write_arrays(self._sums_file(group[-1], step, scene.partition), pool.learned)
 
-    def fit(self, round: int, job: Group) -> None:
+    def fit(self, round: int, job: Group | int) -> None:
+        if isinstance(job, int):
+            Overheard.keep(self.plan, self._listening, job)
+            return
         step = self._design(job).learners[round]
         sums = self._merged(job[-1], step)
         for variant in job:
@@ -250,6 +260,17 @@ class Fleet(Engine):
     def _seen(self) -> dict[str, list[str]]:
         return seen_in(self.plan)
 
+    @property
+    def _thinning(self) -> Thinning:
+        return thinning(self.plan.store, self.plan.recordings_in_turn)
+
+    @property
+    def _listening(self) -> list[Design]:
+        return [design for design in map(self._design, self._groups) if design.traffic]
+
+    def _learning(self, round: int) -> list[Group]:
+        return [group for group in self._groups if round < len(self._design(group).learners) - 1]
+
     def _design(self, group: Group) -> Design:
         return self._starts[group[-1]].design
 
@@ -260,22 +281,19 @@ class Fleet(Engine):
     def _blocks(self, group: Group, scene: Scene) -> Blocks:
         return scene.blocks(self._design(group).clock)
 
-    def _rows(self, group: Group, scene: Scene) -> Iterator[tuple[Scene, Rows]]:
-        design, (keys, of_row) = self._design(group), self._blocks(group, scene)
-        overheard = Overheard(self.plan, design, scene) if design.traffic else None
-        for chunk in scene.chunks():
-            blocks, of_row = Blocks(keys, of_row[: len(chunk.time_s)]), of_row[len(chunk.time_s) :]
+    def _rows(
+        self, group: Group, scene: Scene, teachers: Scene | None = None
+    ) -> Iterator[tuple[Scene, Rows]]:
+        """Of the whole scene, or of those of its tracks that teach."""
+        design, keys = self._design(group), self._blocks(group, scene).keys
+        overheard = Overheard(self.plan, design, scene.tracks)
+        for chunk in (teachers or scene).chunks():
+            own = chunk.blocks(design.clock)
+            blocks = Blocks(keys, np.searchsorted(keys, own.keys)[own.of_row])
             arrivals = chunk.arrivals(design.delay, design.max_age_s)
-            yield (
-                chunk,
-                Rows(
-                    design,
-                    arrivals,
-                    chunk.spans,
-                    blocks,
-                    overheard.by(chunk) if overheard else None,
-                ),
-            )
+            strides = self._thinning.strides[chunk.tracks.index[: 0 if teachers else None]]
+            listener = Listener(overheard, chunk)
+            yield chunk, Rows(design, arrivals, chunk.spans, blocks, listener, strides=strides)
 
     def _driven(
         self, group: Group, scene: Scene, pools: list[_StoredPool]

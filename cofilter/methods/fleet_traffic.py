@@ -1,9 +1,13 @@
-"""What one partition's vehicles hear of the traffic reports that all partitions send."""
+"""What a run's vehicles hear of each other's traffic reports.
 
-from collections import defaultdict
+A partition holds a thin slice of each recording, and would have to pool the reports of many others.
+So the vehicles listen in audiences, each of which is a long stretch of few recordings.
+"""
+
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,50 +16,84 @@ from cofilter.fleet.airwaves import Airwaves, probes_of
 from cofilter.fleet.design import Design
 from cofilter.fleet.probes import Pace, Probe, reports_of
 from cofilter.fleet.rows import Rows
+from cofilter.fleet.waves import Window
 from cofilter.methods.plan import Plan
 from cofilter.methods.scene import Scene
 from cofilter.sensors.streams import synthesize
 from cofilter.support.compiled import Floats, Ints
 from cofilter.support.ragged import spans
-from cofilter.support.storage import read_arrays, write_arrays
+from cofilter.support.records import Records
+from cofilter.support.storage import atomic
+from cofilter.tracks.store import TrackStore
 
+AUDIENCE_ROWS = 1_500_000
 # A vehicle's page shows this many of the senders, from this far.
 _SENDERS, _SENDERS_M = 8, 150.0
+
+
+@lru_cache(maxsize=2)
+def _places(store: TrackStore) -> pd.DataFrame:
+    """For each track: its count of probes, and where they begin in its partition and audience."""
+    index = store.index
+    tracks = index[["partition", "start_s"]].assign(
+        recording=index.groupby(["site", "recording"]).ngroup(),
+        end_s=index.start_s + index["rows"] * store.step_s,
+        probes=-(-index["rows"] // Pace.at(store.step_s).every),
+    )
+    rows = index["rows"][tracks.sort_values(["recording", "start_s"]).index]
+    tracks["audience"] = pd.Series(
+        pd.factorize((rows.cumsum() - rows) // AUDIENCE_ROWS)[0], rows.index
+    )
+    for whole in ("partition", "audience"):
+        tracks[f"in_{whole}"] = tracks.groupby(whole).probes.cumsum() - tracks.probes
+    return tracks
+
+
+def audiences(store: TrackStore) -> range:
+    return range(_places(store).audience.max() + 1)
+
+
+def keep_probes(plan: Plan, design: Design, partition: int, scene: Scene | None = None) -> Path:
+    """The file of a partition's probes, which is kept with the streams."""
+    path = plan.streams.folder / f"_{type(design.traffic_group).__name__}" / f"{partition}.npy"
+    if not path.exists():
+        synthesize(plan.streams, partition)
+        scene = scene or Scene.load(plan, partition)
+        probes = probes_of(design, scene.spans, scene.arrivals(None).local)
+        probes["track"] = scene.tracks.index.to_numpy()[probes["track"]]
+        probes["weight"] *= plan.store.straight[probes["track"]] | design.turns
+        probes["arrival"] = probes["tick"] + scene.report_ages(probes["row"])
+        _save(path, probes)
+    return path
 
 
 @dataclass
 class Overheard:
     plan: Plan
     design: Design
-    scene: Scene
+    tracks: pd.DataFrame  # Those that listen, in the order of the store's index.
 
-    def by(self, chunk: Scene) -> "Listener":
-        return Listener(self, chunk)
+    @classmethod
+    def keep(cls, plan: Plan, designs: list[Design], audience: int) -> None:
+        tracks = plan.store.index[_places(plan.store).audience == audience]
+        first = cls(plan, designs[0], tracks)
+        for design in designs:
+            is_alike = type(design.traffic_group) is type(first.design.traffic_group)
+            heard = (first if is_alike else cls(plan, design, tracks))._listened(design)
+            _save(_heard_file(plan, design, audience), heard)
 
-    @cached_property
-    def first_probes(self) -> Ints:
-        """Where each of the partition's tracks has its first probe, and where the last ends."""
-        rows = self.plan.store.tracks_in(self.scene.partition)["rows"].to_numpy()
-        return np.cumsum([0, *-(-rows // Pace.at(self.design.step_s).every)])
-
-    @cached_property
-    def heard(self) -> Floats:
-        """For each probe of the partition. Learning keeps it for forecasting."""
-        path = self.plan.file("heard", f"{self.design.delay}-{self.scene.partition}")
-        if path.exists():
-            return read_arrays(path)[0]["heard"]
-        heard = self._listened()
-        if not self.plan.is_stored:
-            write_arrays(path, {"heard": heard})
-        return heard
+    def heard(self, chunk: Scene) -> Floats:
+        """For each of its probes. A run keeps this while it works, and a replay makes it again."""
+        return self._heard.take(self._probes_in(chunk), axis=0)
 
     def senders(self, chunk: Scene) -> Floats:
         """(senders, 2, rows): where the nearest reports from ahead were, at each probe's row."""
         places = np.full((_SENDERS, 2, len(chunk.time_s)), np.nan)
-        probes, every = self._probes.take(self.probes_in(chunk)), Pace.at(chunk.step_s).every
+        probes, every = self._probes.take(self._probes_in(chunk)), Pace.at(chunk.step_s).every
         rows = np.concatenate([np.arange(a, b, every) for a, b in pairwise(chunk.bounds)])
-        for number, own in _grouped(self._recording.to_numpy()[probes["track"]]).items():
-            sent, own = self._sent[number], own[probes["weight"][own] != 0]
+        for number, own in self._by_recording(probes).items():
+            sent = reports_of(self._sent[number], _ages(self._sent[number]), self.design.timing)
+            sent, own = sent.take(np.argsort(sent["arrival"])), own[probes["weight"][own] != 0]
             arrivals = np.ascontiguousarray(sent["arrival"])
             first, stop = (
                 np.searchsorted(arrivals, probes["tick"][own] - back, "right")
@@ -77,63 +115,60 @@ class Overheard:
                 places[rank, axis, rows[at[order]]] = sent[name][report[order]]
         return places
 
-    def probes_in(self, chunk: Scene) -> Ints:
-        """Their places among the partition's."""
-        tracks = self.plan.store.tracks_in(chunk.partition).index.get_indexer(chunk.tracks.index)
-        return spans(self.first_probes[tracks], np.diff(self.first_probes)[tracks])
-
-    def _listened(self) -> Floats:
-        probes, heard = self._probes, []
-        for number, places in _grouped(self._recording.to_numpy()[probes["track"]]).items():
-            airwaves = Airwaves(self.design)
-            heard.append((places, airwaves.exchange(self._sent[number], probes.take(places))))
-        places, values = map(np.concatenate, zip(*heard, strict=True))
-        return values[np.argsort(places)]
+    def _probes_in(self, chunk: Scene) -> Ints:
+        """Their places among those of all that listen."""
+        counts, own = self._own.probes.to_numpy(), self._own.index.searchsorted(chunk.tracks.index)
+        return spans((np.cumsum(counts) - counts)[own], counts[own])
 
     @cached_property
-    def _probes(self) -> np.ndarray:
-        return self._probes_in(self.scene.partition)[0]
+    def _own(self) -> pd.DataFrame:
+        return _places(self.plan.store).loc[self.tracks.index]
 
     @cached_property
-    def _recording(self) -> pd.Series:
-        """Each track's, as a number."""
-        return self.plan.store.index.groupby(["site", "recording"]).ngroup()
+    def _heard(self) -> Floats:
+        if not _heard_file(self.plan, self.design, self._own.audience.iloc[0]).exists():
+            return self._listened(self.design)
+        parts = []
+        for _, run in self._own.groupby(self._own.audience.diff().ne(0).cumsum()):
+            stored = np.load(_heard_file(self.plan, self.design, run.audience.iloc[0]), "r")
+            parts.append(stored.take(spans(run.in_audience, run.probes.to_numpy()), axis=0))
+        return np.concatenate(parts)
+
+    def _listened(self, design: Design) -> Floats:
+        heard = np.empty((len(self._probes), len(design.traffic_group.windows), Window.width()))
+        for number, places in self._by_recording(self._probes).items():
+            sent = reports_of(self._sent[number], _ages(self._sent[number]), design.timing)
+            heard[places] = Airwaves(design).exchange(sent, self._probes.take(places))
+        return heard
+
+    def _by_recording(self, probes: Records) -> dict[int, Ints]:
+        """The probes' places, in the order of time."""
+        recording = _places(self.plan.store).recording.to_numpy()[probes["track"]]
+        order = np.lexsort((probes["tick"], recording))
+        firsts = np.flatnonzero(np.diff(recording[order], prepend=-1))
+        return dict(
+            zip(recording[order[firsts]].tolist(), np.split(order, firsts[1:]), strict=True)
+        )
 
     @cached_property
-    def _sent(self) -> dict[int, np.ndarray]:
-        """By recording, the reports that may matter to the partition, in their order of arrival."""
-        index, timing, recording = self.plan.store.index, self.design.timing, self._recording
-        times = index[["start_s"]].assign(end_s=index.start_s + index["rows"] * timing.step_s)
-        mine = times[index.partition == self.scene.partition].groupby(recording)
-        from_s = recording.map(mine.start_s.min()) - self.design.traffic_group.memory_s
-        matter = (times.end_s > from_s) & (times.start_s < recording.map(mine.end_s.max()))
+    def _probes(self) -> Records:
+        return self._probes_of(self._own)
 
-        reports = defaultdict(list)
-        for partition in np.unique(index.partition[matter]).tolist():
-            probes, ages = self._probes_in(partition)
-            wanted = matter.to_numpy()[probes["track"]]
-            sent = reports_of(probes[wanted], ages[wanted], timing)
-            for number, places in _grouped(recording.to_numpy()[sent["track"]]).items():
-                reports[number].append(sent.take(places))
-        joined = {n: np.concatenate([self._probes[:0], *reports[n]]) for n in mine.groups}
-        return {n: r.take(np.argsort(r["arrival"], kind="stable")) for n, r in joined.items()}
+    @cached_property
+    def _sent(self) -> dict[int, Records]:
+        """By recording, the probes whose reports may matter to those that listen."""
+        every, own = _places(self.plan.store), self._own.groupby("recording")
+        from_s = every.recording.map(own.start_s.min()) - self.design.traffic_group.memory_s
+        matter = (every.end_s > from_s) & (every.start_s < every.recording.map(own.end_s.max()))
+        probes = self._probes_of(every[matter])
+        return {number: probes.take(at) for number, at in self._by_recording(probes).items()}
 
-    def _probes_in(self, partition: int) -> tuple[np.ndarray, Ints]:
-        """Its probes, and the steps that their reports take. They are kept with the streams."""
-        plan, design = self.plan, self.design
-        path = plan.streams.folder / f"_{type(design.traffic_group).__name__}" / f"{partition}.npz"
-        if not path.exists():
-            synthesize(plan.streams, partition)
-            scene, parts = Scene.load(plan, partition), []
-            for chunk in scene.chunks():
-                probes = probes_of(design, chunk.spans, chunk.arrivals(None).local)
-                probes["track"] = chunk.tracks.index.to_numpy()[probes["track"]]
-                probes["weight"] *= plan.store.straight[probes["track"]] | design.turns
-                parts.append((probes, chunk.report_ages(probes["row"])))
-            probes, ages = map(np.concatenate, zip(*parts, strict=True))
-            write_arrays(path, {"probes": probes, "ages": ages})
-        stored = read_arrays(path)[0]
-        return stored["probes"].view(Probe.dtype), stored["ages"]
+    def _probes_of(self, tracks: pd.DataFrame) -> Records:
+        parts = []
+        for partition, own in tracks.groupby("partition"):
+            stored = np.load(keep_probes(self.plan, self.design, int(str(partition))), "r")
+            parts.append(stored.take(spans(own.in_partition, own.probes.to_numpy())).view(np.uint8))
+        return np.concatenate(parts).view(Probe.dtype)
 
 
 @dataclass
@@ -145,10 +180,18 @@ class Listener:
         return self.overheard.senders(self.chunk)
 
     def heard(self, rows: Rows) -> Floats:
-        return self.overheard.heard[self.overheard.probes_in(self.chunk)]
+        return self.overheard.heard(self.chunk)
 
 
-def _grouped(numbers: Ints) -> dict[int, Ints]:
-    order = np.argsort(numbers, kind="stable")
-    distinct, firsts = np.unique(numbers[order], return_index=True)
-    return dict(zip(distinct.tolist(), np.split(order, firsts[1:]), strict=False))
+def _ages(probes: Records) -> Ints:
+    return probes["arrival"] - probes["tick"]
+
+
+def _heard_file(plan: Plan, design: Design, audience: int) -> Path:
+    return plan.folder / "heard" / f"{design.delay}-{design.edition}-{audience}.npy"
+
+
+def _save(path: Path, array: np.ndarray) -> None:
+    """As a file of which a part can be read."""
+    with atomic(path) as draft:
+        np.save(draft, array)

@@ -8,13 +8,11 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from cofilter.catalog import Variant
-from cofilter.filtering.arrivals import Arrivals
 from cofilter.fleet.step import Arrays
 from cofilter.methods import kalman
 from cofilter.methods.hindsight import Sample
 from cofilter.predictors.car_following import Driver, leader_motion, roll
 from cofilter.support.compiled import Floats, kernel
-from cofilter.support.records import Records
 
 # The search starts from a textbook driver, and its bounds are far outside what drivers do.
 _START, _LOWEST, _HIGHEST = np.log(
@@ -42,17 +40,13 @@ class Idm(kalman.Kalman):
 
     methods = (IDM,)
 
-    def states(
-        self, variant: Variant, fitted: Arrays, arrivals: Arrivals, spans: Records
-    ) -> States:
-        densities = fitted["process_noise"][-1]
+    def states(self, variant: Variant, fitted: Arrays, tracks: kalman.Tracks) -> States:
+        densities, (arrivals, spans, _) = fitted["process_noise"][-1], tracks
         noise = self.noises(variant, [densities[-arrivals.leaders.shape[-1] :].mean()])
         noise["offset_var"] = 0
         ahead = leader_motion(arrivals, spans, self.timing(variant), noise)
-        own = np.empty(ahead.shape)
-        for axis in range(-len(ahead), 0):
-            found = self.estimates(variant, densities[axis], arrivals.axis(axis), spans)
-            own[axis] = found["position"], found["speed"]
+        axes = range(-len(ahead), 0)
+        own = np.stack([self.motion(variant, densities[axis], tracks, axis) for axis in axes])
         if len(ahead) == 1:
             return States(own[0], ahead[0], np.tile([[0.0], [1.0]], len(arrivals.local)))
         apart = ahead[:, 0] - own[:, 0]
@@ -65,14 +59,15 @@ class Idm(kalman.Kalman):
         the driver makes to the Kalman filter's forecast.
         """
         fitted, steps = super().tuned(variant, sample), np.array(self.plan.horizon_steps)
-        states = self.states(variant, fitted, sample.arrivals, sample.spans)
+        tracks = kalman.Tracks(sample.arrivals, sample.spans, {})
+        states = self.states(variant, fitted, tracks)
         is_led = np.isfinite(states.leader[0]) & (sample.done >= self.plan.settings.warmup)
         # Rows are chosen by step rather than by place, so that the partitioning does not matter.
         rows = np.flatnonzero(is_led & (sample.done % max(1, is_led.sum() // _ORIGINS) == 0))
         own, leader, line = (values.take(rows, axis=1) for values in states)
         scored = sample.left[rows] > steps[:, None]
         targets = (sample.truth[np.where(scored, rows + steps[:, None], 0)] * line.T).sum(axis=-1)
-        plain = super().positions(variant, fitted, sample.arrivals, sample.spans)[..., rows]
+        plain = super().positions(variant, fitted, tracks)[..., rows]
         plain = ((plain * line).sum(axis=1) - targets) * scored
         size = np.linalg.norm(plain, axis=1, keepdims=True) + 1e-9
 
@@ -94,11 +89,9 @@ class Idm(kalman.Kalman):
         share = np.clip(share, 0, _LARGEST_SHARE)
         return fitted | {"driver": np.exp(logs).round(3), "share": share.round(3)}
 
-    def positions(
-        self, variant: Variant, fitted: Arrays, arrivals: Arrivals, spans: Records
-    ) -> np.ndarray:
-        out = super().positions(variant, fitted, arrivals, spans)
-        own, leader, line = self.states(variant, fitted, arrivals, spans)
+    def positions(self, variant: Variant, fitted: Arrays, tracks: kalman.Tracks) -> np.ndarray:
+        out = super().positions(variant, fitted, tracks)
+        own, leader, line = self.states(variant, fitted, tracks)
         rolled = roll(own, leader, self.plan.lead_s, Driver(*fitted["driver"]))
         _blend(rolled, line, fitted["share"], out)
         return out

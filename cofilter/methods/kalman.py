@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -49,6 +50,12 @@ WITH_OFFSET = KALMAN.varied(
 )
 
 
+class Tracks(NamedTuple):
+    arrivals: Arrivals
+    spans: Records
+    filtered: dict[object, Floats]  # Methods that build on one filter share its results here.
+
+
 class Kalman(Engine):
     methods: tuple[Method, ...] = (LOCAL, KALMAN, WITH_OFFSET)
 
@@ -89,6 +96,14 @@ class Kalman(Engine):
         """The filter's `Estimate` after each row, from the arrivals of one axis."""
         noises = self.noises(variant, [density])
         return follow_told(arrivals, spans, self.timing(variant), noises)[:, 0]
+
+    def motion(self, variant: Variant, density: float, tracks: Tracks, axis: int) -> Floats:
+        """The filter's position and speed on one axis: (2, rows)."""
+        key = variant.delay, self.offset_std(variant), density, axis % 2
+        if key not in tracks.filtered:
+            found = self.estimates(variant, density, tracks.arrivals.axis(axis), tracks.spans)
+            tracks.filtered[key] = np.stack([found["position"], found["speed"]])
+        return tracks.filtered[key]
 
     def fit(self, round: int, job: Variant) -> None:
         sample = Sample.load(self.plan, job.delay, self.timing(job))
@@ -144,25 +159,21 @@ class Kalman(Engine):
             for variant in self.variants:
                 arrivals = on_road.arrivals(variant.delay, self.plan.settings.max_age_s)
                 arrivals = self.aligned(variant, arrivals, chunk.spans)
-                made = self.positions(variant, fitted[variant], arrivals, chunk.spans)
+                tracks = Tracks(arrivals, chunk.spans, chunk.shared)
+                made = self.positions(variant, fitted[variant], tracks)
                 if is_turned:
                     made = np.ascontiguousarray(
                         turns[:, 0].T * made[:, :1] + turns[:, 1].T * made[:, 1:]
                     )
                 yield Made(chunk, variant, made)
 
-    def positions(
-        self, variant: Variant, fitted: Arrays, arrivals: Arrivals, spans: Records
-    ) -> np.ndarray:
-        out = np.empty((len(self.plan.horizon_steps), 2, len(arrivals.local)))
+    def positions(self, variant: Variant, fitted: Arrays, tracks: Tracks) -> np.ndarray:
+        out = np.empty((len(self.plan.horizon_steps), 2, len(tracks.arrivals.local)))
         for axis, densities in enumerate(fitted["process_noise"].T):
-            own = arrivals.axis(axis)
-            for density in set(densities.tolist()):
-                found = self.estimates(variant, density, own, spans)
-                position, speed = found["position"].copy(), found["speed"].copy()
-                for h in np.flatnonzero(densities == density):
-                    np.multiply(speed, self.plan.lead_s[h], out=out[h, axis])
-                    out[h, axis] += position
+            for h, lead_s in enumerate(self.plan.lead_s):
+                position, speed = self.motion(variant, densities[h], tracks, axis)
+                np.multiply(speed, lead_s, out=out[h, axis])
+                out[h, axis] += position
         return out
 
     def finish(self, variant: Variant) -> Findings:

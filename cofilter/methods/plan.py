@@ -1,6 +1,7 @@
 """What a run computes: which predictors, at which delays and horizons, on which data."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +29,7 @@ class Plan:
     def store(self) -> TrackStore:
         return self.streams.store
 
-    @property
+    @cached_property
     def lead_s(self) -> np.ndarray:
         return np.array(self.horizon_steps) * self.store.step_s
 

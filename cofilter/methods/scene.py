@@ -42,7 +42,12 @@ class Scene:
 
     def arrivals(self, delay: int | None, max_age_s: float = 0.0) -> Arrivals:
         """What a receiver has that waits `delay` steps, or up to `max_age_s` for a late message."""
-        return self._signals.arrivals(self.bounds, delay, Timing.of(delay, max_age_s, self.step_s))
+        timing = Timing.of(delay, max_age_s, self.step_s)
+        if timing.open_steps > 1:  # These are too large to keep.
+            return self._signals.arrivals(self.bounds, delay, timing)
+        if delay not in self._arrivals:
+            self._arrivals[delay] = self._signals.arrivals(self.bounds, delay, timing)
+        return self._arrivals[delay]
 
     def report_ages(self, rows: Ints) -> Ints:
         """The steps that the traffic reports of these rows take to reach other vehicles."""
@@ -52,6 +57,15 @@ class Scene:
         if clock not in self._blocks:
             self._blocks[clock] = clock.blocks(self.time_s, self.road)
         return self._blocks[clock]
+
+    @cached_property
+    def shared(self) -> dict[object, Floats]:
+        """Where a method may leave what another would have to work out again."""
+        return {}
+
+    @cached_property
+    def _arrivals(self) -> dict[int | None, Arrivals]:
+        return {}
 
     @cached_property
     def _blocks(self) -> dict[Clock, Blocks]:

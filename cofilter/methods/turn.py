@@ -90,11 +90,9 @@ class Turn(kalman.Kalman):
         chosen = [min((*best_share(logs, h), *logs) for logs in tried) for h in range(len(steps))]
         return {"turn_share": np.array(chosen)[:, 1], "densities": 10 ** np.array(chosen)[:, 2:]}
 
-    def positions(
-        self, variant: Variant, fitted: Arrays, arrivals: Arrivals, spans: Records
-    ) -> np.ndarray:
+    def positions(self, variant: Variant, fitted: Arrays, tracks: kalman.Tracks) -> np.ndarray:
         distinct, which = np.unique(fitted["densities"], axis=0, return_inverse=True)
-        states = [self.states(variant, densities, arrivals, spans) for densities in distinct]
+        states = [self.states(variant, densities, *tracks[:2]) for densities in distinct]
         horizons = zip(which, self.plan.lead_s, fitted["turn_share"], strict=True)
         return np.stack([along_arc(states[n], lead_s, share) for n, lead_s, share in horizons])
 

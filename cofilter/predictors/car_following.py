@@ -17,7 +17,7 @@ from cofilter.filtering.contact import Contact, after_step
 from cofilter.filtering.fusion import Noise, model_of
 from cofilter.filtering.gate import Gate
 from cofilter.filtering.spans import Span
-from cofilter.support.compiled import Floats, inlined, kernel
+from cofilter.support.compiled import Floats, allocating_kernel, inlined, kernel
 from cofilter.support.records import Records
 
 # The model is rolled forward in steps of at most this, which is about a driver's reaction time.
@@ -87,7 +87,7 @@ def _follow_axis(
             motion[0, now], motion[1, now] = position + timing.delay * timing.step_s * speed, speed
 
 
-@kernel
+@allocating_kernel
 def roll(
     own: Floats,  # (2, rows): position and speed
     leader: Floats,  # (2, rows)

@@ -12,7 +12,7 @@ import numpy as np
 
 from cofilter.filtering.arrivals import Arrivals, Timing
 from cofilter.filtering.fusion import Noise
-from cofilter.support.compiled import Floats, inlined, kernel
+from cofilter.support.compiled import Floats, allocating_kernel, inlined
 from cofilter.support.records import Records
 
 X, Y, X_SPEED, Y_SPEED, RATE, _LOCAL_DRIFT = range(6)
@@ -46,7 +46,7 @@ def _arc(rate: float, dt: float) -> Arc:
     return Arc(ahead, aside, cos, sin, (dt * cos - ahead) / rate, (dt * sin - aside) / rate)
 
 
-@kernel
+@allocating_kernel
 def follow_turns(
     arrivals: Arrivals, spans: Records, timing: Timing, noise: Records, rate_noise: float
 ) -> Floats:
@@ -157,7 +157,7 @@ def _condition(
             belief[i, j] -= shared[i] * shared[j] * weight
 
 
-@kernel
+@allocating_kernel
 def along_arc(states: Floats, lead_s: float, share: float) -> Floats:
     """The positions (2, rows) this much later, at this share of each state's turn rate."""
     positions = np.empty((2, len(states)))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cofilter.support.compiled import Floats, Ints, inlined, kernel
+from cofilter.support.compiled import Floats, Ints, allocating_kernel, inlined
 from cofilter.support.geometry import offset_on_arc
 from cofilter.support.ragged import spans
 from cofilter.tracks.bearings import bearings
@@ -71,7 +71,7 @@ def _company(store: TrackStore, partition: int) -> tuple[_Company, int]:
     return company, int(index["rows"][is_own].sum())
 
 
-@kernel
+@allocating_kernel
 def _search(company: _Company, searched: Ints, squares: Ints, every: int, found: Ints) -> None:
     """`searched` are rows by their tick, and then by their `squares`."""
     ticks, first = company.ticks[searched], 0

@@ -27,18 +27,29 @@ _ROOT = Path(__file__).parents[2]
 _IMPORT = re.compile(r"^from (cofilter[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
-def kernel(function: Callable[..., Any], *, reorder_sums: bool = False) -> Any:
-    """Compile on first use, and keep the result beside the source or in the user's cache."""
-    options = _OPTIONS | ({"fastmath": _FAST_MATH | {"reassoc"}} if reorder_sums else {})
-    compiled = numba.njit(**options)(function)
-    with suppress(RuntimeError):  # Neither place is writable, so each process compiles anew.
-        compiled._cache = _KernelCache(function)
-    return compiled
+def kernel(function: Callable[..., Any]) -> Any:
+    """A function that works in the arrays that it is given, and can neither make nor return one.
+
+    It then needs no counting of references, which costs more than most loops' own work.
+    """
+    return _cached(function, _nrt=False)
+
+
+def allocating_kernel(function: Callable[..., Any]) -> Any:
+    return _cached(function, _nrt=True)
 
 
 def summing_kernel(function: Callable[..., Any]) -> Any:
-    """A kernel whose sums may be reordered, which lets the compiler vectorize them."""
-    return kernel(function, reorder_sums=True)
+    """An allocating kernel whose sums may be reordered, which lets the compiler vectorize them."""
+    return _cached(function, _nrt=True, fastmath=_FAST_MATH | {"reassoc"})
+
+
+def _cached(function: Callable[..., Any], **options: Any) -> Any:
+    """Compile on first use, and keep the result beside the source or in the user's cache."""
+    compiled = numba.njit(**_OPTIONS | options, no_cfunc_wrapper=True)(function)
+    with suppress(RuntimeError):  # Neither place is writable, so each process compiles anew.
+        compiled._cache = _KernelCache(function)
+    return compiled
 
 
 def helper(function: Callable[..., Any]) -> Any:

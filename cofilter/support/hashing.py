@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cofilter.support.compiled import Ints, inlined, kernel
+from cofilter.support.compiled import Ints, allocating_kernel, inlined
 
 _GOLDEN, _DROPPED_BITS = np.uint64(0x9E3779B97F4A7C15), np.uint64(36)
 _FEWEST_PLACES = 1024
@@ -18,7 +18,7 @@ def place_of(table: Ints, key: int) -> int:
     return int(place)
 
 
-@kernel
+@allocating_kernel
 def table_of(keys: Ints) -> tuple[Ints, Ints]:
     """A table of these keys that is at most a quarter full, and each one's place in it."""
     size = _FEWEST_PLACES

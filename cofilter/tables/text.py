@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from cofilter.errors import InputError
-from cofilter.support.compiled import Bytes, kernel
+from cofilter.support.compiled import Bytes, allocating_kernel
 from cofilter.tables import limits, values
 from cofilter.tables.checks import checked, written_times
 from cofilter.tables.dialect import CODE_PAGE, WHITESPACE, Dialect, too_long
@@ -201,7 +201,7 @@ def _count(characters: np.ndarray, character: int) -> int:
     return int(np.count_nonzero(characters == character))
 
 
-@kernel
+@allocating_kernel
 def _squeeze(characters: Bytes) -> Bytes:
     """One space between cells, and none at either end of a line."""
     out, length, gap = np.empty(len(characters), np.uint8), 0, False

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from cofilter.support.compiled import Floats, Ints, kernel
+from cofilter.support.compiled import Floats, Ints, allocating_kernel
 
 # A heading is that of the last stretch of this length, which a survey's noise hardly turns.
 _STRETCH_M = 2.0
 
 
-@kernel
+@allocating_kernel
 def bearings(positions: Floats, bounds: Ints) -> Floats:
     """Unit vectors (2, rows). They are kept while a vehicle stands, and are 0 until it moves."""
     found = np.zeros(positions.shape)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cofilter.support import progress
-from cofilter.support.compiled import Floats, Ints, kernel
+from cofilter.support.compiled import Floats, Ints, allocating_kernel
 from cofilter.support.storage import digest, write_text
 from cofilter.tracks.store import TrackStore
 from cofilter.workspace import Workspace
@@ -76,7 +76,7 @@ def stretch_digests(store: TrackStore) -> list[str]:
     return sorted({f"{mark:x}" for mark in lowest.tolist()})
 
 
-@kernel
+@allocating_kernel
 def _stretch_marks(positions: Floats, bounds: Ints) -> Ints:
     """The mark of the stretch that begins at each row, or 0. A vehicle at rest has none."""
     marks, whole_mm = np.zeros(positions.shape[1], np.int64), np.rint(1000 * positions)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cofilter.errors import InputError
-from cofilter.support.compiled import Floats, Ints, kernel
+from cofilter.support.compiled import Floats, Ints, allocating_kernel
 
 DUPLICATE = -1
 # Why a track begins.
@@ -39,7 +39,7 @@ def sorted_rows(group: np.ndarray, time_ms: np.ndarray, deciders: list[np.ndarra
     return order
 
 
-@kernel
+@allocating_kernel
 def link(
     order: Ints,  # (rows,), like the four below
     group: Ints,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from cofilter.support.compiled import Floats, Ints, kernel
+from cofilter.support.compiled import Floats, Ints, allocating_kernel
 from cofilter.support.ragged import spans
 
 LONGEST_GAP_S = 0.5
@@ -35,7 +35,7 @@ def steadied(time_ms: Floats, vehicle: Ints, step_ms: float) -> Floats:
     return even.round(2)
 
 
-@kernel
+@allocating_kernel
 def _counted(
     times: Floats,  # (rows,), rising for each owner
     owners: Ints,  # (rows,)

@@ -12,7 +12,7 @@ from cofilter.support.compiled import Floats, kernel
 from cofilter.support.records import Record, Records
 
 # These are ranges of steps before the one that settles now.
-_EDGES = (0, 1, 2, 3, 4, 6, 8, 11, 15, 20)
+_EDGES = np.array([0, 1, 2, 3, 4, 6, 8, 11, 15, 20])
 
 
 class MeanApart(Record):

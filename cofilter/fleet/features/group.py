@@ -10,7 +10,7 @@ import math
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
-from cofilter.support.compiled import Floats, inlined
+from cofilter.support.compiled import Floats, Ints, inlined
 
 if TYPE_CHECKING:
     from cofilter.fleet.rows import Rows
@@ -34,7 +34,7 @@ def describe_features(rows: "Rows") -> None:
         group.describe(rows, columns)
 
 
-def steps_back(edges: tuple[int, ...]) -> list[str]:
+def steps_back(edges: Ints) -> list[str]:
     """Names for the ranges of steps between these edges."""
     return [f"{a}" if b == a + 1 else f"{a}_to_{b - 1}" for a, b in pairwise(edges)]
 

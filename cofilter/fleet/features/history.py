@@ -10,7 +10,7 @@ from cofilter.support.compiled import Floats, kernel
 from cofilter.support.records import Records
 
 # Older steps enter as means over ranges, which costs no accuracy and halves the weights to learn.
-_EDGES = (1, 2, 3, 4, 5, 7, 9, 12, 16, 21)
+_EDGES = np.array([1, 2, 3, 4, 5, 7, 9, 12, 16, 21])
 
 
 class History(Group):
@@ -34,6 +34,6 @@ def _describe(spans: Records, estimates: Records, axis: int, window: Window, int
             for column in range(len(_EDGES) - 1):
                 first, stop, total = _EDGES[column], _EDGES[column + 1], 0.0
                 for back in range(first, stop):
-                    if back <= window.steps:
-                        total += now - past[np.uint64(row - back)].position - back * stride
-                into[span.out + i, column] = total * (1 / (stop - first))
+                    then = past[np.uint64(row - min(back, window.steps))].position
+                    total += (now - then - back * stride) * (back <= window.steps)
+                into[np.uint64(span.out + i), column] = total * (1 / (stop - first))

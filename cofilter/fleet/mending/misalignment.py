@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cofilter.filtering.alignment import MOVING_M_S, Alignment, is_local_lag
-from cofilter.support.compiled import Floats, Ints, inlined, kernel
+from cofilter.support.compiled import Floats, Ints, allocating_kernel, inlined
 from cofilter.support.records import Records
 
 # A window is long enough for a steady velocity, and short enough for a straight line.
@@ -61,7 +61,7 @@ class Streams(NamedTuple):
     step_s: float
 
 
-@kernel
+@allocating_kernel
 def add_windows(
     spans: Records, streams: Streams, block_of: Ints, earlier: Floats, sums: Floats
 ) -> None:

@@ -9,7 +9,7 @@ from cofilter.fleet.clock import BLOCK_BITS, Blocks
 from cofilter.fleet.frame import into_frame
 from cofilter.fleet.paths import cells
 from cofilter.fleet.paths.cells import BANDS, REGRESSORS, SECTORS, Pass
-from cofilter.support.compiled import Floats, Ints, inlined, kernel
+from cofilter.support.compiled import Floats, Ints, allocating_kernel, inlined
 from cofilter.support.hashing import place_of
 from cofilter.support.records import Record, Records
 
@@ -49,7 +49,7 @@ class Guidance(Record):
     trust: float  # It is 0 where no vehicle has passed, and near 1 where many have.
 
 
-@kernel
+@allocating_kernel
 def cells_passed(lessons: Records, given: Learned) -> tuple[Ints, Ints]:
     """For each forecast of these lessons, its cell's key or 0 without a heading, and its block."""
     count = 0
@@ -65,7 +65,7 @@ def cells_passed(lessons: Records, given: Learned) -> tuple[Ints, Ints]:
     return keys, blocks
 
 
-@kernel
+@allocating_kernel
 def add_passes(
     lessons: Records, given: Learned, measured: Floats, entries: Ints, sums: Floats
 ) -> None:
@@ -112,7 +112,7 @@ class Guided(NamedTuple):
     guidance: Records  # (outputs,) of Guidance
 
 
-@kernel
+@allocating_kernel
 def follow_paths(spans: Records, blocks: Blocks, given: Learned, known: Map, into: Guided) -> None:
     """A forecast reads the totals of earlier blocks of its road."""
     local = np.empty(known.totals.shape[1:])

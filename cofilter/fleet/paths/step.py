@@ -15,7 +15,7 @@ from cofilter.fleet.paths import passes
 from cofilter.fleet.paths.cells import cell_shape
 from cofilter.fleet.rows import Rows
 from cofilter.fleet.step import Arrays, LearningStep
-from cofilter.support.compiled import Floats, Ints, kernel
+from cofilter.support.compiled import Floats, Ints, allocating_kernel
 from cofilter.support.hashing import table_of
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ _FEWEST_TO_MERGE = 256
 
 
 class Paths(LearningStep):
-    name = "paths"
+    name, needs_every_track = "paths", True
 
     def empty(self, design: "Design", axes: int) -> Arrays:
         """`blocks` holds, for each cell, the key just before its road's first block."""
@@ -127,7 +127,7 @@ def _merged(*parts: Arrays) -> Arrays:
     return {"cells": cells[order[is_first]], "blocks": blocks[order[is_first]], "sums": sums}
 
 
-@kernel
+@allocating_kernel
 def _add(amounts: Floats, entries: Ints, sums: Floats) -> None:
     for i in range(len(entries)):
         if entries[i] >= 0:
@@ -136,7 +136,7 @@ def _add(amounts: Floats, entries: Ints, sums: Floats) -> None:
                 into[place] += part[place]
 
 
-@kernel
+@allocating_kernel
 def _accumulate(cells: Ints, roads: Ints, sums: Floats) -> None:
     for i in range(1, len(cells)):
         if cells[i] == cells[i - 1] and roads[i] == roads[i - 1]:

@@ -19,7 +19,7 @@ from cofilter.fleet.sensors.unknowns import (
     SHAPES,
     TINY,
 )
-from cofilter.support.compiled import Floats, Ints, inlined, kernel
+from cofilter.support.compiled import Floats, Ints, allocating_kernel, inlined
 
 # A candidate lists two white noises, two drifts and the offset, with this for those it lacks.
 _ABSENT, _SLOTS, _DRIFT_SLOTS = -1, 5, (2, 3)
@@ -71,7 +71,7 @@ def candidates_of(shapes: Ints, shapes_with_offset: Ints) -> Candidates:
     return Candidates(np.array(unknowns), np.log(priors))
 
 
-@kernel
+@allocating_kernel
 def fit_each(gram: Floats, cross: Floats, every: Ints, log_priors: Floats) -> tuple[Floats, Floats]:
     """Fit the candidates to one block's equations, which have an axis for the axes.
 
@@ -90,7 +90,7 @@ def fit_each(gram: Floats, cross: Floats, every: Ints, log_priors: Floats) -> tu
     return fits, evidence
 
 
-@kernel
+@allocating_kernel
 def averaged(
     grams: Floats,  # (blocks, axes, unknowns, unknowns)
     crosses: Floats,  # (blocks, axes, unknowns)

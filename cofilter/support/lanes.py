@@ -33,6 +33,19 @@ def ones(_: Any, width: Any) -> Any:
     return lanes(width), lambda *_: ir.Constant(lanes.vector, [1.0] * lanes.width)
 
 
+@intrinsic
+def spread(_: Any, number: Any, like: Any) -> Any:
+    """One number in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = ir.Constant(like.vector, ir.Undefined)
+        for lane in range(like.width):
+            vector = builder.insert_element(vector, arguments[0], ir.IntType(32)(lane))
+        return vector
+
+    return like(types.float64, like), generate
+
+
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     array, _, lanes = signature.args
     data = context.make_array(array)(context, builder, arguments[0]).data
