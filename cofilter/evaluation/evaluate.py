@@ -121,7 +121,10 @@ def _completed(plan: Plan, folder: Path, spread: Spread, notes: list[str]) -> Ru
     notes += [f"{name} failed, and has no results." for name in failures]
     spread("Forecasting", score, plan, plan.store.partitions)
     with progress.stage("Pooling scores"), one_blas_thread():
-        findings = {variant: working[variant.family].finish(variant) for variant in plan.variants}
+        found = in_order(
+            lambda v: working[v.family].finish(v), plan.variants, plan.settings.threads
+        )
+        findings = dict(zip(plan.variants, found, strict=True))
         return _drafted(plan, folder, findings, notes, list(dict.fromkeys(failures.values())))
 
 

@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
-from cofilter.support.compiled import Floats, Ints, summing_kernel
+from cofilter.support.compiled import Floats, Ints, inlined, summing_kernel
 
-MISS_M = 2.0
+MISS_M, _PIECE = 2.0, 256
 SUMS = ("lateral", "longitudinal", "observed", "final", "misses", "path")
 
 
@@ -35,14 +35,10 @@ def error_sums(
             if count <= 0:
                 break
             x, y = forecasts[h, 0, first:], forecasts[h, 1, first:]
-            for step in range(steps[h - 1] + 1, steps[h]) if h else range(0):
-                x0, y0 = forecasts[h - 1, 0, first:], forecasts[h - 1, 1, first:]
-                true_x, true_y = truth[0, first + step :], truth[1, first + step :]
-                share = (step - steps[h - 1]) / (steps[h] - steps[h - 1])
-                for i in range(count):
-                    dx = np.float32(x0[i] + share * (x[i] - x0[i]) - true_x[i])
-                    dy = np.float32(y0[i] + share * (y[i] - y0[i]) - true_y[i])
-                    along_path[i] += np.sqrt(dx * dx + dy * dy)
+            if h:
+                ends = forecasts[h - 1, 0, first:], forecasts[h - 1, 1, first:], x, y
+                later = truth[0, first + steps[h - 1] :], truth[1, first + steps[h - 1] :]
+                _add_path(ends, later, steps[h] - steps[h - 1], along_path[:count])
             true_x, true_y = truth[0, at:], truth[1, at:]
             seen_x, seen_y = local[0, at:], local[1, at:]
             lateral = longitudinal = observed = final = misses = path = 0.0
@@ -70,6 +66,44 @@ def error_sums(
             for i in range(min(count, len(by_step) - warmup - 1) if h == 0 else 0):
                 by_step[warmup + 1 + i] += (x[i] - seen_x[i]) ** 2 + (y[i] - seen_y[i]) ** 2
     return sums
+
+
+@inlined
+def _add_path(
+    ends: tuple[Floats, ...],  # x and y of the forecasts at two horizons
+    truth: tuple[Floats, Floats],  # from the first horizon's target on
+    steps: int,  # between the horizons
+    into: Floats,
+) -> None:
+    """Add the distances at the steps between two horizons. There are many, so they are taken in
+    single precision, and around a near point to keep that exact.
+    """
+    near = np.empty((7, _PIECE + steps), np.float32)
+    x, y, dx, dy, true_x, true_y, total = (
+        near[0],
+        near[1],
+        near[2],
+        near[3],
+        near[4],
+        near[5],
+        near[6],
+    )
+    for first in range(0, len(into), _PIECE):
+        count = min(_PIECE, len(into) - first)
+        for axis, (start, change, true) in enumerate(((x, dx, true_x), (y, dy, true_y))):
+            one, other, own = ends[axis][first:], ends[2 + axis][first:], truth[axis][first:]
+            for i in range(count):
+                start[i], change[i], total[i] = one[i] - own[0], other[i] - one[i], 0
+            for i in range(count + steps):
+                true[i] = own[i] - own[0]
+        for step in range(1, steps):
+            share, then_x, then_y = np.float32(step / steps), true_x[step:], true_y[step:]
+            for i in range(count):
+                a, b = x[i] - then_x[i] + share * dx[i], y[i] - then_y[i] + share * dy[i]
+                total[i] += np.sqrt(a * a + b * b)
+        sums = into[first:]
+        for i in range(count):
+            sums[i] += total[i]
 
 
 @summing_kernel

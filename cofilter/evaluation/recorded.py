@@ -38,6 +38,8 @@ class Recorded:
 
     def of(self, part: Scene) -> "Recorded":
         """Of some of its tracks."""
+        if part is self.scene:
+            return self
         if id(part) not in self._parts:
             truth, local = (values.take(part.rows, axis=1) for values in (self.truth, self.local))
             self._parts[id(part)] = Recorded(part, truth, local, self.frames[part.rows], self.turns)
@@ -45,7 +47,7 @@ class Recorded:
 
     @cached_property
     def _parts(self) -> dict[int, "Recorded"]:
-        return {id(self.scene): self}
+        return {}
 
     @cached_property
     def headings(self) -> Floats:

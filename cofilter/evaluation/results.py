@@ -14,7 +14,6 @@ from cofilter.errors import InputError, whole_number
 from cofilter.evaluation.answer import overview
 from cofilter.evaluation.outcomes import RUN_FILE, Outcomes
 from cofilter.methods.plan import Plan
-from cofilter.methods.windowing import all_windows
 from cofilter.predictors.windows import Windows
 from cofilter.sensors.streams import Streams, synthesize
 from cofilter.sensors.trace import Trace
@@ -63,6 +62,8 @@ class Run(Outcomes):
         """
         plan = plan_of(self)
         delay = min(plan.settings.delay) if delay is None else whole_number("delay", delay)
+        from cofilter.methods.windowing import all_windows  # It is slow to load.
+
         return all_windows(plan, delay if external else None, whole_number("every", every, 1))
 
     def scores(self, horizon_s: float | None = None) -> pd.DataFrame:

@@ -39,3 +39,9 @@ def end_of_block(block_of: Ints, first: int, stop: int) -> int:
     while row < stop and block_of[row] == block_of[first]:
         row += 1
     return row
+
+
+@inlined
+def outputs(span: Span) -> range:
+    """Unsigned, because the check for negative indices keeps a loop from being vectorized."""
+    return range(np.uint64(span.out), np.uint64(span.out + span.stop - span.first))

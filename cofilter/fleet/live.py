@@ -109,7 +109,9 @@ class LiveFleet:
     def forecasts(self, slots: Ints) -> tuple[Floats, ...]:
         """The fields of each one's `Forecast`, which is NaN during its warm-up."""
         rows, outputs = self.rows, self.buffers.last_outputs(slots)
-        positions, semi_axes = rows.positions[outputs], rows.semi_axes[outputs]
+        positions, semi_axes = (
+            np.ascontiguousarray(v[outputs]) for v in (rows.positions, rows.semi_axes)
+        )
         if (off_s := self.buffers.by_vehicle("off_s", float)[slots]).any():
             positions += (off_s[:, None] * self._velocities(slots))[:, None]
         if (is_young := self.buffers.cursors["step"][slots] <= self.design.warmup).any():

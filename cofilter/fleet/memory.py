@@ -1,7 +1,7 @@
 """The arrays in which a fleet works. Each part asks for its own by name, and they start at zero."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -13,10 +13,12 @@ class Shelf:
     length: int
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
 
-    def __call__(self, name: str, kind: Any, *shape: int) -> np.ndarray:
+    def __call__(
+        self, name: str, kind: Any, *shape: int, order: Literal["C", "F"] = "C"
+    ) -> np.ndarray:
         """The array of this name. `kind` is float, int or a `Record`."""
         if name not in self.arrays:
-            self.arrays[name] = np.zeros((self.length, *shape), getattr(kind, "dtype", kind))
+            self.arrays[name] = np.zeros((self.length, *shape), getattr(kind, "dtype", kind), order)
         return self.arrays[name]
 
     def clear(self, place: int) -> None:
@@ -25,7 +27,9 @@ class Shelf:
 
     def double(self) -> None:
         self.length *= 2
-        self.arrays = {n: np.concatenate([a, np.zeros_like(a)]) for n, a in self.arrays.items()}
+        for name, half in self.arrays.items():
+            self.arrays[name] = np.zeros_like(half, shape=(self.length, *half.shape[1:]))
+            self.arrays[name][: len(half)] = half
 
 
 @dataclass

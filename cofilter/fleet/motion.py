@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from cofilter.filtering.spans import outputs
 from cofilter.fleet.heading import turn_to_heading
 from cofilter.support.compiled import Floats, inlined, kernel
 from cofilter.support.records import Record, Records
@@ -137,10 +138,9 @@ def _line(past: Records, row: int, steps: int, dt: float) -> tuple[float, float]
 def continue_straight(spans: Records, motion: Records, lead_s: Floats, moves: Floats) -> None:
     """Fill `moves` (outputs, horizons, axes) with those of constant velocity."""
     for span in spans:
-        for out in range(span.out, span.out + span.stop - span.first):
-            for axis in range(motion.shape[1]):
-                for h in range(len(lead_s)):
-                    moves[out, h, axis] = lead_s[h] * motion[out, axis].speed
+        for axis, h in np.ndindex(motion.shape[1], len(lead_s)):
+            for out in outputs(span):
+                moves[out, h, axis] = lead_s[h] * motion[out, axis].speed
 
 
 @inlined

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from cofilter.filtering.spans import end_of_block
+from cofilter.filtering.spans import end_of_block, outputs
 from cofilter.fleet import spreads
 from cofilter.fleet.features.group import FIRST_COLUMN
 from cofilter.fleet.frame import onto_map
@@ -40,7 +40,7 @@ _NO_REVERSING_FROM_S = 0.95
 # Lessons shorter than this are gathered before they are multiplied, as a product has a fixed cost.
 _LONG_LESSON, _GATHERED = 8, 256
 # A vector register holds this many horizons, and this many outputs are corrected together.
-_LANES, _AT_ONCE = 8, 4
+_LANES, _AT_ONCE = 8, 64
 
 
 class Ridge(LearningStep):
@@ -67,7 +67,11 @@ class Ridge(LearningStep):
         lanes = np.zeros((max(f.shape[1] for f in rows.features) + _AT_ONCE, _LANES))
         moves = _Moves(rows.base_moves, rows.moves, rows.blocks.of_row, lanes)
         for axis, features in enumerate(rows.features):
-            _correct(rows.spans, features, fitted[f"weights_{axis}"], axis, moves)
+            weights, before = fitted[f"weights_{axis}"], rows.weights.get(axis)
+            # Designs that share their rows mostly differ along the road alone.
+            if before is None or axis == rows.axes - 1 or not np.array_equal(weights, before):
+                _correct(rows.spans, features, weights, axis, moves)
+            rows.weights[axis] = weights
         _place(
             rows.spans, rows.motion, rows.headings, rows.design.lead_s, rows.moves, rows.positions
         )
@@ -173,35 +177,38 @@ def _correct(spans: Records, features: Floats, weights: Floats, axis: int, moves
         for span in spans:
             first = span.first
             while first < span.stop:
-                stop = end_of_block(moves.block_of, first, span.stop)
+                stop = end_of_block(moves.block_of, first, min(span.stop, first + _AT_ONCE))
                 if block != moves.block_of[first]:
                     block = moves.block_of[first]
                     for h in some:
                         for column in range(n):
                             lanes[column, h - first_h] = weights[block, h, column]
-                last = span.out + stop - 1 - span.first
-                for out in range(span.out + first - span.first, last + 1, _AT_ONCE):
-                    _multiply(features, out, last, lanes, n)
-                    for i in range(min(_AT_ONCE, last + 1 - out)):
-                        for h in some:
-                            at = np.uint64(out + i), np.uint64(h), np.uint64(axis)
-                            found = lanes[np.uint64(n + i), np.uint64(h - first_h)]
-                            moves.corrected[at] = moves.base[at] + found
+                out = span.out + first - span.first
+                _multiply(features[out : out + stop - first], lanes, n)
+                for h in some:
+                    for i in range(np.uint64(stop - first)):
+                        at = np.uint64(out) + i, h, axis
+                        found = lanes[np.uint64(n) + i, np.uint64(h - first_h)]
+                        moves.corrected[at] = moves.base[at] + found
                 first = stop
 
 
 @inlined
-def _multiply(features: Floats, out: int, last: int, lanes: Floats, n: int) -> None:
-    """Put four outputs' corrections after the n rows of weights. BLAS is slow at so few columns."""
-    rows = features[out], features[min(out + 1, last)]
-    more = features[min(out + 2, last)], features[min(out + 3, last)]
-    a = b = c = d = ones(_LANES) - ones(_LANES)
-    for column in range(FIRST_COLUMN, n):
-        weights, at = load(lanes, column, a), np.uint64(column)
-        a, b = a + spread(rows[0][at], a) * weights, b + spread(rows[1][at], a) * weights
-        c, d = c + spread(more[0][at], a) * weights, d + spread(more[1][at], a) * weights
-    for i, found in enumerate((a, b, c, d)):
-        store(lanes, n + i, found)
+def _multiply(features: Floats, lanes: Floats, n: int) -> None:
+    """Put the corrections after the n rows of weights. BLAS is slow at so few columns."""
+    last = len(features) - 1
+    for first in range(0, len(features), 4):  # Four sums keep the processor busy.
+        p, q = features[first], features[min(first + 1, last)]
+        r, s = features[min(first + 2, last)], features[min(first + 3, last)]
+        a = b = c = d = ones(_LANES) - ones(_LANES)
+        for column in range(FIRST_COLUMN, n):
+            weights, at = load(lanes, column, a), np.uint64(column)
+            a, b = a + spread(p[at], a) * weights, b + spread(q[at], a) * weights
+            c, d = c + spread(r[at], a) * weights, d + spread(s[at], a) * weights
+        store(lanes, n + first, a)
+        store(lanes, n + first + 1, b)
+        store(lanes, n + first + 2, c)
+        store(lanes, n + first + 3, d)
 
 
 @kernel
@@ -213,16 +220,19 @@ def _place(
     moves: Floats,  # (outputs, horizons, axes), like the next
     positions: Floats,
 ) -> None:
+    along = moves.shape[2] - 1
     for span in spans:
-        for out in range(span.out, span.out + span.stop - span.first):
-            direction = motion[out, -1].direction
-            for h in range(len(lead_s)):
-                if lead_s[h] >= _NO_REVERSING_FROM_S and moves[out, h, -1] * direction < 0:
-                    moves[out, h, -1] = 0.0
-                if len(headings):
+        for h in range(len(lead_s)):
+            if lead_s[h] >= _NO_REVERSING_FROM_S:
+                for out in outputs(span):
+                    if moves[out, h, along] * motion[out, along].direction < 0:
+                        moves[out, h, along] = 0.0
+            if len(headings):
+                for out in outputs(span):
                     x, y = onto_map(moves[out, h, 0], moves[out, h, 1], headings, out)
                     positions[out, h, 0] = motion[out, 0].position + x
                     positions[out, h, 1] = motion[out, 1].position + y
-                    continue
-                for axis in range(moves.shape[2]):
+                continue
+            for axis in range(moves.shape[2]):
+                for out in outputs(span):
                     positions[out, h, axis] = motion[out, axis].position + moves[out, h, axis]

@@ -50,16 +50,16 @@ class Rows:
         self.blocks, self.receiver = blocks, receiver
         self.axes = axes = arrivals.local.shape[1]
         self.memory = memory = memory or Memory.for_tracks(len(arrivals.local), len(spans))
-        by_row, by_output, each = memory.by_row, memory.by_output, (len(design.steps), axes)
+        by_row, by_output = memory.by_row, memory.by_output
 
         self.alignment = np.zeros((len(blocks.keys), Alignment.width()))  # that is undone
         self.estimates = by_row("estimates", Estimate, axes)
         self.settled = by_row("settled", Settled, axes)
         self.drawn = by_row("drawn", float, axes)  # a draw from each settled belief
-        self.variances = by_output("variances", float, *each)  # of the uncorrected forecasts
+        self.variances = self.by_horizon("variances")  # of the uncorrected forecasts
         self.motion = by_output("motion", Motion, axes)
         self.headings = by_output("headings", float, 2)[: None if design.turns else 0]
-        self.base_moves = by_output("base_moves", float, *each)  # before the correction
+        self.base_moves = self.by_horizon("base_moves")  # before the correction
         self.kinds = by_output("kinds", int)  # of state, by which regions are sized
         self.features = [
             by_output(f"features{axis}", float, width)
@@ -67,15 +67,20 @@ class Rows:
         ]
         for features in self.features:
             features[:, 0] = 1
-        self.moves = by_output("moves", float, *each)  # the forecasts, in the frame
-        self.positions = by_output("positions", float, *each)  # and on the samples' axes
-        self.spreads = by_output("spreads", float, *each)
-        self.semi_axes = by_output("semi_axes", float, *each)
+        self.moves = self.by_horizon("moves")  # the forecasts, in the frame
+        self.positions = self.by_horizon("positions")  # and on the samples' axes
+        self.spreads = self.by_horizon("spreads")
+        self.semi_axes = self.by_horizon("semi_axes")
+        self.weights: dict[int, Floats] = {}  # by axis: those that `moves` were corrected with
         self._waits = lessons.Waits(design.waits, design.first_lesson, memory.ring, strides)
+
+    def by_horizon(self, name: str) -> Floats:
+        """An array (outputs, horizons, axes). Its outputs are adjacent, for loops to vectorize."""
+        return self.memory.by_output(name, float, len(self.design.steps), self.axes, order="F")
 
     def move_to(self, spans: Records) -> None:
         """Turn to the next rows of a live fleet."""
-        self.spans = spans
+        self.spans, self.weights = spans, {}
         for name in ("lessons", "measured_moves", "drawn_moves"):
             vars(self).pop(name, None)
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from cofilter.filtering.spans import outputs
 from cofilter.fleet.rows import Rows
 from cofilter.fleet.step import Arrays
 from cofilter.support.compiled import Floats, Ints, kernel
@@ -120,9 +121,10 @@ def _scale(
 ) -> None:
     (block_of, kinds), (_, horizons, axes) = cells, variances.shape
     for span in spans:
-        for i in range(span.stop - span.first):
-            out, block = np.uint64(span.out + i), np.uint64(block_of[span.first + i])
-            for h in range(horizons):
-                for axis in range(axes):
-                    factor = factors[block, h, np.uint64(kinds[out]), axis]
-                    into[out, h, axis] = math.sqrt(variances[out, h, axis]) * factor
+        blocks, first = block_of[span.first : span.stop], np.uint64(span.out)
+        for axis, h in np.ndindex(axes, horizons):
+            for out in outputs(span):
+                into[out, h, axis] = math.sqrt(variances[out, h, axis])
+            for out in outputs(span):
+                block, kind = np.uint64(blocks[out - first]), np.uint64(kinds[out])
+                into[out, h, axis] *= factors[block, h, kind, axis]

@@ -106,7 +106,7 @@ class _PlainRegions(Regions):
     bins = 400  # There is one kind of state, which can fill finer bins.
 
     def spreads(self, rows: Rows) -> Floats:
-        return rows.memory.by_output("own_spreads", float, *rows.spreads.shape[1:])
+        return rows.by_horizon("own_spreads")
 
 
 @dataclass(frozen=True)

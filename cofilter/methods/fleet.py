@@ -337,7 +337,7 @@ def _is_starved(sums: Arrays, prior: Knowledge) -> bool:
 
 
 def _by_horizon(by_row: np.ndarray) -> np.ndarray:
-    return by_row.reshape(len(by_row), -1).T.copy().reshape(*by_row.shape[1:], -1)
+    return by_row.transpose(1, 2, 0).copy()
 
 
 ENGINE = Fleet

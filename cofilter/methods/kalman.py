@@ -18,7 +18,7 @@ from cofilter.methods.base import Engine, Findings, Made
 from cofilter.methods.hindsight import Sample
 from cofilter.methods.scene import Scene
 from cofilter.settings import Settings
-from cofilter.support.compiled import Floats, Ints, summing_kernel
+from cofilter.support.compiled import Floats, Ints, kernel, summing_kernel
 from cofilter.support.records import Records
 from cofilter.support.storage import read_arrays, write_arrays
 
@@ -171,13 +171,17 @@ class Kalman(Engine):
         out = np.empty((len(self.plan.horizon_steps), 2, len(tracks.arrivals.local)))
         for axis, densities in enumerate(fitted["process_noise"].T):
             for h, lead_s in enumerate(self.plan.lead_s):
-                position, speed = self.motion(variant, densities[h], tracks, axis)
-                np.multiply(speed, lead_s, out=out[h, axis])
-                out[h, axis] += position
+                _go_on(self.motion(variant, densities[h], tracks, axis), lead_s, out[h, axis])
         return out
 
     def finish(self, variant: Variant) -> Findings:
         return Findings(fitted={name: v.tolist() for name, v in self.fitted(variant).items()})
+
+
+@kernel
+def _go_on(motion: Floats, lead_s: float, into: Floats) -> None:
+    for row in range(len(into)):
+        into[row] = motion[0, row] + lead_s * motion[1, row]
 
 
 @summing_kernel

@@ -18,8 +18,8 @@ from cofilter.support.ragged import spans
 from cofilter.support.records import Records
 from cofilter.tracks.road_time import road_times
 
-# A chunk's features then stay in the processor's cache.
-_CHUNK_ROWS = 8_000
+# A chunk is large enough to be worth Python's time, and small enough for the processor's cache.
+_CHUNK_ROWS = 16_000
 
 
 @dataclass(frozen=True)

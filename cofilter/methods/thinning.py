@@ -11,7 +11,7 @@ from cofilter.tracks.road_time import road_times
 from cofilter.tracks.store import TrackStore
 
 # After n times this many rows of a road, one new track in n + 1 teaches, down to one in 16.
-PLENTY_ROWS, _FEWEST_TRACKS = 200_000, 16
+PLENTY_ROWS, _FEWEST_TRACKS = 250_000, 16
 # The regions forget quickly and so need every track, but only one forecast in up to this many.
 _FEWEST_FORECASTS = 8
 

@@ -9,7 +9,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
 
 from cofilter.fleet.probes import Pace
 from cofilter.sensors.trace import Trace
@@ -38,6 +37,8 @@ class Link:
             east, north = bearings(positions.T.copy(), np.array([0, len(positions)]))
             positions = positions + forward_m * np.c_[east, north] + right_m * np.c_[north, -east]
         if lag_steps and len(positions) > 1:
+            from scipy.interpolate import make_interp_spline  # It is slow to load.
+
             steps = np.arange(len(positions))
             positions = make_interp_spline(steps, positions, k=1)(steps - lag_steps)
         return positions

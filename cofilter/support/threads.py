@@ -42,6 +42,7 @@ def cpu_quota(
 def keep_freed_memory() -> None:
     """Have glibc reuse large arrays. Asking the system for each costs a sixth of a run."""
     if platform.libc_ver()[0] == "glibc":
+        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
         trim_threshold, mmap_threshold = -1, -3
         ctypes.CDLL(None).mallopt(trim_threshold, 1 << 30)
         ctypes.CDLL(None).mallopt(mmap_threshold, 1 << 25)

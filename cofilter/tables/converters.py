@@ -98,7 +98,7 @@ def _i24_motion(label: str, path: Path) -> _Rows:
     """A list of trajectories in feet, with x along the road. It may take gigabytes."""
     import ijson
 
-    yield ["id", "time_s", "Local_X_ft", "Local_Y_ft"]
+    yield ["id", "timestamp", "Local_X_ft", "Local_Y_ft"]
     count = 0
     try:
         with path.open("rb") as file:

@@ -88,9 +88,11 @@ class TextTable:
             names[column.place] = column.name
             plain = typed and column.name not in self._as_text
             types[column.name] = TYPES[column.kind] if plain else pa.string()
+        # Small blocks stay in the cache, but a quoted cell may span the end of one.
+        size = limits.LINE_BYTES + 2 if typed and not _has_quotes(data) else len(data) + 2
         return csv.read_csv(
             pa.BufferReader(data or b"\n"),
-            csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 2),
+            csv.ReadOptions(column_names=names, use_threads=False, block_size=size),
             csv.ParseOptions(
                 delimiter=self.dialect.delimiter,
                 invalid_row_handler=None if misfits is None else set_aside,
@@ -101,7 +103,7 @@ class TextTable:
                 null_values=values.MISSING,
                 decimal_point=self.dialect.decimal,
             ),
-        )
+        ).combine_chunks()
 
     def _needing_text(self, table: pa.Table) -> set[str]:
         failed = set()

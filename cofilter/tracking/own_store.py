@@ -1,9 +1,10 @@
 """The workspace's own MLflow store: made whole, kept up to date, and moved with the workspace."""
 
 import os
+import shutil
 import sqlite3
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from datetime import datetime
 from functools import cache
 from pathlib import Path
@@ -13,6 +14,7 @@ from alembic.script import ScriptDirectory
 from mlflow import MlflowClient
 from mlflow.exceptions import MlflowException
 from mlflow.store import db_migrations
+from mlflow.version import VERSION
 from sqlalchemy import Engine, event, make_url
 
 from cofilter.errors import CofilterError
@@ -39,12 +41,26 @@ def opened(workspace: Workspace) -> str:
     if not path.exists():
         for leftover in workspace.root.glob(f"{UNFINISHED}*.db*"):
             leftover.unlink()
-        with atomic(path) as draft, _closed_after(draft):
-            MlflowClient(_uri(draft)).search_experiments(max_results=1)
+        _create(path)
     elif _is_outdated(path):
         _migrate(path)
     _follow_move(workspace)
     return _uri(path)
+
+
+def _create(path: Path) -> None:
+    """MLflow takes seconds to build its tables, so an empty store is kept beside the kernels."""
+    empty = Path(__file__).with_name("__pycache__") / f"empty-mlflow-{VERSION}.db"
+    with atomic(path) as draft:
+        with suppress(OSError):
+            shutil.copyfile(empty, draft)
+            return
+        with _closed_after(draft):
+            MlflowClient(_uri(draft)).search_experiments(max_results=1)
+        with closing(sqlite3.connect(draft)) as store, store:
+            store.execute("DELETE FROM experiments")  # The default one names a folder.
+        with suppress(OSError), atomic(empty) as copy:
+            shutil.copyfile(draft, copy)
 
 
 def _uri(path: Path) -> str:

@@ -13,11 +13,17 @@ from cofilter.support.records import Record, Records
 
 # These are ranges of steps before the one that settles now.
 _EDGES = np.array([0, 1, 2, 3, 4, 6, 8, 11, 15, 20])
+_PER_STEP, _RING = 1 / np.diff(_EDGES), 31
 
 
 class MeanApart(Record):
     count: float
     mean: float
+
+
+class _Running(Record):
+    count: float
+    total: float
 
 
 class _Inputs(NamedTuple):
@@ -42,28 +48,39 @@ class Disagreement(Group):
             given = _Inputs(
                 samples[:, axis], positions[:, axis], design.timing.max_age, design.window
             )
-            _describe(rows.spans, given, rows.memory.by_track(f"apart{axis}", MeanApart), into)
+            means = rows.memory.by_track(f"apart{axis}", MeanApart)
+            _describe(rows.spans, given, means, _Running.zeros(_RING + 1), into)
         turn_columns(rows, columns)
 
 
 @kernel
-def _describe(spans: Records, given: _Inputs, means: Records, into: Floats) -> None:
-    samples, positions, max_age, window = given
+def _describe(
+    spans: Records, given: _Inputs, means: Records, running: Records, into: Floats
+) -> None:
+    """A range's sum is the difference of two `running` sums, which lie in a ring."""
+    window = given.window
     for span in spans:
-        so_far = means[span.track]
-        for i in range(span.stop - span.first):
-            row, settled_steps = span.first + i, span.step + i - max_age + 1
-            if settled_steps > 0 and not math.isnan(samples[row]):
-                so_far.count += 1
-                apart = samples[row] - positions[row - max_age]
-                so_far.mean += (apart - so_far.mean) / so_far.count
-            mean, reach = so_far.mean, min(window, settled_steps)
+        so_far, start = means[span.track], span.first - span.step
+        count = total = 0.0
+        for row in range(span.first - window, span.stop):
+            apart, is_settled = math.nan, row - given.max_age >= start
+            if is_settled:
+                apart = given.samples[row] - given.positions[row - given.max_age]
+            if not math.isnan(apart):
+                count, total = count + 1, total + apart
+                if row >= span.first:
+                    so_far.count += 1
+                    so_far.mean += (apart - so_far.mean) / so_far.count
+            running[row & _RING].count, running[row & _RING].total = count, total
+            if row < span.first:
+                continue
+            out, mean, newer = (
+                np.uint64(span.out + row - span.first),
+                so_far.mean,
+                total - count * so_far.mean,
+            )
             for column in range(len(_EDGES) - 1):
-                first, stop, total = _EDGES[column], _EDGES[column + 1], 0.0
-                for back in range(first, stop):
-                    if back < reach:
-                        then = positions[np.uint64(row - max_age - back)]
-                        apart = samples[np.uint64(row - back)] - then - mean
-                        total += 0.0 if math.isnan(apart) else apart
-                into[span.out + i, column] = total * (1 / (stop - first))
-            into[span.out + i, -1] = mean
+                then = running[(row - min(_EDGES[column + 1], window)) & _RING]
+                older = then.total - then.count * mean
+                into[out, column], newer = (newer - older) * _PER_STEP[column], older
+            into[out, -1] = mean
