@@ -1,7 +1,7 @@
 """The memory of a live fleet: one slot of fixed size for each vehicle, in arrays that all share."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,8 @@ from cofilter.support.records import Record, Records
 
 # A buffer has this many rows to spare, so that it slides back only now and then.
 _SPARE_ROWS = 64
+# A ring has this many outputs to spare, so that as many steps can be learned from at once.
+_SPARE_OUTPUTS = 16
 
 
 class Cursor(Record):
@@ -23,6 +25,7 @@ class Cursor(Record):
     step: int  # It has taken this many steps.
     filled: int  # Its buffer holds this many rows.
     time_s: float  # Its last step was at this time.
+    waiting: int  # This many of its steps have yet to be learned from.
 
 
 class Messages(NamedTuple):
@@ -40,12 +43,13 @@ class Buffers:
     def __init__(self, design: Design, axes: int) -> None:
         self._design, self._axes = design, axes
         self.kept = max(HISTORY, int(design.steps[-1])) + design.timing.max_age
-        self.length, ring = self.kept + _SPARE_ROWS, int(design.waits[-1]) + 1
+        self.length, ring = self.kept + _SPARE_ROWS, int(design.waits[-1]) + _SPARE_OUTPUTS
         self.memory = Memory(Shelf(self.length), Shelf(ring), Shelf(1), ring)
         # What is here outlasts the tracks of a vehicle, and is cleared only for the next one.
         self.by_vehicle = Shelf(1)
         self.slots: dict[Hashable, int] = {}
         self._free = [0]
+        self._waiting, self._count = Span.zeros(0), 0
 
     @property
     def cursors(self) -> Records:
@@ -81,16 +85,34 @@ class Buffers:
     def last_outputs(self, slots: Ints) -> Ints:
         return slots * self.memory.ring + (self.cursors["step"][slots] - 1) % self.memory.ring
 
-    def next_rows(self, slots: Ints, first_time_s: float) -> Records:
-        """Take a step with each of these vehicles, and give the spans of their new rows."""
-        cursors, spans = self.cursors, np.empty(len(slots), Span.dtype)
+    def next_rows(self, slots: Ints, first_time_s: float, learn: Callable[[], None]) -> Records:
+        """Take a step with each of these vehicles, and give the spans of their new rows.
+
+        `learn` is called before rows are overwritten that wait to be learned from.
+        """
+        cursors = self.cursors
         sizes = _Sizes(self.length, self.memory.ring, first_time_s, self._design.step_s)
+        if self._count + len(slots) > len(self._waiting):
+            learn()
+            self._waiting = Span.zeros(_SPARE_OUTPUTS * max(len(cursors), len(slots)))
+        spans = self._waiting[self._count : self._count + len(slots)]
         while not _advance(slots, cursors, sizes, spans):
-            full = slots[cursors["filled"][slots] == self.length]
-            for array in self.memory.by_row.arrays.values():
+            learn()
+            spans, full = (
+                self._waiting[: len(slots)],
+                slots[cursors["filled"][slots] == self.length],
+            )
+            for array in self.memory.by_row.arrays.values() if len(full) else ():
                 by_slot = array.reshape(len(cursors), self.length, *array.shape[1:])
                 by_slot[full, : self.kept] = by_slot[full, -self.kept :]
             cursors["filled"][full] = self.kept
+        self._count += len(slots)
+        return spans
+
+    def take_waiting(self) -> Records:
+        """The spans that have yet to be learned from, in order."""
+        spans, self._count = self._waiting[: self._count], 0
+        self.cursors["waiting"][spans["track"]] = 0
         return spans
 
     def _double(self) -> None:
@@ -110,9 +132,9 @@ class _Sizes(NamedTuple):
 
 @kernel
 def _advance(slots: Ints, cursors: Records, sizes: _Sizes, spans: Records) -> bool:
-    """Returns False, and changes nothing, if a buffer is full."""
+    """Returns False, and changes nothing, if a buffer or a ring is full."""
     for slot in slots:
-        if cursors[slot].filled == sizes.buffer:
+        if cursors[slot].filled == sizes.buffer or cursors[slot].waiting == _SPARE_OUTPUTS:
             return False
     for i, slot in enumerate(slots):
         cursor, span = cursors[slot], spans[i]
@@ -121,6 +143,7 @@ def _advance(slots: Ints, cursors: Records, sizes: _Sizes, spans: Records) -> bo
         span.out = slot * sizes.ring + cursor.step % sizes.ring
         span.tick = round((cursor.time_s - sizes.first_time_s) / sizes.step_s)
         cursor.step, cursor.filled = cursor.step + 1, cursor.filled + 1
+        cursor.waiting += 1
     return True
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from cofilter.filtering.spans import Span
 from cofilter.fleet.design import Design
 from cofilter.fleet.memory import Shelf
-from cofilter.support.compiled import Floats, Ints, allocating_kernel, kernel
+from cofilter.support.compiled import Floats, Ints, kernel
 from cofilter.support.records import Record, Records
 
 # The fleet coasts over a gap of up to this long.
@@ -46,7 +46,9 @@ class Trail(Record):
 def judge(spans: Records, local: Floats, limits: Limits, by_track: Shelf) -> Ints:
     """The verdict on each row of `local` (rows, axes), which is NaN where lost."""
     last = by_track("last_believed", float, local.shape[1])
-    return _judge(spans, local, limits, by_track("trail", Trail), last)
+    verdicts = np.zeros(len(local), np.int64)
+    _judge(spans, local, limits, by_track("trail", Trail), last, verdicts)
+    return verdicts
 
 
 def judge_each(slots: Ints, local: Floats, limits: Limits, by_track: Shelf) -> Ints:
@@ -62,9 +64,10 @@ def _one_row_each(slots: Ints, spans: Records) -> None:
         span.first, span.stop, span.track = row, row + 1, slots[row]
 
 
-@allocating_kernel
-def _judge(spans: Records, local: Floats, limits: Limits, trails: Records, last: Floats) -> Ints:
-    verdicts = np.full(len(local), CONTINUES)
+@kernel
+def _judge(
+    spans: Records, local: Floats, limits: Limits, trails: Records, last: Floats, verdicts: Ints
+) -> None:
     for span in spans:
         trail, believed = trails[span.track], last[span.track]
         for row in range(span.first, span.stop):
@@ -96,4 +99,3 @@ def _judge(spans: Records, local: Floats, limits: Limits, trails: Records, last:
             trail.seen, trail.silent_steps, trail.is_in_doubt = trail.seen + 1, 0.0, False
             for axis in range(len(believed)):
                 believed[axis] = local[row, axis]
-    return verdicts

@@ -41,7 +41,7 @@ class BatchPool:
         self._design, self._prior = design, prior
         self._sums = {step.name: step.blank(design, prior.axes, keys) for step in design.learners}
 
-    def sums(self, step: LearningStep) -> Arrays:
+    def sums(self, step: LearningStep) -> Arrays | None:
         return self._sums[step.name]
 
     def fitted(self, step: LearningStep) -> Arrays:
@@ -56,7 +56,10 @@ class BatchPool:
 
 
 class LivePool(BatchPool):
-    """For one block of a live fleet, whose fit cannot change until the next block."""
+    """For one block of a live fleet, whose fit cannot change until the next block.
+
+    So its rows are forecast at once, and learned from later and together, which is much quicker.
+    """
 
     def __init__(
         self, design: Design, prior: Knowledge, keys: Ints, fitted: dict[str, Arrays]
@@ -71,5 +74,13 @@ class LivePool(BatchPool):
         fitted = {step.name: before.fitted(step) for step in design.learners}
         return cls(design, known.faded(design), keys, fitted)
 
+    def sums(self, step: LearningStep) -> None:
+        return None
+
     def fitted(self, step: LearningStep) -> Arrays:
         return self._fitted[step.name]
+
+    def learn(self, rows: Rows) -> None:
+        """From rows that have been driven."""
+        for step in self._design.learners:
+            step.learn(rows, self._sums[step.name])

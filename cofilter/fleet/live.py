@@ -67,10 +67,12 @@ class LiveFleet:
         self._rows: Rows | None = None
 
     def __getstate__(self) -> dict[str, Any]:
+        self._learn()
         return vars(self) | {"_rows": None}  # It holds views, which a pickle would copy.
 
     @property
     def learned(self) -> Knowledge:
+        self._learn()
         return self.pool.learned if self.pool else self.prior
 
     @property
@@ -95,32 +97,32 @@ class LiveFleet:
         """Take one sample of each vehicle, and return their slots."""
         self._keep_time(time_s)
         buffers, step_s = self.buffers, self.design.step_s
+        if not all(map(buffers.slots.__contains__, names)):
+            self._learn()  # A new vehicle may make the arrays grow.
         slots = np.array([buffers.slot_of(name) for name in names], dtype=np.int64)
-        due = np.empty(len(slots), Due.dtype)
-        if not _is_on_time(slots, buffers.cursors, time_s, step_s, due):
+        due, off_s = np.empty(len(slots), Due.dtype), buffers.by_vehicle("off_s", float)
+        if not _is_on_time(slots, buffers.cursors, time_s, step_s, due, off_s):
             kept = self._catch_up(slots, due, given)
             given = self._moved_onto_steps(slots, due["off_s"], given).of(kept)
             self._step(slots[kept], given, names)
         else:
             self._step(slots, given, names)
-        buffers.by_vehicle("off_s", float)[slots] = due["off_s"]
         return slots
 
     def forecasts(self, slots: Ints) -> tuple[Floats, ...]:
         """The fields of each one's `Forecast`, which is NaN during its warm-up."""
-        rows, outputs = self.rows, self.buffers.last_outputs(slots)
-        positions, semi_axes = (
-            np.ascontiguousarray(v[outputs]) for v in (rows.positions, rows.semi_axes)
-        )
-        if (off_s := self.buffers.by_vehicle("off_s", float)[slots]).any():
-            positions += (off_s[:, None] * self._velocities(slots))[:, None]
-        if (is_young := self.buffers.cursors["step"][slots] <= self.design.warmup).any():
-            positions[is_young] = semi_axes[is_young] = np.nan
-        return (
-            (positions, semi_axes, rows.headings[outputs])
-            if self.design.turns
-            else (positions, semi_axes)
-        )
+        rows, buffers = self.rows, self.buffers
+        made = np.empty((2, len(slots), *rows.positions.shape[1:]))
+        ring = _Ring(buffers.memory.ring, self.design.warmup, buffers.by_vehicle("off_s", float))
+        _newest(slots, buffers.cursors, ring, (rows.positions, rows.semi_axes), rows.motion, made)
+        if self.design.turns:
+            return made[0], made[1], rows.headings[buffers.last_outputs(slots)]
+        return made[0], made[1]
+
+    def _learn(self) -> None:
+        if self.pool and len(spans := self.buffers.take_waiting()):
+            self.rows.move_to(spans)
+            self.pool.learn(self.rows)
 
     def _keep_time(self, time_s: float) -> None:
         if self.first_time_s is None:
@@ -189,14 +191,15 @@ class LiveFleet:
         buffers, timing, rows = self.buffers, self.design.timing, self.rows
         assert self.pool and self.first_time_s is not None
         verdicts = continuity.judge_each(slots, given.local, self._limits, buffers.by_vehicle)
-        if verdicts.any():
+        if np.count_nonzero(verdicts):
+            self._learn()
             for slot in slots[(verdicts == continuity.BEGINS) | (verdicts == continuity.WAITS)]:
                 buffers.begin_track(slot)
             local = np.where((verdicts == continuity.DOUBTED)[:, None], np.nan, given.local)
             has_begun = verdicts != continuity.WAITS
             slots, given = slots[has_begun], given._replace(local=local).of(has_begun)
 
-        spans = buffers.next_rows(slots, self.first_time_s)
+        spans = buffers.next_rows(slots, self.first_time_s, self._learn)
         open_rows(spans, given.local, rows.as_given)
         file_messages(spans, timing.open_steps - 1, given.messages, rows.as_given)
         for name in self.late.keys() & names if self.late else ():
@@ -212,8 +215,10 @@ class LiveFleet:
 
 
 @kernel
-def _is_on_time(slots: Ints, cursors: Records, time_s: float, step_s: float, due: Records) -> bool:
-    """Fill `due`. If every sample is on its vehicle's next step, also move their clocks there."""
+def _is_on_time(
+    slots: Ints, cursors: Records, time_s: float, step_s: float, due: Records, off_s: Floats
+) -> bool:
+    """Fill `due` and `off_s`. If each sample is on its vehicle's next step, move the clocks."""
     is_on_time = True
     for i, slot in enumerate(slots):
         elapsed_s, own = time_s - cursors[slot].time_s, due[i]
@@ -225,7 +230,32 @@ def _is_on_time(slots: Ints, cursors: Records, time_s: float, step_s: float, due
             own.steps = 1
         if own.is_fresh or abs(own.off_s) < _ON_THE_STEP_S:
             own.off_s = 0.0
+        off_s[slot] = own.off_s
         is_on_time &= own.steps == 1 and own.off_s == 0 and not own.is_fresh
     for slot in slots[: len(slots) * is_on_time]:
         cursors[slot].time_s += step_s
     return is_on_time
+
+
+class _Ring(NamedTuple):
+    length: int
+    warmup: int
+    off_s: Floats  # (slots,): how much later than its step each one's last sample was
+
+
+@kernel
+def _newest(
+    slots: Ints,
+    cursors: Records,
+    ring: _Ring,
+    made: tuple[Floats, Floats],  # positions and semi-axes, each (outputs, horizons, axes)
+    motion: Records,
+    into: Floats,  # (2, slots, horizons, axes)
+) -> None:
+    for i, slot in enumerate(slots):
+        step = cursors[slot].step
+        out = slot * ring.length + (step - 1) % ring.length
+        for h, axis in np.ndindex(into.shape[2:]):
+            moved = ring.off_s[slot] * motion[out, axis].velocity
+            into[0, i, h, axis] = made[0][out, h, axis] + moved if step > ring.warmup else np.nan
+            into[1, i, h, axis] = made[1][out, h, axis] if step > ring.warmup else np.nan

@@ -54,6 +54,12 @@ class Averages(Record):
 class Window(NamedTuple):
     steps: int
     step_s: float
+    line: int  # steps in a line
+
+    @classmethod
+    @cache
+    def of(cls, steps: int, step_s: float) -> "Window":
+        return cls(steps, step_s, min(steps, max(_FEWEST_LINE_STEPS, round(_LINE_S / step_s))))
 
 
 def describe_motion(rows: "Rows") -> None:
@@ -66,7 +72,7 @@ def describe_motion(rows: "Rows") -> None:
 def summarize(rows: "Rows") -> None:
     """Fill `motion` on the samples' axes. Until a track fills the window, it is the filter's."""
     averages = rows.memory.by_track("averages", Averages, rows.axes)
-    window = Window(rows.design.window, rows.design.step_s)
+    window = Window.of(rows.design.window, rows.design.step_s)
     _summarize(rows.spans, rows.estimates, window, averages, rows.motion)
 
 
@@ -78,8 +84,7 @@ def _summarize(
     averages: Records,  # (tracks, axes) of Averages
     motions: Records,  # (outputs, axes) of Motion
 ) -> None:
-    dt = window.step_s
-    line = _line_steps(window.steps, dt)
+    dt, line = window.step_s, window.line
     for span in spans:
         for axis in range(estimates.shape[1]):
             past, mean = estimates[:, axis], averages[span.track, axis]
@@ -111,15 +116,9 @@ def _summarize(
                 motion.direction = side if is_clear and axis == estimates.shape[1] - 1 else 0.0
 
 
-@kernel
-def _line_steps(window: int, step_s: float) -> int:
-    return min(window, max(_FEWEST_LINE_STEPS, round(_LINE_S / step_s)))
-
-
-@cache
 def trend_s(window: int, step_s: float) -> float:
     """The time between the middles of the line and of its newer half."""
-    steps = _line_steps(window, step_s)
+    steps = Window.of(window, step_s).line
     return 0.5 * (steps - steps // 2) * step_s
 
 

@@ -44,9 +44,8 @@ class Rows:
     ) -> None:
         """`strides` thin each track's lessons, which only the regions allow."""
         self.design, self.spans = design, spans
-        self.as_given = self.arrivals = (
-            arrivals  # The first steps replace `arrivals` by mended ones.
-        )
+        # The first step drops repeats, which leaves `fresh`. The next one aligns those.
+        self.as_given = self.fresh = self.arrivals = arrivals
         self.blocks, self.receiver = blocks, receiver
         self.axes = axes = arrivals.local.shape[1]
         self.memory = memory = memory or Memory.for_tracks(len(arrivals.local), len(spans))

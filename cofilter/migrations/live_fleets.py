@@ -108,7 +108,7 @@ def _from_format_1(fleet: LiveFleet, old: Any) -> None:
     buffers, rows, ring = fleet.buffers, fleet.rows, fleet.buffers.memory.ring
     for name, vehicle in old.vehicles.items():
         slot, local = buffers.slots[name], vehicle.local.T
-        buffers.cursors[slot] = vehicle.step, 0, vehicle.next_time_s - fleet.design.step_s
+        buffers.cursors[slot] = vehicle.step, 0, vehicle.next_time_s - fleet.design.step_s, 0
         buffers.by_vehicle("trail", Trail)["seen"][slot] = 1
         buffers.by_vehicle("last_believed", float, fleet.axes)[slot] = local[-1]
         sent = Messages(vehicle.external.T, vehicle.leaders[..., None], vehicle.senders)
@@ -131,10 +131,10 @@ def _from_format_2(fleet: LiveFleet, old: Any) -> None:
     _slots(fleet, garage.slots)
     estimates, features, motions, filters, own, trackers = zip(*garage.axes, strict=True)
     buffers, rows, age = fleet.buffers, fleet.rows, fleet.design.timing.max_age
-    by_track, by_row = buffers.memory.by_track, buffers.memory.by_row
+    by_track, by_row, ring = buffers.memory.by_track, buffers.memory.by_row, buffers.memory.ring
     for name, before in garage.slots.items():
         slot, past = buffers.slots[name], np.arange(-garage.kept, 0) + garage.row[before]
-        buffers.cursors[slot] = garage.step[before], 0, garage.time_s[before]
+        buffers.cursors[slot] = garage.step[before], 0, garage.time_s[before], 0
         buffers.by_vehicle("trail", Trail)[slot] = _named(Trail, garage.continuity[before])
         last = buffers.by_vehicle("last_believed", float, fleet.axes)
         last[slot] = garage.continuity[before, Trail.width() :]
@@ -158,8 +158,8 @@ def _from_format_2(fleet: LiveFleet, old: Any) -> None:
             by_track(called, Screen, fleet.axes)[slot] = screens[:, sensor]
         by_track("pairing", Pairing, fleet.axes)["was_paired"][slot] = garage.screens[:, before, -1]
 
-        for place in range(garage.ring):
-            out, was = slot * garage.ring + place, before * garage.ring + place
+        for step in range(garage.step[before] - garage.ring, garage.step[before]):
+            out, was = slot * ring + step % ring, before * garage.ring + step % garage.ring
             positions, rows.spreads[out], rows.variances[out] = np.moveaxis(
                 garage.filed[was], -1, 0
             )

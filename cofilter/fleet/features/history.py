@@ -21,7 +21,7 @@ class History(Group):
         return [f"moved_since_{steps}" for steps in steps_back(_EDGES)]
 
     def describe(self, rows: Rows, columns: list[Floats]) -> None:
-        window = Window(rows.design.window, rows.design.step_s)
+        window = Window.of(rows.design.window, rows.design.step_s)
         running = np.zeros(window.steps + _RESTART_ROWS + 1)
         for axis, into in enumerate(columns):
             _describe(rows.spans, rows.estimates, axis, window, running, into)

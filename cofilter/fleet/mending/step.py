@@ -25,7 +25,7 @@ def without_repeats(rows: Rows) -> None:
     given, memory = rows.as_given, rows.memory
     local = memory.by_row("fresh_local", float, rows.axes)
     external = memory.by_row("fresh_external", float, *given.external.shape[1:])
-    rows.arrivals = Arrivals(local, external, given.leaders, given.senders)
+    rows.fresh = rows.arrivals = Arrivals(local, external, given.leaders, given.senders)
     fixes, last = memory.by_track("fixes", Fixes, 2), memory.by_track("last", Last, 2, rows.axes)
     repeats = Repeats(fixes, last, np.empty(rows.axes))
     drop_repeats(rows.spans, given, rows.design.timing, repeats, rows.arrivals)
@@ -38,7 +38,7 @@ class Alignment(LearningStep):
         return {"windows": misalignment.no_windows(axes)}
 
     def learn(self, rows: Rows, sums: Arrays) -> None:
-        timing, (local, external, *_) = rows.design.timing, rows.arrivals
+        timing, (local, external, *_) = rows.design.timing, rows.fresh
         steps = misalignment.window_steps(timing.step_s)
         both, how = (local, external[:, 0]), Screening(timing.step_s, PATIENCE_S)
         own, other = (
@@ -54,10 +54,10 @@ class Alignment(LearningStep):
 
     def apply(self, rows: Rows, fitted: Arrays) -> None:
         by_block, memory, timing = fitted["alignment"], rows.memory, rows.design.timing
-        arrays, fresh = memory.by_row.arrays, rows.arrivals
+        arrays, fresh = memory.by_row.arrays, rows.fresh
         rows.alignment = by_block.view(float).reshape(len(by_block), -1)
         if "shifts" not in arrays:
-            if not rows.alignment.any():
+            if not np.count_nonzero(rows.alignment):
                 return
             # The next windows need the samples as they came, so the moved ones are kept apart.
             arrays |= {

@@ -72,9 +72,11 @@ class Sensors(LearningStep):
         return Moments.of(sums), Stance(design.step_s, usual, offset_is_local, design.cautious)
 
     def apply(self, rows: Rows, fitted: Arrays) -> None:
-        # A local lag is found late, and what was learned before it rightly blames that sensor.
-        is_aligned = np.array(rows.alignment.any(axis=1) & ~is_local_lag(rows.alignment[:, 0]), int)
-        noises = fitted["noises"][np.arange(len(is_aligned)), is_aligned]
+        if "in_force" not in fitted:
+            # A local lag is found late, and what was learned before it rightly blames that sensor.
+            is_aligned = rows.alignment.any(axis=1) & ~is_local_lag(rows.alignment[:, 0])
+            fitted["in_force"] = fitted["noises"][np.arange(len(is_aligned)), 1 * is_aligned]
+        noises = fitted["in_force"]
         progress = rows.memory.by_track("filter", fusion.Progress, rows.axes)
         schedule = fusion.Schedule(noises, *rows.blocks, rows.design.gate)
         results = fusion.Results(progress, rows.estimates, rows.settled)

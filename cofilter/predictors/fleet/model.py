@@ -164,7 +164,14 @@ class FleetCoFilter(HorizonPredictor):
         )
         if time_s is None:
             time_s = self._live.latest_time_s if self._live else 0.0
-        given = self._instant(local[None], *_as_rows(external, leaders, senders), report_latency_s)
+        other = (
+            np.nan * local
+            if external is None or all(map(math.isnan, external.tolist()))
+            else external
+        )
+        check_width("external", other[None], len(local))
+        ahead = _as_row(leaders), _as_row(senders)
+        given = self._with_others(local[None], other[None], *ahead, report_latency_s)
         self._living(time_s, given).tick([vehicle], time_s, given)
 
     def tick(
@@ -208,16 +215,15 @@ class FleetCoFilter(HorizonPredictor):
         """Before an `update`, take messages that were measured `age` steps before its sample."""
         checked_age(age, self.design.timing.delay)
         if self._live:
-            rows = _as_rows(external, leaders, senders)
+            rows: Any = map(_as_row, (external, leaders, senders))
             given = self._instant(np.zeros((1, self._axes())), *rows, 0)
             self._live.receive(vehicle, age, given.messages)
 
     def forecast(self, vehicle: Hashable = None) -> Forecast:
         """A vehicle's position at every horizon, with its 90% region; NaN during its warm-up."""
         if self._live and (slot := self._slot(vehicle)) is not None:
-            return Forecast(
-                self.horizons_s, *(v[0] for v in self._live.forecasts(np.array([slot])))
-            )
+            made = self._live.forecasts(np.array([slot]))
+            return Forecast(self.horizons_s, *[values[0] for values in made])
         return Forecast(
             self.horizons_s, *np.full((2, len(self.horizons_s), self._axes() or 1), np.nan)
         )
@@ -360,11 +366,19 @@ class FleetCoFilter(HorizonPredictor):
         check_width("local", own, self._axes() or own.shape[1])
         check_width("external", other, own.shape[1])
         check_values(own, other, self.takes_lost_local)
+        return self._with_others(own, other, leaders, senders, report_latency_s)
+
+    def _with_others(
+        self, own: np.ndarray, other: np.ndarray, leaders: Any, senders: Any, latency_s: Any
+    ) -> Instant:
+        """From both sensors' checked samples, and the other vehicles' part as it was given."""
         ahead, ids = tracks.checked_leaders(self.design, leaders, senders, len(own))
-        latency_s = np.ravel(report_latency_s).astype(float)
-        if {len(other), len(ahead), len(ids)} != {len(own)} or len(latency_s) not in (1, len(own)):
+        ages = np.zeros(len(own), np.int64)
+        if not isinstance(latency_s, float) or latency_s:
+            ages = steps_to_arrive(np.ravel(latency_s).astype(float), self.step_s)
+            ages = ages.repeat(len(own)) if len(ages) == 1 else ages
+        if {len(other), len(ahead), len(ids), len(ages)} != {len(own)}:
             raise InputError(f"Each array must have {len(own)} rows, like local.")
-        ages = steps_to_arrive(latency_s, self.step_s).repeat(len(own) // len(latency_s))
         return Instant(own.copy(), Messages(other.copy(), ahead, ids), ages)
 
     def _run(
@@ -383,10 +397,6 @@ def _finite(name: str, values: Any, count: int) -> tuple[float, ...]:
     return tuple(numbers.tolist())
 
 
-def _as_rows(external: Any, leaders: Any, senders: Any) -> tuple[Any, Any, Any]:
-    """One vehicle's messages, shaped like those of many."""
-
-    def row(values: Any) -> np.ndarray | None:
-        return None if values is None else np.ravel(values)[None]
-
-    return row(external), row(leaders), row(senders)
+def _as_row(values: Any) -> np.ndarray | None:
+    """One vehicle's message, shaped like those of many."""
+    return None if values is None else np.asarray(values).reshape(1, -1)

@@ -56,10 +56,10 @@ def checked_leaders(design: Design, leaders: Any, senders: Any, rows: int) -> tu
     ahead, ids = as_track("leaders", flat_leaders(leaders)), as_track("senders", senders)
     check_width("leaders", ahead, shape[1] * shape[2])
     check_width("senders", ids, shape[1])
-    if np.isinf(ahead).any():
+    if np.count_nonzero(np.isinf(ahead)):
         raise InputError("leaders holds infinity. Mark a lost message with NaN.")
     ahead = np.ascontiguousarray(ahead).reshape(len(ahead), *shape[1:])
-    return ahead, np.nan_to_num(ids).astype(np.int64, order="C")
+    return ahead, np.where(np.isfinite(ids), ids, 0).astype(np.int64, order="C")
 
 
 def flat_leaders(leaders: Any) -> Any:
