@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from cofilter.support.compiled import Floats, Ints, inlined, summing_kernel
+from cofilter.support.compiled import Floats, Ints, helper, summing_kernel
 
 MISS_M, _PIECE = 2.0, 256
 SUMS = ("lateral", "longitudinal", "observed", "final", "misses", "path")
@@ -68,7 +68,7 @@ def error_sums(
     return sums
 
 
-@inlined
+@helper
 def _add_path(
     ends: tuple[Floats, ...],  # x and y of the forecasts at two horizons
     truth: tuple[Floats, Floats],  # from the first horizon's target on

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -71,19 +72,23 @@ class _StoredPool:
     """One partition's view of a variant: earlier steps are fitted, and one may be learning."""
 
     def __init__(self, folder: Path, name: str, design: Design, keys: Any, learning: str) -> None:
-        self.learned: Arrays = {}
+        self._folder, self._name, self._design, self._keys = folder, name, design, keys
+        self._earlier = [*takewhile(lambda step: step.name != learning, design.learners)]
         self._fitted: dict[str, Arrays] = {}
-        for step in design.learners:
-            if step.name == learning:
-                self.learned = step.blank(design, AXES, keys)
-                break
-            self._fitted[step.name] = step.during(fleet_fit(folder, name, design, step.name), keys)
+        self.learned = design.learner(learning).blank(design, AXES, keys) if learning else {}
 
     def sums(self, step: LearningStep) -> Arrays | None:
-        return None if step.name in self._fitted else self.learned
+        return None if self._is_earlier(step) else self.learned
 
     def fitted(self, step: LearningStep) -> Arrays | None:
+        """It is read when it is first used, since variants that share a step need only one."""
+        if step.name not in self._fitted and self._is_earlier(step):
+            stored = fleet_fit(self._folder, self._name, self._design, step.name)
+            self._fitted[step.name] = step.during(stored, self._keys)
         return self._fitted.get(step.name)
+
+    def _is_earlier(self, step: LearningStep) -> bool:
+        return any(step.name == other.name for other in self._earlier)
 
 
 class Fleet(Engine):

@@ -162,9 +162,7 @@ class Kalman(Engine):
                 tracks = Tracks(arrivals, chunk.spans, chunk.shared)
                 made = self.positions(variant, fitted[variant], tracks)
                 if is_turned:
-                    made = np.ascontiguousarray(
-                        turns[:, 0].T * made[:, :1] + turns[:, 1].T * made[:, 1:]
-                    )
+                    _turn_back(turns, made)
                 yield Made(chunk, variant, made)
 
     def positions(self, variant: Variant, fitted: Arrays, tracks: Tracks) -> np.ndarray:
@@ -176,6 +174,15 @@ class Kalman(Engine):
 
     def finish(self, variant: Variant) -> Findings:
         return Findings(fitted={name: v.tolist() for name, v in self.fitted(variant).items()})
+
+
+@kernel
+def _turn_back(turns: Floats, made: Floats) -> None:
+    """Onto the file's axes, with a matrix for each row."""
+    for h, row in np.ndindex(len(made), len(turns)):
+        across, along = made[h, 0, row], made[h, 1, row]
+        for axis in range(2):
+            made[h, axis, row] = turns[row, 0, axis] * across + turns[row, 1, axis] * along
 
 
 @kernel

@@ -58,9 +58,12 @@ def helper(function: Callable[..., Any]) -> Any:
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """A helper that is copied into each caller, so that its tuples stay in registers."""
+    """A helper that is copied into each caller, so that its tuples stay in registers.
+
+    Like a `kernel`, it must neither make nor return an array.
+    """
     options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(**options, **_OPTIONS)(function)
+    return numba.njit(**options, **_OPTIONS, _nrt=False)(function)
 
 
 class _KernelCache(FunctionCache):

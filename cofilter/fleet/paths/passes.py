@@ -115,24 +115,27 @@ class Guided(NamedTuple):
 @allocating_kernel
 def follow_paths(spans: Records, blocks: Blocks, given: Learned, known: Map, into: Guided) -> None:
     """A forecast reads the totals of earlier blocks of its road."""
-    local = np.empty(known.totals.shape[1:])
+    local, work = np.empty(known.totals.shape[1:]), np.empty((2, known.totals.shape[2]))
+    flat = local.reshape(-1), known.totals.reshape(len(known.totals), local.size)
     for span in spans:
         for i in range(span.stop - span.first):
             out = span.out + i
             into.guidance[out].trust = 0.0
             if given.motion[out, 1].direction:
                 seen = cells.pass_of(given.motion, given.headings, out, given.trend_s)
-                if _gather(seen, blocks.keys[blocks.of_row[span.first + i]], known, local):
-                    _regress(seen, local)
+                if _gather(seen, blocks.keys[blocks.of_row[span.first + i]], known, local, flat):
+                    _regress(seen, local, work[0], work[1])
                     _guide(local, given, out, into)
 
 
 @inlined
-def _gather(seen: Pass, block: int, known: Map, local: Floats) -> bool:
+def _gather(
+    seen: Pass, block: int, known: Map, local: Floats, flats: tuple[Floats, Floats]
+) -> bool:
     """Sum the sixteen cells around a vehicle, each weighted by its nearness, with their places
     taken from the vehicle's own. Returns whether there was any.
     """
-    flat, is_known = local.reshape(-1), False
+    (flat, totals), is_known = flats, False
     for corner in range(16):
         sector, by_sector = _side(seen.sector, corner & 1)
         band, by_band = _side(seen.band, corner >> 1 & 1)
@@ -141,13 +144,13 @@ def _gather(seen: Pass, block: int, known: Map, local: Floats) -> bool:
         across, by_across = _side(exact[1], corner >> 3 & 1)
         place = place_of(known.table, cells.key_of(sector, min(band, BANDS - 1), along, across))
         first, stop = known.ranges[place, 0], known.ranges[place, 1]
-        entry = first + np.searchsorted(known.blocks[first:stop], block) - 1
+        entry = _last_before(known.blocks, first, stop, block)
         if entry < first or (known.blocks[entry] + 1) >> BLOCK_BITS != block >> BLOCK_BITS:
             continue
         if not is_known:
             flat[:], is_known = 0.0, True
         weight, total = by_sector * by_band * by_along * by_across, known.totals[entry]
-        source = total.reshape(-1)
+        source = totals[entry]
         for a in range(len(flat)):
             flat[a] += weight * source[a]
         # With p a place in the cell and d the vehicle's, these turn sums of p into sums of p - d.
@@ -164,18 +167,28 @@ def _gather(seen: Pass, block: int, known: Map, local: Floats) -> bool:
 
 
 @inlined
+def _last_before(keys: Ints, first: int, stop: int, key: int) -> int:
+    """The last place in this sorted range with a smaller key, or else `first - 1`."""
+    while first < stop:
+        middle = (first + stop) >> 1
+        first, stop = (middle + 1, stop) if keys[middle] < key else (first, middle)
+    return first - 1
+
+
+@inlined
 def _side(exact: float, is_above: int) -> tuple[int, float]:
     below = math.floor(exact)
     return (below + 1, exact - below) if is_above else (below, 1 - (exact - below))
 
 
 @inlined
-def _regress(seen: Pass, local: Floats) -> None:
+def _regress(seen: Pass, local: Floats, own: Floats, forecast: Floats) -> None:
     """Gaussian elimination of the regressors. It leaves the misses' residual squares in their rows,
     and in row 0, the forecast miss at the vehicle's own values.
     """
-    own = np.array([1.0, 0.0, 0.0, seen[2], seen[3], seen[4], seen[5]])
-    forecast, count = np.zeros(local.shape[1]), local[0, 0]
+    for a, value in enumerate((1.0, 0.0, 0.0, seen[2], seen[3], seen[4], seen[5])):
+        own[a] = value
+    forecast[:], count = 0.0, local[0, 0]
     for a in range(1, REGRESSORS):
         local[a, a] += _DOUBTS[a - 1] * _PRIOR_VEHICLES
     for a in range(REGRESSORS):
