@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 # uv installs in seconds what takes pip minutes.
-INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode -c constraints.txt
+INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python -c constraints.txt
+# A pip that is there already saves the seconds that installing one takes.
+FIRST := install --quiet --disable-pip-version-check -c constraints.txt uv
 
 .PHONY: run check quick-tests test test-all coverage lint docs benchmark
 
@@ -39,13 +41,13 @@ benchmark: .venv/installed-dev
 
 $(BIN)/uv:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "cofilter needs Python 3.11 or later. Name one: make PYTHON=python3.12")'
-	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt uv
+	$(PYTHON) -m venv --without-pip .venv
+	$(PYTHON) -m pip --python $(BIN)/python $(FIRST) 2>/dev/null || ($(PYTHON) -m venv .venv && $(BIN)/pip $(FIRST))
 
 .venv/installed: pyproject.toml constraints.txt | $(BIN)/uv
-	$(INSTALL) -e .
+	$(INSTALL) pip -e .
 	touch $@
 
 .venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/uv
-	$(INSTALL) -e ".[dev]"
+	$(INSTALL) pip -e ".[dev]"
 	touch $@ .venv/installed

@@ -36,6 +36,9 @@ def launch(settings: Settings | ReproduceSettings) -> "Outcome":
         nonlocal check_services
         with uncollected():
             check_early(settings)
+            from cofilter.pipeline.compiling import compile_ahead
+
+        compile_ahead()
         check_services = checking_services(settings, workspace.prepared())
 
     def load() -> None:

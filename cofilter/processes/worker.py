@@ -24,7 +24,8 @@ _COMMAND = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serv
 
 
 class Worker:
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, is_quiet: bool = False) -> None:
+        self._is_quiet = is_quiet
         log = tempfile.TemporaryFile()  # noqa: SIM115  It lives as long as the process.
         process = subprocess.Popen(
             [sys.executable, "-P", "-c", _COMMAND, *sys.path], stdin=subprocess.PIPE,
@@ -40,6 +41,9 @@ class Worker:
         """Call ``module:function`` there, in this process's directory and environment."""
         return self._turns.submit(self._call, (function, arguments, os.getcwd(), dict(os.environ)))
 
+    def close(self, *_: object) -> None:
+        self._child.process.kill()
+
     def _call(self, request: Any) -> Any:
         process = self._child.process
         assert process.stdin and process.stdout
@@ -47,7 +51,8 @@ class Worker:
             pickle.dump(request, process.stdin)
             process.stdin.flush()
             while (reply := pickle.load(process.stdout))[0] == "say":
-                progress.say(reply[1])
+                if not self._is_quiet:
+                    progress.say(reply[1])
         except (OSError, EOFError, pickle.UnpicklingError):
             raise self._child.failure() from None
         if reply[0] == "raise":

@@ -4,12 +4,13 @@ import hashlib
 import re
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
+from filelock import FileLock
 from numba.core.caching import FunctionCache
 from numpy.typing import NDArray
 
@@ -23,6 +24,7 @@ Bytes = NDArray[np.uint8]
 # NaN marks a lost message, so the compiler must not assume that there is none.
 _FAST_MATH = {"contract", "nsz"}
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": _FAST_MATH}
+_LONGEST_COMPILE_S = 60
 _ROOT = Path(__file__).parents[2]
 _IMPORT = re.compile(r"^from (cofilter[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
@@ -66,6 +68,12 @@ def inlined(function: Callable[..., Any]) -> Any:
     return numba.njit(**options, **_OPTIONS, _nrt=False)(function)
 
 
+def waits_for_cache(compiled: Any) -> bool:
+    """Whether this kernel has yet to be compiled, and will then be kept for other processes."""
+    own = compiled._cache
+    return isinstance(own, _KernelCache) and not own._cache_file._load_index()
+
+
 class _KernelCache(FunctionCache):
     """numba stamps a kernel with its own file alone, although helpers and constants from other
     files are compiled into it. This stamp covers every file that the kernel's file can reach.
@@ -76,14 +84,24 @@ class _KernelCache(FunctionCache):
         self._cache_file._source_stamp = _stamp(Path(function.__code__.co_filename))
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        found = super().load_overload(signature, context)
-        if found is None:
-            progress.compiling()
+        """What another process is compiling is waited for, and not compiled again."""
+        if (found := super().load_overload(signature, context)) is not None:
+            return found
+        progress.compiling()
+        with suppress(OSError):
+            self._lock.acquire(_LONGEST_COMPILE_S)
+        if (found := super().load_overload(signature, context)) is not None:
+            self._lock.release(force=True)
         return found
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with suppress(OSError):  # A full disk or another user's file costs only time.
             super().save_overload(signature, compiled)
+        self._lock.release(force=True)
+
+    @cached_property
+    def _lock(self) -> FileLock:
+        return FileLock(f"{self._cache_file._index_path}.lock", thread_local=False)
 
 
 @cache

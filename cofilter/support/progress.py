@@ -47,7 +47,7 @@ def say(text: str) -> None:
 @cache
 def compiling() -> None:
     """Say once why this run is slower than the next will be."""
-    say("Compiling kernels, which takes up to a minute after an install or an upgrade.")
+    say("Compiling the numerical code. This takes about half a minute, once after an install.")
 
 
 def counted(number: int, noun: str) -> str:

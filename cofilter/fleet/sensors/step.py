@@ -75,7 +75,9 @@ class Sensors(LearningStep):
         if "in_force" not in fitted:
             # A local lag is found late, and what was learned before it rightly blames that sensor.
             is_aligned = rows.alignment.any(axis=1) & ~is_local_lag(rows.alignment[:, 0])
-            fitted["in_force"] = fitted["noises"][np.arange(len(is_aligned)), 1 * is_aligned]
+            found = fitted["noises"][np.arange(len(is_aligned)), 1 * is_aligned]
+            # A file forgets a record's alignment, and each kernel would be compiled for both.
+            fitted["in_force"] = found.view(fusion.Noise.dtype)
         noises = fitted["in_force"]
         progress = rows.memory.by_track("filter", fusion.Progress, rows.axes)
         schedule = fusion.Schedule(noises, *rows.blocks, rows.design.gate)
