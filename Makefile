@@ -5,7 +5,7 @@ INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python -c constraints.t
 # A pip that is there already saves the seconds that installing one takes.
 FIRST := install --quiet --disable-pip-version-check -c constraints.txt uv
 
-.PHONY: run check quick-tests test test-all coverage lint docs benchmark
+.PHONY: run check quick-tests test coverage lint docs benchmark
 
 run: .venv/installed
 	$(BIN)/cofilter run $(SOURCE)
@@ -14,13 +14,10 @@ check: .venv/installed-dev
 	$(MAKE) --jobs=2 --output-sync lint quick-tests
 
 quick-tests: .venv/installed-dev
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow and not long"
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
 
 # Tests with servers spend much of their time waiting, so three workers keep two cores busy.
 test: .venv/installed-dev
-	$(BIN)/pytest -n 3 --dist worksteal -m "not long"
-
-test-all: .venv/installed-dev
 	$(BIN)/pytest -n 3 --dist worksteal
 
 # Kernels run as machine code, so their lines count as missed.

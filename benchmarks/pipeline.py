@@ -12,6 +12,7 @@ from typing import NamedTuple
 import psutil
 
 from benchmarks.data import write_tables
+from cofilter.datasets.simulate import simulated_traffic, write_ngsim
 
 _PANDAS = """
 import sys, pandas as pd
@@ -69,3 +70,24 @@ def measure(scratch: Path, rows: int) -> Iterator[str]:
         yield f"  a tenth of the rows: {small}; all of them take {growth:.1f} times as long"
     quickest = min(cost("-m", "cofilter", "--help").seconds for _ in range(3))
     yield f"cofilter --help: {quickest:.2f} s"
+
+
+def measure_roads(scratch: Path) -> Iterator[str]:
+    """Five dense lanes, and about ten times as many rows of them."""
+    before = 0.0
+    for seconds in (80, 560):
+        traffic, file = simulated_traffic(seconds=seconds, lanes=5), scratch / "dense.csv"
+        write_ngsim(traffic, file)
+        # The first turn compiles kernels.
+        for turn in range(1 if before else 2):
+            straight, bent = (
+                cost("-m", "cofilter", "run", file, "--road", road, "--workspace", workspace)
+                for road in ("straight", "any")
+                for workspace in [scratch / f"{road}-{seconds}-{turn}"]
+            )
+        yield (
+            f"--road any on {len(traffic):,} rows: {bent}; "
+            f"{bent.seconds / straight.seconds:.2f} of straight's time"
+            + (f", and {bent.seconds / before:.1f} times the smaller run's" if before else "")
+        )
+        before = bent.seconds

@@ -4,8 +4,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-import cofilter.pipeline  # noqa: F401  Turns telemetry off before any test imports MLflow.
 from cofilter.datasets.simulate import simulated_traffic
+from cofilter.pipeline.prefect_api import prefect_api
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=20)
 settings.load_profile("seeded")
@@ -65,15 +65,45 @@ def few(traffic):
 
 
 @pytest.fixture(scope="session")
+def platoon_csv(platoon, tmp_path_factory):
+    path = tmp_path_factory.mktemp("source") / "platoon.csv"
+    platoon.to_csv(path, index=False)
+    return path
+
+
+@pytest.fixture(scope="session")
 def paths(traffic):
     """Each vehicle's positions in metres."""
     tracks = traffic.groupby("Vehicle_ID")[["Local_X", "Local_Y"]]
     return [0.3048 * track.to_numpy() for _, track in tracks if len(track) > 100]
 
 
+@pytest.fixture(scope="session")
+def prefect(tmp_path_factory):
+    """The environment of a command that reports to one lasting server, to save its start."""
+    with prefect_api(home=tmp_path_factory.mktemp("prefect"), port=0) as url:
+        environment = {name: os.environ.pop(name) for name in ("PREFECT_API_URL", "PREFECT_HOME")}
+        yield environment
+        os.environ.update(environment | {"PREFECT_API_URL": url})
+
+
+@pytest.fixture
+def here(prefect, tmp_path, monkeypatch):
+    """For flows that run in this process, which saves loading Prefect and MLflow for each."""
+    from prefect.settings import PREFECT_API_URL, temporary_settings
+
+    monkeypatch.chdir(tmp_path)
+    for name, value in prefect.items():
+        monkeypatch.setenv(name, value)
+    with temporary_settings({PREFECT_API_URL: prefect["PREFECT_API_URL"]}):
+        yield prefect
+
+
 def pytest_collection_modifyitems(items):
     """`make check` leaves out what needs a server, a browser, a notebook or real files."""
     for item in items:
-        is_outside = {"browser", "samples", "real"} & set(getattr(item, "fixturenames", ()))
+        is_outside = {"browser", "prefect", "samples", "real"} & set(
+            getattr(item, "fixturenames", ())
+        )
         if is_outside or item.path.parent.name == "pipeline":
             item.add_marker(pytest.mark.slow)

@@ -8,7 +8,10 @@ from pathlib import Path
 import pytest
 
 import cofilter
+from cofilter.filtering import fusion
+from cofilter.pipeline import compiling
 from cofilter.settings import Settings, SweepSettings, load_settings
+from cofilter.support import compiled
 from helpers import cli, cli_json, command, refusal
 
 
@@ -100,7 +103,8 @@ def test_kernels_compile_once_until_their_source_changes_also_in_a_read_only_ins
         (package.parent / "__pycache__").touch()  # This stops root as well.
     code = (
         "from cofilter.tables.text import _squeeze as k, np;"
-        "k(np.zeros(1, 'u1')); print(len(k.stats.cache_hits))"
+        "from cofilter.support.compiled import waits_for_cache; waits = waits_for_cache(k);"
+        "k(np.zeros(1, 'u1')); assert waits != len(k.stats.cache_hits); print(1 - waits)"
     )
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache"), "HOME": str(tmp_path)}
     environment.pop("NUMBA_CACHE_DIR", None)
@@ -108,3 +112,9 @@ def test_kernels_compile_once_until_their_source_changes_also_in_a_read_only_ins
     with (copy / "tables/limits.py").open("a") as file:  # The kernel's file imports it.
         file.write("LINE_BYTES += 1\n")
     assert python(code, cwd=tmp_path, env=environment) == "0\n"
+
+
+@pytest.mark.parametrize("trial", [compiling._try_fleet, compiling._try_others])
+def test_what_compiles_the_kernels_ahead_runs(trial):
+    trial.__wrapped__()
+    assert not compiled.waits_for_cache(fusion.follow)

@@ -1,16 +1,16 @@
 """The notebooks, the docs and the help's examples run as written."""
 
+import json
 import re
 import runpy
 import shlex
 from contextlib import suppress
 
-import nbclient
-import nbformat
 import numpy as np
 import pandas as pd
 import pynmea2
 import pytest
+from matplotlib import pyplot
 from typer.main import get_command
 
 import cofilter
@@ -27,27 +27,34 @@ COMMANDS = get_command(app).commands
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 @pytest.mark.slow
-@pytest.mark.long
-def test_a_notebook_runs_and_draws(path, traffic, tmp_path, monkeypatch):
-    evaluate(traffic, tmp_path)
+def test_a_notebook_runs_and_draws(path, traffic, platoon, tmp_path, monkeypatch):
+    evaluate(platoon, tmp_path, predictor="fleet-leader", delay=1)
+    monkeypatch.chdir(tmp_path)
+    pyplot.switch_backend("agg")
     monkeypatch.setenv("COFILTER_WORKSPACE", str(tmp_path))
     # Learning from the real junction takes minutes, so a few simulated vehicles stand in.
     traffic[traffic.Vehicle_ID.between(30, 37)].to_csv(tmp_path / "few.csv", index=False)
     text = path.read_text().replace("dlr:junction", "few.csv").replace("_s = 600", "_s = 20")
     assert '"image/png"' in text, "it is committed without its outputs"
-    notebook = nbclient.execute(nbformat.reads(text, as_version=4), cwd=tmp_path, timeout=200)
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+    cells = [cell for cell in json.loads(text)["cells"] if cell["cell_type"] == "code"]
+    exec("\n".join("".join(cell["source"]) for cell in cells), {"__name__": path.stem})
+    assert any(axes.has_data() for axes in pyplot.gcf().axes)
+    pyplot.close("all")
 
 
 @pytest.mark.slow
 def test_the_library_page_runs(traffic, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     blocks = [code for page in PAGES for code in snippets("python", page) if "mlflow" not in code]
+    # Small simulated traffic stands in for the built-in scenes.
+    traffic[traffic.Frame_ID < 300].to_csv("simulated", index=False)
+    blocks = [code.replace("simulated:junction", "simulated") for code in blocks]
     names = {"__name__": "library"}
     exec("\n".join(blocks), names)
     assert "up to a delay of 2 steps" in capsys.readouterr().out
-    own = cofilter.evaluate(traffic, predictor=names["AlphaBeta"], delay=1, report=False).summary
+    own = cofilter.evaluate(
+        "simulated", predictor=names["AlphaBeta"], delay=1, report=False
+    ).summary
     assert own[own.predictor == "AlphaBeta"].gain.iloc[0] > 0.05
 
 
@@ -64,6 +71,7 @@ def work_without_servers(settings):
     if not isinstance(settings, ReproduceSettings):
         last = settings.points()[-1] if isinstance(settings, SweepSettings) else settings
         given = last.model_dump(exclude={"source", "dask", "workspace"}, exclude_defaults=True)
+        given["delay"] = last.delay[:1]
         # Six vehicles stand in for a source that is named, or simulated.
         files = [path for path in settings.source if path.is_file()]
         cofilter.evaluate(files or "traffic.csv", report=False, **given)

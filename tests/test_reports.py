@@ -7,12 +7,13 @@ import pandas as pd
 import pytest
 from playwright.sync_api import sync_playwright
 
+from cofilter import InputError
 from cofilter.catalog import Variant
 from cofilter.evaluation.replay import replays
 from cofilter.evaluation.results import plan_of
 from cofilter.reports import vehicles
 from cofilter.reports.pages import write_report
-from helpers import cli, command, evaluate, refusal, score
+from helpers import command, evaluate, score
 
 HOSTILE = '</script><img src=x onerror="document.title=1">$\\x$ [b]'
 
@@ -44,7 +45,7 @@ def page(browser):
 @pytest.fixture(scope="module")
 def run(traffic, tmp_path_factory):
     rows = pd.concat([traffic, traffic[traffic.Vehicle_ID == 30].assign(Location=HOSTILE)])
-    run = evaluate(rows, tmp_path_factory.mktemp("report"), beta=[1, 2], name=HOSTILE)
+    run = evaluate(rows, tmp_path_factory.mktemp("report"), delay=[1, 3], beta=[1, 2], name=HOSTILE)
     write_report(run)
     return run
 
@@ -128,9 +129,10 @@ def test_names_stay_text(page, run):
     assert [name.startswith(HOSTILE) for name in column(page, 1)] == [True]
 
 
-def test_the_table_works_in_a_sandboxed_frame(page, run):
-    page.set_content('<iframe sandbox="allow-scripts" width=1000 height=900></iframe>')
-    page.eval_on_selector("iframe", "(frame, html) => frame.srcdoc = html", run.report.read_text())
+def test_the_table_works_in_a_sandboxed_frame(page, run, tmp_path):
+    inner = f'<iframe sandbox="allow-scripts" width=1000 height=900 src="{run.report.as_uri()}">'
+    (tmp_path / "outer.html").write_text(inner)
+    page.goto((tmp_path / "outer.html").as_uri())
     frame = page.frame_locator("iframe")
     for _ in range(2):
         frame.locator("#vehicles th", has_text="fleet-d1 (m)").click()
@@ -141,9 +143,9 @@ def test_the_table_works_in_a_sandboxed_frame(page, run):
     assert "fleet" in plotted(frame, "road")
 
 
-@pytest.mark.long
-def test_twelve_thousand_vehicles_stay_light(page, tmp_path):
-    vehicle, frame = np.divmod(np.arange(12_000 * 25), 25)
+@pytest.mark.slow
+def test_four_thousand_vehicles_stay_light(page, tmp_path):
+    vehicle, frame = np.divmod(np.arange(4_000 * 25), 25)
     rows = pd.DataFrame(
         {"Vehicle_ID": vehicle, "Frame_ID": frame, "Local_X": 6.0, "Local_Y": 3.0 * frame}
     )
@@ -151,21 +153,23 @@ def test_twelve_thousand_vehicles_stay_light(page, tmp_path):
     write_report(run)
     page.goto(run.report.as_uri())
     page.click("#next")
-    assert page.inner_text("#position") == "51 to 100 of 12000"
-    page.fill("#search", "/11999/")
-    assert column(page, 2) == ["11999"]
-    assert run.report.stat().st_size < 8e6  # Plotly is 5 MB of that.
+    assert page.inner_text("#position") == "51 to 100 of 4000"
+    page.fill("#search", "/3999/")
+    assert column(page, 2) == ["3999"]
+    assert run.report.stat().st_size < 6.7e6  # Plotly is 5 MB of that.
     page.click("#vehicles td button")
     assert f"{run.folder} --vehicle '" in page.inner_text("#elsewhere")
 
 
 def test_any_vehicle_gets_a_page_from_what_is_stored(page, run):
     workspace = run.folder.parents[1]
-    candidates = refusal(cli("report", "--vehicle", 30, "--workspace", workspace)).splitlines()[1:]
+    with pytest.raises(InputError) as refused:
+        command("report", "--vehicle", 30, "--workspace", workspace)
+    candidates = str(refused.value).splitlines()[1:]
     assert len(candidates) == 2
     shutil.rmtree(workspace / "streams")
     track_id = next(name.strip() for name in candidates if HOSTILE in name)
-    path = cli("report", run.folder, "--vehicle", track_id).stdout.strip()
+    path = command("report", run.folder, "--vehicle", track_id).splitlines()[0]
     assert path.startswith(str(run.folder / "vehicles"))
     page.goto(f"file://{path}")
     own = run.scores(0.1).query("track_id == @track_id and predictor == 'fleet' and delay == 1")

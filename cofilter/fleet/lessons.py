@@ -13,6 +13,8 @@ from cofilter.fleet.frame import into_frame
 from cofilter.support.compiled import Floats, Ints, allocating_kernel, kernel
 from cofilter.support.records import Record, Records
 
+EVERY_FORECAST = np.zeros(0, np.int64)
+
 
 class Lesson(Record):
     """Consecutive forecasts of one track and horizon, whose targets become known in one block."""
@@ -23,6 +25,7 @@ class Lesson(Record):
     horizon: int
     block: int
     stride: int  # Only one in this many is counted, and stands for the others.
+    skipped: int  # The first that is counted comes after this many.
     place: int  # Arrays with an entry for each forecast of all lessons begin this one's here.
 
 
@@ -30,7 +33,7 @@ class Waits(NamedTuple):
     steps: Ints  # (horizons,): from a forecast until its target has settled
     first_step: int  # A track's forecasts count from this step.
     ring: int  # A track's outputs wrap round after this many.
-    strides: Ints  # (tracks,), or (0,) if every forecast counts
+    strides: Ints = EVERY_FORECAST  # (tracks,)
 
 
 def due(spans: Records, block_of: Ints, waits: Waits) -> Records:
@@ -64,7 +67,7 @@ def _list_due(spans: Records, block_of: Ints, waits: Waits, lessons: Records) ->
                         lesson.out = zero + (origin - start) % waits.ring
                         lesson.known_at, lesson.block = origin + wait, block_of[origin + wait]
                         lesson.count, lesson.horizon, lesson.place = stop - origin, horizon, place
-                        lesson.stride = stride
+                        lesson.stride, lesson.skipped = stride, (start - origin) % stride
                     count, place = count + 1, place + stop - origin
             origin = stop
     return count
@@ -84,9 +87,9 @@ def true_moves(
         for axis in range(len(moves)):
             into, seen = moves[axis, lesson.place :], targets[lesson.known_at :, axis]
             made = motion[lesson.out :, axis]
-            for i in range(0, lesson.count, lesson.stride):
+            for i in range(lesson.skipped, lesson.count, lesson.stride):
                 into[i] = seen[i] - made[i].position
-        for i in range(0, lesson.count if len(headings) else 0, lesson.stride):
+        for i in range(lesson.skipped, lesson.count if len(headings) else 0, lesson.stride):
             at = lesson.place + i
             moves[0, at], moves[1, at] = into_frame(
                 moves[0, at], moves[1, at], headings, lesson.out + i

@@ -127,13 +127,13 @@ def bin_of(square: float, bins: int) -> int:
 def _count_scores(lessons: Records, true_moves: Floats, made: _Made, counts: Floats) -> None:
     for lesson in lessons:
         h, into = lesson.horizon, counts[lesson.block, lesson.horizon]
-        for i in range(0, lesson.count, lesson.stride):
+        for i in range(lesson.skipped, lesson.count, lesson.stride):
             out, square = np.uint64(lesson.out + i), 0.0
             for axis in range(len(true_moves)):
                 miss = made.moves[out, h, axis] - true_moves[axis, np.uint64(lesson.place + i)]
                 square += (miss / made.spreads[out, h, axis]) ** 2
             place = np.uint64(made.kinds[out]), np.uint64(bin_of(square, counts.shape[-1]))
-            into[place] += min(lesson.stride, lesson.count - i)
+            into[place] += lesson.stride
 
 
 @kernel
@@ -142,7 +142,7 @@ def _check(
 ) -> None:
     for lesson in lessons:
         h, into = lesson.horizon, sums[lesson.block, lesson.horizon]
-        for i in range(0, lesson.count, lesson.stride):
+        for i in range(lesson.skipped, lesson.count, lesson.stride):
             out, place = np.uint64(lesson.out + i), np.uint64(lesson.place + i)
             drawn = measured = noise = 0.0
             for axis in range(settled.shape[1]):

@@ -19,8 +19,6 @@ from cofilter.support.records import Records
 if TYPE_CHECKING:
     from cofilter.fleet.design import Design
 
-_EVERY_FORECAST = np.zeros(0, np.int64)
-
 
 class Receiver(Protocol):
     def heard(self, rows: "Rows") -> Floats:
@@ -40,7 +38,7 @@ class Rows:
         blocks: Blocks,
         receiver: Receiver | None = None,
         memory: Memory | None = None,
-        strides: Ints = _EVERY_FORECAST,
+        strides: Ints = lessons.EVERY_FORECAST,
     ) -> None:
         """`strides` thin each track's lessons, which only the regions allow."""
         self.design, self.spans = design, spans

@@ -142,7 +142,7 @@ def test_real_roads(source, predictor, most, real, tmp_path):
 
 
 @pytest.mark.parametrize("step_s", [1, 3])
-@pytest.mark.long
+@pytest.mark.slow
 def test_real_slow_data(step_s, real, tmp_path):
     given = {"predictor": ["kalman", "fleet"], "delay": 1, "report": False, "workspace": tmp_path}
     run = cofilter.evaluate(real / "tgsim_i294.parquet", step=step_s, **given)

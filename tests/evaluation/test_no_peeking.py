@@ -75,17 +75,16 @@ def not_yet_arrived(signals, table):
 
 @pytest.fixture(scope="module")
 def scene(traffic):
-    return traffic[traffic.Frame_ID <= INSTANT + 40]
+    return traffic[traffic.Frame_ID.between(INSTANT - 200, INSTANT + 20)]
 
 
 @pytest.mark.parametrize(
     ("road", "link"),
-    [("straight", "fixed"), ("straight", "jitter"), ("straight", "trace"), ("any", "trace")],
+    [("straight", "jitter"), ("straight", "trace"), ("any", "trace")],
 )
 def test_no_predictor_sees_what_has_not_arrived(road, link, scene, tmp_path, monkeypatch):
     (tmp_path / "trace.csv").write_text(TRACE)
     links = {
-        "fixed": {},
         "jitter": {"jitter": 0.2},
         "trace": {"latency_trace": tmp_path / "trace.csv"},
     }

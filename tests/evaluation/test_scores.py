@@ -9,6 +9,7 @@ from cofilter import CoFilter, FleetCoFilter, InputError, load_run, read_tracks
 from cofilter.catalog import PREDICTORS, Variant
 from cofilter.evaluation.replay import replays
 from cofilter.evaluation.results import plan_of
+from cofilter.methods import fleet_traffic, thinning
 from helpers import evaluate, score
 
 EVERYTHING = {
@@ -131,7 +132,7 @@ def test_the_library_gives_the_same_forecasts_from_the_streams_alone(run, judged
 
 @pytest.mark.slow
 def test_partitioning_changes_no_score(run, traffic, tmp_path):
-    parted = evaluate(traffic.sample(frac=1, random_state=0), tmp_path, 3000, **EVERYTHING)
+    parted = evaluate(traffic.sample(frac=1, random_state=0), tmp_path, 8000, **EVERYTHING)
     assert_frame_equal(parted.summary, run.summary, rtol=1e-7)
 
 
@@ -302,3 +303,19 @@ def test_a_warm_start_knows_a_recording_by_its_content(traffic, tmp_path):
     )
     assert "not out of sample" in renamed
     assert "not out of sample" not in namesake
+
+
+def test_a_busy_road_teaches_by_a_sample_that_rests_on_the_past(traffic, tmp_path, monkeypatch):
+    given = {"predictor": "fleet-traffic", "delay": 1, "horizon": 1, "save_predictions": True}
+    every = evaluate(traffic, tmp_path / "every", **given)
+    monkeypatch.setattr(thinning, "PLENTY_ROWS", 4000)
+    thinned = evaluate(traffic, tmp_path / "thinned", **given)
+    assert thinned.summary.forecasts.equals(every.summary.forecasts)
+    assert 1e-4 < (thinned.summary.rmse_m / every.summary.rmse_m - 1).abs().max() < 0.03
+    assert_allclose(thinned.summary.coverage_90, every.summary.coverage_90, atol=0.02)
+
+    monkeypatch.setattr(fleet_traffic, "AUDIENCE_ROWS", 5000)
+    cut = evaluate(traffic[traffic.Frame_ID < 600], tmp_path / "cut", 4000, **given)
+    both = saved(cut).merge(saved(thinned), on=KEYS)
+    assert len(both) == len(saved(cut))
+    assert_allclose(both.y_m_x, both.y_m_y, rtol=0, atol=1e-6)

@@ -81,3 +81,8 @@ def test_settings_that_have_no_effect_are_named(platoon, tmp_path):
     given = {"predictor": "kalman", "delay": 1, "burst": 3, "beta": 2, "leaders": 2, "jitter": 0.1}
     notes = evaluate(platoon, tmp_path, **given).about["notes"]
     assert [n.split()[0] for n in notes if "is not used" in n] == ["--burst", "--beta", "--leaders"]
+
+
+def test_a_horizon_between_two_steps_is_offered_both(platoon, tmp_path):
+    with pytest.raises(cofilter.InputError, match=r"Use 0\.2 or 0\.3\.$"):
+        evaluate(platoon, tmp_path, horizon=0.25)

@@ -12,7 +12,8 @@ from cofilter import load_run
 from cofilter.processes.children import answers, free_port
 from helpers import all_ended, cli, cli_json, command, evaluate, refusal, running, stored, until
 
-FLAGS = ["--delay", 1, "--horizon", 1]
+PREDICTORS = ["idm", "fleet-traffic"]
+FLAGS = ["--delay", 1, "--horizon", 1, *(f"--predictor={name}" for name in PREDICTORS)]
 # Runs the command, but dies or fails when it is about to publish a file whose path has a mark.
 # The mark "artifact" kills it in the middle of logging to MLflow.
 SABOTEUR = """
@@ -63,24 +64,23 @@ def statuses(workspace):
 
 @pytest.fixture(scope="module")
 def expected(traffic_csv, tmp_path_factory):
-    return evaluate(traffic_csv, tmp_path_factory.mktemp("calm"), delay=1, horizon=1).summary
+    return evaluate(
+        traffic_csv, tmp_path_factory.mktemp("calm"), predictor=PREDICTORS, delay=1, horizon=1
+    ).summary
 
 
-@pytest.mark.long
-def test_killed_at_every_stage_it_resumes_to_the_same_scores(
-    traffic_csv, expected, prefect, tmp_path
-):
+def test_killed_at_every_stage_it_resumes_to_the_same_scores(traffic_csv, expected, here, tmp_path):
     store = stored(traffic_csv, tmp_path, 8000)
-    command = ["run", store.folder, *FLAGS, "--workspace", tmp_path, "--threads", 1]
+    run = ["run", store.folder, *FLAGS, "--workspace", tmp_path, "--threads", 1]
     finished = {}
     for mark in ("samples/2", "tallies/2", "report.html"):
-        assert sabotaged("kill", mark, *command, environment=prefect).returncode == -signal.SIGKILL
+        assert sabotaged("kill", mark, *run, environment=here).returncode == -signal.SIGKILL
         for pattern in ("streams/*/part*", "work/*/samples/[0-9]*", "work/*/tallies/[0-9]*"):
             for path in tmp_path.glob(pattern):
                 assert finished.setdefault(path, path.stat().st_mtime_ns) == path.stat().st_mtime_ns
     assert len(finished) == 3 * len(store.partitions)
 
-    cli_json(*command, environment=prefect)
+    command(*run)
     assert statuses(tmp_path) <= {"KILLED", "FINISHED"}
     assert_frame_equal(load_run(workspace=tmp_path).summary, expected, rtol=1e-7)
     assert not list(tmp_path.rglob(".unfinished-*"))
@@ -115,7 +115,6 @@ def test_stopping_leaves_no_child(stop, traffic_csv, tmp_path):
     until(lambda: all_ended(family), 5)
 
 
-@pytest.mark.long
 def test_two_runs_at_once_both_finish_right(traffic_csv, expected, prefect, tmp_path):
     command = ["run", traffic_csv, *FLAGS, "--workspace", tmp_path, "--json"]
     with (
@@ -130,20 +129,15 @@ def test_two_runs_at_once_both_finish_right(traffic_csv, expected, prefect, tmp_
         assert_frame_equal(load_run(result["folder"]).summary, expected)
 
 
-def test_a_full_disk_damages_nothing(traffic_csv, expected, prefect, tmp_path):
-    earlier = evaluate(traffic_csv, tmp_path, delay=1, horizon=1)
-    process = sabotaged(
-        "ENOSPC", "scores", "run", traffic_csv, *FLAGS, "--workspace", tmp_path, environment=prefect
-    )
+def test_a_full_disk_damages_nothing(traffic_csv, prefect, tmp_path):
+    earlier = evaluate(traffic_csv, tmp_path, predictor="local")
+    run = ["run", traffic_csv, "--predictor", "local", "--workspace", tmp_path]
+    process = sabotaged("ENOSPC", "scores", *run, environment=prefect)
     assert "No space left on device" in refusal(process)
+    assert process.stderr.endswith("Earlier results are unharmed.\n")
     assert load_run(workspace=tmp_path) == earlier
-    assert_frame_equal(earlier.summary, expected)
+    assert load_run(workspace=tmp_path).summary.equals(earlier.summary)
     assert not list(tmp_path.glob("*/**/.unfinished-*"))
-
-
-def test_a_failure_inside_the_flow_is_the_last_thing_said(traffic_csv, prefect, tmp_path):
-    done = cli("run", traffic_csv, "--horizon", 0.25, "--workspace", tmp_path, environment=prefect)
-    assert refusal(done).endswith("Use 0.2 or 0.3.\n")
 
 
 def test_a_read_only_workspace_is_refused(traffic_csv, tmp_path):
@@ -164,7 +158,6 @@ def test_a_prefect_server_that_is_down_is_named(traffic_csv, tmp_path):
     )
 
 
-@pytest.mark.long
 def test_a_prefect_server_that_wants_a_login_is_busy_and_dies_costs_no_result(
     traffic_csv, tmp_path
 ):
@@ -174,7 +167,7 @@ def test_a_prefect_server_that_wants_a_login_is_busy_and_dies_costs_no_result(
     secret["PREFECT_SERVER_DATABASE_MIGRATE_ON_START"] = "False"
     secret["PREFECT_SERVER_UI_ENABLED"] = "False"
     client = home | {"PREFECT_API_URL": f"http://127.0.0.1:{port}/api"}
-    command = ["run", traffic_csv, *FLAGS, "--predictor", "local", "--workspace", tmp_path / "w"]
+    command = ["run", traffic_csv, "--predictor", "local", "--workspace", tmp_path / "w"]
     with running(port, command=server, environment=secret) as process:
         until(lambda: answers(client["PREFECT_API_URL"] + "/health", 2))
         assert "PREFECT_API_AUTH_STRING" in refusal(cli(*command, environment=client))

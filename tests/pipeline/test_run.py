@@ -1,5 +1,4 @@
 import re
-import socket
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -12,10 +11,10 @@ import pytest
 from mlflow import MlflowClient
 from numpy.testing import assert_allclose
 
-from cofilter import FleetCoFilter, load_run
+from cofilter import CofilterError, FleetCoFilter, load_run
 from cofilter.processes.children import answers, free_port
 from cofilter.tracking.ui import mlflow_server
-from helpers import all_ended, cli, cli_json, command, refusal, running, until
+from helpers import all_ended, cli_json, command, command_json, running, until
 
 SMALL = ["--predictor", "cofilter", "--delay", 1]
 
@@ -104,38 +103,33 @@ def check_ui(workspace, parent):
     until(lambda: all_ended(family), 20)
 
 
-def test_results_wait_for_a_tracking_server_that_is_down(traffic_csv, prefect, tmp_path):
-    with socket.create_server(("127.0.0.1", 0)) as silent:
-        port = silent.getsockname()[1]
-    environment = prefect | {"MLFLOW_TRACKING_URI": f"http://127.0.0.1:{port}"}
-    done = cli("run", traffic_csv, *SMALL, "--workspace", tmp_path, environment=environment)
-    assert done.stderr.index("does not answer") < done.stderr.index("Reading")
-    assert "cofilter log" in done.stdout
-    assert "RMSE (m)" in done.stdout
-    assert "does not answer" in refusal(
-        cli("log", "--workspace", tmp_path, environment=environment)
-    )
+def test_results_wait_for_a_tracking_server_that_is_down(platoon_csv, here, tmp_path, monkeypatch):
+    port = free_port()
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://127.0.0.1:{port}")
+    said = command("run", platoon_csv, *SMALL)
+    assert said.index("does not answer") < said.index("Rows read")
+    assert "not logged yet" in said
+    assert "RMSE (m)" in said
+    with pytest.raises(CofilterError, match="does not answer"):
+        command("log")
 
     remote = tmp_path / "remote"
     with mlflow_server(f"sqlite:///{remote}.db", port, "--artifacts-destination", str(remote)):
-        parent = cli("log", "--workspace", tmp_path, environment=environment).stdout.split()[-1]
-        client = MlflowClient(environment["MLFLOW_TRACKING_URI"])
+        parent, client = command("log").split()[1], MlflowClient(f"http://127.0.0.1:{port}")
         assert set(children(client, parent)) == {"local", "local-window-d1", "cofilter-d1"}
         assert "report.html" in [found.path for found in client.list_artifacts(parent)]
-        assert "Nothing" in cli("log", "--workspace", tmp_path, environment=environment).stderr
-    assert not (tmp_path / "mlflow.db").exists()
-    artifacts = httpx.post(prefect["PREFECT_API_URL"] + "/artifacts/filter", json={}).json()
+        assert "Nothing" in command("log")
+    assert not (tmp_path / "data/mlflow.db").exists()
+    artifacts = httpx.post(here["PREFECT_API_URL"] + "/artifacts/filter", json={}).json()
     summaries = [found["data"] for found in artifacts if found["key"] == "cofilter-summary"]
     assert any(tmp_path.name in summary.replace("\\", "") for summary in summaries)
 
 
-def test_a_sweep_ingests_once_and_logs_comparable_runs(traffic_csv, prefect, tmp_path):
+def test_a_sweep_ingests_once_and_logs_comparable_runs(traffic_csv, here, tmp_path):
     (tmp_path / "grid.toml").write_text(
         "delay = [1, 9]\nloss = [0, 0.5]\nhorizon = 0.1\npredictor = 'fleet'"
     )
-    result = cli_json(
-        "sweep", traffic_csv, "--config", "grid.toml", cwd=tmp_path, environment=prefect
-    )
+    result = command_json("sweep", traffic_csv, "--config", "grid.toml")
     assert len(list(tmp_path.glob("data/tracks/*"))) == 1
     client = MlflowClient(f"sqlite:///{tmp_path}/data/mlflow.db")
     clean, lossy = (children(client, run["run_id"])["fleet-d1"].data for run in result["runs"])
@@ -149,21 +143,22 @@ def test_a_sweep_ingests_once_and_logs_comparable_runs(traffic_csv, prefect, tmp
     }
     assert linked == {Path(run["folder"]) / "report.html" for run in result["runs"]}
     assert f"{lossy.metrics['gain']:.1%}" in page.read_text()
-    flow_runs = httpx.post(prefect["PREFECT_API_URL"] + "/flow_runs/filter", json={}).json()
+    flow_runs = httpx.post(here["PREFECT_API_URL"] + "/flow_runs/filter", json={}).json()
     (flow_run,) = [found for found in flow_runs if found["name"].startswith("traffic loss=0,0.5")]
     query = {"artifacts": {"flow_run_id": {"any_": [flow_run["id"]]}}}
-    said = httpx.post(prefect["PREFECT_API_URL"] + "/artifacts/filter", json=query).text
+    said = httpx.post(here["PREFECT_API_URL"] + "/artifacts/filter", json=query).text
     assert f"/runs/{result['run_id']}/artifacts/report.html" in said
     command("report", result["folder"], "--export", tmp_path / "paper")
     assert (tmp_path / "paper/figures/gain_by_delay.pdf").exists()
 
     client.delete_experiment(client.get_run(result["run_id"]).info.experiment_id)
-    assert "--experiment" in refusal(cli("run", traffic_csv, cwd=tmp_path, environment=prefect))
+    with pytest.raises(CofilterError, match="--experiment"):
+        command("run", traffic_csv)
 
 
-def test_reproduce_computes_each_claim(traffic_csv, prefect, tmp_path):
+def test_reproduce_computes_each_claim(traffic_csv, here, tmp_path):
     few = ["--seeds", 4, "--draws", 2, "--seed", 21, "--vehicle", 30]
-    result = cli_json("reproduce", traffic_csv, *few, cwd=tmp_path, environment=prefect)
+    result = command_json("reproduce", traffic_csv, *few)
     holds = {claim["claim"]: claim["holds"] for claim in result["claims"]}
     assert all(held for claim, held in holds.items() if claim.startswith(("Example", "Theorem")))
     assert all(held for claim, held in holds.items() if "negative, falling" in claim)

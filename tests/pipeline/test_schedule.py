@@ -59,9 +59,9 @@ def test_a_schedule_fires_on_a_real_server_and_stops_cleanly(traffic_csv, tmp_pa
     until(lambda: all_ended(family), 5)
 
 
-def test_a_tick_works_only_on_settled_new_data_or_new_settings(traffic_csv, prefect, tmp_path):
+def test_a_tick_works_only_on_settled_new_data_or_new_settings(platoon_csv, prefect, tmp_path):
     (tmp_path / "inbox").mkdir()
-    shutil.copy(traffic_csv, tmp_path / "inbox")
+    shutil.copy(platoon_csv, tmp_path / "inbox")
     (tmp_path / "inbox/gone.csv").symlink_to(tmp_path / "nowhere")
     shutil.copytree(tmp_path / "inbox", tmp_path / "other", ignore_dangling_symlinks=True)
     changes = [{}, {"threads": 1}, {"source": "other"}, {"seed": 1}]

@@ -16,7 +16,8 @@ from mlflow.store.db.utils import _get_alembic_config
 import cofilter
 from cofilter import CofilterError
 from cofilter.processes.children import free_port
-from cofilter.tracking import records, store
+from cofilter.tracking import own_store, records, store
+from cofilter.workspace import Workspace
 from helpers import cli, command, refusal, snippets
 
 
@@ -31,9 +32,9 @@ def run(platoon, tmp_path, monkeypatch):
 @pytest.fixture(scope="module")
 def empty_store(tmp_path_factory):
     """Copying one is quicker than MLflow's migrations."""
-    path = tmp_path_factory.mktemp("store") / "empty.db"
-    MlflowClient(f"sqlite:///{path}").search_experiments()
-    return path
+    workspace = Workspace.at(tmp_path_factory.mktemp("store"))
+    own_store.opened(workspace)
+    return workspace / "mlflow.db"
 
 
 @pytest.fixture
@@ -152,12 +153,21 @@ def postgres():
             call("pg_ctl", "-m", "immediate", "stop")
 
 
-def test_two_workspaces_on_a_real_postgres(run, postgres, tmp_path, monkeypatch):
+def test_two_workspaces_on_a_real_postgres(run, platoon, postgres, here, tmp_path, monkeypatch):
     monkeypatch.setenv("MLFLOW_TRACKING_URI", postgres)
     command("log")
     assert logged(MlflowClient(postgres)) == WHOLE
-    assert "--experiment" in refusal(cli("run", "--workspace", tmp_path / "second"))
+    with pytest.raises(CofilterError, match="--experiment"):
+        command("run", "--workspace", tmp_path / "second")
     assert not list(tmp_path.glob("second/runs/*"))
+
+    MlflowClient(postgres).create_experiment("shared", (tmp_path / "shared").as_uri())
+    for user in ("second", "third"):
+        own = cofilter.evaluate(platoon, predictor="local", workspace=tmp_path / user, report=False)
+        own.report.write_text(user)
+        command("log", "--workspace", tmp_path / user, "--experiment", "shared")
+    pages = tmp_path.glob("shared/*/artifacts/report.html")
+    assert sorted(page.read_text() for page in pages) == ["second", "third"]
 
 
 @pytest.mark.parametrize(

@@ -111,13 +111,13 @@ def test_a_name_is_downloaded_once(portal, few, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_flow_takes_real_traffic_by_name(portal, tmp_path):
+def test_a_flow_takes_real_traffic_by_name(portal, prefect, tmp_path):
     shutil.copytree(Path(__file__).parents[2] / "flows", tmp_path / "flows")
     with (tmp_path / "flows" / "nightly_comparison.toml").open("a") as settings:
         settings.write("predictor = 'local'")
     script = [sys.executable, str(tmp_path / "flows" / "nightly_comparison.py")]
     environment = {"COFILTER_PORTAL_URL": portal.url, "COFILTER_WORKSPACE": str(tmp_path / "data")}
-    done = cli(command=script, environment=environment)
+    done = cli(command=script, environment=prefect | environment)
     assert done.returncode == 0, done.stderr
     report = Path(done.stdout.strip()).read_text()
     assert "ngsim:us-101/1-300" in report

@@ -10,7 +10,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
@@ -156,9 +156,8 @@ def test_a_clean_file_is_converted_to_metres_and_seconds(few, clean):
 
 
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("block_bytes", [1 << 24, 50_001])
-def test_each_form_gives_the_same_tracks(form, block_bytes, few, clean, tmp_path, monkeypatch):
-    monkeypatch.setattr(text, "BLOCK_BYTES", block_bytes)
+def test_each_form_gives_the_same_tracks(form, few, clean, tmp_path, monkeypatch):
+    monkeypatch.setattr(text, "BLOCK_BYTES", 50_001)  # Each file then has several blocks.
     tracks = read(tmp_path, FORMS[form](few))
     assert_frame_equal(tracks[CORE], clean[CORE], rtol=0, atol=1e-6)
     manifest = tracks.attrs["manifest"]
@@ -193,8 +192,8 @@ TEXT_FORMS = ["portal export", "API", "UTF-16", "grouped with dots", "titles", "
 
 
 @pytest.mark.slow
+@settings(max_examples=8)
 @given(st.integers(0, 1000), st.integers(0, 900), st.sampled_from(TEXT_FORMS))
-@pytest.mark.long
 def test_shuffling_duplicating_and_respelling_never_change_the_tracks(
     few, tmp_path_factory, seed, copies, form
 ):

@@ -215,7 +215,7 @@ class FleetCoFilter(HorizonPredictor):
         """Before an `update`, take messages that were measured `age` steps before its sample."""
         checked_age(age, self.design.timing.delay)
         if self._live:
-            rows: Any = map(_as_row, (external, leaders, senders))
+            rows = _as_row(external), _as_row(leaders), _as_row(senders)
             given = self._instant(np.zeros((1, self._axes())), *rows, 0)
             self._live.receive(vehicle, age, given.messages)
 
