@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -6,9 +7,15 @@ from hypothesis import settings
 
 from cofilter.datasets.simulate import simulated_traffic
 from cofilter.pipeline.prefect_api import prefect_api
+from cofilter.support.threads import keep_freed_memory, one_blas_thread
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=20)
 settings.load_profile("seeded")
+
+# Several workers share the cores, so no library's idle threads may spin on them.
+os.environ |= dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), "1")
+one_blas_thread()
+keep_freed_memory()
 
 # Tests use only servers and workspaces that they made.
 for name in list(os.environ):
@@ -97,6 +104,17 @@ def here(prefect, tmp_path, monkeypatch):
         monkeypatch.setenv(name, value)
     with temporary_settings({PREFECT_API_URL: prefect["PREFECT_API_URL"]}):
         yield prefect
+
+
+def pytest_collection():
+    gc.disable()
+
+
+def pytest_collection_finish():
+    """The collector need not look again and again at all that the tests import."""
+    gc.freeze()
+    gc.enable()
+    gc.set_threshold(50_000)
 
 
 def pytest_collection_modifyitems(items):

@@ -111,7 +111,7 @@ def test_a_drive_plays_and_its_address_opens_the_same_moment(page, run):
 
 def test_a_click_on_a_line_opens_its_vehicle_with_the_traffic_ahead(page, run):
     page.goto(run.report.as_uri())
-    line = page.locator(".picture path").nth(20)
+    line = page.locator(".picture path").nth(-15)
     line.scroll_into_view_if_needed()
     on_it = "p => (({x, y}) => [x, y])(p.getPointAtLength(20).matrixTransform(p.getScreenCTM()))"
     place = line.evaluate(on_it)

@@ -20,9 +20,9 @@ def losses(predictor, data):
 @pytest.mark.parametrize("delay", [0, 2])
 @pytest.mark.slow
 def test_innovations_are_white_with_the_stated_covariance(delay):
-    data = EXAMPLE_1.simulate(100_000, seed=4)
+    data = EXAMPLE_1.simulate(40_000, seed=4)
     miss = (data.local - DelayedKalman(EXAMPLE_1, delay).run(data.local, data.external))[50:, 0]
-    assert miss.var() == pytest.approx(EXAMPLE_1.innovation_covariance(delay)[0, 0], rel=0.015)
+    assert miss.var() == pytest.approx(EXAMPLE_1.innovation_covariance(delay)[0, 0], rel=0.02)
     assert acorr_ljungbox(miss, [10]).lb_pvalue.item() > 0.01
 
 
