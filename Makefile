@@ -4,6 +4,8 @@ BIN := .venv/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python -c constraints.txt
 # A pip that is there already saves the seconds that installing one takes.
 FIRST := install --quiet --disable-pip-version-check -c constraints.txt uv
+# Python compiles a module at its first import, and must be free to keep the result.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run check quick-tests test coverage lint docs benchmark
 

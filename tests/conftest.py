@@ -14,6 +14,7 @@ settings.load_profile("seeded")
 
 # Several workers share the cores, so no library's idle threads may spin on them.
 os.environ |= dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), "1")
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Each command would compile all that it imports.
 one_blas_thread()
 keep_freed_memory()
 
@@ -125,3 +126,5 @@ def pytest_collection_modifyitems(items):
         )
         if is_outside or item.path.parent.name == "pipeline":
             item.add_marker(pytest.mark.slow)
+    # One worker then takes most tests of the flows, and no long one is left until the end.
+    items.sort(key=lambda item: item.path.parent.name != "pipeline")

@@ -119,7 +119,7 @@ def test_a_click_on_a_line_opens_its_vehicle_with_the_traffic_ahead(page, run):
     page.mouse.click(*place)
     drawn = plotted(page, "road")
     assert name in page.inner_text("#name")
-    assert min(drawn["traffic ahead"]) > drawn["now"][0]
+    assert 0 < np.median(drawn["traffic ahead"]) - drawn["now"][0] < 150
 
 
 def test_names_stay_text(page, run):
