@@ -23,7 +23,7 @@ from cofilter.sensors.streams import synthesize
 from cofilter.support.compiled import Floats, Ints
 from cofilter.support.ragged import spans
 from cofilter.support.records import Records
-from cofilter.support.storage import atomic
+from cofilter.support.storage import atomic, mapped_array
 from cofilter.tracks.store import TrackStore
 
 AUDIENCE_ROWS = 1_500_000
@@ -130,7 +130,7 @@ class Overheard:
             return self._listened(self.design)
         parts = []
         for _, run in self._own.groupby(self._own.audience.diff().ne(0).cumsum()):
-            stored = np.load(_heard_file(self.plan, self.design, run.audience.iloc[0]), "r")
+            stored = mapped_array(_heard_file(self.plan, self.design, run.audience.iloc[0]))
             parts.append(stored.take(spans(run.in_audience, run.probes.to_numpy()), axis=0))
         return np.concatenate(parts)
 
@@ -166,7 +166,7 @@ class Overheard:
     def _probes_of(self, tracks: pd.DataFrame) -> Records:
         parts = []
         for partition, own in tracks.groupby("partition"):
-            stored = np.load(keep_probes(self.plan, self.design, int(str(partition))), "r")
+            stored = mapped_array(keep_probes(self.plan, self.design, int(str(partition))))
             parts.append(stored.take(spans(own.in_partition, own.probes.to_numpy())).view(np.uint8))
         return np.concatenate(parts).view(Probe.dtype)
 

@@ -13,11 +13,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from tenacity import retry, retry_if_exception_type, stop_after_attempt
 
 from cofilter.errors import InputError, PassingError
 
 FORMAT_VERSION = 3
 UNFINISHED = ".unfinished-"
+# NumPy reads headers with `ast`, in which some Pythons fail now and then if two threads are in it.
+_again_after_a_clash = retry(
+    retry=retry_if_exception_type(SystemError), stop=stop_after_attempt(5), reraise=True
+)
 
 
 @contextmanager
@@ -72,6 +77,13 @@ def write_arrays(path: Path, arrays: Mapping[str, Any], **about: Any) -> None:
         np.savez(file, about=header, **arrays)
 
 
+@_again_after_a_clash
+def mapped_array(path: Path) -> np.ndarray:
+    """A .npy file, of which only the parts in use are read."""
+    return np.load(path, "r")
+
+
+@_again_after_a_clash
 def read_arrays(path: Path) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:

@@ -1,3 +1,5 @@
+import ast
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +12,7 @@ from cofilter.sensors.link import Link, is_connected
 from cofilter.sensors.streams import Signals, Streams, synthesize
 from cofilter.sensors.trace import read_trace
 from cofilter.settings import LinkSettings
+from cofilter.support.storage import read_arrays, write_arrays
 from helpers import stored
 
 STILL, ONE_SENDER = np.zeros((100_000, 2)), np.zeros(100_000)
@@ -160,3 +163,17 @@ def test_a_southbound_leader_is_at_lower_positions(traffic, tmp_path):
     south = traffic.assign(Local_Y=2000 - traffic.Local_Y, Direction=4, Location="lankershim")
     found = ahead(south.drop(columns="Preceding"), tmp_path)
     assert_allclose(found.y, leaders_rows(south, south).Local_Y * 0.3048, atol=0.01)
+
+
+def test_a_clash_of_threads_in_pythons_parser_costs_no_run(tmp_path, monkeypatch):
+    write_arrays(tmp_path / "a.npz", {"values": np.arange(3)})
+    faults, parse = [SystemError("AST constructor recursion depth mismatch")], ast.literal_eval
+
+    def clashing(text):
+        if faults:
+            raise faults.pop()
+        return parse(text)
+
+    monkeypatch.setattr(ast, "literal_eval", clashing)
+    assert read_arrays(tmp_path / "a.npz")[0]["values"].tolist() == [0, 1, 2]
+    assert not faults
