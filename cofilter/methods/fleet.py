@@ -16,6 +16,7 @@ from cofilter.fleet.clock import Blocks, before_each_block
 from cofilter.fleet.design import Design
 from cofilter.fleet.driver import drive
 from cofilter.fleet.knowledge import Knowledge, Model
+from cofilter.fleet.lessons import EVERY_FORECAST
 from cofilter.fleet.ridge import ONES
 from cofilter.fleet.rows import Rows
 from cofilter.fleet.step import Arrays, LearningStep
@@ -73,22 +74,21 @@ class _StoredPool:
 
     def __init__(self, folder: Path, name: str, design: Design, keys: Any, learning: str) -> None:
         self._folder, self._name, self._design, self._keys = folder, name, design, keys
-        self._earlier = [*takewhile(lambda step: step.name != learning, design.learners)]
+        self._earlier = set(
+            takewhile(lambda own: own != learning, (step.name for step in design.learners))
+        )
         self._fitted: dict[str, Arrays] = {}
         self.learned = design.learner(learning).blank(design, AXES, keys) if learning else {}
 
     def sums(self, step: LearningStep) -> Arrays | None:
-        return None if self._is_earlier(step) else self.learned
+        return None if step.name in self._earlier else self.learned
 
     def fitted(self, step: LearningStep) -> Arrays | None:
         """It is read when it is first used, since variants that share a step need only one."""
-        if step.name not in self._fitted and self._is_earlier(step):
+        if step.name not in self._fitted and step.name in self._earlier:
             stored = fleet_fit(self._folder, self._name, self._design, step.name)
             self._fitted[step.name] = step.during(stored, self._keys)
         return self._fitted.get(step.name)
-
-    def _is_earlier(self, step: LearningStep) -> bool:
-        return any(step.name == other.name for other in self._earlier)
 
 
 class Fleet(Engine):
@@ -296,7 +296,7 @@ class Fleet(Engine):
             own = chunk.blocks(design.clock)
             blocks = Blocks(keys, np.searchsorted(keys, own.keys)[own.of_row])
             arrivals = chunk.arrivals(design.delay, design.max_age_s)
-            strides = self._thinning.strides[chunk.tracks.index[: 0 if teachers else None]]
+            strides = EVERY_FORECAST if teachers else self._thinning.strides[chunk.tracks.index]
             listener = Listener(overheard, chunk)
             yield chunk, Rows(design, arrivals, chunk.spans, blocks, listener, strides=strides)
 

@@ -92,7 +92,7 @@ class Overheard:
         probes, every = self._probes.take(self._probes_in(chunk)), Pace.at(chunk.step_s).every
         rows = np.concatenate([np.arange(a, b, every) for a, b in pairwise(chunk.bounds)])
         for number, own in self._by_recording(probes).items():
-            sent = reports_of(self._sent[number], _ages(self._sent[number]), self.design.timing)
+            sent = self._reports(number, self.design)
             sent, own = sent.take(np.argsort(sent["arrival"])), own[probes["weight"][own] != 0]
             arrivals = np.ascontiguousarray(sent["arrival"])
             first, stop = (
@@ -137,9 +137,13 @@ class Overheard:
     def _listened(self, design: Design) -> Floats:
         heard = np.empty((len(self._probes), len(design.traffic_group.windows), Window.width()))
         for number, places in self._by_recording(self._probes).items():
-            sent = reports_of(self._sent[number], _ages(self._sent[number]), design.timing)
+            sent = self._reports(number, design)
             heard[places] = Airwaves(design).exchange(sent, self._probes.take(places))
         return heard
+
+    def _reports(self, recording: int, design: Design) -> Records:
+        probes = self._sent[recording]
+        return reports_of(probes, probes["arrival"] - probes["tick"], design.timing)
 
     def _by_recording(self, probes: Records) -> dict[int, Ints]:
         """The probes' places, in the order of time."""
@@ -181,10 +185,6 @@ class Listener:
 
     def heard(self, rows: Rows) -> Floats:
         return self.overheard.heard(self.chunk)
-
-
-def _ages(probes: Records) -> Ints:
-    return probes["arrival"] - probes["tick"]
 
 
 def _heard_file(plan: Plan, design: Design, audience: int) -> Path:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from cofilter.errors import InputError
 from cofilter.settings import ReadSettings
+from cofilter.support.config import idle_notes
 from cofilter.tables import times
 from cofilter.tables.schema import loose, unit_in_name
 from cofilter.tracks import ngsim
@@ -51,9 +52,7 @@ def read_clock(
         pairs = _pairs(probe, ["time", "frame"] if "frame" in probe else ["time", "y", "x"])
         if not _is_rounded(pairs):
             if settings.frame_rate:
-                notes.append(
-                    f"--frame-rate is not used, as {table.written['time']} gives the time."
-                )
+                notes += idle_notes({"frame_rate": f"{table.written['time']} gives the time"})
             pairs = pairs[pairs.d_time > 0]
             to_ms = TimeScale()
             if not table.has_written_times:
