@@ -42,3 +42,33 @@ def play(fleet, steps, pickled=None):
     if pickled:
         pickled.write_bytes(pickle.dumps(fleet))
     return np.array(made)
+
+
+def bend():
+    """Local and external samples (steps, cars, 2) of cars that follow each other round a ring.
+
+    The external sensor lags by 0.3 s and sees a point 2 m ahead.
+    """
+    random = np.random.default_rng(0)
+    time_s = np.arange(400)[:, None] / 10
+
+    def on_ring(time_s, ahead_m):
+        driven_m = 10 * time_s + 12 * np.sin(time_s / 2.5) + 25 * np.arange(CARS) + ahead_m
+        return 60 * np.stack([np.sin(driven_m / 60), np.cos(driven_m / 60)], axis=-1)
+
+    noise = random.normal(0, 0.2, (2, 400, CARS, 2))
+    return on_ring(time_s, 0) + noise[0], on_ring(time_s - 0.3, 2) + noise[1]
+
+
+def play_bend(fleet, steps):
+    """Positions and semi-axes at these steps of `bend`. Each car follows the next."""
+    (local, external), made = bend(), []
+    senders = np.arange(1, CARS + 1)[:, None]
+    for k in steps:
+        sent = external[k - DELAY] if k >= DELAY else np.full((CARS, 2), np.nan)
+        ahead = np.vstack([sent[1:], [np.nan, np.nan]])
+        forecast = fleet.tick(
+            range(CARS), local[k], sent, time_s=k / 10, leaders=ahead, senders=senders
+        )
+        made.append([forecast.positions, forecast.semi_axes])
+    return np.array(made)

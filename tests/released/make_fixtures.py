@@ -1,7 +1,8 @@
 """Writes a release's files from simulated traffic. Run it with that release installed.
 
 Usage: python make_fixtures.py SCRATCH_FOLDER formatN.zip
-Format 1 is release 0.1.0 (commit 5852ed4), and format 2 is 0.2.0 (commit 8516e61).
+Format 1 is release 0.1.0 (commit 5852ed4), format 2 is 0.2.0 (commit 8516e61), and format 3 is
+0.3.0 (commit eebe98b).
 """
 
 import importlib
@@ -19,13 +20,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import typer
-from live_road import play
+from live_road import bend, play, play_bend
 
 import cofilter
 from cofilter.cli.commands import app
 
 CUT, DELAY = 70, 2
 IS_FIRST = cofilter.__version__ == "0.1.0"
+HAS_ANY_ROAD = cofilter.__version__ not in ("0.1.0", "0.2.0")
 
 
 def command(*arguments):
@@ -107,11 +109,49 @@ def live_roads():
         ),
         "older-road": older,
     }
+    if HAS_ANY_ROAD:
+        with zipfile.ZipFile(Path(__file__).with_name("format2.zip")) as archive:
+            fleets["old-road"] = cofilter.FleetCoFilter.load(archive.extract("fleet.npz", "other"))
     expected = {}
     for name, fleet in fleets.items():
         play(fleet, range(CUT), pickled=Path(f"{name}.pickle"))
         expected[name] = play(pickle.loads(Path(f"{name}.pickle").read_bytes()), range(CUT, 160))
     return expected
+
+
+def any_road():
+    """A fleet on a bend with a lag and a lever arm, saved and pickled; and a run on any road."""
+    fleet = cofilter.FleetCoFilter(
+        DELAY, horizons_s=[1], leaders=1, traffic=True, max_age_s=0.4, road="any"
+    )
+    play_bend(fleet, range(300))
+    assert fleet.alignment["lag_s"] and len(fleet.paths)
+    Path("bend.pickle").write_bytes(pickle.dumps(fleet))
+    expected = {"bend": play_bend(pickle.loads(Path("bend.pickle").read_bytes()), range(300, 400))}
+    fleet.save("bend.npz")
+    local, external = (values[:, 0][None] for values in bend())
+    (again,) = cofilter.FleetCoFilter.load("bend.npz").forecast_many(local, external)
+    flags = ["--road", "any", "--delay", 1, "--horizon", 1, "--save-predictions"]
+    flags += ["--predictor", "fleet-traffic", "--predictor", "kalman-turn"]
+    command("run", "traffic.csv", *flags, "--workspace", "any-workspace")
+    for name in ("mlartifacts", "streams"):
+        shutil.rmtree(Path("any-workspace") / name)
+    Path("any-workspace/mlflow.db").unlink()
+    return expected | {"saved-bend": np.array([again.positions, again.semi_axes])}
+
+
+def public_objects():
+    """Whatever else a user can hold, and so pickle."""
+    from sklearn.linear_model import Ridge
+
+    run = cofilter.load_run(workspace="workspace")
+    windows, futures = run.windows(every=40)
+    model = cofilter.learner(Ridge())
+    model.fit(windows, futures)
+    made = cofilter.Forecast((0.1,), np.ones((1, 2)), np.full((1, 2), 2.0))
+    held = [run, windows, model, made, cofilter.InputError("text")]
+    Path("objects.pickle").write_bytes(pickle.dumps(held))
+    return {"learner": model.predict(windows)}
 
 
 def logged_model(local, external):
@@ -160,6 +200,7 @@ def main(scratch, target):
     (run, warm), (local, external, ahead) = workspace(), streams()
     expected = predictors(local, external, ahead) | {"model": logged_model(local, external)}
     expected |= {} if IS_FIRST else live_roads()
+    expected |= any_road() | public_objects() if HAS_ANY_ROAD else {}
     np.savez("expected.npz", local=local, external=external, ahead=ahead, **expected)
     Path("expected.json").write_text(json.dumps(surface(run) | {"warm": warm}))
     shutil.rmtree("other")

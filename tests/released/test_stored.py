@@ -2,6 +2,7 @@
 
 import pickle
 import shutil
+import sys
 
 import numpy as np
 import pandas as pd
@@ -13,8 +14,8 @@ from cofilter import FleetCoFilter, evaluate, load_run, read_tracks
 from cofilter.evaluation.outcomes import rows_of
 from cofilter.evaluation.replay import replays
 from cofilter.evaluation.results import logged_ids, plan_of
-from helpers import command
-from released.live_road import play
+from helpers import cli, command
+from released.live_road import bend, play, play_bend
 
 CUT, DELAY = 70, 2
 
@@ -44,11 +45,39 @@ def test_a_pickled_fleet_of_two_cars_keeps_its_leaders_and_regions(stored, expec
     assert_allclose(forecasts, expected["two-cars"], rtol=0, atol=1e-8)
 
 
-@pytest.mark.parametrize("release", [2])
-@pytest.mark.parametrize("name", ["road", "older-road"])
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [(2, "road"), (2, "older-road"), (3, "road"), (3, "older-road"), (3, "old-road")],
+)
 def test_a_pickled_road_keeps_the_messages_on_their_way(name, stored, expected):
     fleet = pickle.loads((stored / f"{name}.pickle").read_bytes())
     assert_allclose(play(fleet, range(CUT, 160)), expected[name], rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("release", [3])
+def test_a_fleet_on_a_bend_keeps_its_paths_lag_and_lever_arm(stored, expected):
+    fleet = pickle.loads((stored / "bend.pickle").read_bytes())
+    assert_allclose(play_bend(fleet, range(300, 400)), expected["bend"], rtol=0, atol=1e-7)
+    local, external = (values[:, 0][None] for values in bend())
+    (made,) = FleetCoFilter.load(stored / "bend.npz").forecast_many(local, external)
+    assert_allclose([made.positions, made.semi_axes], expected["saved-bend"], rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize("release", [3])
+def test_other_pickled_objects_open(stored, expected):
+    run, windows, model, made, error = pickle.loads((stored / "objects.pickle").read_bytes())
+    assert run.about["version"] == "0.3.0"
+    assert_allclose(model.predict(windows), expected["learner"])
+    assert (made.semi_axes.tolist(), str(error)) == ([[2, 2]], "text")
+
+
+@pytest.mark.slow
+def test_every_pickle_opens_in_a_process_that_has_imported_nothing(stored):
+    code = "import pickle, sys; [pickle.load(open(name, 'rb')) for name in sys.argv[1:]]"
+    done = cli(
+        *stored.glob("fleet.pickle"), *stored.glob("*.pickle"), command=[sys.executable, "-c", code]
+    )
+    assert done.returncode == 0, done.stderr
 
 
 def test_a_saved_fleet_forecasts_as_it_did_also_once_saved_again(stored, expected):
@@ -68,11 +97,15 @@ def test_a_logged_model_forecasts_as_it_did(stored, expected):
     assert_allclose(found, expected["model"], rtol=0, atol=1e-8)
 
 
+@pytest.mark.parametrize(
+    ("release", "workspace", "variants"),
+    [(1, "workspace", 8), (2, "workspace", 11), (3, "workspace", 11), (3, "any-workspace", 4)],
+)
 @pytest.mark.parametrize("lost", [[], ["streams"]])
-def test_a_run_is_forecast_again_as_it_was(lost, stored, release):
+def test_a_run_is_forecast_again_as_it_was(lost, workspace, variants, stored):
     for name in lost:
-        shutil.rmtree(stored / "workspace" / name)
-    run = load_run(workspace=stored / "workspace")
+        shutil.rmtree(stored / workspace / name, ignore_errors=True)
+    run = load_run(workspace=stored / workspace)
     saved, compared = pd.read_parquet(run.folder / "predictions"), set()
     for track in replays(plan_of(run), saved.track_id.unique().tolist()):
         for variant, made in track.forecasts.items():
@@ -82,7 +115,7 @@ def test_a_run_is_forecast_again_as_it_was(lost, stored, release):
                 again = made[h, :, 20 : -round(10 * seconds)].T
                 assert_allclose(again, own[["x_m", "y_m"]], rtol=0, atol=1e-7, err_msg=variant.name)
             compared.add(variant.name)
-    assert len(compared) == {1: 8, 2: 11}[release]
+    assert len(compared) == variants
 
 
 @pytest.mark.slow
@@ -107,7 +140,9 @@ def test_a_warm_start_gives_about_the_scores_that_it_gave(stored, expected, rele
     )  # fmt: skip
     # In format 1 its two recordings, which have no clock, did not learn in turn.
     assert_allclose(
-        run.summary.rmse_m, pd.DataFrame(expected["warm"]).rmse_m, rtol={1: 0.05, 2: 1e-7}[release]
+        run.summary.rmse_m,
+        pd.DataFrame(expected["warm"]).rmse_m,
+        rtol=0.05 if release == 1 else 1e-7,
     )
     assert ("format 1" in " ".join(run.about["notes"])) == (release == 1)
 

@@ -21,7 +21,9 @@ def test_public_names_remain(expected):
 def test_arguments_remain_in_their_places(expected):
     for method, names in expected.get("arguments", {}).items():
         now = list(inspect.signature(attrgetter(method)(cofilter)).parameters)
-        assert [name for name in now if name in names] == [n for n in names if n != "road"], method
+        assert [name for name in now if name in names] == [
+            n for n in names if n != "road" or "__init__" in method
+        ], method
 
 
 def test_no_public_signature_hides_its_arguments():
