@@ -1,16 +1,17 @@
-"""Microseconds for each of 200 simulated vehicles in an instant. Usage: live loop|tick LEADERS
+"""Microseconds for one step of one of 200 simulated vehicles. Usage: live loop|tick LEADERS|batch
 
 It runs as a script, with whichever release of cofilter is in the working directory.
 """
 
 import sys
 import time
+import timeit
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from cofilter import FleetCoFilter
+from cofilter import CoFilter, FleetCoFilter
 
 _VEHICLES, _UNTIMED_STEPS, _STEPS, _STEP_S = 200, 100, 300, 0.1
 
@@ -41,6 +42,17 @@ def microseconds(by_tick: bool, leaders: int) -> float:
     return 1e6 * (time.perf_counter() - start) / (_VEHICLES * (_STEPS - _UNTIMED_STEPS))
 
 
+def batch_microseconds() -> float:
+    tracks = np.random.default_rng(0).normal(size=(2, _VEHICLES, 2 * _STEPS, 2)).cumsum(axis=2)
+    seconds = timeit.repeat(lambda: CoFilter(1).run_many(*tracks), number=1, repeat=9)
+    return 1e6 * min(seconds) / tracks[0, ..., 0].size
+
+
 if __name__ == "__main__":
     with threadpool_limits(1):
-        print(microseconds(sys.argv[1] == "tick", int(sys.argv[2])))
+        how = sys.argv[1]
+        print(
+            batch_microseconds()
+            if how == "batch"
+            else microseconds(how == "tick", int(sys.argv[2]))
+        )

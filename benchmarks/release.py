@@ -1,4 +1,4 @@
-"""This checkout against releases, which are taken from the repository's history."""
+"""This checkout against the last release, which is taken from the repository's history."""
 
 import io
 import statistics
@@ -12,28 +12,35 @@ from pathlib import Path
 from benchmarks.data import write_tables
 from benchmarks.pipeline import cost
 
-RELEASES = {"0.1.0": "5852ed4", "0.2.0": "8516e61"}
+RELEASE, _COMMIT = "0.3.0", "eebe98b"
 _CHECKOUT = Path(__file__).parents[1]
 _SAMPLE_ROWS, _PAIRS = 108_000, 3
+_CALLS = {
+    "tick, for each vehicle": "tick 0",
+    "tick with a leader": "tick 1",
+    "update and forecast": "loop 0",
+    "CoFilter.run_many, for each row": "batch",
+}
 
 
 def measure(scratch: Path, sample: Path | None) -> Iterator[str]:
-    yield from _live(_unpacked(RELEASES["0.1.0"], scratch / "first"))
+    release = _unpacked(_COMMIT, scratch / "release")
+    yield from _calls(release)
     if sample is None:
         sample = scratch / "simulated.csv"
         write_tables({sample: _SAMPLE_ROWS})
-    yield from _run(_unpacked(RELEASES["0.2.0"], scratch / "last"), sample.resolve(), scratch)
+    yield from _run(release, sample.resolve(), scratch)
 
 
 def measure_first_run(scratch: Path) -> Iterator[str]:
     """It installs packages, which the checkout's own install has left in uv's cache."""
     seconds = []
-    for commit in (RELEASES["0.2.0"], "HEAD"):
+    for commit in (_COMMIT, "HEAD"):
         folder, start = _unpacked(commit, scratch / commit), time.perf_counter()
         subprocess.run(["make", "run"], cwd=folder, capture_output=True, check=True)
         seconds.append(time.perf_counter() - start)
     peer, own = seconds
-    yield f"the first make run: {own:.0f} s; {own / peer:.2f} of 0.2.0's {peer:.0f} s"
+    yield f"the first make run: {own:.0f} s; {own / peer:.2f} of {RELEASE}'s {peer:.0f} s"
 
 
 def _unpacked(commit: str, folder: Path) -> Path:
@@ -47,17 +54,17 @@ def _unpacked(commit: str, folder: Path) -> Path:
     return folder
 
 
-def _live(release: Path) -> Iterator[str]:
-    def microseconds(package: Path, *how: str) -> float:
-        script = (_CHECKOUT / "benchmarks" / "live.py").read_text()
-        return float(subprocess.check_output([sys.executable, "-c", script, *how], cwd=package))
-
-    for leaders in ("0", "1"):
-        peer = microseconds(release, "loop", leaders)
-        yield f"0.1.0, update and forecast, leaders={leaders}: {peer:.0f} us for each vehicle"
-        for how in ("loop", "tick"):
-            own = microseconds(_CHECKOUT, how, leaders)
-            yield f"  now, {how}: {own:.3g} us; {own / peer:.2g} of that"
+def _calls(release: Path) -> Iterator[str]:
+    """In turns, and the quickest of each, since other work can only slow one down."""
+    script = (_CHECKOUT / "benchmarks" / "live.py").read_text()
+    for what, how in _CALLS.items():
+        line = [sys.executable, "-c", script, *how.split()]
+        pairs = [
+            [float(subprocess.check_output(line, cwd=package)) for package in (release, _CHECKOUT)]
+            for _ in range(_PAIRS)
+        ]
+        peer, own = map(min, zip(*pairs, strict=True))
+        yield f"{what}: {own:.3g} us; {own / peer:.2f} of {RELEASE}'s {peer:.3g} us"
 
 
 def _run(release: Path, sample: Path, scratch: Path) -> Iterator[str]:
@@ -71,4 +78,4 @@ def _run(release: Path, sample: Path, scratch: Path) -> Iterator[str]:
         for turn in range(1 + _PAIRS)
     ][1:]
     peer, own = map(statistics.median, zip(*pairs, strict=True))
-    yield f"cofilter run {sample.name}: {own:.1f} s; {own / peer:.2f} of 0.2.0's {peer:.1f} s"
+    yield f"cofilter run {sample.name}: {own:.1f} s; {own / peer:.2f} of {RELEASE}'s {peer:.1f} s"

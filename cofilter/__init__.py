@@ -10,14 +10,13 @@ if TYPE_CHECKING:
     from cofilter.api import evaluate
     from cofilter.datasets.reading import read_tracks
     from cofilter.evaluation.results import Run, load_run
-    from cofilter.predictors.base import Forecast
+    from cofilter.forecast import Forecast
     from cofilter.predictors.cofilter import CoFilter
     from cofilter.predictors.constant_velocity import ConstantVelocityKalman
     from cofilter.predictors.ensemble import EnsembleCoFilter
-    from cofilter.predictors.fleet.model import FleetCoFilter
+    from cofilter.predictors.fleet_cofilter import FleetCoFilter
     from cofilter.predictors.kalman import DelayedKalman
-    from cofilter.predictors.regressor import learner
-    from cofilter.predictors.windows import Windows
+    from cofilter.predictors.windows import Windows, learner
     from cofilter.systems.linear import LinearSystem
 
 __all__ = [
@@ -46,13 +45,13 @@ _HOMES = {
     "ConstantVelocityKalman": "predictors.constant_velocity",
     "DelayedKalman": "predictors.kalman",
     "EnsembleCoFilter": "predictors.ensemble",
-    "FleetCoFilter": "predictors.fleet.model",
-    "Forecast": "predictors.base",
+    "FleetCoFilter": "predictors.fleet_cofilter",
+    "Forecast": "forecast",
     "LinearSystem": "systems.linear",
     "Run": "evaluation.results",
     "Windows": "predictors.windows",
     "evaluate": "api",
-    "learner": "predictors.regressor",
+    "learner": "predictors.windows",
     "load_run": "evaluation.results",
     "read_tracks": "datasets.reading",
 }

@@ -1,31 +1,42 @@
 """A whole run from Python, in this process."""
 
 from functools import partial
-from typing import Any, Unpack
+from typing import Any
 
 from cofilter.datasets.named import SIMULATED, fetched
+from cofilter.datasets.reading import source_paths
 from cofilter.errors import InputError
 from cofilter.evaluation.evaluate import evaluated, on_threads, raise_failures
 from cofilter.evaluation.planning import own_code_of, variants_of
 from cofilter.evaluation.results import Run
-from cofilter.keywords import RunKeywords, naming
 from cofilter.reports.pages import write_report
 from cofilter.settings import ReadSettings, Settings
 from cofilter.support import progress
-from cofilter.support.config import is_name, validated
+from cofilter.support.config import is_name, validated, with_keywords
 from cofilter.support.terminal import Terminal
-from cofilter.tracks.frames import source_paths
 from cofilter.tracks.ingest import ingest
 from cofilter.workspace import Workspace
 
 
-@naming(RunKeywords, Settings)
-def evaluate(source: Any = None, *, report: bool = True, **settings: Unpack[RunKeywords]) -> Run:
-    """Compare predictors on a DataFrame, a path, a name or a list of those, and store the run.
+@with_keywords(Settings, "dask")
+def evaluate(source: Any = None, *, report: bool = True, **settings: Any) -> Run:
+    """Compare predictors on trajectories, and store the run.
 
-    The keywords are the settings of ``cofilter run``, such as ``delay=[1, 3]`` or
-    ``workspace="data"``. `predictor` also takes your own classes and learners. Without a source,
-    the traffic is simulated. No server is started, and nothing is logged until ``cofilter log``.
+    The keywords are the settings of ``cofilter run``, such as ``delay=[1, 3]``. `predictor` also
+    takes your own classes and learners. No server is started, and nothing is logged until
+    ``cofilter log``.
+
+    Parameters
+    ----------
+    source : DataFrame, path, name or a list of those, optional
+        The trajectories. Without a source, the traffic is simulated.
+    report : bool
+        Whether to write the run's page.
+
+    Returns
+    -------
+    Run
+        The stored run.
     """
     given = validated(Settings, settings, {name: name for name in settings})
     if given.dask:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from importlib import import_module
+from pkgutil import resolve_name
 from typing import Any, Literal
 
 PAPER_BETAS = (1.0, 1.25, 1.5, 1.75, 2.0, 2.25, 2.5)
@@ -19,7 +19,7 @@ SENSORS: dict[str, dict[str, float]] = {
     | {"external_noise_var": 0.035, "external_drift_var": 0.235, "external_drift_time": 22.0},
 }
 
-# Each module of `cofilter.methods`, with the names that it answers to.
+# Each family of methods, with the names that it answers to.
 FAMILIES = {
     "paper": "local local-window cofilter",
     "ensemble": "local-ensemble local-window-ensemble cofilter-ensemble",
@@ -30,6 +30,17 @@ FAMILIES = {
 }
 # Users' own predictors follow one vehicle step by step, or learn across vehicles.
 OWN, LEARNER = "own", "learner"
+# Each family's class in `cofilter.evaluation.engines`.
+_ENGINES = {
+    "paper": "paper:Paper",
+    "ensemble": "paper:Ensemble",
+    "kalman": "kalman:Kalman",
+    "turn": "turn:Turn",
+    "idm": "idm:Idm",
+    "fleet": "partitioned_fleet:Fleet",
+    OWN: "stepwise:Stepwise",
+    LEARNER: "learner:Learners",
+}
 
 
 @dataclass(frozen=True)
@@ -70,8 +81,8 @@ class Method:
 
 
 def engine_of(family: str) -> Any:
-    """The class that learns, fits and forecasts for a family: see `cofilter.methods.base`."""
-    return import_module(f"cofilter.methods.{family}").ENGINE
+    """The class that learns, fits and forecasts for a family."""
+    return resolve_name(f"cofilter.evaluation.engines.{_ENGINES[family]}")
 
 
 class _BuiltIn(Mapping[str, Method]):

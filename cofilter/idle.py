@@ -11,19 +11,22 @@ from cofilter.support.config import idle_notes
 
 def idle_in_run(settings: Settings, methods: Sequence[Method], step_s: float) -> list[str]:
     gets = {source for method in methods for source in method.hears}
-    reasons = {
-        "burst": "no --loss is set" * (not settings.loss),
-        "drift_time": "no --drift-var is set" * (not settings.drift_var),
-        "external_drift_time": "no --external-drift-var is set" * (not settings.external_drift_var),
-        "message_rate": "there is at most a message a step"
-        * ((settings.message_rate or 0) * step_s > 1.001),
-        "beta": "no predictor is the paper's"
-        * (not any(m.by_beta or m.family == "ensemble" for m in methods)),
-        "horizon": "these predictors forecast one step"
-        * (not any(m.looks_ahead for m in methods) and settings.horizon != (step_s,)),
-        "warm_start": "no predictor is a fleet" * (not any("fleet" in m.family for m in methods)),
-        "threads": "the cluster's workers have their own" * bool(settings.dask),
+    has_beta = any(m.by_beta or m.family == "ensemble" for m in methods)
+    looks_ahead = any(m.looks_ahead for m in methods) or settings.horizon == (step_s,)
+    needs = {
+        "burst": (settings.loss, "no --loss is set"),
+        "drift_time": (settings.drift_var, "no --drift-var is set"),
+        "external_drift_time": (settings.external_drift_var, "no --external-drift-var is set"),
+        "message_rate": (
+            (settings.message_rate or 0) * step_s <= 1.001,
+            "there is at most a message a step",
+        ),
+        "beta": (has_beta, "no predictor is the paper's"),
+        "horizon": (looks_ahead, "these predictors forecast one step"),
+        "warm_start": (any("fleet" in m.family for m in methods), "no predictor is a fleet"),
+        "threads": (not settings.dask, "the cluster's workers have their own"),
     }
+    reasons = {name: why for name, (is_met, why) in needs.items() if not is_met}
     if not gets & {"leaders", "traffic"}:
         reasons |= dict.fromkeys(("leaders", "penetration"), "no predictor uses other vehicles")
     if not gets:
@@ -36,8 +39,10 @@ def idle_in_run(settings: Settings, methods: Sequence[Method], step_s: float) ->
 def idle_in_log(settings: PredictSettings) -> list[str]:
     family = PREDICTORS[settings.method].family if settings.method in PREDICTORS else ""
     reasons = {
-        "beta": f"{settings.method} has no such setting" * (family != "paper"),
-        "fill": f"{settings.method} has no such setting" * (family not in ("paper", "ensemble")),
+        "beta": f"{settings.method} has no such setting" if family != "paper" else "",
+        "fill": f"{settings.method} has no such setting"
+        if family not in ("paper", "ensemble")
+        else "",
     }
     no_clock = dict.fromkeys(("time_unit", "date_order"), "there is no --time")
     return _changed(settings, reasons | ({} if settings.time else no_clock))

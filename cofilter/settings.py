@@ -1,13 +1,16 @@
-"""Every setting, with its default and its bounds. Each has the name of its flag."""
+"""Every setting, declared once: its type, bounds, default and meaning.
+
+The flags, the keys of a settings file and the keywords of `evaluate` are all made from these.
+"""
 
 import codecs
 import itertools
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
 from zoneinfo import available_timezones
 
-import numpy as np
 from cronsim import CronSim, CronSimError
 from pydantic import (
     AfterValidator,
@@ -19,7 +22,7 @@ from pydantic import (
     model_validator,
 )
 
-from cofilter.catalog import SENSORS, Part, predictor_text
+from cofilter.catalog import PREDICTORS, SENSORS, Part, predictor_text
 from cofilter.support.config import Model, load_settings, validated
 
 __all__ = ["ReproduceSettings", "Settings", "SweepSettings", "load_settings"]
@@ -29,10 +32,15 @@ ROLES = ("id", "time", "frame", "x", "y", "lat", "lon", "site", "recording", "pr
 NO_EFFECT = {"source", "workspace", "name", "experiment", "threads", "dask", "warm_start"}
 _UNIT_SPELLINGS = {"ft": "feet", "foot": "feet"} | dict.fromkeys(("m", "meters"), "metres")
 
+
+def _listed(given: Any) -> Any:
+    return given if isinstance(given, list | tuple) else [given]
+
+
 Item = TypeVar("Item")
 Several = Annotated[
     tuple[Item, ...],
-    BeforeValidator(lambda given: given if isinstance(given, list | tuple) else [given]),
+    BeforeValidator(_listed),
     AfterValidator(lambda given: tuple(dict.fromkeys(given))),
     Field(min_length=1),
 ]
@@ -77,6 +85,20 @@ LeverArm = Annotated[tuple[Metres, Metres], BeforeValidator(_pair)]
 Encoding = Annotated[str | None, AfterValidator(_known_encoding)]
 
 
+def _setting(panel: str, default: Any, value: str, meaning: str) -> Any:
+    """The help shows its flag under `panel`, with `value` standing for what follows the flag."""
+    return Field(default, description=meaning, json_schema_extra={"panel": panel, "value": value})
+
+
+FILES, RUNNING = "Files", "Running and logging"
+_reading, _forecasts = partial(_setting, "Reading files"), partial(_setting, "Forecasts")
+_sensors, _link = partial(_setting, "Simulated sensors"), partial(_setting, "Simulated messages")
+_running, _paper = partial(_setting, RUNNING), partial(_setting, "The paper's experiments")
+_schedule, _columns = partial(_setting, "The schedule"), partial(_setting, "The log's columns")
+_arrivals = partial(_setting, "When messages arrive")
+_known = partial(_setting, "What you know of the sensors")
+
+
 class _Strict(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
@@ -85,19 +107,43 @@ class _Strict(BaseModel):
         return model(**{name: getattr(self, name) for name in model.model_fields})
 
 
-class ReadSettings(_Strict):
+class TextSettings(_Strict):
+    """How the text of any table is read."""
+
+    time_unit: TimeUnit | None = _reading(
+        None,
+        "UNIT",
+        "The time column's unit: s, ms, us, ns, days (a spreadsheet's), hhmmss or hhmmssfff. "
+        "Default: found from its steps.",
+    )
+    date_order: DateOrder | None = _reading(
+        None, "ORDER", "How to read dates like 03/04/2024: day-first or month-first."
+    )
+    encoding: Encoding = _reading(
+        None, "NAME", "The text's encoding, such as cp1252 or gbk. Default: detected."
+    )
+    decimal: Literal[".", ","] | None = _reading(
+        None, ".|,", "The decimal mark. Default: detected."
+    )
+
+
+class ReadSettings(TextSettings):
     """How files become tracks."""
 
-    units: Literal["feet", "metres"] | None = None
-    column: dict[str, str] = {}
-    time_unit: TimeUnit | None = None
-    date_order: DateOrder | None = None
-    step: Step | None = None
-    frame_rate: Positive | None = None
-    site: str | None = None
-    encoding: Encoding = None
-    decimal: Literal[".", ","] | None = None
-    skip_bad_rows: bool = False
+    units: Literal["feet", "metres"] | None = _reading(
+        None, "feet|metres", "The positions' unit. Default: found from the other columns."
+    )
+    column: dict[str, str] = _reading(
+        {}, "ROLE=NAME", f"Name the column that holds one of: {', '.join(ROLES)}."
+    )
+    step: Step | None = _reading(
+        None, "SECONDS", "Interpolate onto this step, bridging gaps of up to 0.5 s."
+    )
+    frame_rate: Positive | None = _reading(
+        None, "HZ", "Frames a second, in a table that has frames and no times."
+    )
+    site: str | None = _reading(None, "NAME", "The site of a table that names none.")
+    skip_bad_rows: bool = _reading(False, "", "Set unreadable rows aside in a file, and go on.")
 
     @field_validator("units", mode="before")
     @classmethod
@@ -118,25 +164,50 @@ class ReadSettings(_Strict):
 class LinkSettings(_Strict):
     """How tracks become sensor streams."""
 
-    seed: Count = 0
-    sensors: str | None = None
-    noise_var: Amount = 0.1
-    external_noise_var: Amount = 0.1
-    drift_var: Amount = 0.0
-    drift_time: Positive = 10.0
-    external_drift_var: Amount = 0.0
-    external_drift_time: Positive = 10.0
-    noise_correlation: Amount = 0.0
-    bias: Amount = 0.0
-    lag: Annotated[float, Field(ge=0, le=10, strict=True)] = 0.0
-    lever_arm: LeverArm = (0.0, 0.0)
-    loss: Share = 0.0
-    burst: Annotated[float, Field(ge=1, le=1e6, strict=True)] = 1.0
-    jitter: Amount = 0.0
-    latency_trace: Path | None = None
-    message_rate: Positive | None = None
-    leaders: Annotated[int, Field(ge=1, le=5, strict=True)] = 1
-    penetration: Share = 1.0
+    seed: Count = _sensors(0, "N", "The seed of all noise.")
+    sensors: str | None = _sensors(
+        None, "NAME", f"A preset: {', '.join(SENSORS)}. The flags below change it."
+    )
+    noise_var: Amount = _sensors(0.1, "M²", "The local sensor's white noise, per axis.")
+    external_noise_var: Amount = _sensors(
+        0.1, "M²", "The same for the external sensor and the leaders."
+    )
+    drift_var: Amount = _sensors(0.0, "M²", "The local sensor's slow drift, per axis.")
+    drift_time: Positive = _sensors(10.0, "SECONDS", "The time in which it decorrelates to 1/e.")
+    external_drift_var: Amount = _sensors(
+        0.0, "M²", "The external sensor's and the leaders' drift."
+    )
+    external_drift_time: Positive = _sensors(10.0, "SECONDS", "That drift's time.")
+    noise_correlation: Amount = _sensors(
+        0.0, "SECONDS", "Turn all white noise into a drift of this time and the same variance."
+    )
+    bias: Amount = _sensors(
+        0.0, "METRES", "The standard deviation, per axis, of each sender's constant offset."
+    )
+    lag: Annotated[float, Field(ge=0, le=10, strict=True)] = _sensors(
+        0.0, "SECONDS", "The external sensor stamps a sample this long after it took it."
+    )
+    lever_arm: LeverArm = _sensors(
+        (0.0, 0.0), "FORWARD,RIGHT", "It sees a point this many metres from the vehicle's position."
+    )
+    loss: Share = _link(0.0, "SHARE", "The share of messages that are lost.")
+    burst: Annotated[float, Field(ge=1, le=1000000.0, strict=True)] = _link(
+        1.0, "N", "Above 1, messages are lost in bursts of this mean length."
+    )
+    jitter: Amount = _link(
+        0.0,
+        "SECONDS",
+        "The mean of a random, exponential latency. A message later than the delay is lost, so "
+        "at delay 0 all are.",
+    )
+    latency_trace: Path | None = _link(
+        None, "FILE", "A measured link to replay: a table of time_s and latency_s."
+    )
+    message_rate: Positive | None = _link(None, "HZ", "Messages a second. Default: one each step.")
+    leaders: Annotated[int, Field(ge=1, le=5, strict=True)] = _link(
+        1, "N", "How many vehicles ahead send their position, up to 5."
+    )
+    penetration: Share = _link(1.0, "SHARE", "The share of the vehicles in the data that send.")
 
     @property
     def max_age_s(self) -> float:
@@ -188,21 +259,64 @@ class LinkSettings(_Strict):
         return self
 
 
-class Settings(ReadSettings, LinkSettings):
+class JobSettings(ReadSettings):
+    """What a flow reads, and where its results go."""
+
     source: Paths = ()
-    workspace: Path | None = None
-    predictor: Several[Predictor] | None = None
-    delay: Several[Delay] = (1, 3, 5)
-    horizon: Several[Positive] | None = None
-    beta: Several[Beta] = (1.0,)
-    warmup: Warmup = 20
-    warm_start: Path | None = None
-    road: Road = "auto"
-    save_predictions: bool = False
-    name: Name | None = None
-    experiment: Name = "cofilter"
-    threads: Annotated[int, Field(ge=1, le=1024, strict=True)] | None = None
-    dask: str | None = None
+    workspace: Path | None = _setting(
+        FILES, None, "DIR", "Where results are kept. Default: COFILTER_WORKSPACE, or ./data."
+    )
+    experiment: Name = _running("cofilter", "NAME", "The experiment in MLflow.")
+
+
+class Settings(JobSettings, LinkSettings):
+    """The settings of `cofilter run`. Each is described in docs/reference.md."""
+
+    predictor: Several[Predictor] | None = _forecasts(
+        None,
+        "NAME",
+        f"One of {', '.join(PREDICTORS)}, or your own class as file.py:Name or "
+        "package.module:Name. Each one's local baseline is added. Without this flag, a run has "
+        "all built-in ones but the ensembles.",
+    )
+    delay: Several[Delay] = _forecasts(
+        (1, 3, 5), "STEPS", "How many steps of the data the external sensor is late."
+    )
+    horizon: Several[Positive] | None = _forecasts(
+        None,
+        "SECONDS",
+        "How far ahead to forecast, in a whole number of steps. One step is always scored too. "
+        "Default: each second up to 5.",
+    )
+    beta: Several[Beta] = _forecasts(
+        (1.0,),
+        "NUMBER",
+        "How long a past the paper's predictors use. Several also become the ensembles' members.",
+    )
+    warmup: Warmup = _forecasts(
+        20,
+        "STEPS",
+        "The steps before the first forecast. Long delays need more for the paper's predictors.",
+    )
+    warm_start: Path | None = _forecasts(
+        None,
+        "PATH",
+        "A run's folder or a model file, for the fleet predictors to start from. It must have the "
+        "same delay, horizons, warm-up, leaders and road.",
+    )
+    road: Road = _forecasts(
+        "auto",
+        "KIND",
+        "straight, any for bends and junctions, or auto, which chooses and says why.",
+    )
+    save_predictions: bool = _forecasts(False, "", "Keep every scored forecast as Parquet.")
+    name: Name | None = _running(
+        None, "NAME", "The run's name. Default: from the data and the settings."
+    )
+    threads: Annotated[int, Field(ge=1, le=1024, strict=True)] | None = _running(
+        None, "N", "The scores do not depend on it. Default: all cores, or a container's quota."
+    )
+    dask: str | None = _running(None, "ADDRESS", "Run on the Dask cluster whose scheduler is here.")
 
 
 class SweepSettings(Settings):
@@ -220,7 +334,7 @@ class SweepSettings(Settings):
     @classmethod
     def _with_listeners(cls, given: Any) -> Any:
         """The share of connected vehicles matters only to those that hear them."""
-        if isinstance(given, dict) and np.size(given.get("penetration", 1)) > 1:
+        if isinstance(given, dict) and len(_listed(given.get("penetration", 1))) > 1:
             return {
                 "predictor": ("kalman", "fleet", "fleet-leader", "fleet-traffic"),
                 "delay": 1,
@@ -242,23 +356,34 @@ class SweepSettings(Settings):
         ]
 
 
-class ReproduceSettings(ReadSettings):
-    source: Paths = ()
-    workspace: Path | None = None
+class ReproduceSettings(JobSettings):
+    """The settings of `cofilter reproduce`. Each is described in docs/reference.md."""
+
     part: Part = "all"
-    seed: Count = 0
-    seeds: Annotated[int, Field(ge=2, le=1000, strict=True)] = 30
-    draws: Annotated[int, Field(ge=2, le=1000, strict=True)] = 40
-    vehicle: str | None = None
-    experiment: Name = "cofilter"
+    seed: Count = _paper(0, "N", "The seed of all noise.")
+    seeds: Annotated[int, Field(ge=2, le=1000, strict=True)] = _paper(
+        30, "N", "How many noise seeds Experiment 1 uses."
+    )
+    draws: Annotated[int, Field(ge=2, le=1000, strict=True)] = _paper(
+        40, "N", "How many random systems of each kind it draws."
+    )
+    vehicle: str | None = _paper(
+        None, "ID", "The vehicle that Experiment 2 draws. Default: the median one."
+    )
 
 
 class ScheduleSettings(_Strict):
-    cron: str | None = None
-    interval: Annotated[float, Field(ge=1, le=1e9)] | None = None
-    timezone: str | None = None
-    settle: Amount = 10.0
-    port: int | None = None
+    cron: str | None = _schedule(None, "FIELDS", "When to look for new files, such as '0 2 * * *'.")
+    interval: Annotated[float, Field(ge=1, le=1000000000.0)] | None = _schedule(
+        None, "SECONDS", "Or the time between two looks."
+    )
+    timezone: str | None = _schedule(
+        None, "ZONE", "The zone of --cron, such as Europe/Berlin. Default: UTC."
+    )
+    settle: Amount = _schedule(10.0, "SECONDS", "How long a file must be unchanged.")
+    port: int | None = _schedule(
+        None, "N", "The local Prefect server's port. Default: 4200 if it is free."
+    )
 
     @model_validator(mode="after")
     def _one_schedule(self) -> Self:
@@ -286,47 +411,76 @@ class ScheduleSettings(_Strict):
 
 
 _TIMED_FLAGS = (
-    "arrival",
-    "external_file",
-    "sensor_column",
-    "trust",
-    "horizon",
-    "lag",
-    "lever_arm",
-    "shared_error",
-    "max_age",
+    "arrival external_file sensor_column trust horizon lag lever_arm shared_error max_age"
 )
 
 
-class PredictSettings(_Strict):
-    local: Several[str]
-    external: Several[str]
-    delay: Delay | None = None
-    group: str | None = None
-    time: str | None = None
-    arrival: str | None = None
-    external_file: Path | None = None
-    truth: Several[str] | None = None
-    degrees: bool = False
-    trust: Literal["local", "external"] | None = None
-    lag: Annotated[float, Field(ge=-1e6, le=1e6)] | None = None
-    lever_arm: LeverArm | None = None
-    shared_error: Annotated[float, Field(ge=0, le=1e3)] = 0.0
-    max_age: Annotated[float, Field(ge=0, le=10)] | None = None
-    sensor_column: str | None = None
-    local_name: str | None = None
-    external_name: str | None = None
-    horizon: Several[Annotated[float, Field(gt=0, le=60)]] | None = None
-    predictor: Predictor | None = None
-    beta: Beta = 1.0
-    warmup: Warmup = 20
-    step: Step | None = None
-    fill: Literal["auto", "hold"] = "auto"
-    as_received: bool = False
-    time_unit: TimeUnit | None = None
-    date_order: DateOrder | None = None
-    encoding: Encoding = None
-    decimal: Literal[".", ","] | None = None
+class PredictSettings(TextSettings):
+    local: Several[str] = _columns(..., "X,Y", "The columns of the sensor on board.")
+    external: Several[str] = _columns(
+        ..., "X,Y", "Those of the external sensor. An empty cell is a lost message."
+    )
+    delay: Delay | None = _arrivals(
+        None, "STEPS", "How late external samples arrive. Required without --arrival."
+    )
+    group: str | None = _columns(
+        None, "COLUMN", "What tells the tracks apart, such as a vehicle id."
+    )
+    time: str | None = _columns(
+        None, "COLUMN", "When a row was measured. Rows may then be uneven and in any order."
+    )
+    arrival: str | None = _arrivals(None, "COLUMN", "When an external sample arrived.")
+    external_file: Path | None = _columns(
+        None, "FILE", "The external sensor's rows, if they are apart."
+    )
+    truth: Several[str] | None = _columns(None, "X,Y", "Reference positions, for scoring only.")
+    degrees: bool = _columns(False, "", "Positions are latitude and longitude.")
+    trust: Literal["local", "external"] | None = _known(
+        None, "SENSOR", "Which is right about a constant offset: local (default) or external."
+    )
+    lag: Annotated[float, Field(ge=-1000000.0, le=1000000.0)] | None = _known(
+        None, "SECONDS", "How late the external stamps are, by lag or clock. Default: found."
+    )
+    lever_arm: LeverArm | None = _known(
+        None,
+        "FORWARD,RIGHT",
+        "The point that the external sensor sees, in metres from the local one's. Default: found.",
+    )
+    shared_error: Annotated[float, Field(ge=0, le=1000.0)] = _known(
+        0.0, "METRES", "The RMS error that both sensors share. It widens the regions."
+    )
+    max_age: Annotated[float, Field(ge=0, le=10)] | None = _arrivals(
+        None, "SECONDS", "How old a message may be. Default: from the first ones."
+    )
+    sensor_column: str | None = _columns(
+        None, "COLUMN", "What names each row's sensor, if both share columns."
+    )
+    local_name: str | None = _columns(
+        None, "NAME", "The local sensor's name in it. Default: the first."
+    )
+    external_name: str | None = _columns(None, "NAME", "The external sensor's name in it.")
+    horizon: Several[Annotated[float, Field(gt=0, le=60)]] | None = _forecasts(
+        None, "SECONDS", "Also forecast this far ahead."
+    )
+    predictor: Predictor | None = _forecasts(
+        None,
+        "NAME",
+        "cofilter, cofilter-ensemble, fleet or file.py:Name. Default: fleet with --time, or else "
+        "cofilter.",
+    )
+    beta: Beta = _forecasts(1.0, "NUMBER", "How long a past the paper's predictors use.")
+    warmup: Warmup = _forecasts(20, "STEPS", "The steps before the first forecast.")
+    step: Step | None = _forecasts(
+        None, "SECONDS", "The length of a step. Default: from --time, or else 0.1."
+    )
+    fill: Literal["auto", "hold"] = _forecasts(
+        "auto",
+        "auto|hold",
+        "They replace a lost value by the local one (auto, for like sensors) or the last one.",
+    )
+    as_received: bool = _arrivals(
+        False, "", "External values stand in the row of their arrival, not of their measurement."
+    )
 
     @property
     def method(self) -> str:
@@ -353,7 +507,7 @@ class PredictSettings(_Strict):
             )
         if self.truth and len(self.truth) != len(self.local):
             raise ValueError("--truth needs a column for each of --local's")
-        for name in _TIMED_FLAGS:
+        for name in _TIMED_FLAGS.split():
             if name in self.model_fields_set and not self.time:
                 raise ValueError(
                     f"--{name.replace('_', '-')} needs the log's clock. Add --time COLUMN"

@@ -70,7 +70,7 @@ def _library() -> Iterator[str]:
 def _is_ours(member: Any) -> bool:
     function = getattr(member, "fget", None) or getattr(member, "func", member)
     home = getattr(function, "__module__", None) or ""
-    return inspect.isroutine(function) and home.startswith("cofilter.")
+    return inspect.isroutine(function) and home.startswith("cofilter")
 
 
 def _described(name: str, thing: Any) -> str:

@@ -7,7 +7,8 @@ from hypothesis import settings
 
 from cofilter.datasets.simulate import simulated_traffic
 from cofilter.pipeline.prefect_api import prefect_api
-from cofilter.support.threads import keep_freed_memory, one_blas_thread
+from cofilter.support.services import set_service_defaults
+from cofilter.support.threads import one_blas_thread
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=20)
 settings.load_profile("seeded")
@@ -16,7 +17,7 @@ settings.load_profile("seeded")
 os.environ |= dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), "1")
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Each command would compile all that it imports.
 one_blas_thread()
-keep_freed_memory()
+set_service_defaults()  # Tests import MLflow and Prefect themselves.
 
 # Tests use only servers and workspaces that they made.
 for name in list(os.environ):

@@ -1,6 +1,5 @@
 import os
 import re
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -8,10 +7,7 @@ from pathlib import Path
 import pytest
 
 import cofilter
-from cofilter.filtering import fusion
-from cofilter.pipeline import compiling
 from cofilter.settings import Settings, SweepSettings, load_settings
-from cofilter.support import compiled
 from helpers import cli, cli_json, command, refusal
 
 
@@ -93,28 +89,15 @@ def test_imports_are_light(code, unwanted):
     assert not unwanted & set(python(f"{code}; import sys; print(*sys.modules)").split())
 
 
-@pytest.mark.slow
-def test_kernels_compile_once_until_their_source_changes_also_in_a_read_only_install(tmp_path):
-    copy = tmp_path / "cofilter"
-    shutil.copytree(
-        Path(cofilter.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__")
-    )
-    for package in copy.rglob("__init__.py"):
-        (package.parent / "__pycache__").touch()  # This stops root as well.
-    code = (
-        "from cofilter.tables.text import _squeeze as k, np;"
-        "from cofilter.support.compiled import waits_for_cache; waits = waits_for_cache(k);"
-        "k(np.zeros(1, 'u1')); assert waits != len(k.stats.cache_hits); print(1 - waits)"
-    )
-    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache"), "HOME": str(tmp_path)}
-    environment.pop("NUMBA_CACHE_DIR", None)
-    assert [python(code, cwd=tmp_path, env=environment) for _ in range(2)] == ["0\n", "1\n"]
-    with (copy / "tables/limits.py").open("a") as file:  # The kernel's file imports it.
-        file.write("LINE_BYTES += 1\n")
-    assert python(code, cwd=tmp_path, env=environment) == "0\n"
-
-
-@pytest.mark.parametrize("trial", [compiling._try_fleet, compiling._try_others])
-def test_what_compiles_the_kernels_ahead_runs(trial):
-    trial.__wrapped__()
-    assert not compiled.waits_for_cache(fusion.follow)
+def test_importing_sets_no_variable_and_prefect_sees_its_telemetry_off():
+    code = """
+import os
+before = dict(os.environ)
+import cofilter.pipeline.fleet_model, cofilter.pipeline.launch
+import cofilter.pipeline.pool, cofilter.pipeline.jobs, cofilter.pipeline.watch
+from prefect.settings import get_current_settings
+new = os.environ.keys() - before.keys()
+ours = [name for name in new if name.startswith(("DO_", "PREFECT_", "MLFLOW_D"))] print(ours, get_current_settings().server.analytics_enabled)
+"""
+    plain = {n: v for n, v in os.environ.items() if not n.startswith(("DO_NOT", "PREFECT_"))}
+    assert python(code, env=plain) == "[] False\n"

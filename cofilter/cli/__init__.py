@@ -1,3 +1,1 @@
 """Argument parsing and printing."""
-
-__all__: list[str] = []

@@ -10,16 +10,27 @@ from typing import Annotated, Any
 import typer
 
 from cofilter.cli import options
-from cofilter.cli.help import Group, with_examples
-from cofilter.cli.options import takes
+from cofilter.cli.options import Commands, flags_of, takes, with_examples
 from cofilter.cli.printing import print_json, print_page
 from cofilter.errors import InputError
+from cofilter.evaluation.outcomes import RUN_FILE
+from cofilter.settings import (
+    PredictSettings,
+    ReadSettings,
+    ReproduceSettings,
+    ScheduleSettings,
+    Settings,
+    SweepSettings,
+)
 from cofilter.support import progress
+from cofilter.support.config import is_name, load_settings
+from cofilter.support.storage import digest, safe_name, write_text
 from cofilter.support.terminal import printable
 from cofilter.version import __version__
+from cofilter.workspace import Workspace
 
 app = typer.Typer(
-    cls=Group,
+    cls=Commands,
     epilog="Start with `cofilter run`. `cofilter COMMAND -h` gives its flags and an example.",
     no_args_is_help=True,
     add_completion=False,
@@ -44,32 +55,23 @@ def _root(
 @with_examples(
     app, "cofilter run", "cofilter run traffic.csv --sensors gnss-roadside --delay 2 --loss 0.3"
 )
-@takes(options.SOURCE, options.RUN, options.JSON, options.DETAILS)
+@takes(options.SOURCE, flags_of(Settings), options.CONFIG, options.JSON, options.DETAILS)
 def run(**flags: Any) -> None:
     """Compare the predictors on trajectories, and log the result to MLflow."""
-    _launch("Settings", flags)
+    _launch(Settings, flags)
 
 
 @with_examples(app, "cofilter sweep traffic.csv --loss 0 --loss 0.5")
-@takes(options.SOURCE, options.RUN, options.GRID, options.JSON, options.DETAILS)
+@takes(options.SOURCE, flags_of(SweepSettings), options.CONFIG, options.JSON, options.DETAILS)
 def sweep(**flags: Any) -> None:
     """Run a grid of delays, noise, loss and seeds, to see where the sensor stops paying."""
-    _launch("SweepSettings", flags)
+    _launch(SweepSettings, flags)
 
 
 @with_examples(app, "cofilter reproduce examples")
-@takes(
-    options.PART,
-    options.REPRODUCE,
-    options.WORKSPACE,
-    options.CONFIG,
-    options.JSON,
-    options.EXPERIMENT,
-    options.READING,
-)
+@takes(options.PART, flags_of(ReproduceSettings), options.CONFIG, options.JSON)
 def reproduce(**flags: Any) -> None:
     """Check the paper's claims, or run the usual NGSIM benchmark."""
-    from cofilter.support.config import is_name
 
     if flags["source"]:
         first = flags["source"][0]
@@ -77,7 +79,7 @@ def reproduce(**flags: Any) -> None:
             flags["part"] = str(flags["source"].pop(0))
         elif not (first.exists() or is_name(first)):
             raise InputError(f"{first} is neither a file nor one of {', '.join(options.PARTS)}.")
-    _launch("ReproduceSettings", flags)
+    _launch(ReproduceSettings, flags)
 
 
 @with_examples(
@@ -87,19 +89,14 @@ def reproduce(**flags: Any) -> None:
 )
 @takes(
     options.sources("Files, archives, folders, or names such as ngsim:us-101."),
-    options.WORKSPACE,
+    flags_of(Settings, "workspace", "threads", *ReadSettings.model_fields),
     options.CONFIG,
     options.JSON,
-    options.READING,
-    options.THREADS,
 )
 def ingest(**flags: Any) -> None:
     """Read trajectory files into clean Parquet tracks."""
-    from cofilter.settings import ReadSettings, Settings, load_settings
-    from cofilter.support.config import is_name
     from cofilter.tables.sources import check_exist
     from cofilter.tracks.fingerprint import digesting
-    from cofilter.workspace import Workspace
 
     as_json, config = flags.pop("json"), flags.pop("config")
     settings = load_settings(Settings, config, flags)
@@ -128,7 +125,6 @@ def download(**flags: Any) -> None:
     from cofilter.datasets import download as portal
     from cofilter.datasets.named import vehicle_range
     from cofilter.tracks.ngsim import CREDIT
-    from cofilter.workspace import Workspace
 
     vehicles = None if flags["vehicles"] is None else vehicle_range(flags["vehicles"], "--vehicles")
     workspace, url = Workspace.at(flags["workspace"]), flags["base_url"] or portal.PORTAL
@@ -144,7 +140,7 @@ def download(**flags: Any) -> None:
     "cofilter predict log.csv --local gps_x,gps_y --external radar_x,radar_y --time t "
     "--delay 2 --group car",
 )
-@takes(options.PREDICT, options.WORKSPACE, options.JSON, options.TEXT)
+@takes(flags_of(PredictSettings), options.OUTPUT, options.WORKSPACE, options.JSON)
 def predict(
     file: Annotated[
         Path,
@@ -155,9 +151,6 @@ def predict(
     **flags: Any,
 ) -> None:
     """Forecast from two real sensors of your own, and measure the second one's gain."""
-    from cofilter.settings import PredictSettings, load_settings
-    from cofilter.support.storage import digest, safe_name, write_text
-    from cofilter.workspace import Workspace
 
     as_json, output, workspace = (flags.pop(name) for name in ("json", "output", "workspace"))
     for name in ("local", "external", "truth"):
@@ -176,17 +169,17 @@ def predict(
     from cofilter.reports.log_page import log_page
 
     log = read_log(file, settings)
-    log.notes += ["Messages are taken to arrive at once. --delay overrides."] * ("delay" in implied)
+    log.notes += (
+        ["Messages are taken to arrive at once. --delay overrides."] if "delay" in implied else []
+    )
     with contextlib.redirect_stdout(sys.stderr):
         outcome = forecast_timed(log) if settings.time else forecast_rows(log)
     if output is None:
         name = f"{safe_name(file.stem)}-{digest(str(inputs[0]), settings.model_dump())[:6]}.csv"
         output = Workspace.at(workspace).prepared() / "forecasts" / name
     outcome.write(output)
-    warnings, where = (
-        [f"Warning: {text}" for text in outcome.found["warnings"]],
-        {"output": output.resolve()},
-    )
+    warnings = [f"Warning: {text}" for text in outcome.found["warnings"]]
+    where = {"output": output.resolve()}
     page = log_page(file.name, outcome, settings, log.notes + warnings)
     if page.charts:
         where["report"] = output.resolve().with_suffix(".html")
@@ -209,7 +202,7 @@ def predict(
 def report(run: Annotated[str | None, _RUN] = None, **flags: Any) -> None:
     """Make vehicles' pages or a paper's figures from a stored run, by default the newest."""
     from cofilter.evaluation.replay import find_track
-    from cofilter.evaluation.results import REPORT, RUN_FILE, Run, find_result, plan_of
+    from cofilter.evaluation.results import REPORT, Run, find_result, plan_of
     from cofilter.reports import pages
     from cofilter.reports.study import STUDY_FILE
 
@@ -242,8 +235,7 @@ def report(run: Annotated[str | None, _RUN] = None, **flags: Any) -> None:
 @takes(options.WORKSPACE, options.JSON)
 def runs(**flags: Any) -> None:
     """List the workspace's runs, with their settings and headline."""
-    from cofilter.reports.listing import listed_runs
-    from cofilter.workspace import Workspace
+    from cofilter.evaluation.housekeeping import listed_runs
 
     workspace = Workspace.at(flags["workspace"])
     found = listed_runs(workspace)
@@ -266,7 +258,6 @@ def runs(**flags: Any) -> None:
 def clean(**flags: Any) -> None:
     """Show what can be freed in the workspace, and with --yes, free it."""
     from cofilter.evaluation.housekeeping import age_of, clean_up
-    from cofilter.workspace import Workspace
 
     workspace = Workspace.at(flags["workspace"])
     found = clean_up(
@@ -304,7 +295,6 @@ def log(run: Annotated[str | None, _RUN] = None, **flags: Any) -> None:
     """Log the stored results that MLflow has not had yet."""
     from cofilter.evaluation.results import load_run
     from cofilter.tracking.records import log_folder, unlogged
-    from cofilter.workspace import Workspace
 
     workspace = Workspace.at(flags["workspace"])
     folders = (
@@ -317,11 +307,10 @@ def log(run: Annotated[str | None, _RUN] = None, **flags: Any) -> None:
 
 
 @with_examples(app, "cofilter serve incoming --interval 600")
-@takes(options.WATCHED, options.SCHEDULE, options.RUN)
+@takes(options.WATCHED, flags_of(ScheduleSettings), flags_of(Settings), options.CONFIG)
 def serve(**flags: Any) -> None:
     """Evaluate each new file in a folder, on a schedule."""
     from cofilter.pipeline import schedule
-    from cofilter.settings import ScheduleSettings, Settings, load_settings
 
     when = {name: flags.pop(name) for name in ScheduleSettings.model_fields}
     settings = load_settings(Settings, flags.pop("config"), flags)
@@ -333,7 +322,6 @@ def serve(**flags: Any) -> None:
 def ui(**flags: Any) -> None:
     """Open the workspace's runs in MLflow."""
     from cofilter.tracking.ui import show_ui
-    from cofilter.workspace import Workspace
 
     show_ui(
         Workspace.at(flags["workspace"]),
@@ -342,14 +330,13 @@ def ui(**flags: Any) -> None:
     )
 
 
-def _launch(kind: str, flags: dict[str, Any]) -> None:
-    from cofilter import settings
+def _launch(model: type[Settings | ReproduceSettings], flags: dict[str, Any]) -> None:
 
     as_json, config = flags.pop("json"), flags.pop("config")
     details = bool(flags.pop("details", None))
     if details and as_json:
         progress.say("--details is not used, as --json prints all scores.")
-    given = settings.load_settings(getattr(settings, kind), config, flags)
+    given = load_settings(model, config, flags)
     from cofilter.pipeline.launch import launch
 
     with contextlib.redirect_stdout(sys.stderr):

@@ -10,11 +10,10 @@ import threading
 from contextlib import suppress
 from typing import Any
 
-from cofilter.cli.commands import app
 from cofilter.errors import CofilterError
 from cofilter.support import progress
+from cofilter.support.services import set_service_defaults
 from cofilter.support.terminal import Terminal
-from cofilter.support.threads import keep_freed_memory
 
 _GRACE_S, _SERVING_GRACE_S = 2, 9
 _CURES = {
@@ -25,13 +24,15 @@ _CURES = {
 
 
 def main() -> None:
-    keep_freed_memory()
     if isinstance(sys.stdout, io.TextIOWrapper):  # The terminal may lack a name's characters.
         sys.stdout.reconfigure(errors="backslashreplace")
+    set_service_defaults()
     terminal = Terminal()
     progress.listen(terminal)
     stopping = _stop_on_signals(terminal)
     try:
+        from cofilter.cli.commands import app  # Ctrl-C is handled from here on.
+
         app(prog_name="cofilter")
     except BaseException as error:
         terminal.close()

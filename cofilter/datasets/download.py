@@ -13,7 +13,7 @@ import tenacity
 
 from cofilter.errors import BrokenOffError, CofilterError, InputError
 from cofilter.support import progress
-from cofilter.support.proxies import check_proxies
+from cofilter.support.services import check_proxies
 from cofilter.support.storage import atomic, digest, remove_unfinished, write_text
 from cofilter.tracks import ngsim
 from cofilter.workspace import Workspace

@@ -1,31 +1,42 @@
-"""Any source as one DataFrame of clean tracks."""
+"""Any source, a DataFrame among them, as one DataFrame of clean tracks."""
 
+import hashlib
+import io
 import tempfile
+from os import PathLike
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any
 
 import pandas as pd
 
 from cofilter.datasets.named import fetched
 from cofilter.errors import InputError
-from cofilter.keywords import ReadKeywords, naming
 from cofilter.settings import ReadSettings
-from cofilter.support.config import validated
-from cofilter.tracks.frames import source_paths
+from cofilter.support.config import validated, with_keywords
+from cofilter.support.storage import atomic
 from cofilter.tracks.ingest import ingest
 from cofilter.tracks.store import MANIFEST
 from cofilter.workspace import MARKER, Workspace
 
 
-@naming(ReadKeywords, ReadSettings)
-def read_tracks(path: Any, **options: Unpack[ReadKeywords]) -> pd.DataFrame:
+@with_keywords(ReadSettings)
+def read_tracks(path: Any, **options: Any) -> pd.DataFrame:
     """Clean tracks in metres and seconds, sorted by track and time.
 
-    `path` is a DataFrame, a file, an archive, a folder, a list of those, or ingested tracks:
-    their folder, or a workspace that holds just one. A name such as ``"ngsim:us-101"`` is fetched
-    into the default workspace.
-    `options` are the flags of ``cofilter ingest``, such as ``units="metres"`` or
-    ``column={"id": "track_id"}``. ``.attrs["manifest"]`` counts all that was dropped or split.
+    The keywords are the flags of ``cofilter ingest``, such as ``units="metres"`` or
+    ``column={"id": "track_id"}``.
+
+    Parameters
+    ----------
+    path : DataFrame, path, name or a list of those
+        A path is a file, an archive, a folder, or ingested tracks: their folder, or a
+        workspace that holds just one. A name such as ``"ngsim:us-101"`` is fetched into the
+        default workspace.
+
+    Returns
+    -------
+    DataFrame
+        A row for each sample. ``.attrs["manifest"]`` counts all that was dropped or split.
     """
     settings = validated(ReadSettings, options, {name: name for name in options})
     with tempfile.TemporaryDirectory() as scratch:
@@ -46,3 +57,34 @@ def _stores_in(paths: list[Path]) -> list[Path]:
             )
         return stores or paths
     return paths
+
+
+def source_paths(source: Any, folder: Path) -> list[Path]:
+    """From a path, a DataFrame, or a list of those."""
+    given = [source] if isinstance(source, str | PathLike | pd.DataFrame) else source
+    if not isinstance(given, list | tuple) and not hasattr(given, "__next__"):
+        raise InputError(
+            f"The source must be a path, a DataFrame or a list, not {type(source).__name__}."
+        )
+    return [
+        _saved(each, folder) if isinstance(each, pd.DataFrame) else Path(each) for each in given
+    ]
+
+
+def _saved(rows: pd.DataFrame, folder: Path) -> Path:
+    named = [name for name in rows.index.names if name is not None and name not in rows]
+    rows = rows.reset_index(named) if named else rows
+    rows = rows.rename(columns=str).reset_index(drop=True)
+    if rows.columns.has_duplicates:
+        twice = rows.columns[rows.columns.duplicated()][0]
+        raise InputError(f"The DataFrame has two columns called {twice!r}. Drop or rename one.")
+    rows.attrs = {}
+    data = io.BytesIO()
+    rows.astype(dict.fromkeys(rows.columns[rows.dtypes == "object"], "str")).to_parquet(
+        data, index=False
+    )
+    path = folder / hashlib.sha256(data.getbuffer()).hexdigest()[:20] / "DataFrame.parquet"
+    if not path.exists():
+        with atomic(path) as draft:
+            draft.write_bytes(data.getbuffer())
+    return path

@@ -1,3 +1,1 @@
 """Words, tables and charts as data, and their drawing for a page, a paper or a notebook."""
-
-__all__: list[str] = []

@@ -1,3 +1,1 @@
 """Runs predictors over streams and scores them."""
-
-__all__: list[str] = []

@@ -7,8 +7,8 @@ import pandas as pd
 
 from cofilter.catalog import Variant
 from cofilter.documents.document import Document, Table, gain_text, shown
-from cofilter.evaluation.link_words import link_words
 from cofilter.evaluation.outcomes import Outcomes
+from cofilter.evaluation.wording import link_words
 from cofilter.settings import LinkSettings
 from cofilter.support.progress import counted
 from cofilter.tracks import ngsim
@@ -31,7 +31,7 @@ def scope(run: Outcomes) -> str:
 
 def caveats(run: Outcomes) -> list[str]:
     """What makes the scores look better than they are."""
-    return [INTERPOLATED] * is_finer_than_recorded(run.about["data"])
+    return [INTERPOLATED] if is_finer_than_recorded(run.about["data"]) else []
 
 
 def focus(run: Outcomes) -> Variant:
@@ -71,7 +71,7 @@ def reach(by_delay: pd.DataFrame, step_s: float) -> str:
     def at(place: object) -> str:
         gain, doubt = rows.gain[place], is_large[place] and not is_clear[place]
         late = f"at {rows.delay[place] * step_s:g} s late"
-        return f"{shown(gain, '.1%')} {late}" + ", which may be chance" * bool(doubt)
+        return f"{shown(gain, '.1%')} {late}" + (", which may be chance" if doubt else "")
 
     if pays.all():
         if len(rows) == 1:
@@ -94,7 +94,7 @@ def label(row: Any, run: Outcomes) -> str:
 def credit(manifest: dict[str, Any]) -> list[str]:
     noted = [CREDITED + n.partition(CREDITED)[2] for n in manifest["notes"] if CREDITED in n]
     is_ngsim = bool(set(manifest["sites"]) & set(ngsim.SITES))
-    return list(dict.fromkeys(noted + [CREDITED + ngsim.CREDIT] * is_ngsim))
+    return list(dict.fromkeys(noted + ([CREDITED + ngsim.CREDIT] if is_ngsim else [])))
 
 
 def origin(run: Outcomes, varied: Collection[str] = ()) -> str:
@@ -175,7 +175,7 @@ def _table(run: Outcomes) -> Table:
     header += [f"gain, {near_s:g} s ahead, {late}" for late in lates[:1]]
     if has_far:
         far = ", ".join([f"{far_s:g} s ahead", *(lates[:1] or ["local only"])])
-        header += [far, *[f"gain, {far}"] * bool(delays)]
+        header += [far, *([f"gain, {far}"] if delays else [])]
     rmse = {v: run.by_horizon(v).rmse_m.iloc[0] for v in run.variants}
     rows = []
     for variant in variants:
@@ -184,7 +184,7 @@ def _table(run: Outcomes) -> Table:
         cells += [
             shown(rmse.get(Variant(variant.predictor, delay, variant.beta))) for delay in delays
         ]
-        cells += [shown(own.gain.iloc[0], ".1%")] * bool(delays)
+        cells += [shown(own.gain.iloc[0], ".1%")] if delays else []
         cells += (
             [shown(own.rmse_m.iloc[-1], ".2f"), shown(own.gain.iloc[-1], ".1%")]
             if len(own) > 1
@@ -192,7 +192,7 @@ def _table(run: Outcomes) -> Table:
         )
         rows.append(cells[: len(header)])
     note = "The error is the root mean square distance (RMSE) from the recorded position." + (
-        " A gain is the share of the local-only error that is saved." * bool(delays)
+        " A gain is the share of the local-only error that is saved." if delays else ""
     )
     legend = [f"{variant.predictor}: {variant.method.summary}" for variant in variants]
     return Table("RMSE (m) and gain" if delays else "RMSE (m)", header, rows, 1, note, legend)

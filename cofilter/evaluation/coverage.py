@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cofilter.evaluation.recorded import Recorded
-from cofilter.evaluation.situations import SITUATIONS
-from cofilter.fleet.frame import into_frame
-from cofilter.fleet.regions import BINS, LARGEST_SCORE, bin_of
-from cofilter.methods.base import Made, Radii
+from cofilter.evaluation.engines.base import Made, Radii
+from cofilter.evaluation.recorded import SITUATIONS, Recorded
+from cofilter.fleet.forecast.regions import BINS, LARGEST_SCORE, bin_of
+from cofilter.forecast import rows_last
 from cofilter.support.compiled import Floats, Ints, inlined, summing_kernel
+from cofilter.support.geometry import into_frame
 
 # Regions that come with their size are counted as this multiple of a shape. It is a bin's edge.
 _GIVEN_RADIUS = 2.0
@@ -32,25 +32,22 @@ class Tally:
     """The regions of one variant in one partition."""
 
     def __init__(self, made: Made, steps: Ints, warmup: int) -> None:
-        assert made.regions
         self._steps, self._warmup = steps, warmup
-        self._cells = np.zeros(1, np.int64) if made.regions.cells is None else made.regions.cells
+        self._cells = np.zeros(1, np.int64) if made.cells is None else made.cells
         self._counts = np.zeros((len(self._cells), len(steps), len(SITUATIONS), BINS), np.int32)
         self._sizes = np.zeros((len(self._cells), len(steps), _SIZES))
 
-    def add(self, made: Made, recorded: Recorded) -> None:
-        assert made.regions
-        shapes, cell_of_row = made.regions.semi_axes, made.regions.cell_of_row
-        if cell_of_row is None:
-            shapes, cell_of_row = np.abs(shapes) / _GIVEN_RADIUS, np.zeros_like(recorded.frames)
-        given = _Given(
-            made.positions,
-            shapes,
-            made.regions.headings,
-            recorded.truth,
-            recorded.situations,
-            cell_of_row,
-        )
+    def add(self, made: Made, positions: Floats, recorded: Recorded) -> None:
+        """`positions` are the forecast's, with their rows last."""
+        semi_axes = made.forecast.semi_axes
+        headings = made.forecast.headings
+        cells = made.cell_of_row
+        assert semi_axes is not None
+        shapes = rows_last(semi_axes)
+        turned = np.zeros((2, 0)) if headings is None else rows_last(headings)
+        if cells is None:
+            shapes, cells = np.abs(shapes) / _GIVEN_RADIUS, np.zeros_like(recorded.frames)
+        given = _Given(positions, shapes, turned, recorded.truth, recorded.situations, cells)
         _count(given, made.part.bounds, self._steps, self._warmup, self._counts, self._sizes)
 
     def arrays(self) -> dict[str, np.ndarray]:
@@ -118,5 +115,5 @@ def _find_bins(given: _Given, h: int, first: int, ahead: int, bins: np.ndarray) 
     for i in range(len(bins)):
         a, b = x[i] - true_x[i], y[i] - true_y[i]
         if given.headings.size:
-            a, b = into_frame(a, b, given.headings.T, first + i)
+            a, b = into_frame(a, b, given.headings[0, first + i], given.headings[1, first + i])
         bins[i] = bin_of((a / across[i]) ** 2 + (b / along[i]) ** 2, BINS)

@@ -12,19 +12,20 @@ from typing import Any
 
 from cofilter.catalog import Variant
 from cofilter.errors import InputError, PredictorError
-from cofilter.evaluation.names import default_name
+from cofilter.evaluation.engines.base import Findings, engines
+from cofilter.evaluation.engines.hindsight import keep_sample
+from cofilter.evaluation.engines.plan import Plan
+from cofilter.evaluation.engines.scene import Scene
+from cofilter.evaluation.engines.warm_start import warm_models
+from cofilter.evaluation.outcomes import RUN_FILE
 from cofilter.evaluation.planning import horizons_of, own_code_of, variants_of, with_data
-from cofilter.evaluation.results import HEADINGS, RUN_FILE, TRACE, Run
+from cofilter.evaluation.results import HEADINGS, TRACE, Run
 from cofilter.evaluation.scoring import score
 from cofilter.evaluation.summary import summarise
+from cofilter.evaluation.wording import default_name
 from cofilter.idle import idle_in_run
-from cofilter.methods.base import Findings, engines
-from cofilter.methods.fleet_start import warm_models
-from cofilter.methods.hindsight import keep_sample
-from cofilter.methods.plan import Plan
-from cofilter.methods.scene import Scene
+from cofilter.sensors.link import read_trace
 from cofilter.sensors.streams import Streams, synthesize
-from cofilter.sensors.trace import read_trace
 from cofilter.settings import NO_EFFECT, LinkSettings, Settings
 from cofilter.support import progress
 from cofilter.support.storage import (
@@ -74,7 +75,7 @@ def evaluated(
     The work behind it is kept for a rerun until the block ends well, unless a user's code has a
     part in it: that may have changed by then.
     """
-    notes = [INTERPOLATED] * ("interpolated" in marks_of(store.manifest))
+    notes = [INTERPOLATED] if "interpolated" in marks_of(store.manifest) else []
     own_code = own_code_of(settings)
     variants, horizon_steps = variants_of(settings, own_code), horizons_of(settings, store, notes)
     streams = _streams(store, settings, workspace, spread, notes)
@@ -132,10 +133,9 @@ def learn(shared: tuple[Plan, int], partition: int) -> None:
     plan, round = shared
     done = plan.folder / "learned" / f"{round}-{partition}"
     if not done.exists():
-        signals = plan.streams.read(partition)
+        scene = Scene.load(plan, partition)
         if round == 0 and any(variant.method.hindsight for variant in plan.variants):
-            keep_sample(plan, partition, signals)
-        scene = Scene.load(plan, partition, signals)
+            keep_sample(plan, scene)
         for engine in engines(plan).values():
             if round < engine.rounds:
                 engine.learn(round, scene)

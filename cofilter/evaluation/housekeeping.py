@@ -1,16 +1,18 @@
-"""What a workspace can do without."""
+"""The runs that a workspace holds, and what it can do without."""
 
 import re
 import shutil
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from filelock import Timeout
 
 from cofilter.errors import InputError
-from cofilter.evaluation.results import stored_runs
+from cofilter.evaluation import answer
+from cofilter.evaluation.results import logged_ids, stored_runs
+from cofilter.settings import Settings
 from cofilter.support.storage import UNFINISHED
 from cofilter.workspace import MARKER, Workspace
 
@@ -98,3 +100,23 @@ def _size(folder: Path, counted: set[tuple[int, int]]) -> int:
     total = sum(size for file, size in sizes.items() if file not in counted)
     counted.update(sizes)
     return total
+
+
+def listed_runs(workspace: Workspace) -> list[dict[str, Any]]:
+    """Oldest first, each with the settings that are not the default."""
+    usual = Settings().model_dump(mode="json")
+    return [
+        {
+            "name": run.about["name"],
+            "folder": run.folder,
+            "created": run.about["created"],
+            "run_id": next(reversed(logged_ids(run.folder)), None),
+            "settings": {
+                key: ",".join(map(str, value)) if isinstance(value, list) else value
+                for key, value in run.about["settings"].items()
+                if value != usual.get(key) and key not in ("workspace", "name")
+            },
+            "headline": answer.overview(run).answer[0],
+        }
+        for run in stored_runs(workspace)
+    ]

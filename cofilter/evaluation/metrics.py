@@ -1,5 +1,7 @@
-"""Error sums per track. Every predictor is scored on the same rows: each forecast made after
-sample `warmup` or later, whose target lies inside the track.
+"""Error sums per track, and the gains that follow from them with their bootstrap intervals.
+
+Every predictor is scored on the same rows: each forecast made after sample `warmup` or later, whose
+target lies inside the track.
 """
 
 import math
@@ -7,9 +9,13 @@ import math
 import numpy as np
 
 from cofilter.support.compiled import Floats, Ints, helper, summing_kernel
+from cofilter.support.geometry import into_frame
 
 MISS_M, _PIECE = 2.0, 256
 SUMS = ("lateral", "longitudinal", "observed", "final", "misses", "path")
+
+_RESAMPLES = 1000
+_NUMBERS_AT_ONCE = 2_000_000
 
 
 @summing_kernel
@@ -46,11 +52,9 @@ def error_sums(
                 across, along = (x[i] - true_x[i]) ** 2, (y[i] - true_y[i]) ** 2
                 distance = math.sqrt(across + along)
                 along_path[i] += distance
-                lateral, longitudinal, final = (
-                    lateral + across,
-                    longitudinal + along,
-                    final + distance,
-                )
+                lateral = lateral + across
+                longitudinal = longitudinal + along
+                final = final + distance
                 observed += (x[i] - seen_x[i]) ** 2 + (y[i] - seen_y[i]) ** 2
                 misses += 1.0 if distance > MISS_M else 0.0
                 path += along_path[i]
@@ -58,7 +62,9 @@ def error_sums(
                 east, north, both = headings[0, first:], headings[1, first:], lateral + longitudinal
                 lateral = 0.0
                 for i in range(count):
-                    lateral += (north[i] * (x[i] - true_x[i]) - east[i] * (y[i] - true_y[i])) ** 2
+                    lateral += (
+                        into_frame(x[i] - true_x[i], y[i] - true_y[i], east[i], north[i])[0] ** 2
+                    )
                 longitudinal = max(both - lateral, 0.0)
             out = sums[track, h]
             out[0], out[1], out[2] = lateral, longitudinal, observed
@@ -79,15 +85,13 @@ def _add_path(
     single precision, and around a near point to keep that exact.
     """
     near = np.empty((7, _PIECE + steps), np.float32)
-    x, y, dx, dy, true_x, true_y, total = (
-        near[0],
-        near[1],
-        near[2],
-        near[3],
-        near[4],
-        near[5],
-        near[6],
-    )
+    x = near[0]
+    y = near[1]
+    dx = near[2]
+    dy = near[3]
+    true_x = near[4]
+    true_y = near[5]
+    total = near[6]
     for first in range(0, len(into), _PIECE):
         count = min(_PIECE, len(into) - first)
         for axis, (start, change, true) in enumerate(((x, dx, true_x), (y, dy, true_y))):
@@ -125,10 +129,8 @@ def situation_sums(
             while stop < end and situations[stop] == situations[start]:
                 stop += 1
             for h in range(len(steps)):
-                squares, rows = (
-                    0.0,
-                    range(np.uint64(start), np.uint64(max(start, min(stop, end - steps[h])))),
-                )
+                squares = 0.0
+                rows = range(np.uint64(start), np.uint64(max(start, min(stop, end - steps[h]))))
                 for i in rows:
                     target = i + np.uint64(steps[h])
                     squares += (forecasts[h, 0, i] - truth[0, target]) ** 2
@@ -156,3 +158,30 @@ def metrics(sums: np.ndarray, forecasts: np.ndarray) -> dict[str, np.ndarray]:
         "fde_m": mean["final"],
         "miss_rate_2m": mean["misses"],
     }
+
+
+def gain(errors: np.ndarray, baseline: np.ndarray) -> np.ndarray:
+    """The fraction by which the RMSE is lower, from summed squared errors."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return 1 - np.sqrt(errors / baseline)
+
+
+def gain_interval(errors: np.ndarray, baseline: np.ndarray, seed: int) -> np.ndarray:
+    """95% bounds of shape (2, cases), from summed squared errors of shape (units, cases).
+
+    Both predictors get the same resampled units. NaN where there is only one to resample.
+    """
+    units, random = len(errors), np.random.default_rng(seed)
+    gains, at_once = [], max(1, _NUMBERS_AT_ONCE // units)
+    for done in range(0, _RESAMPLES, at_once):
+        draws = random.integers(units, size=(min(at_once, _RESAMPLES - done), units))
+        weights = np.array([np.bincount(draw, minlength=units) for draw in draws], dtype=float)
+        gains.append(gain(weights @ errors, weights @ baseline))
+    bounds = np.full((2, errors.shape[1]), np.nan)
+    enough = np.count_nonzero(baseline, axis=0) > 1
+    if enough.any():
+        # A resample that lacks a rare case has no gain for it. Those sort last.
+        ranked = np.sort(np.concatenate(gains)[:, enough], axis=0)
+        places = np.outer([0.025, 0.975], np.count_nonzero(~np.isnan(ranked), axis=0) - 1)
+        bounds[:, enough] = np.take_along_axis(ranked, np.rint(places).astype(int), axis=0)
+    return bounds

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from cofilter.catalog import Method, Variant
-from cofilter.fleet.tables import SENSOR_COLUMNS
+from cofilter.fleet.model.tables import SENSOR_COLUMNS
 from cofilter.migrations.runs import upgraded
 from cofilter.settings import Settings
 from cofilter.support.storage import read_json
@@ -43,7 +43,7 @@ class Outcomes:
         }
         rows = [dict(row) for row in self.about["sensors"]]
         for row in rows:
-            prefix = "external_" * (row["sensor"] == "external")
+            prefix = "external_" if row["sensor"] == "external" else ""
             row |= {f"true_{name}": told.get(prefix + name, 0.0) for name in SENSOR_COLUMNS}
             row["true_drift_time_s"] = row["true_drift_time_s"] if row["true_drift_var"] else None
         return _table(rows)

@@ -2,8 +2,8 @@
 
 from cofilter.catalog import LEARNER, PREDICTORS, Method, Variant, engine_of
 from cofilter.errors import InputError
-from cofilter.methods.own import methods_of
-from cofilter.methods.own_code import OwnCode, find_code
+from cofilter.evaluation.engines.stepwise import methods_of
+from cofilter.evaluation.engines.user_code import OwnCode, find_code
 from cofilter.predictors.base import horizon_steps
 from cofilter.sensors.streams import Streams
 from cofilter.settings import Settings

@@ -9,30 +9,29 @@ import pandas as pd
 
 from cofilter.catalog import Variant
 from cofilter.errors import InputError
-from cofilter.methods.base import Made, engines
-from cofilter.methods.plan import Plan
-from cofilter.methods.scene import Scene
+from cofilter.evaluation.engines.base import Made, engines
+from cofilter.evaluation.engines.plan import Plan
+from cofilter.evaluation.engines.scene import Scene
+from cofilter.forecast import Forecast, arrays_of, concatenated, rows_last, rows_of_forecast
 from cofilter.sensors.streams import synthesize
 from cofilter.tracks.store import long_enough
 
 
 @dataclass(frozen=True)
 class Replay:
-    """Arrays of shape (horizons, 2, steps) are NaN during the warm-up."""
+    """One track's samples and forecasts. The forecasts are NaN during the warm-up."""
 
     track_id: str
     step_s: float
     warmup: int
     horizon_steps: tuple[int, ...]
+    forecasts: dict[Variant, Forecast]
     truth: np.ndarray  # (2, steps), like the two below
     local: np.ndarray
     external: np.ndarray
     leaders: np.ndarray  # (leaders, coordinates, steps): their messages
     senders: np.ndarray  # (senders, 2, steps): of the traffic reports that had just arrived
     road_time_s: np.ndarray  # (steps,)
-    forecasts: dict[Variant, np.ndarray]
-    semi_axes: dict[Variant, np.ndarray]
-    headings: dict[Variant, np.ndarray]  # (2, steps), of regions that turn with the vehicle
 
     @property
     def time_s(self) -> np.ndarray:
@@ -40,7 +39,7 @@ class Replay:
 
     def one_step(self, variant: Variant) -> np.ndarray:
         """Column k is the forecast of step k."""
-        return np.c_[np.full(2, np.nan), self.forecasts[variant][0, :, :-1]]
+        return np.c_[np.full(2, np.nan), self.forecasts[variant].positions[:-1, 0].T]
 
     def cumulative_gain(self, variant: Variant) -> np.ndarray:
         """The paper's: the local predictor's loss less this one's, against the local samples."""
@@ -54,51 +53,28 @@ def replays(plan: Plan, track_ids: list[str]) -> Iterator[Replay]:
     index, working = plan.store.index, engines(plan)
     for partition in index.partition[index.track_id.isin(track_ids)].unique().tolist():
         synthesize(plan.streams, partition)
-        signals = plan.streams.read(partition)
-        whole = Scene.load(plan, partition, signals)
+        whole = Scene.load(plan, partition)
         scene = whole.only(np.flatnonzero(whole.tracks.track_id.isin(track_ids)))
-        truth, signals = plan.store.positions(partition)[:, scene.rows], signals.rows(scene.rows)
+        truth, measured = plan.store.positions(partition)[:, scene.rows], scene.measured
         pieces: dict[Variant, list[Made]] = {variant: [] for variant in plan.variants}
         for engine in working.values():
             for made in engine.replay(scene):
                 pieces[made.variant].append(made)
-        positions = {
-            v: np.concatenate([m.positions for m in made], -1) for v, made in pieces.items()
-        }
-        semi_axes = {
-            variant: np.concatenate([m.regions.semi_axes for m in made if m.regions], -1)
-            for variant, made in pieces.items()
-            if made[0].regions
-        }
-        headings = {
-            variant: np.concatenate([m.regions.headings for m in made if m.regions], -1)
-            for variant, made in pieces.items()
-            if made[0].regions and made[0].regions.headings.size
-        }
-        heard = [made for made in pieces.values() if made[0].senders is not None][:1]
-        senders = np.concatenate(
-            [m.senders for made in heard for m in made] or [np.zeros((0, *truth.shape))], -1
-        )
-        for track_id, (first, stop) in zip(
-            scene.tracks.track_id, pairwise(scene.bounds), strict=True
-        ):
-            for values in (*positions.values(), *semi_axes.values()):
-                values[..., first : min(stop, first + plan.settings.warmup)] = np.nan
-            yield Replay(
-                track_id,
-                scene.step_s,
-                plan.settings.warmup,
-                plan.horizon_steps,
-                truth[:, first:stop],
-                signals.local[first:stop].T,
-                signals.external[first:stop].T,
-                signals.leaders[first:stop].transpose(1, 2, 0),
-                senders[..., first:stop],
-                scene.time_s[first:stop],
-                {variant: values[..., first:stop] for variant, values in positions.items()},
-                {variant: values[..., first:stop] for variant, values in semi_axes.items()},
-                {variant: values[:, first:stop] for variant, values in headings.items()},
-            )
+        forecasts = {v: concatenated([m.forecast for m in made]) for v, made in pieces.items()}
+        for forecast in forecasts.values():
+            for values in arrays_of(forecast).values():
+                values[scene.steps < plan.settings.warmup] = np.nan
+        heard = ([m.senders for m in made if m.senders is not None] for made in pieces.values())
+        senders = np.concatenate(next(filter(None, heard), [np.zeros((0, *truth.shape))]), -1)
+        assert measured.leaders is not None
+        by_row = truth, measured.local.T, measured.external.T, rows_last(measured.leaders), senders
+        for track_id, ends in zip(scene.tracks.track_id, pairwise(scene.bounds), strict=True):
+            rows, how = slice(*ends), (scene.step_s, plan.settings.warmup, plan.horizon_steps)
+            own = [values[..., rows] for values in (*by_row, scene.time_s)]
+            made_here = {
+                variant: rows_of_forecast(made, rows) for variant, made in forecasts.items()
+            }
+            yield Replay(track_id, *how, made_here, *own)
 
 
 def find_track(index: pd.DataFrame, wanted: str, warmup: int) -> str:

@@ -4,6 +4,7 @@ import os
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,13 +13,14 @@ import pyarrow.compute as pc
 
 from cofilter.errors import InputError, whole_number
 from cofilter.evaluation.answer import overview
+from cofilter.evaluation.engines.plan import Plan
 from cofilter.evaluation.outcomes import RUN_FILE, Outcomes
-from cofilter.methods.plan import Plan
 from cofilter.predictors.windows import Windows
+from cofilter.sensors.link import Trace
 from cofilter.sensors.streams import Streams, synthesize
-from cofilter.sensors.trace import Trace
 from cofilter.settings import LinkSettings, Settings
 from cofilter.support.parquet import plain_frame, read_parquet
+from cofilter.support.pickling import Picklable, public
 from cofilter.support.storage import read_arrays, read_json
 from cofilter.tracks.heading import AlongRoads
 from cofilter.tracks.store import TrackStore
@@ -28,15 +30,27 @@ REPORT, RECEIPT = "report.html", "mlflow.json"
 HEADINGS, TRACE = "headings.npz", "latency.npz"
 
 
+@public
 @dataclass(frozen=True)
-class Run(Outcomes):
-    """What `cofilter run` stored in one folder. Open it with `load_run`."""
+class Run(Outcomes, Picklable):
+    """What `cofilter run` stored in one folder. Open it with `load_run`.
+
+    Parameters
+    ----------
+    folder : Path
+        The run's folder.
+    """
 
     def streams(self) -> pd.DataFrame:
         """What the sensors gave, in the row in which it was measured and NaN where it was lost.
 
         Positions are on the file's own axes, beside the recorded `x_m` and `y_m`. Leaders' are
         along the road.
+
+        Returns
+        -------
+        DataFrame
+            A row for each sample, in metres and seconds.
         """
         plan, parts = plan_of(self), []
         for partition in plan.store.partitions:
@@ -56,18 +70,40 @@ class Run(Outcomes):
     ) -> tuple[Windows, np.ndarray]:
         """What a learner is given, and the futures that it is to learn, in the order of time.
 
-        Every `every`-th step of each track has a window, unless the track ends within the longest
-        horizon. The delay defaults to the run's shortest. Without `external`, they are the
-        windows of the learner's local baseline.
+        Parameters
+        ----------
+        delay : int, optional
+            In steps. The default is the run's shortest.
+        external : bool
+            False gives the windows of the learner's local baseline.
+        every : int
+            One step in this many has a window, unless its track ends within the longest horizon.
+
+        Returns
+        -------
+        windows : Windows
+        futures : ndarray of shape (n, H, 2)
+            In metres across and along the heading, less constant velocity.
         """
         plan = plan_of(self)
         delay = min(plan.settings.delay) if delay is None else whole_number("delay", delay)
-        from cofilter.methods.windowing import all_windows  # It is slow to load.
+        from cofilter.evaluation.engines.windowing import all_windows
 
         return all_windows(plan, delay if external else None, whole_number("every", every, 1))
 
     def scores(self, horizon_s: float | None = None) -> pd.DataFrame:
-        """The scores of each track, at every horizon or at one."""
+        """The scores of each track, at every horizon or at one.
+
+        Parameters
+        ----------
+        horizon_s : float, optional
+            One of the run's horizons, in seconds.
+
+        Returns
+        -------
+        DataFrame
+            A row for each track, predictor, delay and horizon. docs/results.md has the metrics.
+        """
         parts = (read_parquet(path) for path in sorted(self.folder.glob("scores/part-*.parquet")))
         if horizon_s is not None:
             parts = (part.filter(pc.field("horizon_s") == horizon_s) for part in parts)
@@ -78,6 +114,9 @@ class Run(Outcomes):
         """The path of its page."""
         return self.folder / REPORT
 
+    def _to_plain(self) -> dict[str, Any]:
+        return {"folder": self.folder}
+
     def _repr_html_(self) -> str:
         return overview(self).html("notebook.html")
 
@@ -85,7 +124,19 @@ class Run(Outcomes):
 def load_run(
     run: str | PathLike[str] | None = None, workspace: str | PathLike[str] | None = None
 ) -> Run:
-    """A run by its folder, its name or its MLflow id. Without one, the workspace's newest."""
+    """Open a stored run.
+
+    Parameters
+    ----------
+    run : str or path-like, optional
+        Its folder, its name or its MLflow id. The default is the workspace's newest.
+    workspace : path-like, optional
+        The default is COFILTER_WORKSPACE, or ./data.
+
+    Returns
+    -------
+    Run
+    """
     return Run(find_result(run, workspace, {"runs": RUN_FILE}))
 
 

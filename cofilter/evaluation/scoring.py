@@ -7,12 +7,12 @@ import pyarrow as pa
 
 from cofilter.catalog import Variant
 from cofilter.evaluation.coverage import Tally
+from cofilter.evaluation.engines.base import Made, engines
+from cofilter.evaluation.engines.plan import Plan
+from cofilter.evaluation.engines.scene import Scene
 from cofilter.evaluation.metrics import error_sums, forecast_counts, metrics, situation_sums
-from cofilter.evaluation.recorded import Recorded
-from cofilter.evaluation.situations import SITUATIONS
-from cofilter.methods.base import Made, engines
-from cofilter.methods.plan import Plan
-from cofilter.methods.scene import Scene
+from cofilter.evaluation.recorded import SITUATIONS, Recorded
+from cofilter.forecast import rows_last
 from cofilter.support.parquet import labels, parquet_writer, write_parquet
 from cofilter.support.storage import write_arrays
 from cofilter.tracks.store import part_name
@@ -29,9 +29,8 @@ def score(plan: Plan, partition: int) -> None:
     tally = plan.file("tallies", partition)
     if tally.exists():
         return
-    signals, warmup = plan.streams.read(partition), plan.settings.warmup
-    scene = Scene.load(plan, partition, signals)
-    recorded = Recorded.load(plan, scene, signals)
+    scene, warmup = Scene.load(plan, partition), plan.settings.warmup
+    recorded = Recorded.load(plan, scene)
     regions: dict[Variant, Tally] = {}
     sums: dict[Variant, list[np.ndarray]] = {variant: [] for variant in plan.variants}
     by_situation: dict[Variant, list[np.ndarray]] = {variant: [] for variant in plan.variants}
@@ -42,24 +41,23 @@ def score(plan: Plan, partition: int) -> None:
         keep = plan.settings.save_predictions
         writer = files.enter_context(parquet_writer(saved, _PREDICTIONS)) if keep else None
         for made in (made for engine in engines(plan).values() for made in engine.forecasts(scene)):
-            part, variant, steps = (
-                recorded.of(made.part),
-                made.variant,
-                np.array(plan.steps_of(made.variant)),
-            )
+            part = recorded.of(made.part)
+            variant = made.variant
+            positions = rows_last(made.forecast.positions)
+            steps = np.array(plan.steps_of(variant))
             how, curve = (made.part.bounds, steps, warmup), arrays[f"curve {variant.name}"]
             sums[variant].append(
-                error_sums(made.positions, (part.truth, part.local, part.headings), *how, curve)
+                error_sums(positions, (part.truth, part.local, part.headings), *how, curve)
             )
             by_situation[variant].append(
-                situation_sums(made.positions, part.truth, part.situations, len(SITUATIONS), *how)
+                situation_sums(positions, part.truth, part.situations, len(SITUATIONS), *how)
             )
-            if made.regions:
+            if made.forecast.semi_axes is not None:
                 if variant not in regions:
                     regions[variant] = Tally(made, steps, warmup)
-                regions[variant].add(made, part)
+                regions[variant].add(made, positions, part)
             if writer:
-                writer.write_table(_predictions(plan, made, part))
+                writer.write_table(_predictions(plan, made, positions, part))
 
     for variant, counted in regions.items():
         write_arrays(plan.file("coverage", f"{variant.name}.{partition}"), counted.arrays())
@@ -73,17 +71,6 @@ def score(plan: Plan, partition: int) -> None:
         tally,
         arrays | {f"situations {v.name}": np.concatenate(by_situation[v]) for v in plan.variants},
     )
-
-
-def _scored(plan: Plan, made: Made) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The horizon, row and track of each forecast that is scored."""
-    steps, lengths = np.array(plan.steps_of(made.variant)), np.diff(made.part.bounds)
-    track = np.repeat(np.arange(len(lengths)), lengths)
-    done = np.arange(len(track)) - made.part.bounds[track]
-    horizon, row = np.nonzero(
-        (done >= plan.settings.warmup) & (done + steps[:, None] < lengths[track])
-    )
-    return horizon, row, track[row]
 
 
 def _named(
@@ -106,12 +93,14 @@ def _scores(plan: Plan, scene: Scene, variant: Variant, sums: np.ndarray) -> pa.
     return pa.table(_named(plan, scene, variant, track, steps[horizon]) | values)
 
 
-def _predictions(plan: Plan, made: Made, recorded: Recorded) -> pa.Table:
-    (horizon, row, track), steps = _scored(plan, made), np.array(plan.steps_of(made.variant))
-    positions = plan.store.turned(made.part.tracks, made.positions, back=True)
-    columns = {
-        "frame": recorded.frames[row],
-        "x_m": positions[horizon, 0, row],
-        "y_m": positions[horizon, 1, row],
-    }
-    return pa.table(_named(plan, made.part, made.variant, track, steps[horizon]) | columns)
+def _predictions(plan: Plan, made: Made, positions: np.ndarray, recorded: Recorded) -> pa.Table:
+    """A row for each forecast that is scored."""
+    part, steps = made.part, np.array(plan.steps_of(made.variant))
+    horizon, row = np.nonzero(
+        (part.steps >= plan.settings.warmup) & (part.steps_left >= steps[:, None])
+    )
+    x, y = plan.store.turned(part.tracks, positions, back=True)[horizon, :, row].T
+    names = _named(
+        plan, part, made.variant, np.searchsorted(part.bounds, row, "right") - 1, steps[horizon]
+    )
+    return pa.table(names | {"frame": recorded.frames[row], "x_m": x, "y_m": y})

@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 
 from cofilter.catalog import Variant
-from cofilter.evaluation.bootstrap import gain, gain_interval
 from cofilter.evaluation.coverage import coverage
-from cofilter.evaluation.metrics import metrics
-from cofilter.evaluation.situations import SITUATIONS
-from cofilter.methods.base import Findings
-from cofilter.methods.plan import Plan
+from cofilter.evaluation.engines.base import Findings
+from cofilter.evaluation.engines.plan import Plan
+from cofilter.evaluation.metrics import gain, gain_interval, metrics
+from cofilter.evaluation.recorded import SITUATIONS
 from cofilter.support.storage import read_arrays, write_arrays
 from cofilter.tracks.store import long_enough
 

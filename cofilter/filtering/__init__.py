@@ -1,3 +1,1 @@
-"""What has arrived by each step, and the Kalman filter that fuses it."""
-
-__all__: list[str] = []
+"""The delivery of late messages, and the Kalman filters that fuse them. Nothing here learns."""

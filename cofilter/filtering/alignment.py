@@ -18,8 +18,8 @@ import numpy as np
 from cofilter.filtering import fusion
 from cofilter.filtering.arrivals import Arrivals, Timing
 from cofilter.filtering.gate import Gate
-from cofilter.support.compiled import Floats, Ints, kernel
-from cofilter.support.records import Record, Records
+from cofilter.support.compiled import Floats, Ints, Record, Records, kernel
+from cofilter.support.geometry import onto_map
 
 # Slower than this, a vehicle keeps its last direction. Its velocity is smoothed for that.
 MOVING_M_S, _STEADYING_S = 1.5, 0.3
@@ -71,10 +71,8 @@ def rough_velocities(arrivals: Arrivals, spans: Records, timing: Timing) -> Floa
 
 def aligned(arrivals: Arrivals, spans: Records, timing: Timing, known: Records) -> Arrivals:
     """Whole tracks, with one known `Alignment` undone."""
-    shifts, velocities = (
-        Shifts.none(arrivals, len(spans)),
-        rough_velocities(arrivals, spans, timing),
-    )
+    shifts = Shifts.none(arrivals, len(spans))
+    velocities = rough_velocities(arrivals, spans, timing)
     find_shifts(
         spans, velocities, known, np.zeros(len(velocities), np.int64), timing.step_s, shifts
     )
@@ -117,8 +115,8 @@ def find_shifts(
                 into[1 - is_local, axis] = (1 - 2 * is_local) * lag_s * velocities[row, axis]
                 into[1, axis] -= forward_m * direction[axis]
             if axes == 2:
-                into[1, 0] -= right_m * direction[1]
-                into[1, 1] += right_m * direction[0]
+                x, y = onto_map(right_m, 0.0, direction[0], direction[1])
+                into[1, 0], into[1, 1] = into[1, 0] - x, into[1, 1] - y
 
 
 @kernel

@@ -5,12 +5,14 @@ none after it, cannot see the future.
 """
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cofilter.errors import InputError
-from cofilter.support.compiled import Floats, Ints, kernel
+from cofilter.support.compiled import Floats, Ints, Records, kernel
+from cofilter.support.indexing import ranges
 
 # This is the age, in steps, of a message that does not arrive.
 NEVER = 2**40
@@ -58,38 +60,71 @@ class Arrivals(NamedTuple):
         return self._replace(local=local, external=external)
 
 
-class Measured(NamedTuple):
-    """Tracks laid end to end, before delivery. Row k was measured at step k, and NaN is lost.
+@dataclass(frozen=True)
+class Measured:
+    """Tracks laid end to end, before delivery. This is the input of every predictor.
 
-    An age is the number of steps that a message takes. Without ages, each takes the delay.
+    Row k was measured at step k, and NaN is lost. An age is the number of steps that a message
+    takes. Without ages, each takes the delay.
     """
 
-    bounds: Ints  # (tracks + 1,)
+    bounds: Ints  # (tracks + 1,): track i owns the rows bounds[i] to bounds[i + 1] - 1
     local: Floats  # (rows, axes)
-    external: Floats | None = None  # (rows, axes)
+    external: Floats  # (rows, external axes)
     leaders: Floats | None = None  # (rows, leaders, coordinates)
     senders: Ints | None = None  # (rows, leaders)
-    ages: Ints | None = None  # (rows,)
+    ages: Ints | None = None  # (rows,) or (rows, 1)
     leader_ages: Ints | None = None  # (rows, leaders)
+    report_ages: Ints | None = None  # (rows, 1): of the vehicle's own traffic reports
 
-    def delivered(self, timing: Timing) -> Arrivals:
-        rows, steps = len(self.local), timing.open_steps
+    def by_row(self) -> dict[str, Any]:
+        """Those of the arrays with an entry for each row that it has."""
+        return {n: v for n, v in vars(self).items() if n != "bounds" and v is not None}
+
+    def take(self, rows: Ints | slice, lengths: Ints) -> "Measured":
+        """These rows, as tracks of these lengths."""
+        taken = {name: values[rows] for name, values in self.by_row().items()}
+        return Measured(np.append(0, np.cumsum(lengths)), **taken)
+
+    def split(self, rows: np.ndarray) -> list[np.ndarray]:
+        return np.split(rows, self.bounds[1:-1])
+
+    def steps(self) -> Ints:
+        """Each row's step within its own track."""
+        return ranges(0, np.diff(self.bounds))
+
+    def delivered(self, timing: Timing | None) -> Arrivals:
+        """Without a timing, the receiver has the local sensor alone."""
+        rows, steps = len(self.local), timing.open_steps if timing else 1
 
         def as_known(values: np.ndarray, ages: Ints | None, missing: float) -> np.ndarray:
             known = np.full((rows, steps, *values.shape[1:]), missing, values.dtype)
-            ages = np.zeros(values.shape[:2], np.int64) if ages is None else ages
-            _deliver(np.ascontiguousarray(values), ages, self.bounds, timing, known)
+            ages = np.zeros((0, 0), np.int64) if ages is None else ages.reshape(values.shape[:2])
+            if timing:
+                _deliver(*map(np.ascontiguousarray, (values, ages)), self.bounds, timing, known)
             return known
 
-        external = np.full((rows, steps, self.local.shape[1]), np.nan)
-        if self.external is not None:
-            ages = None if self.ages is None else self.ages.reshape(rows, 1).copy()
-            external = as_known(self.external[:, None], ages, np.nan)[:, :, 0]
+        external = as_known(self.external[:, None], self.ages, np.nan)[:, :, 0]
         leaders, senders = np.zeros((rows, steps, 0, 1)), np.zeros((rows, steps, 0), np.int64)
-        if self.leaders is not None and self.senders is not None:
+        if timing and self.leaders is not None and self.senders is not None:
             leaders = as_known(self.leaders, self.leader_ages, np.nan)
             senders = as_known(self.senders[..., None], self.leader_ages, 0)[..., 0]
         return Arrivals(np.ascontiguousarray(self.local), external, leaders, senders)
+
+    def arriving(self, delay: int | None) -> Floats:
+        """The external sample that a predictor with one fixed delay is given at each row."""
+        sensors = Measured(self.bounds, self.local, self.external, ages=self.ages)
+        return sensors.delivered(None if delay is None else Timing(delay, delay, 1.0)).external[
+            :, 0
+        ]
+
+
+def report_arrivals(ticks: Ints, ages: Ints | int, timing: Timing) -> Ints:
+    """The steps at which traffic reports arrive, or NEVER.
+
+    Each takes a step or more, so that the order of the vehicles in an instant does not matter.
+    """
+    return np.where(ages <= timing.max_age, ticks + np.maximum(ages, max(timing.delay, 1)), NEVER)
 
 
 def steps_to_arrive(latency_s: np.ndarray, step_s: float) -> Ints:
@@ -102,7 +137,7 @@ def steps_to_arrive(latency_s: np.ndarray, step_s: float) -> Ints:
 @kernel
 def _deliver(
     values: np.ndarray,  # (rows, senders, numbers)
-    ages: Ints,  # (rows, senders)
+    ages: Ints,  # (rows, senders), or empty
     bounds: Ints,  # (tracks + 1,)
     timing: Timing,
     known: np.ndarray,  # (rows, open steps, senders, numbers)
@@ -111,7 +146,55 @@ def _deliver(
         for sent in range(bounds[track], bounds[track + 1]):
             last = min(sent + timing.max_age, bounds[track + 1] - 1)
             for sender in range(values.shape[1]):
-                for now in range(sent + max(timing.delay, ages[sent, sender]), last + 1):
+                age = ages[sent, sender] if len(ages) else 0
+                for now in range(sent + max(timing.delay, age), last + 1):
                     place = sent + timing.max_age - now
                     for number in range(values.shape[2]):
                         known[now, place, sender, number] = values[sent, sender, number]
+
+
+class Messages(NamedTuple):
+    """For each of n vehicles, what was measured at one step. NaN is not there."""
+
+    external: Floats  # (n, axes)
+    leaders: Floats  # (n, leaders, coordinates)
+    senders: Ints  # (n, leaders)
+
+    def of(self, which: np.ndarray) -> "Messages":
+        return Messages(*(values[which] for values in self))
+
+
+@kernel
+def open_rows(spans: Records, local: Floats, arrivals: Arrivals) -> None:
+    """Begin a live feed's new rows: the local samples, and the messages that have not settled."""
+    last = arrivals.external.shape[1] - 1
+    for i, span in enumerate(spans):
+        row = span.first
+        for axis in range(local.shape[1]):
+            arrivals.local[row, axis] = local[i, axis]
+        for place in range(last + 1):
+            is_carried = place < last and span.step > 0
+            for axis in range(local.shape[1]):
+                carried = arrivals.external[row - 1, place + 1, axis] if is_carried else math.nan
+                arrivals.external[row, place, axis] = carried
+            for rank, axis in np.ndindex(arrivals.leaders.shape[2:]):
+                ahead = arrivals.leaders[row - 1, place + 1, rank, axis] if is_carried else math.nan
+                sender = arrivals.senders[row - 1, place + 1, rank] if is_carried else 0
+                arrivals.leaders[row, place, rank, axis] = ahead
+                arrivals.senders[row, place, rank] = sender
+
+
+@kernel
+def file_messages(
+    spans: Records, age: int, timing: Timing, messages: Messages, arrivals: Arrivals
+) -> None:
+    """Put messages that have just arrived, `age` steps old, into the spans' rows of a live feed."""
+    place = timing.max_age - age
+    for i, span in enumerate(spans):
+        for axis in range(messages.external.shape[1]):
+            if not math.isnan(messages.external[i, axis]):
+                arrivals.external[span.first, place, axis] = messages.external[i, axis]
+        for rank, axis in np.ndindex(messages.leaders.shape[1:]):
+            if not math.isnan(messages.leaders[i, rank, axis]):
+                arrivals.leaders[span.first, place, rank, axis] = messages.leaders[i, rank, axis]
+                arrivals.senders[span.first, place, rank] = messages.senders[i, rank]

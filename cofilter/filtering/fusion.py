@@ -1,22 +1,17 @@
-"""The Kalman filter over tracks whose external samples come late.
-
-The belief is kept at the newest step that has settled. For each estimate, the steps after that
-one are replayed with the messages that have arrived by now.
-"""
+"""The Kalman filter over whole tracks, under a noise that may change from block to block."""
 
 import math
 from collections.abc import Sequence
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from cofilter.filtering import kalman
 from cofilter.filtering.arrivals import Arrivals, Timing
-from cofilter.filtering.gate import Filter, Gate, Model, Standing, coasted, heard, unstarted
+from cofilter.filtering.gate import Filter, Gate, Model, SensorHealth, coasted, heard, unstarted
 from cofilter.filtering.kalman import Dynamics, Sensor, State
-from cofilter.filtering.spans import HISTORY, Span, end_of_block
-from cofilter.support.compiled import Floats, Ints, inlined, kernel
-from cofilter.support.records import Record, Records
+from cofilter.filtering.spans import HISTORY, Span, Visit, end_of_block, replay_loop
+from cofilter.support.compiled import Floats, Ints, Record, Records, inlined, kernel
 
 # This variance, in m^2 and m^2/s^2, is so wide that the first two samples set position and speed.
 _UNKNOWN_VAR = 1e4
@@ -69,8 +64,8 @@ class Progress(Record):
     """Where the filter stands on one axis of one track."""
 
     belief: Annotated[Floats, kalman.STORED]
-    local: Annotated[Floats, len(Standing._fields)]
-    external: Annotated[Floats, len(Standing._fields)]
+    local: Annotated[Floats, len(SensorHealth._fields)]
+    external: Annotated[Floats, len(SensorHealth._fields)]
     block: int  # The belief was formed under the noise of the block with this key.
 
 
@@ -150,38 +145,13 @@ def _follow_block(
     noise = schedule.noises[block, axis]
     model = model_of(noise, timing.step_s, is_white, schedule.gate)
     belief = kalman.recall(progress.belief, is_white)
-    kept, again = Filter(belief, _standing(progress.local), _standing(progress.external)), 0
+    kept, again = Filter(belief, _health(progress.local), _health(progress.external)), 0
     if first == start or progress.block != schedule.keys[block]:
         # Under a new noise the old belief is void, so the recent past is filtered again.
         kept, again = unstarted(model), HISTORY
 
-    for now in range(first, stop):
-        settling, state = now - timing.max_age, kept
-        for row in range(max(start, settling - again), now + 1):
-            local, external = arrivals.local[np.uint64(row), axis], math.nan
-            if row <= now - timing.delay:
-                known = min(now, row + timing.max_age)
-                place = row + timing.max_age - known
-                external = arrivals.external[np.uint64(known), np.uint64(place), axis]
-            state = heard(heard(state, local, True, model), external, False, model)
-            mean, p = state.belief
-            stated_var = noise.added_var + noise.stated_share * p.position.position
-            if row == settling and len(results.settled):
-                settled = results.settled[now, axis]
-                settled.position, settled.position_var = mean.position, stated_var
-                settled.measured, settled.measured_var = _measured(state, local, external, model)
-                settled.is_local_wild = state.local.skipped > 0 and not math.isnan(local)
-                settled.is_external_wild = state.external.skipped > 0 and not math.isnan(external)
-            if row == now:
-                estimate = results.estimates[now, axis]
-                estimate.position, estimate.speed = mean.position, mean.speed
-                estimate.position_var, estimate.speed_var = stated_var, p.speed.speed
-                estimate.covariance = p.position.speed
-            state = coasted(state, model)
-            if row == settling:
-                kept = state
-        again = 0
-
+    given = arrivals, timing, axis, model, noise, results
+    kept = _replay(kept, given, (start, first, stop), timing, again)
     kalman.store(kept.belief, progress.belief, is_white)
     for i in range(len(kept.local)):
         progress.local[i], progress.external[i] = kept.local[i], kept.external[i]
@@ -189,9 +159,37 @@ def _follow_block(
 
 
 @inlined
-def _standing(stored: Floats) -> Standing:
-    skipped, unheard_s, miss_var, surprise = stored
-    return Standing(skipped, unheard_s, miss_var, surprise)
+def _advance(state: Filter, visit: Visit, given: Any) -> Filter:
+    """Take one step's samples, note what is then known, and predict the next step."""
+    arrivals, timing, axis, model, noise, results = given
+    local = arrivals.local[np.uint64(visit.row), axis]
+    external = (
+        arrivals.external[visit.known_at, visit.place, axis] if visit.has_messages else math.nan
+    )
+    state = heard(heard(state, local, True, model), external, False, model)
+    mean, p = state.belief
+    stated_var = noise.added_var + noise.stated_share * p.position.position
+    if visit.row == visit.now - timing.max_age and len(results.settled):
+        settled = results.settled[visit.now, axis]
+        settled.position, settled.position_var = mean.position, stated_var
+        settled.measured, settled.measured_var = _measured(state, local, external, model)
+        settled.is_local_wild = state.local.skipped > 0 and not math.isnan(local)
+        settled.is_external_wild = state.external.skipped > 0 and not math.isnan(external)
+    if visit.row == visit.now:
+        estimate = results.estimates[visit.now, axis]
+        estimate.position, estimate.speed = mean.position, mean.speed
+        estimate.position_var, estimate.speed_var = stated_var, p.speed.speed
+        estimate.covariance = p.position.speed
+    return coasted(state, model)
+
+
+_replay = replay_loop(_advance)
+
+
+@inlined
+def _health(stored: Floats) -> SensorHealth:
+    skipped, unheard_s, innovation_var, mean_nis = stored
+    return SensorHealth(skipped, unheard_s, innovation_var, mean_nis)
 
 
 @inlined

@@ -1,31 +1,30 @@
-"""Which samples the filter believes, and what it blames when a sensor has jumped for good."""
+"""How the filter takes one sample, and which state it blames when a sensor has jumped for good."""
 
 import math
 from typing import NamedTuple
 
 from cofilter.filtering import kalman
 from cofilter.filtering.kalman import Belief, Dynamics, Sensor, State
+from cofilter.filtering.outliers import BELIEVED, JUMPED, MOST_SKIPPED, verdict
 from cofilter.support.compiled import inlined
 
 # A sample is wild if it is off by six standard deviations, and by a slack that spares a precise
 # sensor whose vehicle defies the model: a metre, and a step at three times the hardest braking.
 _WILD_VARIANCES, _SLACK_M, _HARDEST_M_S2 = 36.0, 1.0, 24.0
-# Two wild samples in a row are skipped. A third shows that something has jumped for good.
-_MOST_SKIPPED = 2
-# Unless the other sensor was believed this recently, and saw no jump. Then wild samples are
-# skipped for longer than a burst among buildings lasts.
+# If the other sensor was believed this recently and saw no jump, outliers are skipped for longer
+# than a burst among buildings lasts.
 _WITNESS_S, PATIENCE_S = 0.45, 5.0
 # A witness would have noticed a jump of this many of its own variances.
 _NOTICED_VARIANCES = 16.0
-# A sensor's surprise is the mean of its last few squared misses, in variances. Chance
+# `mean_nis` is the mean of a sensor's last few normalized innovations squared (NIS). Chance
 # seldom takes it above 4. So while the local sensor is calm, any more in the external one is taken
 # for noise that has not been learned yet.
-_SURPRISE_SAMPLES, _USUAL_SURPRISE, _CALM_SURPRISE = 4.0, 4.0, 1.5
+_NIS_SAMPLES, _USUAL_NIS, _CALM_NIS = 4.0, 4.0, 1.5
 
 
 class Gate(NamedTuple):
     slack_m: float = math.inf  # With this default, every sample is believed.
-    is_watchful: bool = False  # Each sensor vouches for the other, and surprise counts.
+    is_watchful: bool = False  # Each sensor vouches for the other, and mean_nis counts.
 
     @classmethod
     def at(cls, step_s: float) -> "Gate":
@@ -40,24 +39,24 @@ class Model(NamedTuple):
     gate: Gate
 
 
-class Standing(NamedTuple):
+class SensorHealth(NamedTuple):
     """How one sensor has fared."""
 
     skipped: float  # It gave this many wild samples in a row.
     unheard_s: float  # It was last believed this long ago.
-    miss_var: float  # Its miss then had this variance.
-    surprise: float
+    innovation_var: float  # Its innovation then had this variance.
+    mean_nis: float
 
 
 class Filter(NamedTuple):
     belief: Belief
-    local: Standing
-    external: Standing
+    local: SensorHealth
+    external: SensorHealth
 
 
 @inlined
 def unstarted(model: Model) -> Filter:
-    unheard = Standing(0.0, math.inf, 0.0, 0.0)
+    unheard = SensorHealth(0.0, math.inf, 0.0, 0.0)
     return Filter(kalman.independent(math.nan, model.start_vars), unheard, unheard)
 
 
@@ -66,8 +65,8 @@ def coasted(state: Filter, model: Model) -> Filter:
     own, other, dt = state.local, state.external, model.dynamics.step_s
     return Filter(
         kalman.predict(state.belief, model.dynamics),
-        Standing(own.skipped, own.unheard_s + dt, own.miss_var, own.surprise),
-        Standing(other.skipped, other.unheard_s + dt, other.miss_var, other.surprise),
+        SensorHealth(own.skipped, own.unheard_s + dt, own.innovation_var, own.mean_nis),
+        SensorHealth(other.skipped, other.unheard_s + dt, other.innovation_var, other.mean_nis),
     )
 
 
@@ -80,28 +79,25 @@ def heard(state: Filter, sample: float, is_local: bool, model: Model) -> Filter:
     own, other = (state.local, state.external) if is_local else (state.external, state.local)
     if math.isnan(belief.mean.position):
         belief = Belief(State(sample, 0.0, 0.0, 0.0, 0.0), belief.covariance)
-    miss, variance = kalman.innovation(belief, sensor, sample)
-    skipped, surprise = 0.0, own.surprise
+    innovation, variance = kalman.innovation_of(belief, sensor, sample)
+    skipped, mean_nis = 0.0, own.mean_nis
     is_witnessed = model.gate.is_watchful and not other.skipped and other.unheard_s < _WITNESS_S
-    is_witnessed &= miss * miss > _NOTICED_VARIANCES * other.miss_var
-    if miss * miss > _WILD_VARIANCES * variance + model.gate.slack_m**2:
+    is_witnessed &= innovation * innovation > _NOTICED_VARIANCES * other.innovation_var
+    allowed = _WILD_VARIANCES * variance + model.gate.slack_m**2
+    judged = verdict(innovation * innovation, allowed, own.skipped, MOST_SKIPPED)
+    if judged != BELIEVED:
         skipped = own.skipped + 1
-        if skipped > _MOST_SKIPPED and not (is_witnessed and own.unheard_s < PATIENCE_S):
-            jump = _jump(miss * miss, is_local, not other.skipped, is_witnessed, model)
+        if judged == JUMPED and not (is_witnessed and own.unheard_s < PATIENCE_S):
+            jump = _jump(innovation * innovation, is_local, not other.skipped, is_witnessed, model)
             belief = kalman.widened(belief, jump)
             skipped *= jump.position + jump.local_drift + jump.external_drift == 0
     elif model.gate.is_watchful:
-        surprise += (miss * miss / variance - surprise) * (1 / _SURPRISE_SAMPLES)
-        if (
-            not is_local
-            and surprise > _USUAL_SURPRISE
-            and is_witnessed
-            and other.surprise < _CALM_SURPRISE
-        ):
-            sensor = Sensor(sensor[0] + (surprise - _USUAL_SURPRISE) * variance, *sensor[1:])
+        mean_nis += (innovation * innovation / variance - mean_nis) * (1 / _NIS_SAMPLES)
+        if not is_local and mean_nis > _USUAL_NIS and is_witnessed and other.mean_nis < _CALM_NIS:
+            sensor = Sensor(sensor[0] + (mean_nis - _USUAL_NIS) * variance, *sensor[1:])
     if not skipped:
         belief = kalman.condition(belief, sensor, sample)
-    own = Standing(skipped, own.unheard_s if skipped else 0.0, variance, surprise)
+    own = SensorHealth(skipped, own.unheard_s if skipped else 0.0, variance, mean_nis)
     return Filter(belief, own, other) if is_local else Filter(belief, other, own)
 
 

@@ -80,7 +80,7 @@ def predict(belief: Belief, dynamics: Dynamics) -> Belief:
 def condition(belief: Belief, sensor: Sensor, sample: float) -> Belief:
     """The belief given a sample z: K = P h / S, m <- m + K (z - h m), and P <- P - K h P."""
     p = belief.covariance
-    miss, variance = innovation(belief, sensor, sample)
+    innovation, variance = innovation_of(belief, sensor, sample)
     shared, weight = _times_reading(p, sensor), 1 / variance
     covariance = Covariance(
         _plus(p.position, -weight * shared.position, shared),
@@ -89,11 +89,11 @@ def condition(belief: Belief, sensor: Sensor, sample: float) -> Belief:
         _plus(p.external_drift, -weight * shared.external_drift, shared),
         _plus(p.offset, -weight * shared.offset, shared),
     )
-    return Belief(_plus(belief.mean, weight * miss, shared), _symmetric(covariance))
+    return Belief(_plus(belief.mean, weight * innovation, shared), _symmetric(covariance))
 
 
 @inlined
-def innovation(belief: Belief, sensor: Sensor, sample: float) -> tuple[float, float]:
+def innovation_of(belief: Belief, sensor: Sensor, sample: float) -> tuple[float, float]:
     """How far a sample lies from the expected one, z - h m, and its variance S = h P h' + R."""
     variance = reading(_times_reading(belief.covariance, sensor), sensor) + sensor.noise_var
     return sample - reading(belief.mean, sensor), variance

@@ -1,3 +1,1 @@
-"""One filter and one regression, pooled over every vehicle on the road. Start at `driver`."""
-
-__all__: list[str] = []
+"""One filter and one regression, pooled over every vehicle on the road. See docs/fleet.md."""

@@ -1,3 +1,1 @@
 """Forecasts from two real sensors, where there is no ground truth."""
-
-__all__: list[str] = []

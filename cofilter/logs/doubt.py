@@ -11,13 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.signal import lfilter
 
-from cofilter.evaluation.bootstrap import gain
+from cofilter.evaluation.metrics import gain
 from cofilter.filtering.arrivals import Measured, Timing
 from cofilter.filtering.fusion import follow_told
 from cofilter.filtering.gate import Gate
 from cofilter.filtering.spans import whole_tracks
-from cofilter.support.compiled import Floats, Ints
-from cofilter.support.records import Records
+from cofilter.support.compiled import Floats, Ints, Records
 
 COURSES, _RESAMPLES = 60, 20
 # An interval that is wider than this, and holds no clear gain, tells nothing.
@@ -30,7 +29,7 @@ _LEAST_SQUARE = 1e-4
 
 class Sensed(NamedTuple):
     bounds: Ints
-    samples: Floats  # (rows, 2, axes): local and external, mended, and NaN where not believed
+    samples: Floats  # (rows, 2, axes): local and external, cleaned, and NaN where not believed
     step_s: float
 
 
@@ -58,7 +57,7 @@ def courses(sensed: Sensed, noises: Records) -> Iterator[Course]:
 
 def _as_measured(positions: Floats, sensed: Sensed, noise: Records) -> Course:
     """A drawn course is rougher than a real vehicle's. Where a sensor without drift has a sample,
-    that serves better: its white noise adds a known amount to any squared miss.
+    that serves better: its white noise adds a known amount to any squared residual.
     """
     white = np.stack([noise["noise_var"], noise["external_noise_var"]])
     lasting = np.stack([noise["drift_var"], noise["external_drift_var"]])
@@ -76,10 +75,8 @@ def _simulated(
     """A course with white acceleration, and both sensors' errors."""
     (rows, _, axes), dt, lengths = sensed.samples.shape, sensed.step_s, np.diff(sensed.bounds)
     kicks = random.standard_normal((rows, axes)) * np.sqrt(noise["process_noise"] * dt)
-    truth, errors = (
-        np.cumsum(np.cumsum(kicks, axis=0) - kicks / 2, axis=0) * dt,
-        np.empty((rows, 2, axes)),
-    )
+    truth = np.cumsum(np.cumsum(kicks, axis=0) - kicks / 2, axis=0) * dt
+    errors = np.empty((rows, 2, axes))
     for axis, own in enumerate(noise):
         for sensor, prefix in enumerate(("", "external_")):
             white, shocks = random.standard_normal((2, rows))

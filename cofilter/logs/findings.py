@@ -1,4 +1,4 @@
-"""The faults that were found in a log, each with its size, its times and what was done."""
+"""What a log shows of its sensors: their errors, and each fault with its size and times."""
 
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
@@ -7,11 +7,15 @@ from typing import Any
 import numpy as np
 
 from cofilter.filtering.alignment import LOCAL_LAG_S
-from cofilter.fleet.continuity import LONGEST_GAP_S
+from cofilter.fleet.cleaning.continuity import LONGEST_GAP_S
+from cofilter.fleet.drivers.batch import FleetRun
+from cofilter.fleet.model import tables
+from cofilter.fleet.model.design import Design
+from cofilter.fleet.model.knowledge import Knowledge
 from cofilter.logs.stepping import CLOCK_FROM_S, Stepped
-from cofilter.predictors.fleet.tracks import Result
 from cofilter.support.compiled import Floats
 from cofilter.support.progress import counted
+from cofilter.support.storage import records
 
 _SENSORS = ("local", "external")
 # A sensor is out or frozen after this long without news, and after this many of its intervals.
@@ -22,6 +26,9 @@ _MOST_REPEATS = 0.05
 _BURST_GAP_S = 1.0
 # While a lag or lever arm is being found, samples are skipped that are off by less than this.
 _SETTLING_M = 4.0
+
+# One sensor is called the worse if it errs by this many times as much.
+_CLEARLY, _FEWEST_PAIRS = 1.5, 100
 
 
 @dataclass
@@ -38,12 +45,12 @@ class Finding:
 
 
 def findings(
-    stepped: Stepped, samples: Floats, made: Result, alignment: dict[str, float]
+    stepped: Stepped, samples: Floats, made: FleetRun, alignment: dict[str, float]
 ) -> list[dict[str, Any]]:
     """`samples` are both sensors' as they came: (rows, 2, axes)."""
     found = [*of_clock(stepped, alignment["lag_s"]), *_of_arm(stepped, alignment)]
     for number, sensor in enumerate(_SENSORS):
-        found += _of_repeats(stepped, sensor, samples[:, number], made.mended[:, number])
+        found += _of_repeats(stepped, sensor, samples[:, number], made.cleaned[:, number])
         found += _of_wild_fixes(stepped, sensor, made, _SETTLING_M * any(alignment.values()))
         found += _of_outages(stepped, sensor, samples[:, number])
     return rows_of([*found, *_of_restarts(stepped), *of_stamps(stepped)], stepped)
@@ -93,25 +100,21 @@ def _of_arm(stepped: Stepped, alignment: dict[str, float]) -> Iterator[Finding]:
             f"The external sensor sees a point {forward_m:g} m forward and {right_m:g} m right "
             "of the local one. That is corrected, but only once it is found."
         )
-        size, flag = (
-            round(float(np.hypot(forward_m, right_m)), 1),
-            f"--lever-arm {forward_m:g},{right_m:g}",
-        )
+        size = round(float(np.hypot(forward_m, right_m)), 1)
+        flag = f"--lever-arm {forward_m:g},{right_m:g}"
         yield Finding("lever_arm", "external", size, "m", text, flag)
 
 
-def _of_repeats(stepped: Stepped, sensor: str, given: Floats, mended: Floats) -> Iterator[Finding]:
+def _of_repeats(stepped: Stepped, sensor: str, given: Floats, cleaned: Floats) -> Iterator[Finding]:
     there = np.flatnonzero(~np.isnan(given[:, 0]))
-    is_new, time_s = (
-        np.diff(given[there], axis=0, prepend=np.nan).any(axis=1),
-        stepped.grid.now_s[there],
-    )
+    is_new = np.diff(given[there], axis=0, prepend=np.nan).any(axis=1)
+    time_s = stepped.grid.now_s[there]
     if not len(there) or is_new.all():
         return
     firsts, fix = np.flatnonzero(is_new), np.cumsum(is_new) - 1
     lasts = np.append(firsts[1:], len(there)) - 1
     # A parked vehicle's repeats are kept, so only a run whose last sample was dropped is a fault.
-    is_dropped = np.isnan(mended[there[lasts], 0]) & (lasts > firsts)
+    is_dropped = np.isnan(cleaned[there[lasts], 0]) & (lasts > firsts)
     is_frozen = is_dropped & (time_s[lasts] - time_s[firsts] > _silence_s(time_s[firsts]))
     if is_frozen.any():
         periods = _periods(time_s[firsts[is_frozen]], time_s[lasts[is_frozen]])
@@ -125,10 +128,10 @@ def _of_repeats(stepped: Stepped, sensor: str, given: Floats, mended: Floats) ->
 
 
 def _of_wild_fixes(
-    stepped: Stepped, sensor: str, made: Result, least_m: float
+    stepped: Stepped, sensor: str, made: FleetRun, least_m: float
 ) -> Iterator[Finding]:
     number = _SENSORS.index(sensor)
-    off_m = np.linalg.norm(made.mended[:, number] - made.settled, axis=1)
+    off_m = np.linalg.norm(made.cleaned[:, number] - made.settled, axis=1)
     wild = np.flatnonzero((made.is_wild[:, number] == 1) & ~(off_m < least_m))
     if not len(wild):
         return
@@ -185,3 +188,43 @@ def _periods(starts_s: Floats, ends_s: Floats) -> list[tuple[float, float]]:
 
 def _total_s(periods: list[tuple[float, float]]) -> float:
     return round(sum(end - start for start, end in periods), 1)
+
+
+def sensor_findings(
+    design: Design, learned: Knowledge, samples: np.ndarray, where: np.ndarray
+) -> dict[str, Any]:
+    """`samples` are (rows, 2, axes). `where` is each step's position, found in hindsight."""
+    table = tables.sensors(design, learned)
+    error = (
+        table.drop(columns="drift_time_s")
+        .sum(axis=1, min_count=1)
+        .groupby("sensor")
+        .sum(min_count=1)
+        ** 0.5
+    )
+    paired = ~np.isnan(samples.sum(axis=1) + where).any(axis=1)
+    found: dict[str, Any] = {
+        "sensors": records(table.reset_index()),
+        "sensor_error_m": error.to_dict(),
+        "worse_sensor": None,
+        "trust": design.trust,
+        "disagreement": None,
+        "warnings": [],
+    }
+    if paired.sum() < _FEWEST_PAIRS:
+        found["warnings"].append(
+            f"The sensors overlap in only {paired.sum()} steps, too few to tell their "
+            "errors apart. "
+            "Check that they share a clock and --group names, or give a longer log."
+        )
+    if paired.any():
+        own, other = ((v - where)[paired] for v in samples.swapaxes(0, 1))
+        apart = other - own
+        found["disagreement"] = {
+            "mean_m": apart.mean(axis=0).tolist(),
+            "rms_m": float(np.sqrt((apart**2).sum(axis=1).mean())),
+            "charged_to_local_m": (-own.mean(axis=0)).tolist(),
+            "charged_to_external_m": other.mean(axis=0).tolist(),
+        }
+        found["worse_sensor"] = error.idxmax() if error.max() > _CLEARLY * error.min() else None
+    return found

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cofilter.errors import InputError
-from cofilter.evaluation.bootstrap import gain, gain_interval
+from cofilter.evaluation.metrics import gain, gain_interval
 from cofilter.support.parquet import write_parquet
 from cofilter.support.storage import write_csv
 
@@ -17,7 +17,7 @@ _FEWEST_GROUPS, BLOCK_S = 10, 10
 
 
 @dataclass
-class Outcome:
+class LogOutcome:
     rows: pd.DataFrame  # the log's, with the forecasts
     found: dict[str, Any]  # what --json prints
     course: pd.DataFrame | None = None  # step by step, for the report's plots

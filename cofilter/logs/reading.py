@@ -123,9 +123,7 @@ def _table(
     notes: list[str],
 ) -> pd.DataFrame:
     if not receiver_format(path):
-        how = ReadSettings(
-            encoding=settings.encoding, decimal=settings.decimal, date_order=settings.date_order
-        )
+        how = ReadSettings(**settings.model_dump(include={"encoding", "decimal", "date_order"}))
         rows, more = read_named(path, wanted, how)
         notes += more
         return rows

@@ -17,11 +17,9 @@ def reference_at(stepped: Stepped, lead_s: float) -> Floats:
     """For each row of the log, where the reference puts the vehicle this much later, or NaN."""
     log = stepped.log
     assert log.settings.truth
-    series, time_s, truth = (
-        log.series(log.rows),
-        stepped.row_times_s,
-        log.values(log.rows, log.settings.truth),
-    )
+    series = log.series(log.rows)
+    time_s = stepped.row_times_s
+    truth = log.values(log.rows, log.settings.truth)
     truth = np.where(np.isnan(time_s)[:, None], np.nan, truth)
     # Complex numbers sort by series, and then by time.
     has_one = np.flatnonzero(~np.isnan(truth).any(axis=1))

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 from scipy.spatial import KDTree
 
-from cofilter.predictors.fleet.grid import Samples
+from cofilter.fleet.drivers.time_grid import Samples
 from cofilter.support.compiled import Floats
 
 # Loggers write a little out of order. A stamp is stray if it is this far from its neighbours',

@@ -1,4 +1,4 @@
-"""A timed log's samples, with their clocks mended, on the steps of a fleet."""
+"""A timed log's samples, with their clocks cleaned, on the steps of a fleet."""
 
 import math
 from dataclasses import dataclass
@@ -8,9 +8,9 @@ import pandas as pd
 
 from cofilter.errors import InputError
 from cofilter.filtering.arrivals import Timing
+from cofilter.fleet.drivers.time_grid import Grid, Samples
 from cofilter.logs import stamps
 from cofilter.logs.reading import Log
-from cofilter.predictors.fleet.grid import Grid, Samples
 from cofilter.tracks.degrees import look_like_degrees
 from cofilter.tracks.time_scale import usual_step
 
@@ -32,7 +32,7 @@ class Stepped:
     external: Samples  # those that arrived, each once
     timing: Timing
     shift_s: float  # This much was taken off the external stamps.
-    row_times_s: np.ndarray  # of the main file's rows, mended; NaN where the stamp is stray
+    row_times_s: np.ndarray  # of the main file's rows, cleaned; NaN where the stamp is stray
     stray_s: dict[str, np.ndarray]  # the stray stamps of each sensor
     unarrived: int
     duplicates: int
@@ -58,8 +58,8 @@ def on_steps(log: Log) -> Stepped:
     external = distinct.of(~np.isnan(distinct.arrival_s))
     step_s = settings.step or _step(log, local, external)
     _check_moves(log, local)
-    choices += [f"The step is {step_s:g} s, from the stamps. --step fixes it."] * (
-        not settings.step
+    choices += (
+        [] if settings.step else [f"The step is {step_s:g} s, from the stamps. --step fixes it."]
     )
 
     held_s = (settings.delay or 0) * step_s

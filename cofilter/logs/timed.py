@@ -6,16 +6,19 @@ import numpy as np
 import pandas as pd
 
 from cofilter.errors import InputError
-from cofilter.fleet import tables
-from cofilter.fleet.design import Design
-from cofilter.fleet.frame import into_frames
-from cofilter.fleet.knowledge import Knowledge
-from cofilter.fleet.sensors.step import Sensors
+from cofilter.evaluation.engines.base import engine_for
+from cofilter.filtering.arrivals import Measured
+from cofilter.fleet.drivers.batch import FleetRun, run_fleet
+from cofilter.fleet.identification.step import Sensors
+from cofilter.fleet.model import tables
+from cofilter.fleet.model.design import Design
+from cofilter.fleet.model.knowledge import Knowledge
+from cofilter.forecast import rows_of_forecast
 from cofilter.logs import doubt, findings
-from cofilter.logs.estimates import sensor_findings
+from cofilter.logs.findings import sensor_findings
 from cofilter.logs.outcome import (
     BLOCK_S,
-    Outcome,
+    LogOutcome,
     in_metres,
     squares,
     too_short,
@@ -26,10 +29,8 @@ from cofilter.logs.reading import Log
 from cofilter.logs.reference import measured, reference_at
 from cofilter.logs.rows import forecast_steps
 from cofilter.logs.stepping import Stepped, on_steps
-from cofilter.methods.base import engine_for
-from cofilter.predictors.base import Batch
-from cofilter.predictors.fleet import tracks
 from cofilter.support.compiled import Floats
+from cofilter.support.geometry import rotated
 from cofilter.tracks.heading import road_axes
 
 # A round error of 1 m RMS stays within this many metres 9 times in 10.
@@ -39,7 +40,7 @@ _FEWEST_PAIRS, _NO_DIFFERENCE = 30, 0.05
 _ROUNDING_S = 1e-5
 
 
-def forecast_timed(log: Log) -> Outcome:
+def forecast_timed(log: Log) -> LogOutcome:
     stepped, settings = on_steps(log), log.settings
     grid, external = stepped.grid, stepped.external
     if np.diff(grid.bounds).max() < settings.warmup + 2:
@@ -79,7 +80,7 @@ def _columns(log: Log, prefix: str, positions: Floats, suffix: str = "") -> dict
     return {prefix + name + suffix: values for name, values in log.columns(positions).items()}
 
 
-def _as_rows(stepped: Stepped) -> Outcome:
+def _as_rows(stepped: Stepped) -> LogOutcome:
     """For a method with one fixed delay, which forecasts the local sensor."""
     log, grid, settings = stepped.log, stepped.grid, stepped.log.settings
     if (
@@ -104,12 +105,12 @@ def _as_rows(stepped: Stepped) -> Outcome:
     if settings.truth:
         found["truth"] = measured(stepped, made[0], made[1], reference_at(stepped, 0))
     faults = [*findings.of_clock(stepped, 0.0), *findings.of_stamps(stepped)]
-    return Outcome(
+    return LogOutcome(
         with_columns(log.rows, columns), found | {"findings": findings.rows_of(faults, stepped)}
     )
 
 
-def _run(stepped: Stepped, design: Design) -> tuple[tracks.Result, Floats]:
+def _run(stepped: Stepped, design: Design) -> tuple[FleetRun, Floats]:
     """The forecasts, and both sensors' samples by step: (rows, 2, axes)."""
     grid = stepped.grid
     external = stepped.external.of(slice(0 if design.delay is None else None))
@@ -121,13 +122,13 @@ def _run(stepped: Stepped, design: Design) -> tuple[tracks.Result, Floats]:
         first = arrivals.argmin()
         if arrivals[first] < len(own) and np.isnan(own[: arrivals[first] + 1]).all():
             own[arrivals[first]] = other[first]
-    road = tracks.Road(grid.busy_start_s(), latencies_s=grid.split(ages * grid.step_s))
+    batch = Measured(grid.bounds, seeded, heard, ages=ages)
     prior = Knowledge.empty(design, local.shape[1])
-    made = tracks.run(design, Batch(grid.bounds, seeded, heard), road, prior, may_jump=True)
+    made = run_fleet(design, batch, grid.busy_start_s(), prior, may_jump=True)
     return made, np.stack([local, heard], axis=1)
 
 
-def _tracked(stepped: Stepped, design: Design, local_design: Design) -> Outcome:
+def _tracked(stepped: Stepped, design: Design, local_design: Design) -> LogOutcome:
     log, grid = stepped.log, stepped.grid
     (own, samples), (alone, _) = _run(stepped, design), _run(stepped, local_design)
     (horizons, steady), where = _estimated(stepped, design, own, alone), own.settled
@@ -149,10 +150,15 @@ def _tracked(stepped: Stepped, design: Design, local_design: Design) -> Outcome:
     }
     shown = {"local": samples[:, 0], "external": samples[:, 1], "position": where}
     for sensor in ("local", "external"):
-        shown[f"{sensor}_error"] = into_frames(shown[sensor] - where, own.headings)
-    for name, values in (shown | {"region": own.semi_axes[:, 0]}).items():
+        shown[f"{sensor}_error"] = rotated(shown[sensor] - where, own.forecast.headings)
+    for name, values in (shown | {"region": _semi_axes(own)[:, 0]}).items():
         course |= {f"{name}_{axis}": column for axis, column in enumerate(values.T)}
-    return Outcome(with_columns(log.rows, columns), found, pd.DataFrame(course))
+    return LogOutcome(with_columns(log.rows, columns), found, pd.DataFrame(course))
+
+
+def _semi_axes(made: FleetRun) -> Floats:
+    assert made.forecast.semi_axes is not None
+    return made.forecast.semi_axes
 
 
 def _between_samples(values: Floats, step_s: float) -> Floats:
@@ -164,19 +170,19 @@ def _between_samples(values: Floats, step_s: float) -> Floats:
 
 
 def _estimated(
-    stepped: Stepped, design: Design, own: tracks.Result, alone: tracks.Result
+    stepped: Stepped, design: Design, own: FleetRun, alone: FleetRun
 ) -> tuple[list[dict[str, Any]], dict[str, Any]]:
     """The scores at each horizon, and the first's outside local outages.
 
     They are found in hindsight, with the sensors as the whole log shows them.
     """
     grid, track = stepped.grid, stepped.grid.tracks()
-    believed = np.where((own.is_wild == 1)[..., None], np.nan, own.mended)
+    believed = np.where((own.is_wild == 1)[..., None], np.nan, own.cleaned)
     is_aligned = any(tables.alignment(design, own.learned).values())
     noises = Sensors().plausible(design, own.learned.by_step["sensors"], is_aligned, doubt.COURSES)
     units, resampled = units_of(stepped.series, np.arange(len(track)), round(BLOCK_S / grid.step_s))
     scores = [doubt.Scores(units) for _ in range(len(design.steps) + 1)]
-    is_silent = pd.Series(own.mended[:, 0, 0]).ffill(limit=max(1, round(1 / grid.step_s))).isna()
+    is_silent = pd.Series(own.cleaned[:, 0, 0]).ffill(limit=max(1, round(1 / grid.step_s))).isna()
     for course, noise_var in doubt.courses(
         doubt.Sensed(grid.bounds, believed, grid.step_s), noises
     ):
@@ -186,7 +192,7 @@ def _estimated(
                 (track[steps:] == track[:-steps])[:, None], course[steps:], np.nan
             )
             heard, unheard = (
-                squares(made.positions[:, h], later) - np.roll(noise_var, -steps)
+                squares(made.forecast.positions[:, h], later) - np.roll(noise_var, -steps)
                 for made in (own, alone)
             )
             scores[h].add(heard, unheard)
@@ -208,7 +214,7 @@ def _estimated(
 
 
 def _by_row(
-    stepped: Stepped, own: tracks.Result, alone: tracks.Result, horizons: list[dict[str, Any]]
+    stepped: Stepped, own: FleetRun, alone: FleetRun, horizons: list[dict[str, Any]]
 ) -> dict[str, Floats]:
     """The output's columns. With a reference, each horizon gets its measured scores too."""
     log, grid, (at, off_s) = stepped.log, stepped.grid, stepped.places()
@@ -228,17 +234,20 @@ def _by_row(
         is_made = ((at >= 0) & (follows | (back == 0)))[:, None]
         heard, unheard = (
             np.where(
-                is_made, made.positions[steps, h] + lead_s[:, None] * made.velocity[steps], np.nan
+                is_made,
+                made.forecast.positions[steps, h] + lead_s[:, None] * made.velocity[steps],
+                np.nan,
             )
             for made in (own, alone)
         )
-        region = np.hypot(own.semi_axes[steps, h], _SHARED_REACH * log.settings.shared_error)
-        region, headings = np.where(np.isnan(heard), np.nan, region), own.headings[steps]
+        region = np.hypot(_semi_axes(own)[steps, h], _SHARED_REACH * log.settings.shared_error)
+        region = np.where(np.isnan(heard), np.nan, region)
+        headings = rows_of_forecast(own.forecast, steps).headings
         columns |= _columns(log, "forecast_", heard, suffix)
         columns |= {} if h else _columns(log, "local_forecast_", unheard)
-        names = ["across", "along"] if headings.size else log.settings.local
+        names = log.settings.local if headings is None else ["across", "along"]
         columns |= {f"region_{name}_m{suffix}": v for name, v in zip(names, region.T, strict=True)}
-        if headings.size:
+        if headings is not None:
             degrees = np.degrees(np.arctan2(*headings.T)) % 360
             columns[f"region_heading_deg{suffix}"] = np.where(
                 np.isnan(heard[:, 0]), np.nan, degrees
@@ -246,7 +255,7 @@ def _by_row(
         if log.settings.truth:
             truth = reference_at(stepped, scores["horizon_s"] * bool(h))
             scores["truth"] = measured(stepped, heard, unheard, truth)
-            reach = squares(into_frames(heard - truth, headings) / region, np.zeros(1))
+            reach = squares(rotated(heard - truth, headings) / region, np.zeros(1))
             if scores["truth"]["forecasts"]:
                 scores["truth"]["coverage_90"] = float((reach[np.isfinite(reach)] <= 1).mean())
     return columns

@@ -9,22 +9,21 @@ from typing import Any
 import numpy as np
 
 from cofilter.filtering import kalman
+from cofilter.filtering.arrivals import Messages
 from cofilter.filtering.fusion import Noise, Progress
-from cofilter.fleet import waves
-from cofilter.fleet.buffers import Messages
-from cofilter.fleet.continuity import Trail
-from cofilter.fleet.design import Design
-from cofilter.fleet.driver import LivePool
-from cofilter.fleet.features.disagreement import MeanApart
-from cofilter.fleet.features.leader import Gap
-from cofilter.fleet.live import LiveFleet
-from cofilter.fleet.motion import Averages
-from cofilter.fleet.probes import Pace, Probe
-from cofilter.fleet.sensors.moments import Pairing
-from cofilter.fleet.sensors.screen import Screen
-from cofilter.migrations.fleets import old_fit, old_knowledge
-from cofilter.support.compiled import Floats
-from cofilter.support.records import Record, Records
+from cofilter.filtering.outliers import Screen
+from cofilter.fleet.cleaning.continuity import Trail
+from cofilter.fleet.drivers.live import LiveFleet
+from cofilter.fleet.drivers.pools import LivePool
+from cofilter.fleet.forecast.features import MeanApart
+from cofilter.fleet.forecast.motion import Averages
+from cofilter.fleet.identification.moments import Pairing
+from cofilter.fleet.model.design import Design
+from cofilter.fleet.traffic import waves
+from cofilter.fleet.traffic.leader import Gap
+from cofilter.fleet.traffic.probes import Pace, Probe
+from cofilter.migrations.saved_fleets import old_fit, old_knowledge
+from cofilter.support.compiled import Floats, Record, Records
 
 
 def restored(design: Design, old: Any) -> LiveFleet:
@@ -170,16 +169,16 @@ def _from_format_2(fleet: LiveFleet, old: Any) -> None:
         (newest,) = buffers.last_outputs(np.array([slot]))
         rows.positions[newest], rows.semi_axes[newest] = garage.latest[before]
         start_m, has_begun, backward_m, forward_m = garage.probers[before]
-        by_track("course", waves.Course)[slot] = has_begun, start_m, forward_m, backward_m
+        by_track("course", waves.WaveCourse)[slot] = has_begun, start_m, forward_m, backward_m
         by_track("heard", waves.Window, waves.WINDOWS)[slot] = waves.Window.of(garage.heard[before])
 
     for name, waiting in old._late.items():
         fleet.late[name] = [(n, Messages(m[1], m[2][..., None], m[3])) for n, m in waiting]
-    if fleet.airwaves:
+    if fleet.exchange:
         keys, sums = old._cells
-        medium = fleet.airwaves.medium = waves.Waves(fleet.design.step_s)
-        medium.cells = medium.cells_of(keys[keys != 0], _named(waves.Cell, sums[keys != 0]))
-        fleet.airwaves.on_the_way = _reports(old._on_the_way, Pace.at(fleet.design.step_s))
+        medium = fleet.exchange.medium = waves.Waves(fleet.design.step_s)
+        medium.kept = medium.cells_of(keys[keys != 0], _named(waves.Cell, sums[keys != 0]))
+        fleet.exchange.on_the_way = _reports(old._on_the_way, Pace.at(fleet.design.step_s))
 
 
 def _reports(old: Floats, pace: Pace) -> Records:

@@ -1,60 +1,52 @@
-"""Predictors that were pickled by an earlier release.
+"""The attributes of predictors that were pickled up to release 0.3.0, in today's form."""
 
-Their classes have moved or gone. Importing this module gives each a stand-in that only holds what
-was stored, and a predictor's `__setstate__` then asks for today's form of that.
-"""
-
-import sys
-from types import ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from cofilter.filtering.arrivals import Timing
 from cofilter.filtering.fusion import Noise, Progress, told_noises
-from cofilter.migrations import fleets, live_fleets
-
-_GONE: dict[str, dict[str, type]] = {
-    "fleet.describing": {"Axis": tuple},
-    "fleet.design": {"Design": SimpleNamespace},
-    "fleet.garage": {"Garage": SimpleNamespace},
-    "fleet.knowledge": {"Knowledge": SimpleNamespace},
-    "fleet.batch": {"Knowledge": SimpleNamespace},
-    "fleet.live": dict.fromkeys(["LiveFleet", "Vehicle"], SimpleNamespace)
-    | dict.fromkeys(["Arrivals", "Origin"], tuple),
-    "fleet.regression": {"Fit": tuple, "Design": SimpleNamespace},
-    "fleet.traffic": {"Cells": tuple},
-    "fusion": {"Noise": tuple},
-    "spans": {"Timing": tuple},
-}
-
-
-class _Fields(tuple[Any, ...]):
-    """A named tuple is pickled as its class and its fields."""
-
-    def __new__(cls, *values: Any) -> "_Fields":
-        return super().__new__(cls, values)
-
-
-for _name, _classes in _GONE.items():
-    _module = sys.modules[f"cofilter.predictors.{_name}"] = ModuleType(_name)
-    vars(_module).update({n: _Fields if kind is tuple else kind for n, kind in _classes.items()})
+from cofilter.migrations import live_fleets
+from cofilter.migrations.saved_fleets import old_design, old_knowledge, stored_design
 
 
 def fleet_state(stored: dict[str, Any]) -> dict[str, Any]:
-    """The attributes of a `FleetCoFilter`."""
-    if not isinstance(stored["design"], SimpleNamespace):
-        return stored
-    design, prior, live = (
-        fleets.old_design(vars(stored["design"])),
-        stored["_prior"],
-        stored["_live"],
-    )
-    return stored | {
-        "design": design,
-        "_prior": prior and fleets.old_knowledge(design, vars(prior)),
-        "_live": live and live_fleets.restored(design, live),
+    """The plain state of a `FleetCoFilter`."""
+    settings, prior, live = vars(stored["design"]), stored["_prior"], stored["_live"]
+    if "road" in settings:  # Format 3 told the editions apart by their classes.
+        edition = {"Format1Design": 1, "Format2Design": 2}.get(type(stored["design"]).__name__, 3)
+        design, live = stored_design(settings | {"edition": edition}), live and _live_state(live)
+    else:
+        design = old_design(settings)
+        prior = prior and old_knowledge(design, vars(prior))
+        live = live and live_fleets.restored(design, live).state()
+    return stored | {"design": design.as_stored(), "_prior": prior and vars(prior), "_live": live}
+
+
+def _live_state(old: Any) -> dict[str, Any]:
+    """Format 3 kept today's arrays, in objects."""
+    buffers, pool, reports = old.buffers, old.pool, None
+    if old.exchange:
+        medium = vars(old.exchange.medium)
+        reports = old.exchange.on_the_way, medium.get("_recent", tuple(medium.get("cells", ())))
+    shelves = buffers.memory.by_row, buffers.memory.by_output, buffers.memory.by_track
+    return {n: vars(old)[n] for n in ("block", "first_time_s", "latest_time_s", "swept_s")} | {
+        "prior": vars(pool._prior if pool else old.prior),
+        "pool": pool and (pool._sums, pool._fitted),
+        "slots": (buffers.slots, buffers._free),
+        "shelves": [vars(shelf) for shelf in (*shelves, buffers.by_vehicle)],
+        "reports": reports,
+        "late": {name: [(age, *sent) for age, sent in own] for name, own in old.late.items()},
     }
+
+
+def cofilter_state(stored: dict[str, Any]) -> dict[str, Any]:
+    """The attributes of a `CoFilter`, which kept each message in the row of its measurement."""
+    samples, offsets, m = stored["_samples"].copy(), stored["_offsets"], stored["_widths"][0]
+    delay, columns = stored["_lateness"], max(samples.shape[1], 1)
+    samples[:, m:] = np.pad(samples[:, m:], ((delay, 0), (0, 0)))[: len(samples)]
+    offsets = offsets + delay * columns * (offsets % columns >= m)
+    return stored | {"_samples": samples, "_offsets": offsets}
 
 
 def kalman_state(stored: dict[str, Any]) -> dict[str, Any]:

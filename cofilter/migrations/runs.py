@@ -8,9 +8,9 @@ import numpy as np
 
 from cofilter.catalog import PREDICTORS
 from cofilter.filtering.fusion import Noise
-from cofilter.fleet.design import Design
-from cofilter.fleet.step import Arrays
-from cofilter.migrations.fleets import old_fit
+from cofilter.fleet.core.step import Arrays
+from cofilter.fleet.model.design import Design
+from cofilter.migrations.saved_fleets import old_fit
 from cofilter.support.storage import read_arrays
 
 

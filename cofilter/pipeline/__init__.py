@@ -1,7 +1,1 @@
 """Prefect flows."""
-
-from cofilter.support import telemetry
-
-__all__: list[str] = []
-
-telemetry.turn_off()

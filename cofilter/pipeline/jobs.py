@@ -3,15 +3,17 @@
 import os
 from collections.abc import Sequence
 from concurrent.futures import wait
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
+from cofilter.pipeline.quiet import flow
+
 import httpx
-from prefect import flow, get_run_logger, task
+from prefect import get_run_logger, task
 from prefect.artifacts import create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
 from prefect.runtime import flow_run
@@ -22,10 +24,10 @@ from cofilter.documents.document import Document
 from cofilter.errors import BrokenOffError, CofilterError
 from cofilter.evaluation import answer
 from cofilter.evaluation.evaluate import evaluated, raise_failures
-from cofilter.evaluation.names import default_name, forecast_words
 from cofilter.evaluation.paper import consensus, ngsim_benchmark
 from cofilter.evaluation.replay import find_track
 from cofilter.evaluation.results import RECEIPT, REPORT, Run
+from cofilter.evaluation.wording import default_name, forecast_words
 from cofilter.idle import idle_in_reproduction
 from cofilter.pipeline import logging_process
 from cofilter.pipeline.tasks import spreading, uncached
@@ -36,9 +38,10 @@ from cofilter.reports.reproduction import benchmark_study, reproduction_study
 from cofilter.reports.study import Study
 from cofilter.reports.sweep import sweep_study
 from cofilter.reports.vehicles import Vehicles
-from cofilter.settings import ReadSettings, ReproduceSettings, Settings, SweepSettings
+from cofilter.settings import JobSettings, ReadSettings, ReproduceSettings, Settings, SweepSettings
 from cofilter.support import progress
 from cofilter.support.config import is_name
+from cofilter.support.services import set_service_defaults
 from cofilter.support.storage import read_json, records
 from cofilter.tracks import ingest as ingestion
 from cofilter.tracks.store import TrackStore, describe
@@ -52,11 +55,25 @@ _TRAFFIC_DELAYS = (1, 3, 5, 10)
 
 @dataclass(frozen=True)
 class Outcome:
-    run_id: str | None  # None if MLflow could not be reached
+    """What a flow made.
+
+    Attributes
+    ----------
+    run_id : str or None
+        Its id in MLflow, or None if that could not be reached. `unlogged` then says why.
+    folder, report : Path
+        Where it is stored, and its page.
+    page : Document
+        What the terminal shows.
+    findings : dict
+        What --json prints.
+    """
+
+    run_id: str | None
     folder: Path
     page: Document
     findings: dict[str, Any]
-    unlogged: str = ""  # why, if there is no id
+    unlogged: str = ""
 
     @property
     def report(self) -> Path:
@@ -76,61 +93,88 @@ def _run_name() -> str:
 
 @flow(name="cofilter-run", flow_run_name=_run_name, persist_result=False)
 def compare(settings: Settings) -> Outcome:
-    """Ingest, synthesize, forecast, score, report and log."""
-    with Workspace.at(settings.workspace).prepared().leased() as workspace:
+    """Ingest, synthesize, forecast, score, report and log.
+
+    Parameters
+    ----------
+    settings : Settings
+
+    Returns
+    -------
+    Outcome
+        Its MLflow id, folder, page and findings.
+    """
+    with _working_in(settings) as workspace:
         store = _tracks(settings, workspace, settings.threads)
         return _evaluate(store, settings, workspace)
 
 
 @flow(name="cofilter-sweep", flow_run_name=_run_name, persist_result=False)
 def sweep(settings: SweepSettings) -> Outcome:
-    """One run for each link of a grid, on tracks that are ingested once."""
-    with Workspace.at(settings.workspace).prepared().leased() as workspace:
-        return _sweep(settings, workspace)
+    """One run for each link of a grid, on tracks that are ingested once.
 
+    Parameters
+    ----------
+    settings : SweepSettings
 
-def _sweep(settings: SweepSettings, workspace: Workspace) -> Outcome:
-    store = _tracks(settings, workspace, settings.threads)
-    points, outcomes = settings.points(), []
-    with progress.stage("Sweeping", len(points)) as advance:
-        for point in points:
-            outcomes.append(_evaluate(store, point, workspace))
-            advance(1)
-    study = sweep_study([Run(outcome.folder) for outcome in outcomes])
-    study.findings["runs"] = [{"run_id": o.run_id, "folder": str(o.folder)} for o in outcomes]
-    return _conclude(study, settings, workspace)
+    Returns
+    -------
+    Outcome
+        Its MLflow id, folder, page and findings.
+    """
+    with _working_in(settings) as workspace:
+        store = _tracks(settings, workspace, settings.threads)
+        points, outcomes = settings.points(), []
+        with progress.stage("Sweeping", len(points)) as advance:
+            for point in points:
+                outcomes.append(_evaluate(store, point, workspace))
+                advance(1)
+        study = sweep_study([Run(outcome.folder) for outcome in outcomes])
+        study.findings["runs"] = [{"run_id": o.run_id, "folder": str(o.folder)} for o in outcomes]
+        return _conclude(study, settings, workspace)
 
 
 @flow(name="cofilter-reproduce", flow_run_name=_run_name, persist_result=False)
 def reproduce(settings: ReproduceSettings) -> Outcome:
-    """The paper's examples and experiments, or the field's benchmark."""
-    with Workspace.at(settings.workspace).prepared().leased() as workspace:
-        return _reproduce(settings, workspace)
+    """The paper's examples and experiments, or the field's benchmark.
+
+    Parameters
+    ----------
+    settings : ReproduceSettings
+
+    Returns
+    -------
+    Outcome
+        Its MLflow id, folder, page and findings.
+    """
+    with _working_in(settings) as workspace:
+        found = traffic = None
+        part = settings.part
+        for note in idle_in_reproduction(settings):
+            progress.say(note)
+        if part in ("all", "experiment-2", "ngsim-benchmark"):
+            store = _tracks(settings, workspace, None)
+            if part == "ngsim-benchmark":
+                with spreading() as spread:
+                    study = benchmark_study(
+                        ngsim_benchmark.benchmark(store, spread), store.manifest
+                    )
+                return _conclude(study, settings, workspace)
+            traffic = _experiment_2(store, settings, workspace)
+        if part in ("all", "experiment-1"):
+            with spreading() as spread, progress.stage("Experiment 1"):
+                found = consensus.experiment(settings.seed, settings.seeds, settings.draws, spread)
+        with progress.stage("Checking the claims"):
+            study = reproduction_study(part in ("all", "examples"), found, traffic)
+        return _conclude(study, settings, workspace)
 
 
-def _reproduce(settings: ReproduceSettings, workspace: Workspace) -> Outcome:
-    found = traffic = None
-    part = settings.part
-    for note in idle_in_reproduction(settings):
-        progress.say(note)
-    if part in ("all", "experiment-2", "ngsim-benchmark"):
-        store = _tracks(settings, workspace, None)
-        if part == "ngsim-benchmark":
-            with spreading() as spread:
-                study = benchmark_study(ngsim_benchmark.benchmark(store, spread), store.manifest)
-            return _conclude(study, settings, workspace)
-        traffic = _experiment_2(store, settings, workspace)
-    if part in ("all", "experiment-1"):
-        with spreading() as spread, progress.stage("Experiment 1"):
-            found = consensus.experiment(settings.seed, settings.seeds, settings.draws, spread)
-    with progress.stage("Checking the claims"):
-        study = reproduction_study(part in ("all", "examples"), found, traffic)
-    return _conclude(study, settings, workspace)
+def _working_in(settings: JobSettings) -> AbstractContextManager[Workspace]:
+    set_service_defaults()  # A worker of a pool has started no server, and so has not set them.
+    return Workspace.at(settings.workspace).prepared().leased()
 
 
-def _tracks(
-    settings: Settings | ReproduceSettings, workspace: Workspace, threads: int | None
-) -> TrackStore:
+def _tracks(settings: JobSettings, workspace: Workspace, threads: int | None) -> TrackStore:
     if settings.source:
         files = [fetch(path, workspace) if is_name(path) else path for path in settings.source]
     else:

@@ -2,20 +2,23 @@
 
 import logging
 import os
+import socket
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
+from urllib.parse import urlsplit
 
 from cofilter.errors import CofilterError, InputError
 from cofilter.pipeline import logging_process
-from cofilter.pipeline.cluster import check_cluster
 from cofilter.pipeline.prefect_api import is_servers_fault, prefect_api, retries_to_cut
-from cofilter.processes.imports import uncollected
 from cofilter.settings import ReadSettings, ReproduceSettings, Settings, SweepSettings
 from cofilter.support import progress
 from cofilter.support.config import is_name
+from cofilter.support.services import uncollected
 from cofilter.tables.sources import check_exist
-from cofilter.workspace import Workspace
+from cofilter.version import __version__
+from cofilter.workspace import MARKER, Workspace
 
 if TYPE_CHECKING:
     from cofilter.pipeline.jobs import Outcome
@@ -26,7 +29,17 @@ _LOG_LEVELS = ("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "PREFECT_INTERNAL_LOGGI
 
 
 def launch(settings: Settings | ReproduceSettings) -> "Outcome":
-    """Run the flow that these settings are for."""
+    """Check the input, start the servers, and run the flow that these settings are for.
+
+    Parameters
+    ----------
+    settings : Settings, SweepSettings or ReproduceSettings
+
+    Returns
+    -------
+    Outcome
+        Its MLflow id, folder, page and findings.
+    """
     check_exist([source for source in settings.source if not is_name(source)])
     workspace = Workspace.at(settings.workspace)
     quieten_prefect()
@@ -36,9 +49,7 @@ def launch(settings: Settings | ReproduceSettings) -> "Outcome":
         nonlocal check_services
         with uncollected():
             check_early(settings)
-            from cofilter.pipeline.compiling import compile_ahead
 
-        compile_ahead()
         check_services = checking_services(settings, workspace.prepared())
 
     def load() -> None:
@@ -85,7 +96,7 @@ def check_early(settings: Settings | ReproduceSettings) -> None:
     check_headers(settings.source, settings.only(ReadSettings))
     if isinstance(settings, Settings):
         from cofilter.evaluation.planning import own_code_of, variants_of
-        from cofilter.sensors.trace import read_trace
+        from cofilter.sensors.link import read_trace
 
         variants = variants_of(settings, own_code_of(settings))
         if settings.latency_trace:
@@ -93,7 +104,7 @@ def check_early(settings: Settings | ReproduceSettings) -> None:
         if isinstance(settings, SweepSettings) and not any(v.baseline for v in variants):
             raise InputError("A sweep needs a predictor with a delay, such as --predictor fleet.")
         if settings.warm_start:
-            from cofilter.methods.fleet_start import warm_models
+            from cofilter.evaluation.engines.warm_start import warm_models
 
             warm_models(settings.warm_start)
 
@@ -117,3 +128,49 @@ def checking_services(
             check_cluster(settings.dask, workspace)
 
     return finish
+
+
+def check_cluster(address: str, workspace: Workspace) -> None:
+    try:
+        import prefect_dask  # noqa: F401
+        from distributed import Client
+    except ImportError:
+        raise CofilterError(
+            '--dask needs the dask extra. In the checkout, run: pip install ".[dask]"'
+        ) from None
+    try:
+        client = Client(address, timeout=8, set_as_default=False)
+    except (OSError, ValueError):
+        raise CofilterError(
+            f"No Dask scheduler answers at {address}. Start one, or check --dask."
+        ) from None
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=20)
+            seen = client.run(_view, str(workspace / MARKER))
+        except TimeoutError:
+            raise CofilterError(f"The cluster at {address} has no workers. Start some.") from None
+        except Exception as error:
+            raise CofilterError(
+                f"The workers cannot run cofilter ({error}). Install version {__version__} on each."
+            ) from None
+    api = urlsplit(os.environ.get("PREFECT_API_URL", "//127.0.0.1")).hostname
+    for worker, (version, sees_workspace, host) in seen.items():
+        if version != __version__:
+            raise CofilterError(
+                f"Worker {worker} has cofilter {version}. Install {__version__} on it."
+            )
+        if not sees_workspace:
+            raise CofilterError(
+                f"Worker {worker} does not see {workspace.root}. Put the workspace on storage "
+                "that every machine has at the same path."
+            )
+        if host != socket.gethostname() and api in ("127.0.0.1", "localhost"):
+            raise CofilterError(
+                f"Worker {worker} cannot reach a Prefect server on this machine's loopback. "
+                "Set PREFECT_API_URL to one that it can."
+            )
+
+
+def _view(marker: str) -> tuple[str, bool, str]:
+    return __version__, Path(marker).exists(), socket.gethostname()

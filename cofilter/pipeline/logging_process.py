@@ -1,16 +1,102 @@
-"""MLflow in a process of its own, where it loads and logs while a flow does other work."""
+"""MLflow in a second process, where it loads and logs while a flow does other work.
+
+A thread would take turns with the flow at Python code, and make a small run a sixth slower.
+"""
 
 import os
-from concurrent.futures import Future
+import pickle
+import queue
+import subprocess
+import sys
+import tempfile
+import threading
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
+from pkgutil import resolve_name
+from typing import Any
 
-from cofilter.processes.worker import Worker
+from cofilter.errors import CofilterError
+from cofilter.processes.children import Child
+from cofilter.support import progress
+from cofilter.support.services import uncollected
 from cofilter.workspace import MLFLOW_STORE, Workspace
+
+# Not multiprocessing, which would run the user's script again.
+_COMMAND = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
+
+
+class Worker:
+    def __init__(self, name: str) -> None:
+        log = tempfile.TemporaryFile()  # noqa: SIM115  It lives as long as the process.
+        process = subprocess.Popen(
+            [sys.executable, "-P", "-c", _COMMAND, *sys.path], stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE, stderr=log, start_new_session=True,
+        )  # fmt: skip
+        self._child, self._turns = Child(name, process, log), ThreadPoolExecutor(1)
+
+    @property
+    def is_alive(self) -> bool:
+        return self._child.process.poll() is None
+
+    def submit(self, function: str, *arguments: Any) -> Future[Any]:
+        """Call ``module:function`` there, in this process's directory and environment."""
+        return self._turns.submit(self._call, (function, arguments, os.getcwd(), dict(os.environ)))
+
+    def _call(self, request: Any) -> Any:
+        process = self._child.process
+        assert process.stdin and process.stdout
+        try:
+            pickle.dump(request, process.stdin)
+            process.stdin.flush()
+            while (reply := pickle.load(process.stdout))[0] == "say":
+                progress.say(reply[1])
+        except (OSError, EOFError, pickle.UnpicklingError):
+            raise self._child.failure() from None
+        if reply[0] == "raise":
+            raise reply[1]
+        return reply[1]
+
+
+def serve() -> None:
+    replies, requests = os.fdopen(os.dup(1), "wb"), queue.SimpleQueue[Any]()
+    os.dup2(2, 1)
+
+    def reply(kind: str, value: Any) -> None:
+        pickle.dump((kind, value), replies)
+        replies.flush()
+
+    def until_parent_ends() -> None:
+        try:
+            while True:
+                requests.put(pickle.load(sys.stdin.buffer))
+        finally:
+            os._exit(0)
+
+    class Relay(progress.Listener):
+        def say(self, text: str) -> None:
+            reply("say", text)
+
+    progress.listen(Relay())
+    threading.Thread(target=until_parent_ends, daemon=True).start()
+    while True:
+        name, arguments, folder, environment = requests.get()
+        try:
+            os.chdir(folder)
+            os.environ.clear()
+            os.environ.update(environment)
+            with uncollected():
+                function = resolve_name(name)
+            reply("return", function(*arguments))
+        except Exception as error:
+            reply(
+                "raise", error if isinstance(error, CofilterError) else CofilterError(repr(error))
+            )
+
 
 _workers: list[Worker] = []
 
 
-def _worker() -> Worker:
+def _process() -> Worker:
     if not (_workers and _workers[0].is_alive):
         _workers[:] = [Worker("MLflow's process")]
     return _workers[0]
@@ -18,7 +104,7 @@ def _worker() -> Worker:
 
 def opening(workspace: Workspace, experiment: str) -> Future[None]:
     """Open the store in use. Why it cannot be used is said, or raised if that is final."""
-    return _worker().submit("cofilter.tracking.records:check_store", workspace, experiment)
+    return _process().submit("cofilter.tracking.records:check_store", workspace, experiment)
 
 
 def may_be_amiss(workspace: Workspace) -> bool:
@@ -29,8 +115,8 @@ def may_be_amiss(workspace: Workspace) -> bool:
 
 def begin(draft: Path, lasting: Path, workspace: Workspace) -> Future[None]:
     """Log a run's scores while its pages are made. `log` completes this, whatever came of it."""
-    return _worker().submit("cofilter.tracking.records:log_scores", draft, lasting, workspace)
+    return _process().submit("cofilter.tracking.records:log_scores", draft, lasting, workspace)
 
 
 def log(folder: Path, workspace: Workspace) -> str:
-    return _worker().submit("cofilter.tracking.records:log_folder", folder, workspace).result()
+    return _process().submit("cofilter.tracking.records:log_folder", folder, workspace).result()

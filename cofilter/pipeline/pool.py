@@ -2,6 +2,8 @@
 
 import os
 
+import cofilter.pipeline.quiet  # noqa: F401
+
 from prefect.client.orchestration import get_client
 from prefect.client.schemas.actions import WorkPoolCreate
 from prefect.exceptions import ObjectAlreadyExists
@@ -14,7 +16,17 @@ __all__ = ["create_pool"]
 
 
 def create_pool(name: str) -> str:
-    """Returns what happened. Exits with a message if the server cannot be used."""
+    """Create a process work pool. Exits with a message if the server cannot be used.
+
+    Parameters
+    ----------
+    name : str
+
+    Returns
+    -------
+    str
+        What happened.
+    """
     if not os.environ.get("PREFECT_API_URL"):
         raise SystemExit("Error: a work pool needs a server that lasts. Set PREFECT_API_URL.")
     pool = WorkPoolCreate(

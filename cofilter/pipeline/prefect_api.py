@@ -8,9 +8,8 @@ from pathlib import Path
 
 from cofilter.errors import CofilterError
 from cofilter.processes.children import HOST, free_port, started
-from cofilter.processes.imports import uncollected
 from cofilter.support import progress
-from cofilter.support.proxies import check_proxies
+from cofilter.support.services import check_proxies, environment, set_service_defaults, uncollected
 
 __all__ = ["prefect_api"]
 
@@ -23,12 +22,23 @@ def prefect_api(
     *,
     first: Callable[[], object] = lambda: None,
 ) -> Iterator[str]:
-    """Yields the API's address: PREFECT_API_URL, or else that of a server on loopback.
+    """Use the server in PREFECT_API_URL, or else start one on loopback for the length of a block.
 
-    Without `home`, that server is temporary, and has neither schedules nor pages.
-    `first` and `meanwhile` run while it starts, before and after the slow import of Prefect.
+    Parameters
+    ----------
+    first, meanwhile : callable, optional
+        They run while it starts, before and after the slow import of Prefect.
+    home : Path, optional
+        Its folder. Without one it is temporary, and has neither schedules nor pages.
+    port : int, optional
+
+    Yields
+    ------
+    str
+        The API's address.
     """
     check_proxies()
+    set_service_defaults()
     if url := os.environ.get("PREFECT_API_URL"):
         first()
         with progress.stage("Connecting to Prefect"):
@@ -55,9 +65,9 @@ def prefect_api(
         "PREFECT_SERVER_UI_STATIC_DIRECTORY": f"{folder}/pages",
         "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "False",
     }
-    module = ["cofilter.processes.prefect_app", str(port), "lasting" if home else "temporary"]
+    module = ["cofilter.processes.prefect_app", str(port), "" if home else f"{folder}/prefect.db"]
     with ExitStack() as stack:
-        stack.enter_context(_environment(client))
+        stack.enter_context(environment(client))
         child = stack.enter_context(
             started(
                 "Prefect's server", module, os.environ | server,
@@ -76,18 +86,6 @@ def prefect_api(
             yield url
         finally:
             _flush()
-
-
-@contextmanager
-def _environment(values: dict[str, str]) -> Iterator[None]:
-    before = {name: os.environ[name] for name in values if name in os.environ}
-    os.environ.update(values)
-    try:
-        yield
-    finally:
-        for name in values:
-            del os.environ[name]
-        os.environ.update(before)
 
 
 @contextmanager

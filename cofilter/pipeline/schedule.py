@@ -36,8 +36,8 @@ def serve(settings: Settings, when: ScheduleSettings) -> None:
     quieten_prefect()
     is_own = not os.environ.get("PREFECT_API_URL")
     reasons = {
-        "timezone": "there is no --cron" * bool(when.timezone and not when.cron),
-        "port": "PREFECT_API_URL names the server" * bool(when.port and not is_own),
+        "timezone": "there is no --cron" if when.timezone and (not when.cron) else "",
+        "port": "PREFECT_API_URL names the server" if when.port and (not is_own) else "",
     }
     for note in idle_notes(reasons):
         progress.say(note)

@@ -14,7 +14,13 @@ __all__ = ["run_script"]
 
 
 def run_script(flow: Callable[..., str]) -> None:
-    """Run a flow on the sources that the command line names, or else on those of its settings."""
+    """Run a flow on the sources that the command line names, or else on those of its settings.
+
+    Parameters
+    ----------
+    flow : callable
+        It takes `source`, and returns the text to print.
+    """
     parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
     parser.add_argument(
         "source", nargs="*", help="paths, or names such as simulated or dlr:junction"

@@ -10,7 +10,6 @@ from prefect.cache_policies import NO_CACHE
 from prefect.task_runners import ThreadPoolTaskRunner
 
 from cofilter.evaluation.evaluate import Spread
-from cofilter.pipeline.cluster import cluster_runner
 from cofilter.support import progress
 from cofilter.support.threads import cores, one_blas_thread
 
@@ -58,3 +57,9 @@ def spreading(threads: int | None = None, dask: str | None = None) -> Iterator[S
             return results
 
         yield spread
+
+
+def cluster_runner(address: str) -> Any:
+    from prefect_dask import DaskTaskRunner
+
+    return DaskTaskRunner(address=address)

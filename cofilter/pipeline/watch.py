@@ -5,8 +5,9 @@ import time
 from pathlib import Path
 from typing import Any
 
+from cofilter.pipeline.quiet import flow
+
 from filelock import Timeout
-from prefect import flow
 from prefect.artifacts import create_markdown_artifact
 from prefect.runtime import flow_run
 from prefect.states import Completed, Failed, State
@@ -15,6 +16,7 @@ from cofilter.catalog import PREDICTORS
 from cofilter.errors import CofilterError, InputError, PassingError, PredictorError
 from cofilter.pipeline.launch import check_early
 from cofilter.settings import NO_EFFECT, Settings
+from cofilter.support.services import set_service_defaults
 from cofilter.support.storage import digest, read_json, write_json
 from cofilter.tables.sources import find_files
 from cofilter.tracks import fingerprint
@@ -31,7 +33,21 @@ def _tick_name() -> str:
 
 @flow(name="cofilter-watch", flow_run_name=_tick_name, persist_result=False)
 def watch(settings: Settings, settle_s: float = 10) -> State:
-    """A file that changed in the last `settle_s` seconds may be half copied, and waits."""
+    """Evaluate each file that has not been evaluated with these settings.
+
+    Parameters
+    ----------
+    settings : Settings
+        Its sources are the folders to watch.
+    settle_s : float
+        A file that changed in this many seconds may be half copied, and waits.
+
+    Returns
+    -------
+    State
+        Prefect's, with a message on each file.
+    """
+    set_service_defaults()
     try:
         workspace = Workspace.at(settings.workspace).prepared()
         key = _key(settings, workspace)
@@ -95,8 +111,10 @@ def _tick(settings: Settings, settle_s: float, workspace: Workspace, ledger: Pat
             content = found
             outcome = compare(settings.model_copy(update={"source": (file.path,)}))
             seen[content] = {"file": file.label, "run": outcome.folder.name}
-            unlogged = f" Not logged: {outcome.unlogged} `cofilter log` logs it later." * (
-                not outcome.run_id
+            unlogged = (
+                ""
+                if outcome.run_id
+                else f" Not logged: {outcome.unlogged} `cofilter log` logs it later."
             )
             tell(f"{file.label}: {outcome.page.answer[0]} Report: {outcome.report}{unlogged}")
         except Exception as error:

@@ -1,3 +1,6 @@
-"""Arrays in, arrays out."""
+"""The public predictors: arrays in, arrays out."""
 
-__all__: list[str] = []
+from cofilter.migrations.moved import register_stand_ins
+
+# Every old pickle names a module of this package first.
+register_stand_ins()

@@ -3,68 +3,21 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cofilter.errors import InputError, positive_number, whole_number
-from cofilter.support.ragged import spans
+from cofilter.filtering.arrivals import Measured, steps_to_arrive
+from cofilter.forecast import Forecast, rows_first, split
+from cofilter.support.pickling import Picklable
 
 Tracks = Iterable[ArrayLike]
 ExternalTracks = Iterable[ArrayLike | None] | None
 
 
-@dataclass(frozen=True)
-class Forecast:
-    """Forecasts at several horizons, from one instant or from every step of a track.
-
-    Attributes
-    ----------
-    horizons_s : tuple of H floats
-    positions : (H, m) or (N, H, m)
-        Row k was made after local sample k.
-    semi_axes : the same shape, or None
-        Of the ellipse that should hold the true position 9 times in 10.
-    headings : (2,) or (N, 2), or None
-        On any road, the unit vector along which the ellipse's second semi-axis lies. The first
-        lies across it. Without headings, they lie along the axes.
-    """
-
-    horizons_s: tuple[float, ...]
-    positions: np.ndarray
-    semi_axes: np.ndarray | None = None
-    headings: np.ndarray | None = None
-
-
-@dataclass(frozen=True)
-class Batch:
-    """Tracks laid end to end. Row k of both arrays was measured at step k, and NaN is lost.
-
-    Track i owns rows ``bounds[i]:bounds[i + 1]``.
-    """
-
-    bounds: np.ndarray  # (tracks + 1,)
-    local: np.ndarray  # (rows, m)
-    external: np.ndarray  # (rows, m_ext)
-
-    def joined(self, name: str, tracks: Tracks) -> np.ndarray:
-        """Further values for each row, given track by track."""
-        given = [as_track(name, track) for track in tracks]
-        if list(map(len, given)) != np.diff(self.bounds).tolist():
-            raise InputError(f"{name} must have the same tracks and rows as locals.")
-        return _joined(name, given)
-
-    def split(self, rows: np.ndarray) -> list[np.ndarray]:
-        return np.split(rows, self.bounds[1:-1])
-
-    def steps(self) -> np.ndarray:
-        """Each row's step within its own track."""
-        return spans(0, np.diff(self.bounds))
-
-
-class Predictor(ABC):
+class Predictor(Picklable, ABC):
     """Forecasts y[k] from y[0..k-1] and e[0..k-1-delay], and from nothing else."""
 
     takes_lost_local = False
@@ -74,29 +27,68 @@ class Predictor(ABC):
 
     @abstractmethod
     def predict(self) -> np.ndarray:
-        """The next local sample, shape (m,); NaN during the warm-up."""
+        """Forecast the next local sample.
+
+        Returns
+        -------
+        ndarray of shape (m,)
+            In the samples' unit, and NaN during the warm-up.
+        """
 
     @abstractmethod
     def update(self, local: ArrayLike, external: ArrayLike | None = None) -> None:
-        """Take y[k] and e[k - delay]. None or NaN stands for a message that is not there."""
+        """Take the samples of one step.
+
+        Parameters
+        ----------
+        local : array_like of shape (m,)
+            The local sample of this step, y[k].
+        external : array_like of shape (m_ext,), optional
+            The message that arrives now, e[k - delay]. None or NaN is one that is not there.
+        """
 
     @abstractmethod
-    def run_batch(self, batch: Batch) -> np.ndarray:
+    def run_batch(self, batch: Measured) -> np.ndarray:
         """`run` over tracks laid end to end, unchecked: (rows, m)."""
 
     def run(self, local: ArrayLike, external: ArrayLike | None = None) -> np.ndarray:
-        """Forecast every row of a track from a fresh state: (N, m).
+        """Forecast every row of a track, from a fresh state.
 
-        Row k of both arrays was measured at step k. The predictor applies the delay.
+        Parameters
+        ----------
+        local : array_like of shape (N, m)
+            Row k was measured at step k.
+        external : array_like of shape (N, m_ext), optional
+            Row k was measured at step k, and is NaN if it was lost. The predictor applies the
+            delay.
+
+        Returns
+        -------
+        ndarray of shape (N, m)
+            Row k is the forecast of local sample k, made one step earlier.
         """
         return self.run_many([local], [external])[0]
 
     def run_many(self, locals: Tracks, externals: ExternalTracks = None) -> list[np.ndarray]:
-        """`run` for tracks of any lengths."""
+        """`run` for tracks of any lengths.
+
+        Parameters
+        ----------
+        locals : iterable of arrays of shape (N, m)
+            Each track's local samples. Row k was measured at step k.
+        externals : iterable of arrays of shape (N, m_ext), optional
+            Its external samples, in the rows in which they were measured, and NaN where lost. The
+            predictor applies the delay.
+
+        Returns
+        -------
+        list of ndarrays of shape (N, m)
+            What `run` gives for each track.
+        """
         batch = self._checked_batch(locals, externals)
         return [] if batch is None else batch.split(self.run_batch(batch))
 
-    def _checked_batch(self, locals: Tracks, externals: ExternalTracks) -> Batch | None:
+    def _checked_batch(self, locals: Tracks, externals: ExternalTracks) -> Measured | None:
         own = [as_track("local", track) for track in locals]
         if not own:
             return None
@@ -115,7 +107,7 @@ class Predictor(ABC):
             if len(mine) != len(theirs):
                 raise InputError(f"external has {len(theirs)} rows, but local has {len(mine)}.")
         bounds = np.cumsum([0, *map(len, own)])
-        batch = Batch(bounds, _joined("local", own), _joined("external", other))
+        batch = Measured(bounds, _joined("local", own), _joined("external", other))
         check_values(batch.local, batch.external, self.takes_lost_local)
         return batch
 
@@ -155,24 +147,46 @@ class HorizonPredictor(Predictor):
 
     @abstractmethod
     def forecast(self) -> Forecast:
-        """The position at every horizon from the latest update."""
+        """The position at every horizon from the latest update.
+
+        Returns
+        -------
+        Forecast
+            With positions of shape (H, m).
+        """
 
     @abstractmethod
-    def forecast_batch(self, batch: Batch) -> np.ndarray:
+    def forecast_batch(self, batch: Measured) -> np.ndarray:
         """Unchecked forecasts of shape (H, m, rows); column k is made after sample k."""
 
     def forecast_many(self, locals: Tracks, externals: ExternalTracks = None) -> list[Forecast]:
-        """`forecast` after every sample of each track, from a fresh state."""
+        """`forecast` after every sample of each track, from a fresh state.
+
+        Parameters
+        ----------
+        locals : iterable of arrays of shape (N, m)
+            Each track's local samples. Row k was measured at step k.
+        externals : iterable of arrays of shape (N, m_ext), optional
+            Its external samples, in the rows in which they were measured, and NaN where lost. The
+            predictor applies the delay.
+
+        Returns
+        -------
+        list of Forecast
+            One for each track, with positions of shape (N, H, m).
+        """
         batch = self._checked_batch(locals, externals)
         if batch is None:
             return []
-        by_row = self.forecast_batch(batch).transpose(2, 0, 1)
-        return [Forecast(self.horizons_s, track) for track in batch.split(by_row)]
+        return split(
+            Forecast(self.horizons_s, rows_first(self.forecast_batch(batch))), batch.bounds
+        )
 
     def predict(self) -> np.ndarray:
+        """The first horizon of `forecast`: an array of shape (m,)."""
         return self.forecast().positions[0]
 
-    def run_batch(self, batch: Batch) -> np.ndarray:
+    def run_batch(self, batch: Measured) -> np.ndarray:
         forecasts = np.roll(self.forecast_batch(batch)[0].T, 1, axis=0)
         forecasts[batch.steps() == 0] = self._first_forecast()
         return forecasts
@@ -208,6 +222,25 @@ def as_track(name: str, values: Any) -> np.ndarray:
     if track.ndim != 2 or track.shape[1] == 0:
         raise InputError(f"{name} must have shape (steps, dimensions), not {track.shape}.")
     return track
+
+
+def joined_like(batch: Measured, name: str, tracks: Tracks) -> np.ndarray:
+    """Further values for each row of a batch, given track by track."""
+    given = [as_track(name, track) for track in tracks]
+    if list(map(len, given)) != np.diff(batch.bounds).tolist():
+        raise InputError(f"{name} must have the same tracks and rows as locals.")
+    return _joined(name, given)
+
+
+def ages_from(
+    batch: Measured, name: str, latencies_s: Tracks | None, width: int, step_s: float
+) -> Any:
+    """Each message's age in steps, (rows, width), or None if no latencies are given."""
+    if latencies_s is None:
+        return None
+    joined = joined_like(batch, name, latencies_s)
+    check_width(name, joined, width)
+    return steps_to_arrive(joined, step_s)
 
 
 def checked_age(age: int, delay: int) -> int:

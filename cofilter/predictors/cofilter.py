@@ -4,21 +4,25 @@ import math
 from collections.abc import Iterator
 from functools import cache
 from itertools import count
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cofilter.errors import InputError, positive_number, whole_number
+from cofilter.filtering.arrivals import Measured
+from cofilter.migrations.pickles import cofilter_state
 from cofilter.predictors import givens
-from cofilter.predictors.base import Batch, Predictor
-from cofilter.support.compiled import Floats, Ints, kernel
+from cofilter.predictors.base import Predictor
+from cofilter.support.compiled import Floats, Ints, inlined, kernel
+from cofilter.support.pickling import public
 
 Fill = Literal["auto", "hold"]
 _NEVER = 2**62
 _SLIDE_ROOM = 256
 
 
+@public
 class CoFilter(Predictor):
     """Online least squares on past local samples and delayed external ones.
 
@@ -93,10 +97,9 @@ class CoFilter(Predictor):
         row, m = self._row, self._widths[0]
         self._samples[row, :m] = local
         if self.delay is not None and self._step >= self.delay:
-            late = row - self.delay
-            self._samples[late, m:] = np.nan if external is None else external
+            self._samples[row, m:] = np.nan if external is None else external
             if external is None or math.isnan(sum(external.tolist())):
-                _fill_lost(self._samples, late, late + 1, m, self.fill == "hold")
+                _fill_lost_live(self._samples, row, row + 1, m, self.delay, self.fill == "hold")
         self._step += 1
         self._row += 1
         if self._step >= self._next_refit:
@@ -121,21 +124,25 @@ class CoFilter(Predictor):
         upper[np.triu_indices(n, m=n + m)] = self._factor[: -(n + m), 0]
         return solve_triangular(upper[:, :n], upper[:, n:], unit_diagonal=True).T
 
-    def run_batch(self, batch: Batch) -> np.ndarray:
+    def run_batch(self, batch: Measured) -> np.ndarray:
         return self._run_tracks(batch, 0 if self.delay is None else batch.external.shape[1])
 
-    def run_unheard(self, batch: Batch) -> np.ndarray:
+    def run_unheard(self, batch: Measured) -> np.ndarray:
         """A local filter with this one's window of p + d steps: (rows, m).
 
         Where lost values become local ones, it is `run_batch` with every message lost.
         """
         return self._run_tracks(batch, 0)
 
-    def _run_tracks(self, batch: Batch, m_ext: int) -> np.ndarray:
+    def _from_unversioned(self, stored: dict[str, Any]) -> dict[str, Any]:
+        return cofilter_state(stored)
+
+    def _run_tracks(self, batch: Measured, m_ext: int) -> np.ndarray:
         m = batch.local.shape[1]
         columns, copied = m + m_ext, self.fill == "auto" and batch.external.shape[1] == m
         forecasts = np.full(batch.local.shape, np.nan)
-        lengths = np.diff(batch.bounds)
+        lengths, hold = np.diff(batch.bounds), self.fill == "hold"
+        arriving = batch.arriving(self.delay) if m_ext else batch.external
         waiting = np.argsort(-lengths, kind="stable")[: np.count_nonzero(lengths > self.warmup + 1)]
         while len(waiting):
             longest = int(lengths[waiting[0]])
@@ -143,7 +150,7 @@ class CoFilter(Predictor):
             lanes = givens.LANES if lengths[waiting[: givens.LANES]].sum() > 3 * longest else 1
             group, waiting = waiting[:lanes], waiting[lanes:]
             stacked = givens.aligned_zeros(longest, columns, lanes)
-            _stack(batch.local, batch.external, batch.bounds, group, self.fill == "hold", stacked)
+            _stack(batch.local, arriving, batch.bounds, group, self._lateness, hold, stacked)
             _unstack(self._run_stacked(stacked, m, copied), batch.bounds, group, forecasts)
         return forecasts
 
@@ -232,17 +239,21 @@ class CoFilter(Predictor):
 @cache
 def _offsets(delay: int, lags: int, m: int, columns: int) -> np.ndarray:
     """Where each regressor lies, from the start of its step's row: newest first."""
-    backs = range(1, delay + lags + 1)
-    places = [c - back * columns for back in backs for c in range(m if back <= delay else columns)]
+    places = []
+    for back in range(1, delay + lags + 1):
+        places += [c - back * columns for c in range(m)]
+        if back > delay:  # A row holds its local sample, and the external one that arrived with it.
+            places += [c - (back - delay) * columns for c in range(m, columns)]
     return np.array(places, dtype=np.int64)
 
 
-@kernel
+@inlined
 def _fill_lost(
     samples: Floats,  # (steps, m + m_ext)
     first: int,
     stop: int,
     m: int,
+    delay: int,
     hold: bool,
 ) -> None:
     """Replace the lost external numbers in rows first..stop-1 of one track."""
@@ -250,7 +261,11 @@ def _fill_lost(
     for t in range(first, stop):
         for j in range(m, samples.shape[1]):
             if math.isnan(samples[t, j]):
-                samples[t, j] = samples[t, j - m] if from_local else samples[t - 1, j] if t else 0.0
+                source = (t - delay, j - m) if from_local else (t - 1, j)
+                samples[t, j] = samples[source] if source[0] >= 0 else 0.0
+
+
+_fill_lost_live = kernel(_fill_lost.py_func)
 
 
 @kernel
@@ -259,6 +274,7 @@ def _stack(
     external: Floats,  # (rows, m_ext)
     bounds: Ints,  # (tracks + 1,)
     group: Ints,  # (lanes,): the track of each lane
+    delay: int,
     hold: bool,
     stacked: Floats,  # (steps, columns, lanes)
 ) -> None:
@@ -269,10 +285,10 @@ def _stack(
             for j in range(m):
                 stacked[t, j, lane] = local[start + t, j]
             for j in range(stacked.shape[1] - m):
-                stacked[t, m + j, lane] = external[start + t, j]
-                lost |= math.isnan(external[start + t, j])
+                stacked[t, m + j, lane] = external[start + t, j] if t >= delay else 0.0
+                lost |= math.isnan(stacked[t, m + j, lane])
         if lost:
-            _fill_lost(stacked[:, :, lane], 0, stop - start, m, hold)
+            _fill_lost(stacked[:, :, lane], 0, stop - start, m, delay, hold)
 
 
 @kernel

@@ -1,6 +1,7 @@
 """The model-based baseline for vehicles: a delayed constant-velocity Kalman filter per axis."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,21 +9,23 @@ from numpy.typing import ArrayLike
 
 from cofilter.errors import InputError, positive_number
 from cofilter.filtering import fusion
-from cofilter.filtering.arrivals import Measured, Timing, steps_to_arrive
+from cofilter.filtering.arrivals import Measured, Timing
 from cofilter.filtering.fusion import told_noises
 from cofilter.filtering.spans import whole_tracks
+from cofilter.forecast import Forecast, rows_first, split
 from cofilter.migrations import pickles
 from cofilter.predictors.base import (
-    Batch,
     ExternalTracks,
-    Forecast,
     HorizonPredictor,
     Tracks,
+    ages_from,
     check_width,
     checked_age,
 )
+from cofilter.support.pickling import public
 
 
+@public
 class ConstantVelocityKalman(HorizonPredictor):
     """`DelayedKalman` in its time-varying form, compiled for white acceleration on each axis.
 
@@ -98,18 +101,26 @@ class ConstantVelocityKalman(HorizonPredictor):
         return Forecast(self.horizons_s, self._positions.copy())
 
     def receive(self, external: ArrayLike, age: int) -> None:
-        """Before an `update`, take a message that was measured `age` steps before its sample."""
+        """Before an `update`, take a message that was measured `age` steps before its sample.
+
+        Parameters
+        ----------
+        external : array_like of shape (m,)
+            In metres. NaN is not there.
+        age : int
+            In steps, and at least the delay. A message older than `max_age_s` is not used.
+        """
         m, oldest = len(self._noises), min(self._step, self._timing.max_age)
         message = self._checked_samples(np.zeros(m), external, age, (m, m))[1]
         if checked_age(age, self._timing.delay) <= oldest and message is not None:
-            self._recent[1, -1 - age] = message
+            np.copyto(self._recent[1, -1 - age], message, where=~np.isnan(message))
 
     def update(self, local: ArrayLike, external: ArrayLike | None = None) -> None:
         (_, kept, m), timing = self._recent.shape, self._timing
         local, external = self._checked_samples(local, external, self._step, (m, m))
         self._recent[0, -1] = local
-        if external is not None:
-            self._recent[1, -1 - timing.delay] = external
+        if external is not None:  # NaN must not erase what `receive` took.
+            np.copyto(self._recent[1, -1 - timing.delay], external, where=~np.isnan(external))
         arrivals = Measured(np.array([0, kept]), *self._recent).delivered(timing)
         span = whole_tracks(np.array([kept - 1, kept]))
         span["step"] = self._step
@@ -121,35 +132,53 @@ class ConstantVelocityKalman(HorizonPredictor):
     def forecast_many(
         self, locals: Tracks, externals: ExternalTracks = None, *, latencies_s: Tracks | None = None
     ) -> list[Forecast]:
-        """`latencies_s` holds, for each track, how long the message of each step takes."""
-        batch, ages = self._checked_batch(locals, externals), None
+        """`forecast` after every sample of each track, from a fresh state.
+
+        Parameters
+        ----------
+        locals : iterable of arrays of shape (N, m)
+            Each track's local samples. Row k was measured at step k.
+        externals : iterable of arrays of shape (N, m_ext), optional
+            Its external samples, in the rows in which they were measured, and NaN where lost. The
+            predictor applies the delay.
+        latencies_s : iterable of arrays of shape (N,), optional
+            How long the message of each step takes, in seconds. NaN never arrives.
+
+        Returns
+        -------
+        list of Forecast
+            One for each track, with positions of shape (N, H, m) in metres.
+        """
+        batch = self._checked_batch(locals, externals)
         if batch is None:
             return []
-        if latencies_s is not None:
-            ages = steps_to_arrive(batch.joined("latencies_s", latencies_s)[:, 0], self.step_s)
-        by_row = self._forecasts(batch, ages).transpose(2, 0, 1)
-        return [Forecast(self.horizons_s, track) for track in batch.split(by_row)]
+        batch = replace(batch, ages=ages_from(batch, "latencies_s", latencies_s, 1, self.step_s))
+        return split(
+            Forecast(self.horizons_s, rows_first(self.forecast_batch(batch))), batch.bounds
+        )
 
-    def forecast_batch(self, batch: Batch) -> np.ndarray:
-        return self._forecasts(batch, None)
-
-    def motion(self, batch: Batch, axis: int) -> np.ndarray:
-        """Position and speed after each sample: (2, rows)."""
-        now = self._estimates(batch, None)[axis]
-        return np.stack([now["position"], now["speed"]])
-
-    def _forecasts(self, batch: Batch, ages: np.ndarray | None) -> np.ndarray:
-        now = self._estimates(batch, ages)
+    def forecast_batch(self, batch: Measured) -> np.ndarray:
+        now = self._estimates(batch)
         return now["position"] + self._lead_s[:, None, None] * now["speed"]
 
-    def _estimates(self, batch: Batch, ages: np.ndarray | None) -> np.ndarray:
+    def motion(self, batch: Measured, axis: int) -> np.ndarray:
+        """Position and speed after each sample: (2, rows)."""
+        now = self._estimates(batch)[axis]
+        return np.stack([now["position"], now["speed"]])
+
+    def _estimates(self, batch: Measured) -> np.ndarray:
         check_width("local", batch.local, len(self._noises))
         check_width("external", batch.external, len(self._noises))
-        external = None if self.delay is None else batch.external
-        arrivals = Measured(batch.bounds, batch.local, external, ages=ages).delivered(self._timing)
+        arrivals = batch.delivered(None if self.delay is None else self._timing)
         return fusion.follow_told(
             arrivals, whole_tracks(batch.bounds), self._timing, self._noises
         ).T
 
-    def __setstate__(self, stored: dict[str, Any]) -> None:
-        vars(self).update(pickles.kalman_state(stored))
+    def _to_plain(self) -> dict[str, Any]:
+        return vars(self) | {"_timing": tuple(self._timing)}
+
+    def _from_plain(self, stored: dict[str, Any]) -> dict[str, Any]:
+        return stored | {"_timing": Timing(*stored["_timing"])}
+
+    def _from_unversioned(self, stored: dict[str, Any]) -> dict[str, Any]:
+        return pickles.kalman_state(stored)

@@ -7,14 +7,24 @@ from numpy.typing import ArrayLike
 
 from cofilter.catalog import PAPER_BETAS
 from cofilter.errors import InputError
-from cofilter.predictors.base import Batch, Predictor
+from cofilter.filtering.arrivals import Measured
+from cofilter.predictors.base import Predictor
 from cofilter.predictors.cofilter import CoFilter, Fill
+from cofilter.support.pickling import public
 
 
+@public
 class EnsembleCoFilter(Predictor):
     """Runs one `CoFilter` per beta, and forecasts with the one whose past squared error is least.
 
-    A tie goes to the first. The other arguments are those of `CoFilter`.
+    A tie goes to the first.
+
+    Parameters
+    ----------
+    delay, ridge, warmup, max_lags, fill
+        As for `CoFilter`.
+    betas : iterable of float
+        One member for each. The default is the paper's seven.
     """
 
     def __init__(
@@ -51,21 +61,31 @@ class EnsembleCoFilter(Predictor):
             member.update(local, external)
         self._losses += np.nansum((forecasts - np.asarray(local, dtype=float)) ** 2, axis=1)
 
-    def run_batch(self, batch: Batch) -> np.ndarray:
+    def run_batch(self, batch: Measured) -> np.ndarray:
         return self._select(batch)[0]
 
-    def run_unheard(self, batch: Batch) -> np.ndarray:
+    def run_unheard(self, batch: Measured) -> np.ndarray:
         """The same choice among the members' `run_unheard`."""
         return self._select(batch, CoFilter.run_unheard)[0]
 
     def chosen_betas(self, local: ArrayLike, external: ArrayLike | None = None) -> np.ndarray:
-        """The beta behind each row of `run`: shape (N,)."""
+        """The beta behind each row of `run`.
+
+        Parameters
+        ----------
+        local, external
+            As for `run`.
+
+        Returns
+        -------
+        ndarray of shape (N,)
+        """
         batch = self._checked_batch([local], [external])
         assert batch is not None
         return np.array(self.betas)[self._select(batch)[1]]
 
     def _select(
-        self, batch: Batch, run: Callable[[CoFilter, Batch], np.ndarray] = CoFilter.run_batch
+        self, batch: Measured, run: Callable[[CoFilter, Measured], np.ndarray] = CoFilter.run_batch
     ) -> tuple[np.ndarray, np.ndarray]:
         forecasts = np.stack([run(member, batch) for member in self.members], axis=1)
         losses = np.nansum((forecasts - batch.local[:, None]) ** 2, axis=2)

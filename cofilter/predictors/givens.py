@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cofilter.predictors.lanes import load, ones, store
 from cofilter.support.compiled import Floats, Ints, helper, kernel
-from cofilter.support.lanes import load, ones, store
 
 LANES = 16
 Vector = Any  # one number in each lane; its type exists only in compiled code

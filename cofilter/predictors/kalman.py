@@ -8,11 +8,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cofilter.errors import InputError
-from cofilter.predictors.base import Batch, Forecast, HorizonPredictor, check_width
-from cofilter.systems.linear import LinearSystem, checked_covariance, checked_matrix
-from cofilter.systems.riccati import local_replay, riccati_step
+from cofilter.filtering.arrivals import Measured
+from cofilter.forecast import Forecast
+from cofilter.predictors.base import HorizonPredictor, check_width
+from cofilter.support.pickling import public
+from cofilter.systems.linear import (
+    LinearSystem,
+    checked_covariance,
+    checked_matrix,
+    local_replay,
+    riccati_step,
+)
 
 
+@public
 class DelayedKalman(HorizonPredictor):
     """A centralized Kalman filter up to step k - delay, then local updates up to step k.
 
@@ -117,36 +126,37 @@ class DelayedKalman(HorizonPredictor):
         innovation = both[seen] - C @ self._paired_mean
         self._paired_mean = system.A @ self._paired_mean + self._gain @ innovation
 
-    def forecast_batch(self, batch: Batch) -> np.ndarray:
+    def forecast_batch(self, batch: Measured) -> np.ndarray:
         check_width("local", batch.local, self._widths[0])
         check_width("external", batch.external, self._widths[1])
         fresh = copy.copy(self)
-        tracks = zip(batch.split(batch.local), batch.split(batch.external), strict=True)
+        tracks = zip(batch.split(batch.local), batch.split(batch.arriving(self.delay)), strict=True)
         return self._outputs @ np.concatenate([fresh._means(*track) for track in tracks]).T
 
     def _means(self, local: np.ndarray, external: np.ndarray) -> np.ndarray:
-        """The predicted state after each sample of one track."""
+        """The predicted state after each sample of one track, given the messages as they arrive."""
         self._reset()
         delay, means = self.delay or 0, np.empty((len(local), len(self._initial_mean)))
         heard = external[:, : 0 if self.delay is None else None]
         last_loss = np.flatnonzero(np.isnan(heard).any(axis=1)).max(initial=-1)
         for k in range(len(local)):
-            if self._settled_for is not None and k - delay > last_loss + 1:
-                means[k:] = self._settled_means(np.hstack([local, heard])[k - delay :], delay)
+            if self._settled_for is not None and k > last_loss + 1:
+                means[k:] = self._settled_means(local[k - delay :], heard[k:])
                 break
-            self._advance(local[k], None if self.delay is None or k < delay else heard[k - delay])
+            self._advance(local[k], external[k])
             means[k] = self._mean
         return means
 
-    def _settled_means(self, samples: np.ndarray, delay: int) -> np.ndarray:
+    def _settled_means(self, local: np.ndarray, external: np.ndarray) -> np.ndarray:
         """With constant gains, all that is left of a track is one linear recursion."""
-        count, m = len(samples) - delay, self._widths[0]
+        count, delay = len(external), self.delay or 0
+        samples = np.hstack([local[:count], external])
         closed = self.system.A - self._gain @ self.system.C_bar[: samples.shape[1]]
-        paired, before = samples[:count] @ self._gain.T, self._paired_mean
+        paired, before = samples @ self._gain.T, self._paired_mean
         for row in paired:
             row += closed @ before
             before = row
-        recent = [samples[delay - back :][:count, :m] for back in range(delay)]
+        recent = [local[delay - back :][:count] for back in range(delay)]
         return paired @ self._transition.T + np.hstack([paired[:, :0], *recent]) @ self._weights.T
 
     def _first_forecast(self) -> np.ndarray:

@@ -1,9 +1,12 @@
-"""What a learner sees of a vehicle at one instant."""
+"""What a learner sees of a vehicle at one instant, and a scikit-learn regressor that uses it."""
 
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+
+from cofilter.errors import InputError
+from cofilter.support.pickling import Picklable, public
 
 # Older samples say less, so `flat` averages them in ranges of age that grow by about half.
 _AGES = np.array([0, 1, 2, 3, 5, 8, 12, 18, 24])
@@ -13,8 +16,9 @@ _SPEED_M_S, _GAP_M = 10.0, 20.0
 _FURTHEST_M = 20.0
 
 
+@public
 @dataclass(frozen=True)
-class Windows:
+class Windows(Picklable):
     """The recent past of n vehicles, in metres, with NaN where nothing has arrived.
 
     Positions are across and along the vehicle's heading, from where it is now. The last step is
@@ -50,12 +54,29 @@ class Windows:
 
     @classmethod
     def joined(cls, parts: list["Windows"]) -> "Windows":
+        """Several sets of windows, one after the other.
+
+        Parameters
+        ----------
+        parts : list of Windows
+            Of one step and the same horizons.
+
+        Returns
+        -------
+        Windows
+        """
         arrays = parts[0]._arrays()
         arrays |= {name: np.concatenate([vars(part)[name] for part in parts]) for name in arrays}
         return replace(parts[0], **arrays)
 
     def flat(self) -> np.ndarray:
-        """(n, features), finite and mostly near 1 in size: ready for a linear model."""
+        """The windows as features that are ready for a linear model.
+
+        Returns
+        -------
+        ndarray of shape (n, features)
+            Finite, and mostly near 1 in size.
+        """
         ages = np.arange(self.own.shape[1])[::-1]
         steady = -self.step_s * ages[:, None] * self.velocity[:, None]
         own, external = (_by_age(values - steady) for values in (self.own, self.external))
@@ -79,3 +100,50 @@ def _by_age(values: np.ndarray) -> np.ndarray:
     sums = np.add.reduceat(np.where(is_there, values[:, ::-1], 0), starts, axis=1)
     counts = np.add.reduceat(is_there, starts, axis=1, dtype=float)
     return sums / np.where(counts > 0, counts, np.nan)
+
+
+class _Regressor(Picklable):
+    def __init__(self, estimator: Any, name: str) -> None:
+        self.estimator, self.__name__ = estimator, name
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return learner, (self.estimator, self.__name__), self.__getstate__()
+
+    def fit(self, windows: Windows, futures: np.ndarray) -> None:
+        from sklearn.base import clone
+        from sklearn.multioutput import MultiOutputRegressor
+
+        # Without this scale, the longest horizon would drown the others in a shared loss.
+        self._scale = np.maximum(futures.std(axis=0), 1e-9)
+        features, targets = windows.flat(), (futures / self._scale).reshape(len(futures), -1)
+        try:
+            self._fitted = clone(self.estimator).fit(features, targets)
+        except ValueError:  # It takes one target at a time. Any other fault is raised again here.
+            self._fitted = MultiOutputRegressor(self.estimator).fit(features, targets)
+
+    def predict(self, windows: Windows) -> np.ndarray:
+        return self._fitted.predict(windows.flat()).reshape(-1, *self._scale.shape) * self._scale
+
+
+@public
+def learner(estimator: Any, name: str | None = None) -> Any:
+    """A predictor for `evaluate`, which fits a copy of this regressor to ``windows.flat()``.
+
+    Parameters
+    ----------
+    estimator : scikit-learn regressor
+        It is not changed.
+    name : str, optional
+        Its name in tables. The default is that of its class, or of a pipeline's last step.
+
+    Returns
+    -------
+    object
+        It has ``fit(windows, futures)`` and ``predict(windows)``.
+    """
+    if isinstance(estimator, type) or not hasattr(estimator, "get_params"):
+        raise InputError("learner takes a scikit-learn regressor, as in learner(Ridge()).")
+    last = estimator[-1] if hasattr(estimator, "steps") else estimator
+    if not (name := name or type(last).__name__).isidentifier():
+        raise InputError(f"A learner cannot be called {name!r}. Use letters, digits and _.")
+    return _Regressor(estimator, name)

@@ -1,36 +1,37 @@
-"""A Prefect server on loopback. Usage: prefect_app PORT temporary|lasting"""
+"""A Prefect server on loopback. Usage: prefect_app PORT [TEMPORARY_DATABASE]"""
 
 import asyncio
 import sys
+from pathlib import Path
 
 from cofilter.processes.children import HOST
-from cofilter.processes.imports import uncollected
+from cofilter.support.caches import create_database
+from cofilter.support.services import uncollected
 
 
-def serve(port: int, temporary: bool) -> None:
+def serve(port: int, temporary_database: str = "") -> None:
+    """A temporary database is the one that Prefect's settings name, and does not exist yet."""
+    is_temporary = bool(temporary_database)
     with uncollected():
+        import prefect
         import uvicorn
         from prefect.server.api.server import create_app
 
-        if temporary:
-            asyncio.run(_create_tables())
+        if is_temporary:
+            name = f"prefect-{prefect.__version__}"
+            create_database(Path(temporary_database), name, lambda _: asyncio.run(_migrate()))
         # Nobody reads what the background services would record in a temporary database.
-        app = create_app(ephemeral=temporary, webserver_only=temporary, final=True)
+        app = create_app(ephemeral=is_temporary, webserver_only=is_temporary, final=True)
     uvicorn.run(app, host=HOST, port=port, log_level="error")
 
 
-async def _create_tables() -> None:
-    """An empty database can do without the history of migrations, which takes seconds."""
+async def _migrate() -> None:
     from prefect.server.database import provide_database_interface
 
     database = provide_database_interface()
-    for table in database.Base.metadata.tables.values():  # Some are declared twice.
-        table.indexes = set({index.name: index for index in table.indexes}.values())
-    engine = await database.engine()
-    async with engine.begin() as connection:
-        await connection.run_sync(database.Base.metadata.create_all)
-    await engine.dispose()
+    await database.create_db()
+    await (await database.engine()).dispose()
 
 
 if __name__ == "__main__":
-    serve(int(sys.argv[1]), sys.argv[2] == "temporary")
+    serve(int(sys.argv[1]), *sys.argv[2:])

@@ -1,3 +1,1 @@
 """Figures and pages from stored results."""
-
-__all__: list[str] = []

@@ -8,8 +8,8 @@ from cofilter.documents.document import Table, gain_text, shown
 from cofilter.evaluation.answer import focus, headliners, label
 from cofilter.evaluation.outcomes import rows_of
 from cofilter.evaluation.results import Run
-from cofilter.fleet.tables import weights
-from cofilter.migrations.fleets import load_fleet
+from cofilter.fleet.model.tables import weights
+from cofilter.migrations.saved_fleets import load_fleet
 
 
 def run_details(run: Run) -> list[Table]:

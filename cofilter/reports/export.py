@@ -64,7 +64,7 @@ def export(folder: Path, target: Path) -> list[Path]:
         save_for_paper(
             chart,
             target / "figures",
-            ", ".join(marks or ["simulated"] * ("simulated" in chart.title)),
+            ", ".join(marks or (["simulated"] if "simulated" in chart.title else [])),
         )
         write_csv(target / "figures" / f"{chart.name}.csv", chart.numbers())
     for table in (*page.tables, *page.details):
@@ -79,7 +79,7 @@ def export(folder: Path, target: Path) -> list[Path]:
         if is_ngsim or "simulated" in marks or not sources
         else f"\n% Also cite the makers of {_one_line(', '.join(sources)).replace('@', ' at ')}.\n"
     )
-    write_text(target / "references.bib", _PAPER + f"\n{_NGSIM}" * is_ngsim + others)
+    write_text(target / "references.bib", _PAPER + (f"\n{_NGSIM}" if is_ngsim else "") + others)
     write_text(target / "captions.txt", _captions(page, folder.name))
     return sorted(path for path in target.rglob("*") if path.is_file())
 

@@ -19,10 +19,8 @@ def log_charts(course: pd.DataFrame, findings: list[dict[str, Any]]) -> list[Cha
     """Of the series whose sensors overlap most."""
     course = course[course.series == course.apart.notna().groupby(course.series).sum().idxmax()]
     course = course.iloc[:: 1 + 2 * (len(course) // (2 * _MOST_POINTS))]
-    axes, (first_s, last_s) = (
-        course.filter(like="position_").shape[1],
-        course.time_s.agg(["min", "max"]),
-    )
+    axes = course.filter(like="position_").shape[1]
+    first_s, last_s = course.time_s.agg(["min", "max"])
     bands = [
         (f"{row['sensor']}: {row['kind'].replace('_', ' ')}", _FAULTS[row["kind"]], start, end)
         for row in findings

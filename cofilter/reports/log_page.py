@@ -7,14 +7,16 @@ import numpy as np
 
 from cofilter.documents.document import Document, Table, gain_text, shown
 from cofilter.evaluation.answer import WORTHWHILE_GAIN
-from cofilter.logs.outcome import Outcome
+from cofilter.logs.outcome import LogOutcome
 from cofilter.reports.log_figures import log_charts
 from cofilter.settings import PredictSettings
 
 _MOST_PERIODS = 4
 
 
-def log_page(name: str, outcome: Outcome, settings: PredictSettings, notes: list[str]) -> Document:
+def log_page(
+    name: str, outcome: LogOutcome, settings: PredictSettings, notes: list[str]
+) -> Document:
     found = outcome.found
     page = Document(name, _by_rows(found) if outcome.course is None else _by_time(found, settings))
     if truth := found.get("truth"):
@@ -34,7 +36,10 @@ def log_page(name: str, outcome: Outcome, settings: PredictSettings, notes: list
     page.tables = [_findings(found["findings"])] if found["findings"] else []
     if outcome.course is not None:
         page.answer.append(_count_of(found["findings"]))
-        page.tables += [*[_horizons(found)] * (len(found["horizons"]) > 1), _sensors(found)]
+        page.tables += [
+            *([_horizons(found)] if len(found["horizons"]) > 1 else []),
+            _sensors(found),
+        ]
         page.notes[:0] = _on_sensors(found, settings)
         page.charts = log_charts(outcome.course, found["findings"])
     return page
@@ -67,8 +72,10 @@ def _count_of(findings: list[dict[str, Any]]) -> str:
 
 def _findings(findings: list[dict[str, Any]]) -> Table:
     def when(periods: list[tuple[float, float]]) -> str:
-        listed = [f"{a:.1f}" + f" to {b:.1f}" * (b > a) for a, b in periods[:_MOST_PERIODS]]
-        more = f" and {len(periods) - _MOST_PERIODS:,} more" * (len(periods) > _MOST_PERIODS)
+        listed = [
+            f"{a:.1f}" + (f" to {b:.1f}" if b > a else "") for a, b in periods[:_MOST_PERIODS]
+        ]
+        more = f" and {len(periods) - _MOST_PERIODS:,} more" if len(periods) > _MOST_PERIODS else ""
         return ", ".join(listed) + more or "throughout"
 
     rows = [
@@ -103,7 +110,7 @@ def _by_time(found: dict[str, Any], settings: PredictSettings) -> list[str]:
     elif found["gain"] < WORTHWHILE_GAIN:
         verdict = f"The external sensor did not help. Its estimated gain {ahead} is {_gain(found)}."
     else:
-        doubt = " That may be chance." * (found["gain_low"] <= 0)
+        doubt = " That may be chance." if found["gain_low"] <= 0 else ""
         verdict = (
             f"The external sensor saves an estimated {_gain(found)} of the error {ahead}.{doubt}"
         )
@@ -151,8 +158,11 @@ def _on_sensors(found: dict[str, Any], settings: PredictSettings) -> list[str]:
     if found["external_samples"]:
         sentences.append(
             f"Latency, {found['latency_is']}: {1000 * latency['median']:.0f} ms"
-            + f" in the median, and {1000 * latency['longest']:.0f} ms at most"
-            * bool(settings.arrival)
+            + (
+                f" in the median, and {1000 * latency['longest']:.0f} ms at most"
+                if settings.arrival
+                else ""
+            )
             + "."
         )
     return sentences
@@ -183,7 +193,7 @@ def _horizons(found: dict[str, Any]) -> Table:
         ]
 
     header = ["ahead", "estimated", "without external", "gain"]
-    header += ["measured", "without external", "gain", "in 90% region"] * ("truth" in found)
+    header += ["measured", "without external", "gain", "in 90% region"] if "truth" in found else []
     rows = [
         [f"{row['horizon_s']:g} s", *cells(row)]
         + (

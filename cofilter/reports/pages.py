@@ -10,8 +10,8 @@ from cofilter.documents.document import Document
 from cofilter.evaluation import answer
 from cofilter.evaluation.replay import Replay
 from cofilter.evaluation.results import Run
-from cofilter.fleet import tables
-from cofilter.migrations.fleets import load_fleet
+from cofilter.fleet.model import tables
+from cofilter.migrations.saved_fleets import load_fleet
 from cofilter.reports import details, track_figures
 from cofilter.reports.run_figures import run_charts
 from cofilter.reports.vehicles import MOST_ROWS, Vehicles, vehicle_path
@@ -37,7 +37,7 @@ def run_page(run: Run, vehicles: Vehicles, tracks: list[Replay]) -> Document:
     site = Counter(vehicles.tracks.site[[track.track_id for track in tracks]]).most_common(1)[0][0]
     together = [track for track in tracks if vehicles.tracks.site[track.track_id] == site]
     best = min(vehicles.drawn, key=lambda v: (-len(own := run.by_horizon(v)), own.rmse_m.iloc[-1]))
-    simulated = " (simulated)" * (manifest["simulated"] and site != "simulated")
+    simulated = " (simulated)" if manifest["simulated"] and site != "simulated" else ""
     strongest = list({variant.family: variant for variant in vehicles.drawn}.values())
     charts, turns = run_charts(run), vehicles.plan.store.road == "any"
     saved = sorted(run.folder.glob("models/fleet*.npz"))[: int(turns)]

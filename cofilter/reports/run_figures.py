@@ -142,10 +142,8 @@ def error_by_beta(scores: pd.DataFrame, methods: Mapping[str, Method], about: st
     delays = sorted(paper.delay.dropna().unique())
     for row in paper.drop_duplicates(["predictor", "delay"]).itertuples():
         variant = Variant(row.predictor, None if pd.isna(row.delay) else row.delay)
-        line, dash = (
-            rows_of(paper, variant),
-            0 if variant.delay is None else delays.index(row.delay),
-        )
+        line = rows_of(paper, variant)
+        dash = 0 if variant.delay is None else delays.index(row.delay)
         colour = methods[row.predictor].colour
         series.append(
             Series(variant.name, line.beta, line.rmse_m, colour, DASHES[dash % len(DASHES)], "o")

@@ -47,7 +47,7 @@ def trajectory(track: Replay, variants: list[Variant], about: str, turns: bool =
         panel(slice(None), "the whole track", 0.4),
         panel(slice(first, first + width + 1), f"{width * track.step_s:g} s of it", 1.0),
     ]
-    caption = "One-step forecasts." + " The lateral axis is stretched." * (not turns)
+    caption = "One-step forecasts." + ("" if turns else " The lateral axis is stretched.")
     return Chart(
         "trajectory", f"Recorded and forecast path: {about}", caption, panels, stacked=True
     )
@@ -57,7 +57,7 @@ def time_space(tracks: list[Replay], variant: Variant, name: str, about: str, tu
     """The busiest five minutes of these tracks, which share a clock. Where roads turn, a map."""
     step_s, warmup = tracks[0].step_s, tracks[0].warmup
     usual = np.median([len(track.time_s) for track in tracks])
-    steps = tracks[0].horizon_steps[: len(tracks[0].forecasts[variant])]
+    steps = tracks[0].horizon_steps[: len(tracks[0].forecasts[variant].horizons_s)]
     h = max(place for place, n in enumerate(steps) if not place or warmup + 2 * n <= usual)
     columns = []
     for track in tracks:
@@ -68,7 +68,7 @@ def time_space(tracks: list[Replay], variant: Variant, name: str, about: str, tu
         )
         error = np.full(count, np.nan)
         error[: -steps[h]] = np.hypot(
-            *(track.forecasts[variant][h, :, : -steps[h]] - track.truth[:, steps[h] :])
+            *(track.forecasts[variant].positions[: -steps[h], h].T - track.truth[:, steps[h] :])
         )
         columns.append(np.stack([track.road_time_s, *track.truth, speed, error]))
     points = np.hstack(columns)

@@ -15,6 +15,7 @@ from cofilter.evaluation import answer
 from cofilter.evaluation.outcomes import rows_of
 from cofilter.evaluation.replay import Replay, replays
 from cofilter.evaluation.results import Run, plan_of
+from cofilter.forecast import mapped, rows_last, rows_of_forecast
 from cofilter.support.storage import digest, records, safe_name
 from cofilter.tracks.store import marks_of
 
@@ -117,13 +118,14 @@ class Vehicles:
             "senders": track.senders[..., every] - truth[:, :: self._stride],
         }
         for number, variant in enumerate(self.drawn):
-            made = track.forecasts[variant][..., every]
+            forecast = mapped(rows_of_forecast(track.forecasts[variant], every), rows_last)
+            made = forecast.positions
             arrays[f"next{number}"] = track.one_step(variant)[:, cut] - truth
             arrays[f"ahead{number}"] = made - truth[:, ahead[: len(made)]].swapaxes(0, 1)
-            if variant in track.semi_axes:
-                arrays[f"region{number}"] = track.semi_axes[variant][..., every]
-            if variant in track.headings:
-                arrays[f"heading{number}"] = track.headings[variant][:, every]
+            if forecast.semi_axes is not None:
+                arrays[f"region{number}"] = forecast.semi_axes
+            if forecast.headings is not None:
+                arrays[f"heading{number}"] = forecast.headings
         kind = " ".join([*marks_of(self.run.about["data"]), "track"])
         steps, count = len(track.time_s), len(self.rmse)
         verdict = (
@@ -135,7 +137,7 @@ class Vehicles:
         return {
             "title": f"Vehicle {self.tracks.vehicle_id[name]}: {name}",
             "verdict": verdict
-            + f" Its first {truth.shape[1]:,} steps are drawn." * (truth.shape[1] < steps),
+            + (f" Its first {truth.shape[1]:,} steps are drawn." if truth.shape[1] < steps else ""),
             "scores": [
                 [shown(t[v.name].get(name)) for t in self.by_horizon.values()] for v in self.drawn
             ],

@@ -1,3 +1,1 @@
 """Noisy, delayed and lossy streams from tracks."""
-
-__all__: list[str] = []

@@ -9,9 +9,9 @@ import pandas as pd
 import pyarrow as pa
 
 from cofilter.sensors.nearest import nearest_ahead
-from cofilter.support.ragged import spans
+from cofilter.support.indexing import ranges
 from cofilter.tracks import ngsim
-from cofilter.tracks.bearings import bearings
+from cofilter.tracks.heading import bearings
 from cofilter.tracks.store import TrackStore
 
 _COLUMNS = ["x_m", "y_m", "preceding", "space_headway_m"]
@@ -153,7 +153,7 @@ class _Finder:
         for partition, part in pairs.groupby("partition"):
             lengths = part.length.to_numpy()
             pair = np.repeat(np.arange(len(part)), lengths)
-            mine = spans(part["first"], lengths)
+            mine = ranges(part["first"], lengths)
             steps = np.rint((time_s[mine] - part.start_s.to_numpy()[pair]) / self._store.step_s)
             inside = (steps >= 0) & (steps < part["rows"].to_numpy()[pair])
             mine, theirs = mine[inside], (part.offset.to_numpy()[pair] + steps)[inside].astype(int)

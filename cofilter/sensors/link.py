@@ -7,14 +7,46 @@ So a track's noise is the same in any company, and changing one setting moves no
 import hashlib
 import math
 from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from cofilter.fleet.probes import Pace
-from cofilter.sensors.trace import Trace
-from cofilter.settings import LinkSettings
+from cofilter.errors import InputError
+from cofilter.fleet.traffic.probes import Pace
+from cofilter.settings import LinkSettings, ReadSettings
 from cofilter.support.compiled import Floats, kernel
-from cofilter.tracks.bearings import bearings
+from cofilter.support.geometry import onto_map
+from cofilter.tables.named import Wanted, read_named
+from cofilter.tracks.heading import bearings
+
+
+class Trace(NamedTuple):
+    """A measured link: a table of times and latencies, replayed in a loop."""
+
+    time_s: np.ndarray  # rising from 0
+    latency_s: np.ndarray  # infinite where the message was lost
+
+    def replayed(self, start: np.ndarray | float, elapsed_s: np.ndarray) -> np.ndarray:
+        """The latency in force at these times, from a start that is a share of the whole."""
+        whole_s = self.time_s[-1] * len(self.time_s) / max(len(self.time_s) - 1, 1) or 1.0
+        at_s = (start * whole_s + elapsed_s) % whole_s
+        return self.latency_s[np.searchsorted(self.time_s, at_s, side="right") - 1]
+
+
+def read_trace(path: Path) -> Trace:
+    cure = "A latency trace needs time_s and latency_s, and it has"
+    wanted = {"time_s": Wanted(cure, "time", in_every_row=True), "latency_s": Wanted(cure)}
+    rows = read_named(path, wanted, ReadSettings())[0].sort_values(["time_s", "latency_s"])
+    if (rows.latency_s < 0).any():
+        raise InputError(f"{path} has a negative latency_s. Leave a lost message's cell empty.")
+    if rows.latency_s.isna().all():
+        raise InputError(f"In {path}, latency_s is empty. Fill it in, or use --loss 1.")
+    if rows.latency_s.median() >= 5:
+        raise InputError(f"In {path}, the usual latency_s is not below 5. Give it in seconds.")
+    return Trace(
+        (rows.time_s - rows.time_s.min()).to_numpy(), rows.latency_s.fillna(np.inf).to_numpy()
+    )
 
 
 @dataclass(frozen=True)
@@ -34,8 +66,8 @@ class Link:
         """What the external sensor sees, less noise. Before its start, a track is straight."""
         lag_steps, (forward_m, right_m) = self.settings.lag / self.step_s, self.settings.lever_arm
         if forward_m or right_m:
-            east, north = bearings(positions.T.copy(), np.array([0, len(positions)]))
-            positions = positions + forward_m * np.c_[east, north] + right_m * np.c_[north, -east]
+            headings = bearings(positions.T.copy(), np.array([0, len(positions)]))
+            positions = positions + np.column_stack(onto_map(right_m, forward_m, *headings))
         if lag_steps and len(positions) > 1:
             from scipy.interpolate import make_interp_spline  # It is slow to load.
 

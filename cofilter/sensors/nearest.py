@@ -7,8 +7,8 @@ import numpy as np
 
 from cofilter.support.compiled import Floats, Ints, allocating_kernel, inlined
 from cofilter.support.geometry import offset_on_arc
-from cofilter.support.ragged import spans
-from cofilter.tracks.bearings import bearings
+from cofilter.support.indexing import ranges
+from cofilter.tracks.heading import bearings
 from cofilter.tracks.store import TrackStore
 
 # A radar sees this far. The search looks through squares of the map of this size.
@@ -58,15 +58,15 @@ def _company(store: TrackStore, partition: int) -> tuple[_Company, int]:
     parts = [index[matters & (index.partition == number)] for number in numbers]
     positions = np.hstack(
         [
-            store.positions(number)[:, spans(tracks.offset, tracks["rows"].to_numpy())]
+            store.positions(number)[:, ranges(tracks.offset, tracks["rows"].to_numpy())]
             for number, tracks in zip(numbers, parts, strict=True)
         ]
     )
     chosen = np.concatenate([tracks.index for tracks in parts])
     lengths, every = index["rows"].to_numpy()[chosen], max(1, round(_SEARCH_S / store.step_s))
-    ticks = spans((first + (recording.to_numpy() * every << 32)).to_numpy()[chosen], lengths)
+    ticks = ranges((first + (recording.to_numpy() * every << 32)).to_numpy()[chosen], lengths)
     positions, bounds = np.ascontiguousarray(positions), np.cumsum([0, *lengths])
-    left = np.repeat(lengths, lengths) - spans(0, lengths)
+    left = np.repeat(lengths, lengths) - ranges(0, lengths)
     company = _Company(positions, bearings(positions, bounds), ticks, left, chosen.repeat(lengths))
     return company, int(index["rows"][is_own].sum())
 

@@ -1,54 +1,17 @@
 """The sensor streams of a store of tracks: one Parquet file beside each partition."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
-from cofilter.filtering.arrivals import Arrivals, Measured, Timing, steps_to_arrive
+from cofilter.filtering.arrivals import Measured, steps_to_arrive
 from cofilter.sensors.leaders import as_sender, vehicles_ahead
-from cofilter.sensors.link import Link, is_connected
-from cofilter.sensors.trace import Trace
+from cofilter.sensors.link import Link, Trace, is_connected
 from cofilter.settings import LinkSettings
 from cofilter.support.parquet import read_about, read_parquet, write_parquet
 from cofilter.tracks.store import TrackStore, part_name
-
-
-@dataclass(frozen=True)
-class Signals:
-    """What the sensors measured, before delivery. Row k is of step k, and NaN is lost."""
-
-    local: np.ndarray  # (rows, 2)
-    external: np.ndarray  # (rows, 2)
-    leaders: np.ndarray  # (rows, L, coordinates)
-    senders: np.ndarray  # (rows, L)
-    latency_s: np.ndarray  # (rows, 1 + L), or (rows, 0) if messages take no time
-    report_s: np.ndarray  # (rows, 1): a traffic report's latency; (rows, 0) if all arrive at once
-
-    def rows(self, which: slice | np.ndarray) -> "Signals":
-        return Signals(*(values[which] for values in vars(self).values()))
-
-    def arrivals(self, bounds: np.ndarray, delay: int | None, timing: Timing) -> Arrivals:
-        """Without a delay, the receiver has the local sensor alone."""
-        if delay is None:
-            return Measured(bounds, self.local).delivered(timing)
-        measured = Measured(bounds, self.local, self.external, self.leaders, self.senders)
-        if self.latency_s.shape[1]:
-            ages = steps_to_arrive(self.latency_s, timing.step_s)
-            measured = measured._replace(ages=ages[:, 0], leader_ages=ages[:, 1:].copy())
-        return measured.delivered(timing)
-
-    def turned(self, turns: np.ndarray) -> "Signals":
-        """On other axes, with a matrix for each row. The leaders must have both coordinates."""
-        names = ("local", "external", "leaders")
-        return replace(
-            self,
-            **{n: np.einsum("rab,r...b->r...a", turns, getattr(self, n), order="C") for n in names},
-        )
-
-    def report_ages(self, rows: np.ndarray, step_s: float) -> np.ndarray:
-        return steps_to_arrive(self.report_s[rows].sum(axis=1), step_s)
 
 
 @dataclass(frozen=True)
@@ -64,7 +27,7 @@ class Streams:
     def leader_rows(self) -> int:
         return sum(read_about(self.part(p))["leader_rows"] for p in self.store.partitions)
 
-    def read(self, partition: int) -> Signals:
+    def read(self, partition: int) -> Measured:
         table = read_parquet(self.part(partition))
 
         def stacked(prefix: str, suffix: str) -> np.ndarray:
@@ -72,14 +35,20 @@ class Streams:
             columns = [table[name].to_numpy() for name in names]
             return np.column_stack(columns) if names else np.zeros((len(table), 0))
 
+        def ages(prefix: str, suffix: str) -> np.ndarray | None:
+            latency_s = stacked(prefix, suffix)
+            return steps_to_arrive(latency_s, self.store.step_s) if latency_s.size else None
+
         senders = stacked("leader", "_sender")
-        return Signals(
+        return Measured(
+            np.append(self.store.tracks_in(partition).offset, len(table)),
             stacked("local", "_m"),
             stacked("external", "_m"),
             stacked("leader", "_m").reshape(*senders.shape, -1),
             senders,
-            stacked("", "_latency_s"),
-            stacked("report", "_s"),
+            ages("external", "_latency_s"),
+            ages("leader", "_latency_s"),
+            ages("report", "_s"),
         )
 
 

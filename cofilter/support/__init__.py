@@ -1,3 +1,1 @@
 """Helpers that know nothing about traffic."""
-
-__all__: list[str] = []

@@ -1,118 +1,133 @@
-"""The one way that kernels are compiled and cached."""
+"""The one way that kernels are compiled and cached, and the types of their arguments."""
 
 import hashlib
 import re
+import shutil
+import threading
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cache, cached_property
+from functools import cache, partial, update_wrapper
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar, get_args
 
 import numba
 import numpy as np
-from filelock import FileLock
-from numba.core.caching import FunctionCache
 from numpy.typing import NDArray
 
 from cofilter.support import progress
+from cofilter.support.caches import cache_folder
 
-# The types of kernels' arrays. A comment beside each argument gives its shape.
+# A comment beside each of a kernel's arrays gives its shape.
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bytes = NDArray[np.uint8]
+Records = NDArray[Any]
 
 # NaN marks a lost message, so the compiler must not assume that there is none.
 _FAST_MATH = {"contract", "nsz"}
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": _FAST_MATH}
-_LONGEST_COMPILE_S = 60
-_ROOT = Path(__file__).parents[2]
-_IMPORT = re.compile(r"^from (cofilter[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": _FAST_MATH, "no_cfunc_wrapper": True}
+
+_PACKAGE = Path(__file__).parents[1]
+_IMPORT = re.compile(r"^from cofilter([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+_configuring = threading.Lock()
 
 
-def kernel(function: Callable[..., Any]) -> Any:
-    """A function that works in the arrays that it is given, and can neither make nor return one.
+class Record:
+    """The layout of a structured array, in which kernels keep state and results under names.
 
-    It then needs no counting of references, which costs more than most loops' own work.
-    """
-    return _cached(function, _nrt=False)
-
-
-def allocating_kernel(function: Callable[..., Any]) -> Any:
-    return _cached(function, _nrt=True)
-
-
-def summing_kernel(function: Callable[..., Any]) -> Any:
-    """An allocating kernel whose sums may be reordered, which lets the compiler vectorize them."""
-    return _cached(function, _nrt=True, fastmath=_FAST_MATH | {"reassoc"})
-
-
-def _cached(function: Callable[..., Any], **options: Any) -> Any:
-    """Compile on first use, and keep the result beside the source or in the user's cache."""
-    compiled = numba.njit(**_OPTIONS | options, no_cfunc_wrapper=True)(function)
-    with suppress(RuntimeError):  # Neither place is writable, so each process compiles anew.
-        compiled._cache = _KernelCache(function)
-    return compiled
-
-
-def helper(function: Callable[..., Any]) -> Any:
-    """A function that only kernels call; it is cached as a part of them."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
-
-
-def inlined(function: Callable[..., Any]) -> Any:
-    """A helper that is copied into each caller, so that its tuples stay in registers.
-
-    Like a `kernel`, it must neither make nor return an array.
-    """
-    options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(**options, **_OPTIONS, _nrt=False)(function)
-
-
-def waits_for_cache(compiled: Any) -> bool:
-    """Whether this kernel has yet to be compiled, and will then be kept for other processes."""
-    own = compiled._cache
-    return isinstance(own, _KernelCache) and not own._cache_file._load_index()
-
-
-class _KernelCache(FunctionCache):
-    """numba stamps a kernel with its own file alone, although helpers and constants from other
-    files are compiled into it. This stamp covers every file that the kernel's file can reach.
+    A subclass lists its fields as annotations: float, int, bool or Annotated[Floats, shape].
+    A kernel reads a field as ``states[i].speed``, and NumPy reads it as ``states["speed"]``.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        self._cache_file._source_stamp = _stamp(Path(function.__code__.co_filename))
+    dtype: ClassVar[np.dtype]
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        """What another process is compiling is waited for, and not compiled again."""
-        if (found := super().load_overload(signature, context)) is not None:
-            return found
-        progress.compiling()
-        with suppress(OSError):
-            self._lock.acquire(_LONGEST_COMPILE_S)
-        if (found := super().load_overload(signature, context)) is not None:
-            self._lock.release(force=True)
-        return found
+    def __init_subclass__(cls) -> None:
+        fields = [
+            (name, float, get_args(kind)[1]) if get_args(kind) else (name, kind)
+            for name, kind in cls.__annotations__.items()
+        ]
+        cls.dtype = np.dtype(fields, align=True)
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with suppress(OSError):  # A full disk or another user's file costs only time.
-            super().save_overload(signature, compiled)
-        self._lock.release(force=True)
+    @classmethod
+    def zeros(cls, *shape: int) -> Records:
+        return np.zeros(shape, cls.dtype)
 
-    @cached_property
-    def _lock(self) -> FileLock:
-        return FileLock(f"{self._cache_file._index_path}.lock", thread_local=False)
+    @classmethod
+    def of(cls, floats: NDArray[np.float64]) -> Records:
+        """A view that names the last axis. Sums are kept as plain floats, so that they add."""
+        return floats.view(cls.dtype)[..., 0]
+
+    @classmethod
+    def width(cls) -> int:
+        return len(cls.dtype.names or ())
+
+
+class Kernel:
+    """A function that numba compiles on first use, and keeps on disk for later processes."""
+
+    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+        update_wrapper(self, function)
+        self._function, self._options = function, _OPTIONS | options
+        self._compiled: Any = None
+        self._folder: Path | None = None
+
+    def __call__(self, *arguments: Any) -> Any:
+        compiled = self._compiled or self._cached()
+        try:
+            return compiled(*arguments)
+        except Exception:
+            if self._folder is None:
+                raise
+        # A full disk or a damaged cache can raise anything, and must cost only time. A fault of
+        # the kernel itself is raised again below.
+        shutil.rmtree(self._folder, ignore_errors=True)
+        self._compiled = numba.njit(**self._options)(self._function)
+        return self._compiled(*arguments)
+
+    def _cached(self) -> Any:
+        """numba notices changes only in a kernel's own file, although code from other files is
+        compiled into it. So each version of all that code gets a cache folder of its own.
+        """
+        stamp = _stamp(Path(self._function.__code__.co_filename))
+        with _configuring:
+            if self._compiled is None:
+                users, home = numba.config.CACHE_DIR, cache_folder(numba.config.CACHE_DIR)
+                self._folder = home and home / f"{self._function.__name__}-{stamp}"
+                if not (self._folder and self._folder.exists()):
+                    progress.compiling()
+                numba.config.CACHE_DIR = str(self._folder)
+                try:
+                    self._compiled = numba.njit(cache=bool(home), **self._options)(self._function)
+                finally:
+                    numba.config.CACHE_DIR = users
+        return self._compiled
+
+
+# A plain kernel works in the arrays that it is given, and can neither make nor return one. It then
+# needs no counting of references, which costs more than most loops' own work.
+kernel = partial(Kernel, _nrt=False)
+allocating_kernel = partial(Kernel, _nrt=True)
+# Its sums may be reordered, which lets the compiler vectorize them.
+summing_kernel = partial(allocating_kernel, fastmath=_FAST_MATH | {"reassoc"})
+
+# Only kernels call a helper, and it is cached as a part of them. An inlined one is copied into each
+# caller, so that its tuples stay in registers, and can neither make nor return an array.
+helper = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
+inlined = numba.njit(no_cpython_wrapper=True, forceinline=True, _nrt=False, **_OPTIONS)
 
 
 @cache
 def _stamp(file: Path) -> str:
+    """A digest of every file that this one can reach, and of all else that numba's index checks.
+
+    An index is then never started again beside the data of an older one.
+    """
     reached, waiting = {file}, [file]
     while waiting:
         new = _source(waiting.pop())[1] - reached
         reached, waiting = reached | new, [*waiting, *new]
-    return hashlib.sha256(
-        "".join(sorted(_source(path)[0] for path in reached)).encode()
-    ).hexdigest()
+    texts = sorted(_source(path)[0] for path in reached)
+    stamped = repr([texts, file.name, file.stat().st_mtime, numba.__version__])
+    return hashlib.sha256(stamped.encode()).hexdigest()[:20]
 
 
 @cache
@@ -120,7 +135,7 @@ def _source(file: Path) -> tuple[str, frozenset[Path]]:
     """A file's text, and the files of this package that it imports."""
     text = file.read_text(encoding="utf-8")
     paths = (
-        _ROOT.joinpath(*module.split("."), *name).with_suffix(".py")
+        _PACKAGE.joinpath(*module.split("."), *name).with_suffix(".py")
         for module, names in _IMPORT.findall(text)
         for name in [[], *([word] for word in re.findall(r"\w+", names))]
     )

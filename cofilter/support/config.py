@@ -1,21 +1,38 @@
-"""Settings from a TOML file and flags, with one clear message for each mistake."""
+"""Between a model of settings and its users: files, flags, keywords and one message a mistake."""
 
 import difflib
+import inspect
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from inspect import Parameter
 from pathlib import Path
-from typing import Any, TypeVar
+from types import GenericAlias, UnionType
+from typing import Annotated, Any, NamedTuple, TypeVar, Union, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
 
 from cofilter.errors import InputError
 
 Model = TypeVar("Model", bound=BaseModel)
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def load_settings(model: type[Model], config: Path | None, flags: Mapping[str, Any]) -> Model:
-    """Flags that were given win over the file. Paths in the file are relative to the file."""
+    """Settings from a file and flags, or an `InputError` that names the wrong one.
+
+    Parameters
+    ----------
+    model : Settings or another class of `cofilter.settings`
+    config : Path or None
+        A TOML file. Paths in it are relative to it.
+    flags : mapping
+        Those that are not None or empty win over the file.
+
+    Returns
+    -------
+    An instance of `model`
+    """
     given = {key: value for key, value in flags.items() if value not in (None, [], ())}
     stored = _read_toml(config, model) if config else {}
     origins = {key: f"{key} in {config}" for key in stored if key not in given}
@@ -91,3 +108,70 @@ def _beside(config: Path, value: Any, mark: str) -> Any:
 def idle_notes(reasons: Mapping[str, str]) -> list[str]:
     """A sentence for each setting that was given in vain. An empty reason means that it was not."""
     return [f"--{n.replace('_', '-')} is not used, as {why}." for n, why in reasons.items() if why]
+
+
+class Setting(NamedTuple):
+    """One field of a model, as the help and the docs show it."""
+
+    kind: Any  # Its value on a command line has this type: a list of one, if it may be repeated.
+    default: Any
+    panel: str
+    value: str
+    meaning: str
+
+
+def settings_of(model: type[BaseModel]) -> dict[str, Setting]:
+    """The fields that say what they mean. One that a subclass declares again keeps its words."""
+    described: dict[str, Any] = {
+        name: field
+        for parent in reversed(model.__mro__)
+        if issubclass(parent, BaseModel)
+        for name, field in parent.model_fields.items()
+        if field.description
+    }
+    found = {}
+    for name, field in described.items():
+        kind = _flag_type(model.model_fields[name].annotation)
+        default = model.model_fields[name].default
+        values = default if isinstance(default, tuple) else [default]
+        shown = [
+            f"{v:g}" if isinstance(v, float) else str(v)
+            for v in values
+            if type(v) in (int, float, str)
+        ]
+        meaning = [field.description]
+        if get_origin(kind) is list and "," not in field.json_schema_extra["value"]:
+            meaning.append("Repeatable.")
+        if shown:
+            meaning.append(f"Default: {', '.join(shown)}.")
+        found[name] = Setting(kind, default, **field.json_schema_extra, meaning=" ".join(meaning))
+    return found
+
+
+def _flag_type(annotation: Any) -> Any:
+    origin, parts = get_origin(annotation), get_args(annotation)
+    if origin in (Annotated, Union, UnionType):
+        return _flag_type(parts[0])
+    if origin is dict or parts[1:] == (...,):
+        return GenericAlias(list, _flag_type(parts[0]))
+    return str if origin else annotation
+
+
+def with_keywords(model: type[BaseModel], *left_out: str) -> Callable[[Function], Function]:
+    """Show a function's **keywords one by one in `help`, as the settings of this model."""
+
+    def named(function: Function) -> Function:
+        signature = inspect.signature(function)
+        *own, _ = signature.parameters.values()
+        keywords = {name: s for name, s in settings_of(model).items() if name not in left_out}
+        own += [
+            Parameter(n, Parameter.KEYWORD_ONLY, default=s.default) for n, s in keywords.items()
+        ]
+        listed = "".join(
+            f"\n{n} : {s.value or 'bool'}\n    {s.meaning}" for n, s in keywords.items()
+        )
+        function.__signature__ = signature.replace(parameters=own)  # type: ignore[attr-defined]
+        function.__doc__ = f"{inspect.getdoc(function)}\n\nOther Parameters\n{'-' * 16}{listed}"
+        return function
+
+    return named

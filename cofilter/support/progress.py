@@ -1,8 +1,9 @@
 """How long work tells the user where it is. Silent until a front end listens."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
+from typing import Any
 
 Advance = Callable[[float], None]
 
@@ -38,6 +39,13 @@ def listening(listener: Listener | None) -> Iterator[None]:
 def stage(title: str, total: float | None = None) -> Iterator[Advance]:
     with _listener.stage(title, total) as advance:
         yield advance
+
+
+def counting(items: Iterable[Any], advance: Advance) -> Iterator[Any]:
+    """The items, each of which counts as done when the next is asked for."""
+    for item in items:
+        yield item
+        advance(1)
 
 
 def say(text: str) -> None:

@@ -17,7 +17,7 @@ from tenacity import retry, retry_if_exception_type, stop_after_attempt
 
 from cofilter.errors import InputError, PassingError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 UNFINISHED = ".unfinished-"
 # NumPy reads headers with `ast`, in which some Pythons fail now and then if two threads are in it.
 _again_after_a_clash = retry(
@@ -94,7 +94,7 @@ def read_arrays(path: Path) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
     return arrays, versioned(path, about)
 
 
-def versioned(path: Path, content: Any) -> dict[str, Any]:
+def versioned(path: Path | str, content: Any) -> dict[str, Any]:
     version = content.pop("format_version", None) if isinstance(content, dict) else None
     if not isinstance(version, int):
         raise InputError(f"{path} has no format version, so cofilter did not write it.")

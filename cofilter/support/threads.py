@@ -1,9 +1,7 @@
 """Work on all cores, with a bounded number of results in memory."""
 
-import ctypes
 import math
 import os
-import platform
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -35,17 +33,8 @@ def cpu_quota(
                     quota, period = map(
                         float, " ".join((folder / f).read_text() for f in files).split()
                     )
-                    quotas += [quota / period] * (quota > 0)
+                    quotas += [quota / period] if quota > 0 else []
     return min(quotas)
-
-
-def keep_freed_memory() -> None:
-    """Have glibc reuse large arrays. Asking the system for each costs a sixth of a run."""
-    if platform.libc_ver()[0] == "glibc":
-        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
-        trim_threshold, mmap_threshold = -1, -3
-        ctypes.CDLL(None).mallopt(trim_threshold, 1 << 30)
-        ctypes.CDLL(None).mallopt(mmap_threshold, 1 << 25)
 
 
 def in_order(

@@ -16,6 +16,17 @@ def consensus_system(seed: int, n: int = 10, neighbours: int | None = None) -> L
     A has uniform entries, and rows scaled to sum to 1. With `neighbours`, a row keeps only
     its own state, the next one around a ring, and that many others. Q = B B' / n, with B
     standard normal.
+
+    Parameters
+    ----------
+    seed : int
+    n : int
+        The number of states.
+    neighbours : int, optional
+
+    Returns
+    -------
+    LinearSystem
     """
     rng = np.random.default_rng(seed)
     A, B, identity = rng.uniform(size=(n, n)), rng.standard_normal((n, n)), np.eye(n)

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from scipy.linalg import block_diag, solve_discrete_are
 
 from cofilter.errors import InputError, positive_number, whole_number
+from cofilter.support.pickling import Picklable, public
 from cofilter.systems import conditions
-from cofilter.systems.riccati import local_replay, riccati_step
 
 
 class Simulation(NamedTuple):
@@ -53,11 +53,20 @@ class Assessment:
         return self.answer
 
 
-class LinearSystem:
+@public
+class LinearSystem(Picklable):
     """x[k+1] = A x[k] + w, y[k] = C x[k] + v, e[k] = C_ext x[k] + v_ext.
 
     The noises are white and Gaussian, with covariances Q, R and R_ext. In every method,
     ``delay=None`` means the local sensor alone and ``delay=0`` the centralized filter.
+
+    Parameters
+    ----------
+    A, Q : array_like of shape (n, n)
+    C : array_like of shape (m, n)
+    C_ext : array_like of shape (m_ext, n)
+    R, R_ext : array_like of shapes (m, m) and (m_ext, m_ext)
+        Both are positive definite.
 
     Examples
     --------
@@ -83,7 +92,18 @@ class LinearSystem:
         self.R_bar = block_diag(self.R, self.R_ext)
 
     def simulate(self, steps: int, seed: int | np.random.Generator | None = None) -> Simulation:
-        """Draw a trajectory whose first state is N(0, Q)."""
+        """Draw a trajectory whose first state is N(0, Q).
+
+        Parameters
+        ----------
+        steps : int
+        seed : int or Generator, optional
+
+        Returns
+        -------
+        Simulation
+            `states` (steps, n), `local` (steps, m) and `external` (steps, m_ext).
+        """
         steps, rng = whole_number("steps", steps), np.random.default_rng(seed)
         states = rng.multivariate_normal(np.zeros(len(self.A)), self.Q, steps)
         for k in range(1, steps):
@@ -93,32 +113,93 @@ class LinearSystem:
         return Simulation(states, local, external)
 
     def covariance(self, delay: int | None = None) -> np.ndarray:
-        """The steady-state prediction covariance of the state: P, P_bar or P^(d+1)."""
+        """The steady-state prediction covariance of the state: P, P_bar or P^(d+1).
+
+        Parameters
+        ----------
+        delay : int or None
+            In steps. None is the local sensor alone.
+
+        Returns
+        -------
+        ndarray of shape (n, n)
+        """
         if delay is None:
             return self._steady_covariance(self.C, self.R, "The local sensor")
         return self._bridge(delay)[2]
 
     def gain(self, delay: int | None = None) -> np.ndarray:
-        """The steady-state gain on the newest sample: L, L_bar (both sensors) or L^(d)."""
+        """The steady-state gain on the newest sample: L, L_bar (both sensors) or L^(d).
+
+        Parameters
+        ----------
+        delay : int or None
+            In steps. None is the local sensor alone.
+
+        Returns
+        -------
+        ndarray of shape (n, m), or (n, m + m_ext) at delay 0
+        """
         if delay is not None and whole_number("delay", delay) == 0:
             return riccati_step(self.A, self.C_bar, self.Q, self.R_bar, self.covariance(0))[0]
         P = self.covariance(None if delay is None else delay - 1)
         return riccati_step(self.A, self.C, self.Q, self.R, P)[0]
 
     def innovation_covariance(self, delay: int | None = None) -> np.ndarray:
-        """C P^(d+1) C' + R: the covariance of the best possible forecast's error."""
+        """C P^(d+1) C' + R: the covariance of the best possible forecast's error.
+
+        Parameters
+        ----------
+        delay : int or None
+            In steps. None is the local sensor alone.
+
+        Returns
+        -------
+        ndarray of shape (m, m)
+        """
         return self.C @ self.covariance(delay) @ self.C.T + self.R
 
     def error_variance(self, delay: int | None = None) -> float:
-        """The trace of `innovation_covariance`: the least possible loss per step."""
+        """The trace of `innovation_covariance`: the least possible loss per step.
+
+        Parameters
+        ----------
+        delay : int or None
+            In steps. None is the local sensor alone.
+
+        Returns
+        -------
+        float
+        """
         return float(np.trace(self.innovation_covariance(delay)))
 
     def transition(self, delay: int) -> np.ndarray:
-        """Phi_d, which carries the centralized estimate across the delay."""
+        """Phi_d, which carries the centralized estimate across the delay.
+
+        Parameters
+        ----------
+        delay : int
+            In steps.
+
+        Returns
+        -------
+        ndarray of shape (n, n)
+        """
         return self._bridge(delay)[0]
 
     def autoregressive_weights(self, delay: int | None, lags: int) -> np.ndarray:
-        """The exact G for p = `lags`, in the column order of `CoFilter.weights`."""
+        """The exact G for p = `lags`, in the column order of `CoFilter.weights`.
+
+        Parameters
+        ----------
+        delay : int or None
+            In steps. None is the local sensor alone.
+        lags : int
+
+        Returns
+        -------
+        ndarray of shape (m, m * delay + (m + m_ext) * lags), or (m, m * lags) without a delay
+        """
         if delay is None:
             Phi, blocks = np.eye(len(self.A)), []
             L, C = self.gain(None), self.C
@@ -135,19 +216,38 @@ class LinearSystem:
 
         The theorem leaves a constant factor open; it is 1 here. kappa is the order of A's
         largest Jordan block at 1, and is taken as at least 1.
+
+        Returns
+        -------
+        float
         """
         radius = conditions.spectral_radius(self._closed_loop())
         kappa = max(1, conditions.jordan_order_at_one(self.A))
         return kappa / -math.log(radius) if radius > 0 else 0.0
 
     def check_assumptions(self) -> dict[int, Check]:
-        """The paper's Assumptions 1, 2 and 3, by number."""
+        """The paper's Assumptions 1, 2 and 3, by number.
+
+        Returns
+        -------
+        dict of int to Check
+            Each is true if it holds, and has a `reason`.
+        """
         return {1: self._check_detectable(), 2: self._check_diagonal(), 3: self._check_strict()}
 
     def assess(self, max_delay: int = 50, threshold: float = 0.01) -> Assessment:
         """Does the external sensor help, by how much, and up to what delay?
 
-        It helps at a delay where it removes at least `threshold` of the error variance.
+        Parameters
+        ----------
+        max_delay : int
+            The longest delay to examine, in steps.
+        threshold : float
+            It helps at a delay where it removes at least this share of the error variance.
+
+        Returns
+        -------
+        Assessment
         """
         delays = range(whole_number("max_delay", max_delay) + 1)
         threshold = positive_number("threshold", threshold)
@@ -244,3 +344,29 @@ def checked_covariance(name: str, value: ArrayLike, n: int, definite: bool = Fal
         kind = "definite" if definite else "semidefinite"
         raise InputError(f"{name} must be symmetric and positive {kind}.")
     return (matrix + matrix.T) / 2
+
+
+def riccati_step(
+    A: np.ndarray, C: np.ndarray, Q: np.ndarray, R: np.ndarray, P: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The gain L = A P C' (C P C' + R)^-1, and the next prediction covariance."""
+    L = np.linalg.solve(C @ P @ C.T + R, C @ P @ A.T).T
+    closed = A - L @ C
+    following = closed @ P @ closed.T + L @ R @ L.T + Q  # Joseph's form stays positive.
+    return L, (following + following.T) / 2
+
+
+def local_replay(
+    model: LinearSystem, P: np.ndarray, steps: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Compose local updates that start from an estimate x with covariance P.
+
+    Returns Phi (n, n), W (n, m * steps) and the final covariance, where the new estimate is
+    ``Phi @ x + W @ [y_newest, ..., y_oldest]``.
+    """
+    Phi, W = np.eye(len(P)), np.zeros((len(P), 0))
+    for _ in range(steps):
+        L, P = riccati_step(model.A, model.C, model.Q, model.R, P)
+        closed = model.A - L @ model.C
+        Phi, W = closed @ Phi, np.hstack([L, closed @ W])
+    return Phi, W, P

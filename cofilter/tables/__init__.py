@@ -1,3 +1,1 @@
 """Tables as people save them, read into typed Arrow blocks. Nothing here knows about traffic."""
-
-__all__: list[str] = []

@@ -48,7 +48,9 @@ def read_fixes(path: Path) -> Fixes:
         raise InputError(
             f"{path} has no fix with a time{f' ({reasons})' * bool(reasons)}. Check the file."
         )
-    return Fixes(np.array(rows), is_dated, [f"Skipped in {path.name}: {reasons}."] * bool(reasons))
+    return Fixes(
+        np.array(rows), is_dated, [f"Skipped in {path.name}: {reasons}."] if reasons else []
+    )
 
 
 def _content(path: Path, most: int) -> bytes:

@@ -106,11 +106,9 @@ def date_order(codes: Collection[int], told: str | None, label: str) -> str:
 def decided(seconds: np.ndarray, order: str) -> np.ndarray:
     undecided, seconds = seconds < -32 * DAY_S, seconds.copy()
     codes, rest = np.divmod(-seconds[undecided], DAY_S)
-    years, first, second = (
-        codes.astype(int) // 1024,
-        codes.astype(int) // 32 % 32,
-        codes.astype(int) % 32,
-    )
+    years = codes.astype(int) // 1024
+    first = codes.astype(int) // 32 % 32
+    second = codes.astype(int) % 32
     day, month = (first, second) if order == "day-first" else (second, first)
     days = (
         (12 * years + month - 1).astype("datetime64[M]").astype("datetime64[D]").astype(int)

@@ -74,10 +74,8 @@ class Metrics:
 
     def _curves(self, variant: Variant) -> tuple[list[Point], list[Point]]:
         """Series whose step is the delay or the horizon, which MLflow draws as line charts."""
-        delays, step_s = (
-            sorted(self._run.about["settings"]["delay"]),
-            self._run.about["data"]["step_s"],
-        )
+        delays = sorted(self._run.about["settings"]["delay"])
+        step_s = self._run.about["data"]["step_s"]
         gains = [
             _number(self._summary[replace(variant, delay=d)][0]["gain"])
             if variant.baseline

@@ -14,10 +14,12 @@ from mlflow.types import ColSpec, Schema
 from mlflow.types.schema import AnyType
 
 from cofilter.errors import InputError
-from cofilter.predictors.base import Batch, check_values
-from cofilter.predictors.fleet import tracks
-from cofilter.predictors.fleet.grid import Grid, Samples
-from cofilter.predictors.fleet.model import FleetCoFilter
+from cofilter.filtering.arrivals import Measured
+from cofilter.fleet.drivers.batch import run_fleet
+from cofilter.fleet.drivers.time_grid import Grid, Samples
+from cofilter.forecast import arrays_of, rows_of_forecast
+from cofilter.predictors.base import check_values
+from cofilter.predictors.fleet_cofilter import FleetCoFilter
 
 _LOCAL, _EXTERNAL = ["local_x_m", "local_y_m"], ["external_x_m", "external_y_m"]
 
@@ -35,7 +37,7 @@ class FleetModel:
             for kind in (("x_m", "y_m"), ("region_x_m", "region_y_m"))
             for seconds in fleet.horizons_s
             for name in kind
-        ] + ["heading_x", "heading_y"] * fleet.design.turns
+        ] + (["heading_x", "heading_y"] if fleet.design.turns else [])
 
     def signature(self) -> ModelSignature:
         """MLflow converts no integer to a string or a double, so those columns take any type."""
@@ -55,7 +57,6 @@ class FleetModel:
     def predict(self, rows: pd.DataFrame, params: Any = None) -> pd.DataFrame:
         design, known = self.fleet.design, self.fleet.knowledge
         assert known is not None
-        out = np.full((len(rows), len(self._outputs)), np.nan)
         series = pd.factorize(
             rows.get("track_id", pd.Series(0, rows.index)), use_na_sentinel=False
         )[0]
@@ -69,10 +70,9 @@ class FleetModel:
         local, external, ahead = (
             rows.reindex(columns=c).to_numpy(float) for c in (_LOCAL, _EXTERNAL, self._leaders)
         )
-        check_values(local[~np.isnan(local).any(axis=1)], external)
+        check_values(local[~np.isnan(local).any(axis=1)], np.c_[external, ahead])
         if not len(rows):
-            return pd.DataFrame(out, rows.index, self._outputs)
-
+            return pd.DataFrame(np.nan, rows.index, self._outputs)
         every = Samples(series, time_s, local, time_s)
         grid = Grid.around(every, Samples(*(values[:0] for values in every)), design.step_s)
         at, off_s = grid.place(series, time_s)
@@ -89,22 +89,19 @@ class FleetModel:
         own, other, _ = grid.filled(
             seen, heard, design.timing._replace(max_age=design.timing.max_age + 1)
         )
-        leaders, senders = (
-            np.full((len(own), len(c)), np.nan) for c in (self._leaders, self._senders)
-        )
-        leaders[at] = ahead
+        leaders = np.full((len(own), design.leaders, 1 + design.turns), np.nan)
+        senders = np.zeros(leaders.shape[:2], np.int64)
+        leaders[at] = ahead.reshape(leaders[at].shape)
         for rank, name in enumerate(self._senders):
             # A message without a sender is taken to be from the one before it.
             ids = rows.get(name, pd.Series(np.nan, rows.index)).iloc[np.argsort(at)].ffill()
             senders[np.sort(at), rank] = pd.factorize(ids)[0] + 2
-        led = [grid.split(values) if design.leaders else None for values in (leaders, senders)]
-        made = tracks.run(
-            design, Batch(grid.bounds, own, other), tracks.Road(grid.start_s, *led), known
+        made = run_fleet(
+            design, Measured(grid.bounds, own, other, leaders, senders), grid.start_s, known
         )
-        positions = made.positions[at] + (off_s[:, None] * made.velocity[at])[:, None]
-        out[:] = np.c_[
-            np.hstack([positions, made.semi_axes[at]]).reshape(len(rows), -1), made.headings[at]
-        ]
+        forecast = rows_of_forecast(made.forecast, at)
+        forecast.positions[:] += (off_s[:, None] * made.velocity[at])[:, None]
+        out = np.hstack([values.reshape(len(rows), -1) for values in arrays_of(forecast).values()])
         return pd.DataFrame(out, rows.index, self._outputs)
 
 

@@ -1,10 +1,9 @@
 """The workspace's own MLflow store: made whole, kept up to date, and moved with the workspace."""
 
 import os
-import shutil
 import sqlite3
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
 from datetime import datetime
 from functools import cache
 from pathlib import Path
@@ -19,6 +18,7 @@ from sqlalchemy import Engine, event, make_url
 
 from cofilter.errors import CofilterError
 from cofilter.support import progress
+from cofilter.support.caches import create_database
 from cofilter.support.storage import UNFINISHED, atomic
 from cofilter.workspace import MLFLOW_STORE, Workspace
 
@@ -41,26 +41,19 @@ def opened(workspace: Workspace) -> str:
     if not path.exists():
         for leftover in workspace.root.glob(f"{UNFINISHED}*.db*"):
             leftover.unlink()
-        _create(path)
+        with atomic(path) as draft:
+            create_database(draft, f"mlflow-{VERSION}", _create_tables)
     elif _is_outdated(path):
         _migrate(path)
     _follow_move(workspace)
     return _uri(path)
 
 
-def _create(path: Path) -> None:
-    """MLflow takes seconds to build its tables, so an empty store is kept beside the kernels."""
-    empty = Path(__file__).with_name("__pycache__") / f"empty-mlflow-{VERSION}.db"
-    with atomic(path) as draft:
-        with suppress(OSError):
-            shutil.copyfile(empty, draft)
-            return
-        with _closed_after(draft):
-            MlflowClient(_uri(draft)).search_experiments(max_results=1)
-        with closing(sqlite3.connect(draft)) as store, store:
-            store.execute("DELETE FROM experiments")  # The default one names a folder.
-        with suppress(OSError), atomic(empty) as copy:
-            shutil.copyfile(draft, copy)
+def _create_tables(path: Path) -> None:
+    with _closed_after(path):
+        MlflowClient(_uri(path)).search_experiments(max_results=1)
+    with closing(sqlite3.connect(path)) as store, store:
+        store.execute("DELETE FROM experiments")  # The default one names a folder.
 
 
 def _uri(path: Path) -> str:

@@ -9,8 +9,9 @@ from mlflow.entities import Dataset, DatasetInput, InputTag, LoggedModelOutput
 
 from cofilter.documents.document import Document
 from cofilter.evaluation import answer
-from cofilter.evaluation.names import forecast_words
-from cofilter.evaluation.results import RECEIPT, REPORT, RUN_FILE, Run, logged_ids
+from cofilter.evaluation.outcomes import RUN_FILE
+from cofilter.evaluation.results import RECEIPT, REPORT, Run, logged_ids
+from cofilter.evaluation.wording import forecast_words
 from cofilter.reports.study import PAGE_FILE, STUDY_FILE
 from cofilter.settings import LinkSettings
 from cofilter.support import progress

@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cofilter.errors import InputError
+from cofilter.support.indexing import ranges
 from cofilter.support.parquet import labels
-from cofilter.support.ragged import spans
 from cofilter.tracks import linking, ngsim
 from cofilter.tracks.columns import EXTRA
 from cofilter.tracks.profile import IDENTITY, SAME
@@ -80,7 +80,7 @@ def assemble(
     splits["other_vehicle"] = vehicles - ids
 
     tracks = tracks.sort_values(["site", "recording", "start_s", "track_id"])
-    order = order[spans(starts[tracks.index], tracks["rows"].to_numpy())]
+    order = order[ranges(starts[tracks.index], tracks["rows"].to_numpy())]
     if longest_gap_s:  # The file's frames no longer count the rows.
         rows = rows.drop_columns([name for name in rows.column_names if name == "frame"])
     table = _stored(
@@ -162,14 +162,14 @@ def _stored(
     columns = {name: rows[name] for name in kept}
     columns |= {n: v.cast(pa.int64()) for n, v in columns.items() if v.type == pa.int16()}
     columns["vehicle_id"] = columns.pop(KEY)
-    for name in ("track_id", "site", "recording", *["vehicle_id"] * (NAME in text_columns)):
+    for name in "track_id", "site", "recording", *(["vehicle_id"] if NAME in text_columns else []):
         codes, names = pd.factorize(tracks[name])
         columns[name] = labels(np.repeat(codes, lengths), names.tolist())
     time_ms = columns.pop("time_ms").to_numpy()
     columns["time_s"] = time_ms / 1000
     if "frame" not in columns or columns["frame"].null_count:
         by_clock = np.rint((time_ms - np.repeat(tracks.zero_ms, lengths)) / ngsim.FRAME_MS)
-        counted = spans(tracks.first_frame, lengths)
+        counted = ranges(tracks.first_frame, lengths)
         frames = np.where(np.repeat(tracks.zero_ms != 0, lengths), by_clock, counted)
         frames = pa.array(frames.astype(np.int64))
         columns["frame"] = pc.coalesce(columns.get("frame", frames), frames)

@@ -119,10 +119,8 @@ class TrajectorySchema:
         implied |= {"y": header[places["lat"]]} if "lat" in places else {}
         self.settings = self.settings.model_copy(update={"column": implied})
 
-        found, spared = (
-            [],
-            ("id", "x", "y", "lat", "lon") if self.layout and self.layout.idless else (),
-        )
+        found = []
+        spared = ("id", "x", "y", "lat", "lon") if self.layout and self.layout.idless else ()
         for name, place in places.items():
             named_freely = name in ("id", "preceding") and (foreign or name in named)
             kind = "text" if named_freely else _KNOWN[name][0]
@@ -143,7 +141,7 @@ class TrajectorySchema:
                 unset = {name: v for name, v in own.items() if getattr(self.settings, name) is None}
                 self.layout, self.settings = layout, self.settings.model_copy(update=unset)
                 self.notes.append(f"Read in the layout of {layout.name}.")
-                self.notes += [CREDITED + layout.credit] * bool(layout.credit)
+                self.notes += [CREDITED + layout.credit] if layout.credit else []
                 return {
                     r: n for r, n in mapping.items() if n not in self._told.values()
                 } | self._told
@@ -175,10 +173,10 @@ class TrajectorySchema:
         )
         roles = [
             "id",
-            *["time"] * (not by_frames),
+            *([] if by_frames else ["time"]),
             "recording",
             "preceding",
-            *["y", "x"] * (foreign and "lat" not in places),
+            *(["y", "x"] if foreign and "lat" not in places else []),
         ]
         found = [
             r
@@ -186,10 +184,13 @@ class TrajectorySchema:
             if self._find(label, header, places, r, [*map(loose, _USUAL[r].split())])
         ]
         scenes = [loose(name) for name in header if names_a_scene(name)]
-        found += ["recording"] * self._find(label, header, places, "recording", scenes)
+        if self._find(label, header, places, "recording", scenes):
+            found.append("recording")
         for role in ("lat", "lon") if not {"x", "y"} <= set(places) else ():
             named = [loose(name) for name in header if coordinate_in_name(name) == role]
-            found += [role] * (len(named) == 1 and self._find(label, header, places, role, named))
+            found += (
+                [role] if len(named) == 1 and self._find(label, header, places, role, named) else []
+            )
         if found:
             taken = ", ".join(f"{header[places[role]]} for {role}" for role in found)
             self.notes.append(f"Took {taken}; --column overrides.")
@@ -237,9 +238,9 @@ class TrajectorySchema:
         if missing:
             # What a table may do without is still offered, since it is likelier there than not.
             roles = (
-                ["id"] * ("id" not in places)
+                (["id"] if "id" not in places else [])
                 + [*missing]
-                + ["x"] * ("y" in missing and "x" not in places)
+                + (["x"] if "y" in missing and "x" not in places else [])
             )
             blank = "POSITION" if header[0].isdecimal() else "NAME"
             flags = " ".join(f"--column {role}={blank}" for role in sorted(roles, key=ROLES.index))

@@ -65,10 +65,8 @@ def stretch_digests(store: TrackStore) -> list[str]:
     """Marks of short stretches of driving, which a track keeps however it is cropped."""
     recording, found = store.index.groupby(["site", "recording"]).ngroup().to_numpy(), []
     for partition in store.partitions:
-        tracks, positions = (
-            store.tracks_in(partition),
-            TrackStore(store.folder).positions(partition),
-        )
+        tracks = store.tracks_in(partition)
+        positions = TrackStore(store.folder).positions(partition)
         marks = _stretch_marks(positions, np.append(tracks.offset, positions.shape[1]))
         owner = np.repeat(recording[tracks.index], tracks["rows"])
         found.append(pd.Series(marks[marks > 0], owner[marks > 0]))

@@ -1,5 +1,6 @@
-"""The direction of travel in each recording, and a view of the tracks across and along it."""
+"""The direction of travel of each row and each recording, and the tracks as seen along that."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -10,8 +11,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from cofilter.support.compiled import Floats, Ints, allocating_kernel
+from cofilter.support.indexing import ranges
 from cofilter.support.progress import counted
-from cofilter.support.ragged import spans
 from cofilter.support.storage import read_arrays, write_arrays
 from cofilter.support.threads import in_order
 from cofilter.tracks import ngsim
@@ -24,6 +26,9 @@ _MOST_OF_IT, _WITHIN_DEGREES = 0.8, 12.0
 # changes on a congested freeway reach a third of either.
 _TURNING_DEGREES, _MOST_TURNING, _BENDING_DEGREES, _MOST_BENDING = 20.0, 0.02, 4.0, 0.15
 _SWAP = np.array([[0.0, 1.0], [1.0, 0.0]])
+
+# A heading is that of the last stretch of this length, which a survey's noise hardly turns.
+_STRETCH_M = 2.0
 
 
 @dataclass(frozen=True)
@@ -108,7 +113,7 @@ def find_headings(store: TrackStore, path: Path, road: str, threads: int | None 
         last = tracks["rows"].to_numpy() - 1
         counts = np.clip(last // stride, 1, _MOST_STRIDES)
         owner = np.repeat(np.arange(len(tracks)), counts)
-        first = tracks.offset.to_numpy()[owner] + spans(0, counts) * (last // counts)[owner]
+        first = tracks.offset.to_numpy()[owner] + ranges(0, counts) * (last // counts)[owner]
         ends = np.stack([first, first + np.minimum(stride, last)[owner]])
         moved = [np.diff(rows[name].to_numpy()[ends], axis=0)[0] for name in ("x_m", "y_m")]
         return tracks.index.to_numpy()[owner], np.column_stack(moved)
@@ -117,10 +122,8 @@ def find_headings(store: TrackStore, path: Path, road: str, threads: int | None 
         np.concatenate, zip(*in_order(moves, store.partitions, threads), strict=True)
     )
     recording = store.index.groupby(["site", "recording"]).ngroup().to_numpy()
-    turns, straight = (
-        np.tile(np.eye(2), (recording.max() + 1, 1, 1)),
-        np.ones(recording.max() + 1, bool),
-    )
+    turns = np.tile(np.eye(2), (recording.max() + 1, 1, 1))
+    straight = np.ones(recording.max() + 1, bool)
     has_compass = (
         "direction" in store.manifest["columns"] and "movement" in store.manifest["columns"]
     )
@@ -192,3 +195,20 @@ def road_axes(moved: np.ndarray, tracks: int) -> tuple[np.ndarray, bool]:
     if abs(line - quarter * np.pi / 2) < np.radians(max(0.3, 3 / np.sqrt(tracks))):
         return (np.eye(2), _SWAP, -np.eye(2), -_SWAP)[quarter % 4], straight
     return np.array([[np.cos(line), -np.sin(line)], [np.sin(line), np.cos(line)]]), straight
+
+
+@allocating_kernel
+def bearings(positions: Floats, bounds: Ints) -> Floats:
+    """Unit vectors (2, rows). They are kept while a vehicle stands, and are 0 until it moves."""
+    found = np.zeros(positions.shape)
+    x, y = positions[0], positions[1]
+    for track in range(len(bounds) - 1):
+        back = bounds[track]
+        for row in range(bounds[track] + 1, bounds[track + 1]):
+            while math.hypot(x[row] - x[back + 1], y[row] - y[back + 1]) >= _STRETCH_M:
+                back += 1
+            length = math.hypot(x[row] - x[back], y[row] - y[back])
+            for axis in range(2):
+                moved = positions[axis, row] - positions[axis, back]
+                found[axis, row] = moved / length if length >= _STRETCH_M else found[axis, row - 1]
+    return found

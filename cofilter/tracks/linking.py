@@ -85,9 +85,13 @@ def link(
                 reach = max(_SHORTEST_JUMP_M, _FASTEST_M_S * (now - time_ms[a]) / 1000)
                 for i in range(start, stop if now - time_ms[a] > soonest_ms else start):
                     dx, dy = x[order[i]] - x[a], y[order[i]] - y[a]
-                    miss = (dx - x[a] + x[b]) ** 2 + (dy - y[a] + y[b]) ** 2
-                    if track[i] == len(order) and dx * dx + dy * dy <= reach**2 and miss < nearest:
-                        nearest, chosen, at = miss, t, i
+                    residual = (dx - x[a] + x[b]) ** 2 + (dy - y[a] + y[b]) ** 2
+                    if (
+                        track[i] == len(order)
+                        and dx * dx + dy * dy <= reach**2
+                        and residual < nearest
+                    ):
+                        nearest, chosen, at = residual, t, i
             if chosen < 0:
                 break
             track[at], before[chosen], last[chosen] = chosen, last[chosen], order[at]

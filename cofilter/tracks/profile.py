@@ -190,10 +190,11 @@ def _idle_flags(table: Spilled, given: ReadSettings, probe: pd.DataFrame) -> lis
     has_sites = "site" in probe and not probe.site.isin(["", "NA"]).any()
     reasons = {
         "time_unit": "it has no clock in numbers"
-        * (table.has_written_times or "time" not in table.written),
-        "date_order": "it has no dates" * (not table.has_written_times),
-        "site": "it names its own sites" * has_sites,
-        "units": "its positions are degrees" * ("lat" in table.written),
+        if table.has_written_times or "time" not in table.written
+        else "",
+        "date_order": "" if table.has_written_times else "it has no dates",
+        "site": "it names its own sites" if has_sites else "",
+        "units": "its positions are degrees" if "lat" in table.written else "",
     }
     return idle_notes({name: why for name, why in reasons.items() if getattr(given, name)})
 

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from cofilter.support.compiled import Floats, Ints, allocating_kernel
-from cofilter.support.ragged import spans
+from cofilter.support.indexing import ranges
 
 LONGEST_GAP_S = 0.5
 _INTERPOLATED = ("x_m", "y_m", "latitude", "longitude")
@@ -66,16 +66,12 @@ class Resampled(NamedTuple):
 def resampled(rows: pa.Table, lengths: np.ndarray, step_ms: float) -> Resampled:
     """At the multiples of the step. Columns other than positions keep their latest value."""
     time_ms, ends = rows["time_ms"].to_numpy(), np.cumsum(lengths)
-    starts, reach_ms = (
-        ends - lengths,
-        np.where(lengths > 1, min(_REACH_MS, 0.35 * step_ms), _ROUNDING_MS),
-    )
+    starts = ends - lengths
+    reach_ms = np.where(lengths > 1, min(_REACH_MS, 0.35 * step_ms), _ROUNDING_MS)
     first = np.ceil((time_ms[starts] - reach_ms) / step_ms).astype(np.int64)
     counts = np.floor((time_ms[ends - 1] + reach_ms) / step_ms).astype(np.int64) - first + 1
-    wanted, track = (
-        np.round(spans(first, counts) * step_ms, 2),
-        np.repeat(np.arange(len(counts)), counts),
-    )
+    wanted = np.round(ranges(first, counts) * step_ms, 2)
+    track = np.repeat(np.arange(len(counts)), counts)
     # Complex numbers sort by track, and then by time.
     known = np.repeat(np.arange(len(lengths)), lengths) + 1j * time_ms
     latest = np.searchsorted(known, track + 1j * (wanted + _ROUNDING_MS), side="right") - 1

@@ -140,9 +140,8 @@ def is_finer_than_recorded(manifest: dict[str, Any]) -> bool:
 
 def marks_of(manifest: dict[str, Any]) -> list[str]:
     """The words that must stand beside any score on these data."""
-    return ["simulated"] * manifest["simulated"] + ["interpolated"] * is_finer_than_recorded(
-        manifest
-    )
+    marks = {"simulated": manifest["simulated"], "interpolated": is_finer_than_recorded(manifest)}
+    return [mark for mark, applies in marks.items() if applies]
 
 
 def describe(manifest: dict[str, Any]) -> list[str]:

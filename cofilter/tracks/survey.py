@@ -68,7 +68,9 @@ def survey(
         dropped.update(reader.dropped + select.left_out)
         rows_read += reader.rows_read
     for note, labels in noted.items():
-        notes.append(labels[0] + f" and {len(labels) - 1:,} more" * (len(labels) > 1) + f": {note}")
+        notes.append(
+            labels[0] + (f" and {len(labels) - 1:,} more" if len(labels) > 1 else "") + f": {note}"
+        )
     asked = settings.step or min(
         filter(None, (profile.step_s for profile in profiles)), default=None
     )

@@ -1,4 +1,4 @@
-"""Bends and junctions, with no map."""
+"""SecondDifferences and junctions, with no map."""
 
 import numpy as np
 import pandas as pd
@@ -136,9 +136,10 @@ def test_real_roads(source, predictor, most, real, tmp_path):
     given = GIVEN | {"predictor": ["kalman", predictor], "report": False, "workspace": tmp_path}
     run = cofilter.evaluate(source if ":" in source else real / source, **given)
     assert far(run, predictor) <= most * far(run, "kalman")
-    assert (
-        run.summary.query("predictor == @predictor").coverage_90.round(2).between(0.86, 0.94).all()
-    )
+    # Of Gaussian errors, a region with a times the right area holds 1 - 0.1^a. One that is too
+    # small misleads, so it may be off by less than one that is too large.
+    areas = -np.log10(1 - run.summary.query("predictor == @predictor").coverage_90)
+    assert areas.between(0.8, 1.3).all()
 
 
 @pytest.mark.parametrize("step_s", [1, 3])
@@ -154,3 +155,45 @@ def test_a_run_simulates_a_lag_and_a_lever_arm(platoon, tmp_path):
     streams = evaluate(platoon, tmp_path, **given).streams()
     ahead = streams.external_y_m - streams.groupby("track_id").y_m.shift(3)
     assert ahead.median() == pytest.approx(2, abs=0.02)
+
+
+def ring(cars=3, seconds=40):
+    """Clockwise round a circle of 100 m, at about 10 m/s. The centre is on their right."""
+    t = np.arange(10 * seconds) / 10
+    angles = ((t + np.sin(t / 3) + 5 * car) / 10 for car in range(cars))
+    return pd.concat(
+        pd.DataFrame(
+            {"vehicle_id": car, "time_s": t, "x_m": 100 * np.sin(a), "y_m": 100 * np.cos(a)}
+        )
+        for car, a in enumerate(angles)
+    )
+
+
+def test_a_lever_arm_to_the_right_is_simulated_found_and_undone_there(tmp_path):
+    given = {"predictor": ["kalman", "fleet"], "delay": 1, "horizon": 0.1}
+    run, plain = (evaluate(ring(), tmp_path, lever_arm=arm, **given) for arm in ((0, 2), (0, 0)))
+    streams = run.streams()
+    assert np.hypot(streams.external_x_m, streams.external_y_m).median() == pytest.approx(
+        98, abs=0.1
+    )
+    assert run.about["fitted"]["fleet-d1"]["right_m"] == pytest.approx(2, abs=0.2)
+    # Undone to the wrong side, the arm would be 4 m long.
+    assert score(run, "kalman", 1).rmse_m < 1.2 * score(plain, "kalman", 1).rmse_m
+
+
+class Stays:
+    def __init__(self, delay, horizons_s, step_s):
+        self.horizons = len(horizons_s)
+
+    def update(self, local, external):
+        self.place = local
+
+    def forecast(self):
+        return np.tile(self.place, (self.horizons, 1))
+
+
+def test_an_error_along_a_curve_is_longitudinal_whichever_way_the_road_points(tmp_path):
+    run = evaluate(ring(), tmp_path, predictor=Stays, delay=1, horizon=0.1, noise_var=0.0)
+    errors = score(run, "Stays", 1)
+    assert errors.rmse_longitudinal_m == pytest.approx(1, abs=0.05)
+    assert errors.rmse_lateral_m < 0.03

@@ -10,7 +10,7 @@ from sklearn.linear_model import BayesianRidge, Ridge
 
 import cofilter
 from cofilter import InputError, PredictorError
-from cofilter.methods import learner as engine
+from cofilter.evaluation.engines import learner as engine
 from helpers import evaluate, score
 
 GIVEN = {"delay": 2, "horizon": 2}

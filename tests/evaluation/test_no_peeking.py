@@ -11,7 +11,7 @@ from sklearn.linear_model import Ridge
 import cofilter
 from cofilter.catalog import PREDICTORS
 from cofilter.evaluation import evaluate as stages
-from cofilter.methods import hindsight
+from cofilter.evaluation.engines import hindsight
 from cofilter.sensors.streams import Streams
 from helpers import command, evaluate
 
@@ -43,8 +43,9 @@ def forecasts(rows, folder, change, monkeypatch, **given):
         table = streams.store.read(partition, ["frame", "track_id"]).to_pandas()
         return change(read(streams, partition), table)
 
-    def keep_sample(plan, partition, signals):
-        hindsight.keep_sample(plan, partition, read(plan.streams, partition))
+    def keep_sample(plan, scene):
+        as_measured = read(plan.streams, scene.partition)
+        hindsight.keep_sample(plan, dataclasses.replace(scene, measured=as_measured))
 
     with monkeypatch.context() as patch:
         patch.setattr(Streams, "read", changed)
@@ -61,9 +62,7 @@ def unchanged(signals, table):
 
 def not_yet_arrived(signals, table):
     frame = table.frame.to_numpy()
-    steps = np.ceil(np.fmin(signals.latency_s, 99) / 0.1 - 1e-9)
-    steps = steps if steps.size else np.zeros((len(frame), 1 + signals.senders.shape[1]))
-    is_due = frame[:, None] + np.maximum(steps, DELAY) > INSTANT
+    is_due = frame[:, None] + np.maximum(np.c_[signals.ages, signals.leader_ages], DELAY) > INSTANT
     return dataclasses.replace(
         signals,
         local=signals.local + 0.7 * (frame > INSTANT)[:, None],

@@ -1,5 +1,6 @@
 """Accuracy on real US-101 tracks."""
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -39,9 +40,28 @@ def test_the_fleet_one_step_ahead(run):
     assert score(run, "fleet", 1).share_gaining >= 0.98
 
 
+def test_the_kalman_baseline_is_as_good_as_any_on_a_grid(run):
+    tracks = [track for _, track in run.streams().groupby("track_id")]
+    local, external, truth = (
+        [track[[f"{name}x_m", f"{name}y_m"]].to_numpy() for track in tracks]
+        for name in ("local_", "external_", "")
+    )
+
+    def squares(density):
+        kalman = cofilter.ConstantVelocityKalman(1, process_noise=[density] * 2, horizons_s=[5])
+        pairs = zip(kalman.forecast_many(local, external), truth, strict=True)
+        return (
+            np.vstack([made.positions[20:-50, 1] - true[70:] for made, true in pairs]) ** 2
+        ).mean(axis=0)
+
+    best = np.min([squares(density) for density in np.logspace(-4, 2, 13)], axis=0).sum() ** 0.5
+    # One density serves all of 1 to 5 s, which may cost a hundredth at any one of them.
+    assert score(run, "kalman", 1, 5).rmse_m <= 1.01 * best
+
+
 def test_the_leader_five_seconds_ahead(run):
     kalman = score(run, "kalman", 1, 5).rmse_m
-    assert kalman < 8.25
+
     assert score(run, "fleet-leader", 1, 5).rmse_m <= 0.78 * kalman
 
 

@@ -7,10 +7,11 @@ from scipy import stats
 
 from cofilter import CoFilter, FleetCoFilter, InputError, load_run, read_tracks
 from cofilter.catalog import PREDICTORS, Variant
+from cofilter.evaluation.engines import thinning, traffic_reports
+from cofilter.evaluation.metrics import gain_interval
 from cofilter.evaluation.replay import replays
 from cofilter.evaluation.results import plan_of
-from cofilter.methods import fleet_traffic, thinning
-from helpers import evaluate, score
+from helpers import evaluate, score, stored
 
 EVERYTHING = {
     "predictor": list(PREDICTORS),
@@ -118,7 +119,7 @@ def test_the_library_gives_the_same_forecasts_from_the_streams_alone(run, judged
         place = list(tracks).index(track.track_id)
         made, truth = fleet[place], truths[place]
         variant = Variant("fleet-leader", 2)
-        assert_allclose(track.forecasts[variant].transpose(2, 0, 1), made.positions, atol=1e-7)
+        assert_allclose(track.forecasts[variant].positions, made.positions, atol=1e-7)
         assert_allclose(
             track.semi_axes[variant].transpose(2, 0, 1)[20:], made.semi_axes[20:], atol=1e-7
         )
@@ -314,8 +315,30 @@ def test_a_busy_road_teaches_by_a_sample_that_rests_on_the_past(traffic, tmp_pat
     assert 1e-4 < (thinned.summary.rmse_m / every.summary.rmse_m - 1).abs().max() < 0.03
     assert_allclose(thinned.summary.coverage_90, every.summary.coverage_90, atol=0.02)
 
-    monkeypatch.setattr(fleet_traffic, "AUDIENCE_ROWS", 5000)
+    monkeypatch.setattr(traffic_reports, "AUDIENCE_ROWS", 5000)
     cut = evaluate(traffic[traffic.Frame_ID < 600], tmp_path / "cut", 4000, **given)
     both = saved(cut).merge(saved(thinned), on=KEYS)
     assert len(both) == len(saved(cut))
     assert_allclose(both.y_m_x, both.y_m_y, rtol=0, atol=1e-6)
+
+
+def test_the_interval_on_a_gain_leaves_out_one_in_twenty():
+    """With many tracks, the mean squared error is normal, and so its bounds are known."""
+    squares = np.random.default_rng(0).normal(1, 0.2, (2000, 8))
+    bounds = (1 - gain_interval(squares, np.ones_like(squares), seed=0)) ** 2
+    standard_errors = (bounds - squares.mean(axis=0)) / stats.sem(squares)
+    assert standard_errors.mean(axis=1) == pytest.approx([1.96, -1.96], abs=0.1)
+
+
+def test_a_vehicle_counts_toward_a_busy_road_only_while_it_is_there(tmp_path, monkeypatch):
+    """Each of ten vehicles drives 50 rows, long after the one before it has left."""
+    rows = pd.concat(
+        pd.DataFrame(
+            {"vehicle_id": n, "time_s": 100 * n + np.arange(50) / 10, "y_m": np.arange(50.0)}
+        )
+        for n in range(10)
+    )
+    monkeypatch.setattr(thinning, "PLENTY_ROWS", 200)
+    store = stored(rows.assign(x_m=0.0), tmp_path)
+    in_order = store.index.sort_values("start_s").index
+    assert thinning.thinning(store, True).strides[in_order].tolist() == [1] * 4 + [2] * 4 + [3] * 2

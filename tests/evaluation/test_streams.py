@@ -6,11 +6,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cofilter.errors import InputError
-from cofilter.filtering.arrivals import Timing
+from cofilter.filtering.arrivals import Measured, Timing, steps_to_arrive
 from cofilter.sensors.leaders import vehicles_ahead
-from cofilter.sensors.link import Link, is_connected
-from cofilter.sensors.streams import Signals, Streams, synthesize
-from cofilter.sensors.trace import read_trace
+from cofilter.sensors.link import Link, is_connected, read_trace
+from cofilter.sensors.streams import Streams, synthesize
 from cofilter.settings import LinkSettings
 from cofilter.support.storage import read_arrays, write_arrays
 from helpers import stored
@@ -62,12 +61,11 @@ def test_an_offset_is_constant_for_each_sender():
 
 
 def test_a_message_later_than_the_delay_is_lost():
-    latency = link(jitter=0.1).latency_s("external", ONE_SENDER)[:, None]
-    measured = Signals(
-        STILL, STILL, STILL[:, :1, None], STILL[:, :1], latency[:, [0, 0]], STILL[:, :0]
-    )
+    ages = steps_to_arrive(link(jitter=0.1).latency_s("external", ONE_SENDER)[:, None], 0.1)
+    ahead = STILL[:, :1, None], np.zeros_like(ages)
+    measured = Measured(np.array([0, len(STILL)]), STILL, STILL, *ahead, ages, ages)
     for delay in (1, 3):
-        batch = measured.arrivals(np.array([0, len(STILL)]), delay, Timing.of(delay, 0, 0.1))
+        batch = measured.delivered(Timing.of(delay, 0, 0.1))
         for arrived in (batch.external, batch.leaders):
             assert np.isnan(arrived).mean() == pytest.approx(np.exp(-delay), abs=0.005)
 
@@ -177,3 +175,22 @@ def test_a_clash_of_threads_in_pythons_parser_costs_no_run(tmp_path, monkeypatch
     monkeypatch.setattr(ast, "literal_eval", clashing)
     assert read_arrays(tmp_path / "a.npz")[0]["values"].tolist() == [0, 1, 2]
     assert not faults
+
+
+def test_an_id_that_two_vehicles_hold_at_once_names_no_leader(tmp_path):
+    """The headway then says where the leader is. Either holder's track would be a guess."""
+    frames = np.arange(1, 61)
+    cars = [(1, 0, 7, 60), (7, 100, 0, 60), (7, 900, 0, 61)]
+    rows = pd.concat(
+        pd.DataFrame({"Frame_ID": frames, "Local_Y": ahead_ft + 3.0 * frames}).assign(
+            Vehicle_ID=car, Local_X=6.0, Preceding=leader, Space_Headway=50.0 * bool(leader),
+            Total_Frames=total, Location="us-101",
+        )
+        for car, ahead_ft, leader, total in cars
+    )  # fmt: skip
+    store = stored(rows, tmp_path, units="feet")
+    follower = store.index.set_index("key").offset[1] + np.arange(60)
+    ahead_m = (
+        vehicles_ahead(store, 0, 1).positions[follower, 0, 0] - store.positions(0)[1, follower]
+    )
+    assert_allclose(ahead_m, 50 * 0.3048)

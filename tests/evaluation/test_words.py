@@ -7,7 +7,6 @@ import pytest
 
 import cofilter
 from cofilter.evaluation import answer
-from cofilter.keywords import RunKeywords
 from cofilter.settings import Settings
 from helpers import evaluate, score
 
@@ -73,8 +72,9 @@ def test_a_warm_start_knows_vehicles_that_were_cropped(traffic, tmp_path):
 
 
 def test_every_setting_is_a_named_keyword():
-    assert set(RunKeywords.__annotations__) >= set(Settings.model_fields) - {"source", "dask"}
-    assert "lever_arm" in inspect.signature(cofilter.evaluate).parameters
+    keywords = inspect.signature(cofilter.evaluate).parameters
+    assert set(keywords) == set(Settings.model_fields) - {"dask"} | {"report"}
+    assert (keywords["delay"].default, keywords["loss"].default) == ((1, 3, 5), 0)
 
 
 def test_settings_that_have_no_effect_are_named(platoon, tmp_path):

@@ -38,7 +38,7 @@ main()
 
 # A Prefect server that is too busy for the first three requests to create a run.
 BUSY_PREFECT = """
-import sys, uvicorn
+import os, sys, uvicorn
 from starlette.responses import Response
 from cofilter.processes.prefect_app import serve
 run, refusals = uvicorn.run, [Response("{}", 503, {"Retry-After": "0"})] * 3
@@ -48,7 +48,7 @@ def busy(app, **options):
         await (refusals.pop() if is_refused else app)(scope, receive, send)
     run(answer, **options)
 uvicorn.run = busy
-serve(int(sys.argv[1]), temporary=True)
+serve(int(sys.argv[1]), os.environ["PREFECT_HOME"] + "/prefect.db")
 """
 
 

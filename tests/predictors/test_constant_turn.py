@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag, expm
 
 from cofilter.filtering.arrivals import Measured, Timing
+from cofilter.filtering.constant_turn import START_VARS, along_arc, follow_turns
 from cofilter.filtering.fusion import told_noises
 from cofilter.filtering.spans import whole_tracks
-from cofilter.predictors.constant_turn import START_VARS, along_arc, follow_turns
 
 
 def moved(state, seconds):

@@ -9,14 +9,16 @@ from cofilter import FleetCoFilter
 from cofilter.filtering import contact as contacts
 from cofilter.filtering.arrivals import NEVER, Measured, Timing, steps_to_arrive
 from cofilter.filtering.spans import whole_tracks
-from cofilter.fleet import lessons, neighbours, waves
-from cofilter.fleet.clock import BLOCK_BITS, Clock, before_each_block
-from cofilter.fleet.design import Design
-from cofilter.fleet.driver import BatchPool, drive
-from cofilter.fleet.knowledge import Knowledge
-from cofilter.fleet.probes import Pace, Probe, reports_of, take_probes
-from cofilter.fleet.ridge import MISS, ONES, REGRESSORS, Ridge
-from cofilter.fleet.rows import Rows
+from cofilter.fleet.core import targets
+from cofilter.fleet.core.clock import BLOCK_BITS, BlockClock, before_each_block
+from cofilter.fleet.core.rows import Rows
+from cofilter.fleet.core.step import drive
+from cofilter.fleet.drivers.pools import BatchPool
+from cofilter.fleet.forecast.ridge import ONES, REGRESSORS, RESIDUAL, Ridge
+from cofilter.fleet.model.design import Design
+from cofilter.fleet.model.knowledge import Knowledge
+from cofilter.fleet.traffic import neighbours, waves
+from cofilter.fleet.traffic.probes import Pace, Probe, reports_of, take_probes
 
 NAN = np.nan
 
@@ -45,13 +47,13 @@ def test_no_message_reaches_the_next_track():
 def test_a_block_knows_only_earlier_blocks_of_its_road():
     keys = np.array([1, 2, 5, (1 << BLOCK_BITS) + 1])
     assert before_each_block(keys, np.array([1.0, 2, 4, 8]), 100).tolist() == [100, 101, 103, 100]
-    assert np.diff(Clock().keys(np.array([0, 0.4, 0.5, 0.9, 1.0]))).tolist() == [0, 1, 0, 1]
+    assert np.diff(BlockClock().keys(np.array([0, 0.4, 0.5, 0.9, 1.0]))).tolist() == [0, 1, 0, 1]
 
 
-def test_a_lesson_falls_in_the_block_in_which_its_target_settles():
+def test_a_training_row_falls_in_the_block_in_which_its_target_settles():
     design = Design(3, (1, 10), 0.1)
     block_of, spans = np.arange(90) // 7, whole_tracks(np.array([0, 50, 90]))
-    due = lessons.due(spans, block_of, lessons.Waits(design.waits, 20, 2**30))
+    due = targets.due(spans, block_of, targets.Waits(design.waits, 20, 2**30))
     found = {(x["out"] + i, x["horizon"], x["block"]) for x in due for i in range(x["count"])}
     assert found == {
         (row, h, (row + wait) // 7)
@@ -66,7 +68,7 @@ def test_the_ridge_is_scikit_learns_with_a_penalty_for_each_feature():
     features = random.normal(size=(5000, 4)) * [1, 3, 0.1, 1]
     miss = features @ [1, -2, 3, 0] + random.normal(size=5000)
     table = np.ones((5000, REGRESSORS.start + 4))
-    table[:, MISS], table[:, REGRESSORS] = miss, features
+    table[:, RESIDUAL], table[:, REGRESSORS] = miss, features
     sums = (table.T @ table)[None]
     weights, left = Ridge().weights(design, sums)
     scale = Ridge().penalty(design, sums[:, REGRESSORS, REGRESSORS], sums[:, ONES, ONES])[0] ** 0.5
@@ -122,7 +124,7 @@ def leader_features(gaps, senders):
     measured = Measured(bounds, own, own, (own[:, 1] + gaps)[:, None, None], senders[:, None])
     blocks = design.clock.blocks(np.arange(len(gaps)) / 10)
     rows = Rows(design, measured.delivered(design.timing), whole_tracks(bounds), blocks, None)
-    drive(rows, BatchPool(design, Knowledge.empty(design, 2), blocks.keys))
+    drive(design.chain, rows, BatchPool(design, Knowledge.empty(design, 2), blocks.keys))
     names = design.names(along=True)
     return dict(zip(names, rows.features[1].T[-len(names) :], strict=True))
 

@@ -109,3 +109,17 @@ def test_drifts_and_messages_out_of_order_equal_filterpy():
             live.receive(external[sent], int(ages[sent]))
         live.update(local[k])
         assert_allclose([batch.positions[k, 0], live.predict()], [expected] * 2, atol=1e-7)
+
+
+@pytest.mark.parametrize("nothing", [None, np.nan, [np.nan]])
+def test_a_lost_message_does_not_erase_one_that_was_received(nothing):
+    def after(take):
+        kalman = ConstantVelocityKalman(1, process_noise=[1])
+        for k in range(5):
+            kalman.update([k])
+        take(kalman)
+        return kalman.predict()
+
+    received = after(lambda kalman: (kalman.receive([6], 1), kalman.update([5], nothing)))
+    assert received == after(lambda kalman: kalman.update([5], [6]))
+    assert received != after(lambda kalman: kalman.update([5]))

@@ -112,7 +112,7 @@ def test_a_run_is_forecast_again_as_it_was(lost, workspace, variants, stored):
             rows = rows_of(saved.astype({"delay": "Int64"}), variant)
             rows = rows[rows.track_id == track.track_id]
             for h, (seconds, own) in enumerate(rows.groupby("horizon_s")):
-                again = made[h, :, 20 : -round(10 * seconds)].T
+                again = made.positions[20 : -round(10 * seconds), h]
                 assert_allclose(again, own[["x_m", "y_m"]], rtol=0, atol=1e-7, err_msg=variant.name)
             compared.add(variant.name)
     assert len(compared) == variants

@@ -7,7 +7,8 @@ from pandas.testing import assert_frame_equal
 
 from cofilter import InputError, read_tracks
 from cofilter.tables import text
-from cofilter.tracks import build, fingerprint, ingest, spill
+from cofilter.tracks import fingerprint, ingest, spill
+from cofilter.tracks.ingest import build
 from helpers import stored
 
 
@@ -153,7 +154,7 @@ def test_an_unchanged_source_is_not_read_again(one, tmp_path, monkeypatch):
 
 
 def test_an_interrupted_ingest_keeps_its_finished_partitions(traffic_csv, tmp_path, monkeypatch):
-    assemble, calls = build.assemble, []
+    assemble, calls = ingest.assemble, []
 
     def stopping(*arguments):
         calls.append(arguments)

@@ -8,7 +8,6 @@ import pytest
 
 import cofilter
 from cofilter import InputError, read_tracks
-from cofilter.datasets import dlr
 from cofilter.settings import Settings, load_settings
 from helpers import score
 
@@ -29,7 +28,7 @@ def test_a_name_in_a_settings_file_is_no_path(tmp_path):
 
 
 def test_without_the_extra_the_message_installs_it(monkeypatch):
-    monkeypatch.setattr(dlr, "find_spec", lambda name: None)
+    monkeypatch.setattr("cofilter.datasets.named.find_spec", lambda name: None)
     with pytest.raises(InputError, match=r"pip install .*\[dlr\]"):
         read_tracks("dlr:junction")
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cofilter.catalog import Variant
-from cofilter.evaluation.bootstrap import gain, gain_interval
+from cofilter.evaluation.metrics import gain, gain_interval
 from cofilter.evaluation.outcomes import rows_of
 from cofilter.evaluation.paper.consensus import EPOCH_ENDS, FINITE_DELAYS, Consensus
 from cofilter.evaluation.results import Run
@@ -49,9 +49,9 @@ def example_claims() -> list[Claim]:
 
 def _theorem_claims(system: LinearSystem, steps: int = 100_000, delay: int = 2) -> list[Claim]:
     data = system.simulate(steps, seed=0)
-    miss = (data.local - DelayedKalman(system, delay).run(data.local, data.external))[100:, 0]
-    stated, chance = system.error_variance(delay), 4 / np.sqrt(len(miss))
-    echo = max(abs(np.corrcoef(miss[lag:], miss[:-lag])[0, 1]) for lag in range(1, 11))
+    residual = (data.local - DelayedKalman(system, delay).run(data.local, data.external))[100:, 0]
+    stated, chance = system.error_variance(delay), 4 / np.sqrt(len(residual))
+    echo = max(abs(np.corrcoef(residual[lag:], residual[:-lag])[0, 1]) for lag in range(1, 11))
     delays = range(1, 21)
     covariances = [system.covariance(d) for d in (0, *delays, None)]
     least_rise = min(np.linalg.eigvalsh(b - a)[0] for a, b in pairwise(covariances))
@@ -64,8 +64,8 @@ def _theorem_claims(system: LinearSystem, steps: int = 100_000, delay: int = 2) 
     return [
         Claim(
             f"Theorem 1: innovations are white, with the stated variance (d = {delay})",
-            f"{stated:.3f}, correlation 0", f"{miss.var():.3f}, at most {echo:.4f}",
-            bool(echo < chance and abs(miss.var() / stated - 1) < chance * np.sqrt(2)),
+            f"{stated:.3f}, correlation 0", f"{residual.var():.3f}, at most {echo:.4f}",
+            bool(echo < chance and abs(residual.var() / stated - 1) < chance * np.sqrt(2)),
         ),
         Claim(
             "Theorem 1: P(d) rises to the local P", "no step down",

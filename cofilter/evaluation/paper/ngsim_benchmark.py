@@ -15,15 +15,13 @@ from cofilter.errors import InputError
 from cofilter.evaluation.evaluate import Spread
 from cofilter.filtering.arrivals import Measured, Timing
 from cofilter.filtering.spans import whole_tracks
-from cofilter.fleet import waves
-from cofilter.fleet.airwaves import Airwaves
-from cofilter.fleet.clock import Blocks
-from cofilter.fleet.driver import drive
-from cofilter.fleet.knowledge import Knowledge
-from cofilter.fleet.probes import Pace, reports_of, take_probes
-from cofilter.fleet.rows import Rows
-from cofilter.fleet.step import Arrays, LearningStep
-from cofilter.fleet.unfiltered import UnfilteredDesign
+from cofilter.fleet.core.clock import Blocks
+from cofilter.fleet.core.rows import Rows
+from cofilter.fleet.core.step import Arrays
+from cofilter.fleet.model.unfiltered import UnfilteredDesign
+from cofilter.fleet.traffic import waves
+from cofilter.fleet.traffic.exchange import ReportExchange
+from cofilter.fleet.traffic.probes import Pace, reports_of, take_probes
 from cofilter.sensors.leaders import vehicles_ahead
 from cofilter.tracks import ngsim
 from cofilter.tracks.store import TrackStore
@@ -67,8 +65,8 @@ def benchmark(store: TrackStore, spread: Spread) -> Benchmark:
     sums = {name: np.sum([part[name] for part in parts], axis=0)[None] for name in parts[0]}
     weights = []
     for design in _DESIGNS.values():
-        known = Knowledge(2, {_RIDGE.name: _RIDGE.total(sums, _RIDGE.empty(design, 2))})
-        weights.append(_RIDGE.fit(design, _RIDGE.blank(design, 2, np.zeros(1, np.int64)), known))
+        known = _RIDGE.total(sums, _RIDGE.empty(design, 2))
+        weights.append(_RIDGE.fit(design, 2, _RIDGE.blank(design, 2, np.zeros(1, np.int64)), known))
     squares, counts = np.sum(spread("Testing", _test, (store, weights), store.partitions), axis=0)
     with np.errstate(invalid="ignore"):
         rmse = pd.DataFrame(np.sqrt(squares / counts), ["constant velocity", *_DESIGNS], HORIZONS_S)
@@ -121,11 +119,17 @@ def _windows(
         future = np.where(inside[..., None], positions[np.where(inside, targets, 0)], np.nan)
         bounds = np.arange(len(now) + 1) * len(_HISTORY)
         leaders = ahead.positions[past], ahead.senders[past]
-        arrivals = Measured(bounds, positions[past], None, *leaders).delivered(_WIDEST.timing)
+        measured = Measured(bounds, positions[past], np.full((len(past), 2), np.nan), *leaders)
         blocks = Blocks(np.zeros(1, np.int64), np.zeros(len(past), np.int64))
         receiver = _Heard(heard[first : first + _WINDOWS_AT_ONCE])
-        windows = Rows(_WIDEST, arrivals, whole_tracks(bounds), blocks, receiver)
-        drive(windows, _Unfitted())
+        windows = Rows(
+            _WIDEST, measured.delivered(_WIDEST.timing), whole_tracks(bounds), blocks, receiver
+        )
+        for step in _WIDEST.chain[
+            : _WIDEST.chain.index(_RIDGE)
+        ]:  # The protocol says what is learned.
+            assert callable(step)
+            step(windows)
         yield windows, future
 
 
@@ -134,16 +138,6 @@ class _Heard(NamedTuple):
 
     def heard(self, rows: Rows) -> np.ndarray:
         return self.by_window.repeat(len(_HISTORY) // Pace.at(_WIDEST.step_s).every, axis=0)
-
-
-class _Unfitted:
-    """It stops the driver once the features are there. The protocol says what is learned."""
-
-    def sums(self, step: LearningStep) -> None:
-        return None
-
-    def fitted(self, step: LearningStep) -> None:
-        return None
 
 
 def _probes(
@@ -155,7 +149,7 @@ def _probes(
     spans = whole_tracks(np.append(every_track.offset, len(x)), ticks)
     pace = Pace.at(0.1)._replace(every=every)
     probes = take_probes(spans[every_track.index.get_indexer(tracks.index)], x, y, pace)
-    waves.orient(probes, pace, waves.Course.zeros(len(spans)), True)
+    waves.orient(probes, pace, waves.WaveCourse.zeros(len(spans)), True)
     recordings = store.index.groupby(["site", "recording"]).ngroup()[every_track.index]
     return probes, recordings.to_numpy()[probes["track"]]
 
@@ -180,8 +174,8 @@ def _traffic(store: TrackStore, partition: int, origins: np.ndarray) -> np.ndarr
         taken_back, listeners = reports.copy(), recordings == recording
         taken_back["arrival"] += _REPORT_FRAMES
         taken_back["weight"] = -1
-        airwaves = Airwaves(replace(_WIDEST, step_s=0.1))
-        heard[listeners] = airwaves.exchange(np.append(reports, taken_back), probes[listeners])
+        exchange = ReportExchange(replace(_WIDEST, step_s=0.1))
+        heard[listeners] = exchange.exchange(np.append(reports, taken_back), probes[listeners])
     return heard
 
 
@@ -189,9 +183,9 @@ def _train(store: TrackStore, partition: int) -> Arrays:
     sums = _RIDGE.empty(_WIDEST, 2)
     for rows, future in _windows(store, partition, _split(store)[0], _TRAINING_STRIDE):
         now = rows.spans["stop"] - 1
-        missed = future - rows.motion["position"][now, None] - rows.base_moves[now]
+        uncorrected = future - rows.motion["position"][now, None] - rows.base_moves[now]
         for axis, features in enumerate(rows.features):
-            for total, target in zip(sums[f"sums_{axis}"], missed[..., axis].T, strict=True):
+            for total, target in zip(sums[f"sums_{axis}"], uncorrected[..., axis].T, strict=True):
                 joined = np.column_stack([target, features[now]])[np.isfinite(target)]
                 total += joined.T @ joined
     return sums

@@ -1,3 +1,1 @@
 """Where the road goes and where people brake, learned from earlier vehicles without a map."""
-
-__all__: list[str] = []

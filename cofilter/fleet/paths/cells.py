@@ -1,7 +1,7 @@
 """The cells in which passes are pooled: by place, by heading and by speed.
 
 A cell is long and narrow, and lies along the middle of its sector of headings, so that it tells
-lanes apart. It holds the sums of a small regression, of what constant velocity missed on the
+lanes apart. It holds the sums of a small regression, of what constant velocity uncorrected on the
 place, velocity and acceleration. All are on the map's axes, so that a heading's noise cancels.
 """
 
@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cofilter.fleet.frame import onto_map
-from cofilter.support.compiled import Floats, Ints, inlined
-from cofilter.support.records import Records
+from cofilter.fleet.forecast.motion import acceleration
+from cofilter.support.compiled import Floats, Ints, Records, inlined
+from cofilter.support.geometry import into_frame, onto_map
 
 SECTORS = 12
 LENGTH_M, WIDTH_M = 8.0, 2.0
@@ -44,8 +44,9 @@ class Pass(NamedTuple):
 
 
 def cell_shape(horizons: int) -> tuple[int, int]:
-    """A cell's rows are the regressors. Its columns are those again, then the misses' x and y for
-    each horizon. A last row holds the misses' squares and, in the first columns, their products.
+    """A cell's rows are the regressors. Its columns are those again, then the residuals' x and y
+    for each horizon. A last row holds the residuals' squares and, in the first columns, their
+    products.
     """
     return REGRESSORS + 2, REGRESSORS + 2 * horizons
 
@@ -53,12 +54,8 @@ def cell_shape(horizons: int) -> tuple[int, int]:
 @inlined
 def pass_of(motion: Records, headings: Floats, out: int, trend_s: float) -> Pass:
     across, along = motion[out, 0], motion[out, 1]
-    x_acceleration, y_acceleration = onto_map(
-        (across.recent_speed - across.line_speed) / trend_s,
-        (along.recent_speed - along.line_speed) / trend_s,
-        headings,
-        out,
-    )
+    sideways, ahead = acceleration(across, trend_s), acceleration(along, trend_s)
+    x_acceleration, y_acceleration = onto_map(sideways, ahead, headings[out, 0], headings[out, 1])
     angle, speed = math.atan2(headings[out, 0], headings[out, 1]), max(along.recent_speed, 0.0)
     return Pass(
         across.position,
@@ -76,8 +73,8 @@ def pass_of(motion: Records, headings: Floats, out: int, trend_s: float) -> Pass
 @inlined
 def on_grid(seen: Pass, sector: int) -> tuple[float, float]:
     """Its place along and across a sector's grid, in units of cells."""
-    along = EAST[sector] * seen.x + NORTH[sector] * seen.y
-    return along / LENGTH_M, (NORTH[sector] * seen.x - EAST[sector] * seen.y) / WIDTH_M
+    across, along = into_frame(seen.x, seen.y, EAST[sector], NORTH[sector])
+    return along / LENGTH_M, across / WIDTH_M
 
 
 @inlined
@@ -85,9 +82,7 @@ def from_middle(seen: Pass, sector: int, along: int, across: int) -> tuple[float
     """Its place on the map, less the middle of this cell."""
     exact = on_grid(seen, sector)
     ahead, aside = (exact[0] - along) * LENGTH_M, (exact[1] - across) * WIDTH_M
-    return EAST[sector] * ahead + NORTH[sector] * aside, NORTH[sector] * ahead - EAST[
-        sector
-    ] * aside
+    return onto_map(aside, ahead, EAST[sector], NORTH[sector])
 
 
 @inlined
@@ -100,5 +95,5 @@ def middles(keys: Ints) -> tuple[Floats, Floats, Floats]:
     """Each cell's x and y on the map, and its sector's heading in degrees."""
     sector, half = ((keys >> 2 * _BITS) - 1) // BANDS, 1 << _BITS - 1
     along, across = ((((keys >> shift) + half) & _MASK) - half for shift in (_BITS, 0))
-    ahead, aside, east, north = along * LENGTH_M, across * WIDTH_M, EAST[sector], NORTH[sector]
-    return east * ahead + north * aside, north * ahead - east * aside, np.degrees(_ANGLES[sector])
+    x, y = onto_map(across * WIDTH_M, along * LENGTH_M, EAST[sector], NORTH[sector])
+    return x, y, np.degrees(_ANGLES[sector])

@@ -5,13 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cofilter.fleet.clock import BLOCK_BITS, Blocks
-from cofilter.fleet.frame import into_frame
+from cofilter.fleet.core.clock import BLOCK_BITS, Blocks
 from cofilter.fleet.paths import cells
 from cofilter.fleet.paths.cells import BANDS, REGRESSORS, SECTORS, Pass
-from cofilter.support.compiled import Floats, Ints, allocating_kernel, inlined
-from cofilter.support.hashing import place_of
-from cofilter.support.records import Record, Records
+from cofilter.support.compiled import Floats, Ints, Record, Records, allocating_kernel, inlined
+from cofilter.support.geometry import into_frame
+from cofilter.support.indexing import place_of
 
 # A pass weighs the share of a cell that it covers, so a cell counts vehicles rather than rows. A
 # vehicle at rest counts as if it crept at this speed.
@@ -50,33 +49,33 @@ class Guidance(Record):
 
 
 @allocating_kernel
-def cells_passed(lessons: Records, given: Learned) -> tuple[Ints, Ints]:
-    """For each forecast of these lessons, its cell's key or 0 without a heading, and its block."""
+def cells_passed(stretches: Records, given: Learned) -> tuple[Ints, Ints]:
+    """For each forecast of these stretches: its cell's key, or 0 without one, and its block."""
     count = 0
-    for lesson in lessons:
-        count += lesson.count
+    for stretch in stretches:
+        count += stretch.count
     keys, blocks, done = np.zeros(count, np.int64), np.empty(count, np.int64), 0
-    for lesson in lessons:
-        for out in range(lesson.out, lesson.out + lesson.count):
+    for stretch in stretches:
+        for out in range(stretch.out, stretch.out + stretch.count):
             if given.motion[out, 1].direction:
                 seen = cells.pass_of(given.motion, given.headings, out, given.trend_s)
                 keys[done] = cells.key_of(*_nearest(seen))
-            blocks[done], done = lesson.block, done + 1
+            blocks[done], done = stretch.block, done + 1
     return keys, blocks
 
 
 @allocating_kernel
 def add_passes(
-    lessons: Records, given: Learned, measured: Floats, entries: Ints, sums: Floats
+    stretches: Records, given: Learned, measured: Floats, entries: Ints, sums: Floats
 ) -> None:
-    """The lessons are of the longest horizon. `entries` says where each forecast is added."""
+    """The stretches are of the longest horizon. `entries` says where each forecast is added."""
     values, done = np.empty(sums.shape[2]), 0
-    for lesson in lessons:
-        for i in range(lesson.count):
+    for stretch in stretches:
+        for i in range(stretch.count):
             entry, done = entries[done], done + 1
             if entry < 0:
                 continue
-            seen = cells.pass_of(given.motion, given.headings, lesson.out + i, given.trend_s)
+            seen = cells.pass_of(given.motion, given.headings, stretch.out + i, given.trend_s)
             sector, _, along, across = _nearest(seen)
             values[0] = 1.0
             values[1], values[2] = cells.from_middle(seen, sector, along, across)
@@ -85,7 +84,7 @@ def add_passes(
             weight = min(1.0, (seen.speed + _CREEP_M_S) * given.step_s / cells.LENGTH_M)
             total = sums[entry]
             for h, steps in enumerate(given.steps):
-                row, lead_s = lesson.known_at + i - given.steps[-1] + steps, steps * given.step_s
+                row, lead_s = stretch.known_at + i - given.steps[-1] + steps, steps * given.step_s
                 x = values[REGRESSORS + 2 * h] = measured[row, 0] - seen.x - lead_s * seen.x_speed
                 y = measured[row, 1] - seen.y - lead_s * seen.y_speed
                 values[REGRESSORS + 2 * h + 1] = y
@@ -183,8 +182,8 @@ def _side(exact: float, is_above: int) -> tuple[int, float]:
 
 @inlined
 def _regress(seen: Pass, local: Floats, own: Floats, forecast: Floats) -> None:
-    """Gaussian elimination of the regressors. It leaves the misses' residual squares in their rows,
-    and in row 0, the forecast miss at the vehicle's own values.
+    """Gaussian elimination of the regressors. It leaves the residuals' residual squares in their
+    rows, and in row 0, the forecast residual at the vehicle's own values.
     """
     for a, value in enumerate((1.0, 0.0, 0.0, seen[2], seen[3], seen[4], seen[5])):
         own[a] = value
@@ -216,10 +215,12 @@ def _guide(local: Floats, given: Learned, out: int, into: Guided) -> None:
     trust = into.guidance[out].trust = count / (count + _HALF_TRUSTED)
     for h in range(len(given.steps)):
         b = REGRESSORS + 2 * h
-        missed = into_frame(local[0, b], local[0, b + 1], given.headings, out)
+        uncorrected = into_frame(
+            local[0, b], local[0, b + 1], given.headings[out, 0], given.headings[out, 1]
+        )
         xx, yy, xy = local[_SQUARES, b], local[_SQUARES, b + 1], local[_PRODUCTS, b]
         along = east * east * xx + 2 * east * north * xy + north * north * yy
         for axis, squares in enumerate((xx + yy - along, along)):
-            into.moves[out, h, axis] += trust * missed[axis]
+            into.moves[out, h, axis] += trust * uncorrected[axis]
             prior = _PRIOR_VEHICLES * into.variances[out, h, axis]
             into.variances[out, h, axis] = (max(squares, 0.0) + prior) / (count + _PRIOR_VEHICLES)

@@ -1,0 +1,1 @@
+"""Each predictor's adapter to a run, behind the interface in `base`."""

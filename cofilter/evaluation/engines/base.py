@@ -1,0 +1,149 @@
+"""The one interface between a method and the evaluation.
+
+A module of this package describes its methods, and has an `Engine` that works for all of them,
+so that they can share what they learn. For each of its `rounds`, the evaluation calls `learn` on
+every partition and then `fit` on every job. Then it asks for `forecasts` of every partition, and
+at last to `finish`. Each call may be in another process, so they talk through the plan's files.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cofilter.catalog import OWN, PREDICTORS, Method, Variant, engine_of
+from cofilter.errors import InputError
+from cofilter.evaluation.engines.plan import Plan
+from cofilter.evaluation.engines.scene import Scene
+from cofilter.filtering.arrivals import Measured, Timing
+from cofilter.fleet.model.design import Design
+from cofilter.forecast import Forecast, rows_first
+from cofilter.settings import PredictSettings, Settings
+from cofilter.support.storage import read_arrays
+
+Tracks = Sequence[np.ndarray]
+
+
+class Radii(NamedTuple):
+    cells: np.ndarray  # (cells,), rising
+    by_horizon: np.ndarray  # (cells, horizons)
+
+
+class Made(NamedTuple):
+    """One variant's forecasts of some tracks.
+
+    An engine may give only the shapes of its regions, and sort its rows into cells whose radii it
+    gives when it finishes. All parts of a partition then have the same cells.
+    """
+
+    part: Scene
+    variant: Variant
+    forecast: Forecast  # with the part's rows
+    cells: np.ndarray | None = None  # (cells,): their numbers
+    cell_of_row: np.ndarray | None = None  # (rows,): places among those
+    senders: np.ndarray | None = None  # (senders, 2, rows): of traffic reports, in a replay
+
+
+@dataclass
+class Findings:
+    radii: Radii | None = None  # unless the regions came with their size
+    fitted: dict[str, Any] = field(default_factory=dict)  # parameters, to store and to log
+    sensors: list[dict[str, Any]] = field(default_factory=list)  # their estimated errors
+    starved: bool = False  # whether it has had too little data to conclude from
+    notes: list[str] = field(default_factory=list)
+
+
+class Engine:
+    methods: tuple[Method, ...] = ()
+    takes_lost_local = False
+
+    def __init__(self, plan: Plan, variants: list[Variant]) -> None:
+        self.plan, self.variants = plan, variants
+
+    @classmethod
+    def by_default(cls, method: Method, settings: Settings) -> bool:
+        return True
+
+    @classmethod
+    def check(cls, variant: Variant, settings: Settings) -> None:
+        """Refuse settings that cannot work, before any data are read."""
+
+    @classmethod
+    def on_columns(
+        cls, settings: PredictSettings, local: Tracks, external: Tracks
+    ) -> tuple[Tracks, Tracks]:
+        """For a log's rows: each one's forecast with the external sensor, and without it."""
+        raise InputError(
+            f"{settings.predictor} needs recorded positions to tune on, which a log lacks. "
+            "Choose another --predictor, or use `cofilter run`."
+        )
+
+    @classmethod
+    def for_timed_log(
+        cls, settings: PredictSettings, timing: Timing
+    ) -> tuple[Design, Design] | None:
+        """If it can estimate a log's sensors: its fleets with the external one, and without."""
+        return None
+
+    @property
+    def rounds(self) -> int:
+        return 0
+
+    def prepare(self, notes: list[str]) -> None:
+        """Once, before anything is learned."""
+
+    def learn(self, round: int, scene: Scene) -> None:
+        """From one partition, in each round."""
+
+    def jobs(self, round: int) -> Sequence[Any]:
+        return self.variants
+
+    def fit(self, round: int, job: Any) -> None:
+        raise NotImplementedError
+
+    def failures(self) -> dict[str, str]:
+        """After all rounds: why a method cannot go on, by its name. The run goes on without it."""
+        return {}
+
+    def forecasts(self, scene: Scene) -> Iterator[Made]:
+        """Of a whole partition, for scoring. Each variant's parts come in order."""
+        raise NotImplementedError
+
+    def replay(self, scene: Scene) -> Iterator[Made]:
+        """The same for some tracks of a finished run, with regions of their full size."""
+        return self.forecasts(scene)
+
+    def finish(self, variant: Variant) -> Findings:
+        return Findings()
+
+    def made(self, part: Scene, variant: Variant, **arrays: np.ndarray) -> Made:
+        """From a forecast's arrays, which have their rows last."""
+        horizons_s = tuple(self.plan.seconds(np.array(self.plan.steps_of(variant))).tolist())
+        return Made(
+            part, variant, Forecast(horizons_s, **{n: rows_first(v) for n, v in arrays.items()})
+        )
+
+    def stored(self, part: Scene, variant: Variant, file: Path) -> Made:
+        """From a file of such arrays for the part's whole partition."""
+        arrays = read_arrays(file)[0]
+        return self.made(part, variant, **{n: v.take(part.rows, -1) for n, v in arrays.items()})
+
+
+def engine_for(predictor: str) -> type[Engine]:
+    return engine_of(PREDICTORS[predictor].family if predictor in PREDICTORS else OWN)
+
+
+def engines(plan: Plan) -> dict[str, Engine]:
+    families = dict.fromkeys(variant.family for variant in plan.variants)
+    return {f: engine_of(f)(plan, [v for v in plan.variants if v.family == f]) for f in families}
+
+
+def end_to_end(local: Tracks, external: Tracks) -> Measured:
+    return Measured(np.cumsum([0, *map(len, local)]), np.vstack(local), np.vstack(external))
+
+
+def is_stuck(sensor: Tracks) -> bool:
+    """Whether no track of it ever has a second value."""
+    return not any(np.ptp(c[~np.isnan(c)]) for t in sensor for c in t.T if not np.isnan(c).all())

@@ -1,0 +1,184 @@
+"""The Kalman baselines: told the noise model, with their process noise tuned in hindsight."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from cofilter.catalog import Method, Variant
+from cofilter.errors import InputError
+from cofilter.evaluation.engines.base import Engine, Findings, Made
+from cofilter.evaluation.engines.hindsight import load_sample
+from cofilter.evaluation.engines.scene import Scene
+from cofilter.filtering.alignment import Alignment, aligned
+from cofilter.filtering.arrivals import Arrivals, Timing
+from cofilter.filtering.fusion import follow_told, told_noises
+from cofilter.fleet.core.step import Arrays
+from cofilter.forecast import rows_last
+from cofilter.settings import Settings
+from cofilter.support.compiled import Floats, Ints, Records, summing_kernel
+from cofilter.support.storage import read_arrays, write_arrays
+
+# Densities are searched over these decades of m^2/s^3, to within 7%.
+LOG_DENSITY_RANGE, _LOG_TOLERANCE = (-5, 4), 0.03
+HINDSIGHT = "It is given the sensors' true noise, and tuned on the recorded positions."
+
+LOCAL = Method(
+    "kalman-local",
+    "kalman",
+    "kalman with the local sensor alone",
+    "#999999",
+    by_delay=False,
+    headline=False,
+    hindsight=HINDSIGHT,
+)
+KALMAN = Method(
+    "kalman",
+    "kalman",
+    "a Kalman filter that is given the sensors' true noise, and tuned on the recorded positions",
+    "#CC79A7",
+    ("external",),
+    LOCAL,
+    rank=21,
+    hindsight=HINDSIGHT,
+)
+WITH_OFFSET = KALMAN.varied(
+    "kalman-bias", "kalman, which also estimates the external sensor's offset", "#332288", rank=20
+)
+
+
+class Kalman(Engine):
+    methods: tuple[Method, ...] = (LOCAL, KALMAN, WITH_OFFSET)
+
+    @property
+    def rounds(self) -> int:
+        return 1
+
+    @classmethod
+    def by_default(cls, method: Method, settings: Settings) -> bool:
+        return method != WITH_OFFSET or settings.bias > 0
+
+    @classmethod
+    def check(cls, variant: Variant, settings: Settings) -> None:
+        if variant.method == WITH_OFFSET and not settings.bias:
+            raise InputError("kalman-bias estimates an offset. Give the sensor one with --bias.")
+
+    def timing(self, variant: Variant) -> Timing:
+        return Timing.of(variant.delay, self.plan.settings.max_age_s, self.plan.store.step_s)
+
+    def offset_std(self, variant: Variant) -> float:
+        estimates_it = variant.predictor != KALMAN.name and variant.method.hears
+        return self.plan.settings.bias if estimates_it else 0.0
+
+    def noises(self, variant: Variant, densities: Sequence[float]) -> Records:
+        told = self.plan.told or self.plan.settings.noise_model()
+        return told_noises(densities, offset_var=self.offset_std(variant) ** 2, **told)
+
+    def arrivals(self, variant: Variant, scene: Scene) -> Arrivals:
+        """It is told the lag and the lever arm too, and undoes them."""
+        settings = self.plan.settings
+        arrivals = scene.arrivals(variant.delay, settings.max_age_s)
+        told = np.array([[settings.lag, *settings.lever_arm]])
+        if not told.any() or variant.delay is None:
+            return arrivals
+        undo = partial(aligned, arrivals, scene.spans, self.timing(variant), Alignment.of(told))
+        return scene.shared(("aligned", variant.delay), undo)
+
+    def estimates(
+        self, variant: Variant, density: float, arrivals: Arrivals, scene: Scene
+    ) -> Records:
+        """The filter's `Estimate` after each row, from the arrivals of one axis."""
+        noises = self.noises(variant, [density])
+        return follow_told(arrivals, scene.spans, self.timing(variant), noises)[:, 0]
+
+    def motion(self, variant: Variant, density: float, scene: Scene, axis: int) -> Floats:
+        """The filter's position and speed on one axis: (2, rows)."""
+
+        def filtered() -> Floats:
+            found = self.estimates(
+                variant, density, self.arrivals(variant, scene).axis(axis), scene
+            )
+            return np.stack([found["position"], found["speed"]])
+
+        return scene.shared((variant.delay, self.offset_std(variant), density, axis % 2), filtered)
+
+    def fit(self, round: int, job: Variant) -> None:
+        write_arrays(self.plan.file("fitted", job.name), self.tuned(job, *load_sample(self.plan)))
+
+    def tuned(self, variant: Variant, sample: Scene, truth: Floats) -> Arrays:
+        """Methods that build on one filter share its tuning."""
+        path = self.plan.file("densities", f"{variant.delay}-{self.offset_std(variant)}")
+        if not path.exists():
+            densities = [
+                self.densities(variant, sample, truth[:, axis].copy(), axis) for axis in range(2)
+            ]
+            write_arrays(path, {"process_noise": np.column_stack(densities)})
+        return read_arrays(path)[0]
+
+    def densities(self, variant: Variant, sample: Scene, truth: Floats, axis: int) -> np.ndarray:
+        """The best density for the next step, and the best for the longer horizons together.
+        Each horizon takes the better of the two.
+        """
+        steps, warmup = np.array(self.plan.horizon_steps), self.plan.settings.warmup
+        arrivals = self.arrivals(variant, sample).axis(axis)
+
+        @cache
+        def losses(log_density: float) -> np.ndarray:
+            found = self.estimates(variant, 10**log_density, arrivals, sample)
+            squares = _squared_errors(found, truth, sample.spans, steps, self.plan.lead_s, warmup)
+            return np.log(squares + np.finfo(float).eps)
+
+        def best(loss: Callable[[float], float]) -> float:
+            return minimize_scalar(
+                loss, bounds=LOG_DENSITY_RANGE, options={"xatol": _LOG_TOLERANCE}
+            ).x
+
+        near = best(lambda log_density: losses(log_density)[0])
+        far = best(lambda log_density: losses(log_density)[1:].sum()) if len(steps) > 1 else near
+        chosen = np.where(losses(far) < losses(near), far, near)
+        return np.array([float(f"{10**log_density:.3g}") for log_density in chosen])
+
+    def fitted(self, variant: Variant) -> Arrays:
+        return read_arrays(self.plan.file("fitted", variant.name))[0]
+
+    def forecasts(self, scene: Scene) -> Iterator[Made]:
+        fitted = {variant: self.fitted(variant) for variant in self.variants}
+        store = self.plan.store
+        for chunk in scene.chunks:
+            on_road, turns = chunk, None
+            if store.road == "any":
+                # Each axis has its own tuning, which is worth most along the commonest line.
+                turns = store.turns[chunk.tracks.index].repeat(np.diff(chunk.bounds), axis=0)
+                on_road = chunk.shared("on road", partial(chunk.turned, turns))
+            for variant in self.variants:
+                positions = self.positions(variant, fitted[variant], on_road)
+                if turns is not None:
+                    positions = np.einsum("abr,har->hbr", rows_last(turns), positions)
+                yield self.made(chunk, variant, positions=positions)
+
+    def positions(self, variant: Variant, fitted: Arrays, scene: Scene) -> np.ndarray:
+        out = np.empty((len(self.plan.horizon_steps), 2, len(scene.time_s)))
+        for axis, densities in enumerate(fitted["process_noise"].T):
+            for h, lead_s in enumerate(self.plan.lead_s):
+                position, speed = self.motion(variant, densities[h], scene, axis)
+                out[h, axis] = position + lead_s * speed
+        return out
+
+    def finish(self, variant: Variant) -> Findings:
+        return Findings(fitted={name: v.tolist() for name, v in self.fitted(variant).items()})
+
+
+@summing_kernel
+def _squared_errors(
+    estimates: Records, truth: Floats, spans: Records, steps: Ints, lead_s: Floats, warmup: int
+) -> Floats:
+    totals = np.zeros(len(steps))
+    for span in spans:
+        made = estimates[span.first + warmup :]
+        for h in range(len(steps)):
+            target, total = truth[span.first + warmup + steps[h] : span.stop], 0.0
+            for i in range(len(target)):
+                total += (made[i].position + lead_s[h] * made[i].speed - target[i]) ** 2
+            totals[h] += total
+    return totals

@@ -1,0 +1,345 @@
+"""The fleet over a partitioned store. Each round trains one step, and the last forecasts."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import takewhile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cofilter.catalog import Method, Variant
+from cofilter.errors import InputError
+from cofilter.evaluation.engines.base import Engine, Findings, Made, Radii, Tracks
+from cofilter.evaluation.engines.scene import Scene
+from cofilter.evaluation.engines.thinning import Thinning, thinning
+from cofilter.evaluation.engines.traffic_reports import (
+    Overheard,
+    StoredReceiver,
+    audiences,
+    keep_probes,
+)
+from cofilter.evaluation.engines.warm_start import AXES, keep_priors, seen_in, sites_of
+from cofilter.filtering.arrivals import Timing
+from cofilter.fleet.core.clock import Blocks, before_each_block
+from cofilter.fleet.core.rows import Rows
+from cofilter.fleet.core.step import Arrays, LearningStep, drive
+from cofilter.fleet.core.targets import EVERY_FORECAST
+from cofilter.fleet.forecast.ridge import ONES
+from cofilter.fleet.model import tables
+from cofilter.fleet.model.design import Design
+from cofilter.fleet.model.knowledge import Knowledge, SavedFleet
+from cofilter.forecast import mapped
+from cofilter.migrations.runs import fleet_fit
+from cofilter.migrations.saved_fleets import load_fleet
+from cofilter.predictors.fleet_cofilter import FleetCoFilter
+from cofilter.settings import PredictSettings
+from cofilter.support.storage import read_arrays, records, share_file, write_arrays
+
+# A run whose forecasts mostly rest on fewer rows than this concludes from another method.
+_FEWEST_ROWS = 200
+
+LOCAL = Method(
+    "fleet-local",
+    "fleet",
+    "fleet with the local sensor alone",
+    "#56B4E9",
+    by_delay=False,
+    headline=False,
+)
+FLEET = Method(
+    "fleet",
+    "fleet",
+    "a filter that finds the sensors' errors itself, with a correction learned from all vehicles",
+    "#0072B2",
+    ("external",),
+    LOCAL,
+    rank=10,
+)
+LEADER = FLEET.varied(
+    "fleet-leader",
+    "fleet, with messages from the vehicle ahead too",
+    "#009E73",
+    ("leaders",),
+    rank=60,
+)
+TRAFFIC = FLEET.varied(
+    "fleet-traffic",
+    "fleet, with messages from all traffic ahead",
+    "#117733",
+    ("traffic", "leaders"),
+    rank=59,
+)
+# Such a group of variants shares the filter, the features and the sums of its last and widest
+# member.
+Siblings = list[Variant]
+
+
+class _StoredPool:
+    """One partition's view of a variant: earlier steps are fitted, and one may be learning."""
+
+    def __init__(self, folder: Path, name: str, design: Design, keys: Any, learning: str) -> None:
+        self._folder, self._name, self._design, self._keys = folder, name, design, keys
+        self._earlier = set(
+            takewhile(lambda own: own != learning, (step.name for step in design.learners))
+        )
+        self._fitted: dict[str, Arrays] = {}
+        self.learned = design.learner(learning).blank(design, AXES, keys) if learning else {}
+
+    def sums(self, step: LearningStep) -> Arrays | None:
+        return None if step.name in self._earlier else self.learned
+
+    def fitted(self, step: LearningStep) -> Arrays | None:
+        """It is read when it is first used, since variants that share a step need only one."""
+        if step.name not in self._fitted and step.name in self._earlier:
+            stored = fleet_fit(self._folder, self._name, self._design, step.name)
+            self._fitted[step.name] = step.during(stored, self._keys)
+        return self._fitted.get(step.name)
+
+
+class Fleet(Engine):
+    methods = (LOCAL, FLEET, LEADER, TRAFFIC)
+    takes_lost_local = True
+
+    @classmethod
+    def on_columns(
+        cls, settings: PredictSettings, local: Tracks, external: Tracks
+    ) -> tuple[Tracks, Tracks]:
+        own, alone = (
+            cls._for_log(settings, delay, step_s=settings.step or 0.1).run_many(local, external)
+            for delay in (settings.delay, None)
+        )
+        return own, alone
+
+    @classmethod
+    def for_timed_log(cls, settings: PredictSettings, timing: Timing) -> tuple[Design, Design]:
+        step_s = timing.step_s
+        # A log's step is found from its stamps, so a horizon takes the nearest whole number.
+        steps = (max(1, round(seconds / step_s)) for seconds in settings.horizon or ())
+        shared: dict[str, Any] = {"step_s": step_s, "horizons_s": [n * step_s for n in steps]}
+        shared["trust"] = settings.trust or "local"
+        shared["road"] = "any" if len(settings.local) == 2 else "straight"
+        # A stated lag has been taken off the stamps already.
+        stated = {
+            "lag_s": None if settings.lag is None else settings.lag - settings.stamp_shift_s,
+            "lever_arm_m": settings.lever_arm,
+        }
+        own = cls._for_log(
+            settings, 0, max_age_s=timing.max_age * step_s, cautious=True, **stated, **shared
+        )
+        return own.design, cls._for_log(settings, None, **shared).design
+
+    @classmethod
+    def _for_log(cls, settings: PredictSettings, delay: int | None, **more: Any) -> FleetCoFilter:
+        if settings.method != FLEET.name:
+            raise InputError(
+                "A log holds two sensors, and no other vehicles. Use --predictor fleet."
+            )
+        if len(settings.local) != len(settings.external):
+            raise InputError(
+                "fleet needs two sensors of the same axes. Use --predictor cofilter, "
+                "without --time."
+            )
+        return FleetCoFilter(delay, warmup=settings.warmup, **more)
+
+    def prepare(self, notes: list[str]) -> None:
+        keep_priors(self.plan, {variant: self._cold(variant) for variant in self.variants}, notes)
+
+    @property
+    def rounds(self) -> int:
+        """The regions, which come last, are learned while the forecasts are scored."""
+        return max(len(start.design.learners) for start in self._starts.values()) - 1
+
+    def jobs(self, round: int) -> list[Siblings | int]:
+        """The groups to fit, and at first the numbers of the audiences that hear the traffic."""
+        count = len(audiences(self.plan.store)) if round == 0 and self._listening else 0
+        return [*range(count), *self._learning(round)]
+
+    def learn(self, round: int, scene: Scene) -> None:
+        for design in self._listening if round == 0 else ():
+            keep_probes(self.plan, design, scene.partition, scene)
+        is_training = self._thinning.is_training[scene.tracks.index]
+        training = scene if is_training.all() else scene.only(np.flatnonzero(is_training))
+        for group in self._learning(round):
+            step = self._design(group).learners[round]
+            (pool,) = self._pools(group[-1:], scene, step.name)
+            for _, rows in self._rows(group, scene, scene if step.needs_every_track else training):
+                drive(self._design(group).chain, rows, pool)
+            write_arrays(self._sums_file(group[-1], step, scene.partition), pool.learned)
+
+    def fit(self, round: int, job: Siblings | int) -> None:
+        if isinstance(job, int):
+            Overheard.keep(self.plan, self._listening, job)
+            return
+        step = self._design(job).learners[round]
+        sums = self._merged(job[-1], step)
+        for variant in job:
+            if variant == job[0] or step.uses_features:
+                self._fit(variant, step, sums)
+                continue
+            for kind in ("fitted", "totals"):
+                share_file(
+                    *(self.plan.file(kind, f"{v.name}.{step.name}") for v in (job[0], variant))
+                )
+
+    def forecasts(self, scene: Scene) -> Iterator[Made]:
+        for group in self._groups:
+            step, pools = self._design(group).learners[-1], self._pools(group, scene, "regions")
+            for chunk, variant, rows in self._driven(group, scene, pools):
+                kinds = np.arange(rows.design.kinds)
+                cells = (rows.blocks.keys[:, None] * len(kinds) + kinds).ravel()
+                of_row = rows.blocks.of_row * len(kinds) + rows.kinds
+                shapes = rows.forecast(self._design(group).regions.spreads(rows))
+                yield Made(chunk, variant, shapes, cells, of_row)
+            for variant, pool in zip(group, pools, strict=True):
+                write_arrays(self._sums_file(variant, step, scene.partition), pool.learned)
+
+    def replay(self, scene: Scene) -> Iterator[Made]:
+        for group in self._groups:
+            for chunk, variant, rows in self._driven(group, scene, self._pools(group, scene, "")):
+                forecast = mapped(rows.forecast(rows.semi_axes), np.copy)  # The rows are reused.
+                listener = rows.receiver if "traffic" in variant.method.hears else None
+                senders = listener.senders() if isinstance(listener, StoredReceiver) else None
+                yield Made(chunk, variant, forecast, senders=senders)
+
+    def finish(self, variant: Variant) -> Findings:
+        """Size the regions, and save the model."""
+        design, _, earlier = self._starts[variant]
+        fitted = self._fit(variant, design.regions, self._merged(variant, design.regions))
+        cells = (fitted["keys"][:, None] * design.kinds + np.arange(design.kinds)).ravel()
+        radii = fitted["radii"].swapaxes(1, 2).reshape(len(cells), -1)
+
+        files = {
+            s.name: self.plan.file("totals", f"{variant.name}.{s.name}") for s in design.learners
+        }
+        learned = Knowledge(AXES, {name: read_arrays(file)[0] for name, file in files.items()})
+        about = {name: sorted({*earlier.get(name, ()), *now}) for name, now in self._seen.items()}
+        about |= {"simulated": self.plan.store.manifest["simulated"], "sites": sites_of(self.plan)}
+        SavedFleet(design, learned, about).save(self.plan.file("models", variant.name))
+
+        found = Findings(Radii(cells, radii), starved=read_arrays(files["ridge"])[1]["starved"])
+        if "sensors" in files:
+            found.sensors = records(tables.sensors(design, learned).reset_index())
+        if any((aligned := tables.alignment(design, learned)).values()):
+            found.fitted = aligned
+            if variant.method == FLEET:
+                found.notes.append(_alignment_words(variant.name, **aligned))
+        if not variant.method.hears and self.plan.settings.noise_model()["drift_var"]:
+            found.notes.append(
+                f"To {variant.predictor}, a slow drift looks like motion, so its region is about "
+                "the local sensor's reading."
+            )
+        return found
+
+    def _cold(self, variant: Variant) -> Design:
+        plan, hears = self.plan, variant.method.hears
+        return Design(
+            variant.delay,
+            plan.horizon_steps,
+            plan.store.step_s,
+            plan.settings.leaders if "leaders" in hears else 0,
+            plan.settings.warmup,
+            traffic="traffic" in hears,
+            max_age_s=plan.settings.max_age_s if hears else 0.0,
+            road=plan.store.road,
+        )
+
+    @cached_property
+    def _starts(self) -> dict[Variant, SavedFleet]:
+        """What each variant starts from. Of a stored run, only the designs are of use."""
+        found = {}
+        for variant in self.variants:
+            file = self.plan.file("models" if self.plan.is_stored else "priors", variant.name)
+            cold = SavedFleet(design := self._cold(variant), Knowledge.empty(design, AXES), {})
+            found[variant] = load_fleet(file) if file.exists() else cold
+        return found
+
+    @cached_property
+    def _groups(self) -> list[Siblings]:
+        groups: dict[object, Siblings] = {}
+        for variant, (design, known, _) in self._starts.items():
+            shared = (known.of(step) for step in design.learners if not step.uses_features)
+            sums = tuple(array.tobytes() for arrays in shared for array in arrays.values())
+            # A stored run's variants may have started from different models, which are gone.
+            start = variant.name if self.plan.is_stored and self.plan.settings.warm_start else sums
+            groups.setdefault((design.delay, design.edition, start), []).append(variant)
+        return list(groups.values())
+
+    @cached_property
+    def _seen(self) -> dict[str, list[str]]:
+        return seen_in(self.plan)
+
+    @property
+    def _thinning(self) -> Thinning:
+        return thinning(self.plan.store, self.plan.recordings_in_turn)
+
+    @property
+    def _listening(self) -> list[Design]:
+        return [design for design in map(self._design, self._groups) if design.traffic]
+
+    def _learning(self, round: int) -> list[Siblings]:
+        return [group for group in self._groups if round < len(self._design(group).learners) - 1]
+
+    def _design(self, group: Siblings) -> Design:
+        return self._starts[group[-1]].design
+
+    def _pools(self, group: Siblings, scene: Scene, learning: str) -> list[_StoredPool]:
+        keys, folder = self._blocks(group, scene).keys, self.plan.folder / "fitted"
+        return [_StoredPool(folder, v.name, self._starts[v].design, keys, learning) for v in group]
+
+    def _blocks(self, group: Siblings, scene: Scene) -> Blocks:
+        return scene.blocks(self._design(group).clock)
+
+    def _rows(
+        self, group: Siblings, scene: Scene, training: Scene | None = None
+    ) -> Iterator[tuple[Scene, Rows]]:
+        """Of the whole scene, or of those of its tracks that teach."""
+        design, keys = self._design(group), self._blocks(group, scene).keys
+        overheard = Overheard(self.plan, design, scene.tracks)
+        for chunk in (training or scene).chunks:
+            own = chunk.blocks(design.clock)
+            blocks = Blocks(keys, np.searchsorted(keys, own.keys)[own.of_row])
+            arrivals = chunk.arrivals(design.delay, design.max_age_s)
+            strides = EVERY_FORECAST if training else self._thinning.strides[chunk.tracks.index]
+            listener = StoredReceiver(overheard, chunk)
+            yield chunk, Rows(design, arrivals, chunk.spans, blocks, listener, strides=strides)
+
+    def _driven(
+        self, group: Siblings, scene: Scene, pools: list[_StoredPool]
+    ) -> Iterator[tuple[Scene, Variant, Rows]]:
+        chain = self._design(group).chain
+        from_ridge = chain[chain.index(self._design(group).learner("ridge")) :]
+        for chunk, rows in self._rows(group, scene):
+            for variant, pool in zip(group, pools, strict=True):
+                drive(chain if variant == group[0] else from_ridge, rows, pool)
+                yield chunk, variant, rows
+
+    def _sums_file(self, variant: Variant, step: LearningStep, partition: int) -> Path:
+        return self.plan.file("sums", f"{variant.name}.{step.name}.{partition}")
+
+    def _merged(self, variant: Variant, step: LearningStep) -> Arrays:
+        files = (self._sums_file(variant, step, p) for p in self.plan.store.partitions)
+        return step.merged(read_arrays(file)[0] for file in files)
+
+    def _fit(self, variant: Variant, step: LearningStep, sums: Arrays) -> Arrays:
+        design, prior, _ = self._starts[variant]
+        fitted, name = step.fit(design, AXES, sums, prior.of(step)), f"{variant.name}.{step.name}"
+        write_arrays(self.plan.file("fitted", name), fitted)
+        starved = "sums_0" in sums and _is_starved(sums, prior)
+        write_arrays(
+            self.plan.file("totals", name), step.total(sums, prior.of(step)), starved=starved
+        )
+        return fitted
+
+
+def _alignment_words(who: str, lag_s: float, forward_m: float, right_m: float) -> str:
+    faults = [f"a lag of {lag_s:.2f} s"] if lag_s else []
+    if forward_m or right_m:
+        faults.append(f"a lever arm of {forward_m:.1f} m forward and {right_m:.1f} m right")
+    return f"{who} found {' and '.join(faults)} in the external sensor, and undid that."
+
+
+def _is_starved(sums: Arrays, prior: Knowledge) -> bool:
+    rows = sums["sums_0"][:, 0, ONES, ONES]
+    before = before_each_block(sums["keys"], rows, prior.sums[0][0, ONES, ONES])
+    return bool(rows[before < _FEWEST_ROWS].sum() >= 0.5 * rows.sum())

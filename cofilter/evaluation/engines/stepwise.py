@@ -1,0 +1,130 @@
+"""Users' own predictors. Each is shown one step at a time, so that it cannot look ahead."""
+
+from collections.abc import Iterable, Iterator
+from itertools import count, pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cofilter.catalog import OWN, Method, Variant
+from cofilter.errors import InputError, PredictorError
+from cofilter.evaluation.engines.base import Engine, Made, Tracks, end_to_end
+from cofilter.evaluation.engines.scene import Scene
+from cofilter.evaluation.engines.user_code import (
+    OwnCode,
+    UnusableError,
+    checked_answer,
+    failure,
+    find_code,
+)
+from cofilter.filtering.arrivals import Measured
+from cofilter.forecast import rows_last
+from cofilter.settings import PredictSettings
+from cofilter.support import progress
+from cofilter.support.storage import write_arrays
+
+_COLOURS = ("#44AA99", "#EE7733", "#CC3311", "#88CCEE")
+
+
+def methods_of(name: str, number: int, family: str = OWN) -> tuple[Method, Method]:
+    """Its local baseline, and itself."""
+    colour = _COLOURS[number % len(_COLOURS)]
+    local = Method(
+        f"{name}-local",
+        family,
+        f"{name} with the local sensor alone",
+        colour,
+        by_delay=False,
+        headline=False,
+    )
+    hears = ("external",) if family == OWN else ("external", "leaders")
+    return local, Method(name, family, "your own predictor", colour, hears, local, rank=40)
+
+
+class Stepwise(Engine):
+    @classmethod
+    def on_columns(
+        cls, settings: PredictSettings, local: Tracks, external: Tracks
+    ) -> tuple[Tracks, Tracks]:
+        code, step_s = find_code(settings.method), settings.step or 0.1
+        if code.family != OWN:
+            raise InputError(
+                f"{code.name} learns across vehicles, and a log has one. Use `cofilter run`, or "
+                "a predictor with update and forecast."
+            )
+
+        measured = end_to_end(local, external)
+
+        def forecasts(delay: int | None) -> Tracks:
+            options = {"delay": delay, "horizons_s": (step_s,), "step_s": step_s}
+            names = (f"series {number}" for number in count(1))
+            made = _drive(code, options, settings.warmup, measured, names)["positions"]
+            of_row = np.roll(made[:, 0], 1, axis=0)
+            return measured.split(np.where(measured.steps()[:, None] > 0, of_row, np.nan))
+
+        return forecasts(settings.delay), forecasts(None)
+
+    def forecasts(self, scene: Scene) -> Iterator[Made]:
+        plan = self.plan
+        horizons_s = tuple(plan.seconds(np.array(plan.horizon_steps)).tolist())
+        for variant in self.variants:
+            code = plan.own_code[variant.predictor.removesuffix("-local")]
+            options = {"delay": variant.delay, "horizons_s": horizons_s, "step_s": scene.step_s}
+            with progress.stage(f"Running {variant.name}", len(scene.tracks)) as advance:
+                names = progress.counting(
+                    (f"track {name}" for name in scene.tracks.track_id), advance
+                )
+                made = _drive(code, options, plan.settings.warmup, scene.measured, names)
+            is_there = {name: ~np.isnan(v.reshape(len(v), -1)[:, 0]) for name, v in made.items()}
+            for name, given in is_there.items():
+                if given.any() and (given != is_there["positions"]).any():
+                    raise PredictorError(
+                        f"{code.name} gave {name} with only some forecasts. Give all or none."
+                    )
+            # They are kept, so that pages can be drawn without the user's code.
+            kept = {
+                n: rows_last(v) for n, v in made.items() if is_there[n].any() or n == "positions"
+            }
+            write_arrays(self._file(variant, scene), kept)
+            yield self.made(scene, variant, **kept)
+
+    def replay(self, scene: Scene) -> Iterator[Made]:
+        return (
+            self.stored(scene, variant, self._file(variant, scene)) for variant in self.variants
+        )
+
+    def _file(self, variant: Variant, scene: Scene) -> Path:
+        return self.plan.file("fitted", f"guest-{variant.name}-{scene.partition}")
+
+
+def _drive(
+    code: OwnCode, options: dict[str, Any], warmup: int, measured: Measured, names: Iterable[str]
+) -> dict[str, np.ndarray]:
+    """A forecast's arrays for all rows, from a new predictor with these options for each track.
+
+    They are NaN during the warm-up, and where the predictor does not give them.
+    """
+    kind, delay, (rows, axes) = code.load(), options["delay"], measured.local.shape
+    who = f"{code.name}-local" if delay is None else f"{code.name} at delay {delay}"
+    shape, external = (len(options["horizons_s"]), axes), measured.arriving(delay)
+    shapes = {"positions": shape, "semi_axes": shape, "headings": (axes,)}
+    out = {name: np.full((rows, *each), np.nan) for name, each in shapes.items()}
+    is_heard = (~np.isnan(external)).sum(axis=1) > 0
+    for track, (first, stop) in zip(names, pairwise(measured.bounds), strict=False):
+        row = first
+        try:
+            predictor = kind(**options)
+            for row in range(first, stop):
+                # Copies, because a view would lead back to the whole track.
+                predictor.update(
+                    measured.local[row].copy(), external[row].copy() if is_heard[row] else None
+                )
+                if row - first >= warmup:
+                    for name, values in checked_answer(predictor.forecast(), shape, True).items():
+                        out[name][row] = values
+        except UnusableError as error:
+            raise PredictorError(f"{who}, on {track} at step {row - first}, {error}") from None
+        except (Exception, SystemExit) as error:
+            raise failure(f"{who}, on {track} at step {row - first}, failed", error) from error
+    return out

@@ -1,0 +1,85 @@
+"""A run's settings in words: its name, and a sentence on its sensors and link."""
+
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from cofilter.catalog import SENSORS
+from cofilter.settings import JobSettings, LinkSettings, Settings
+from cofilter.support.config import is_name
+
+_FORECASTS = ("predictor", "delay", "horizon", "beta", "road", "warmup", "warm_start")
+
+
+def default_name(settings: JobSettings, marks: Sequence[str] = ()) -> str:
+    """The data's name and its marks, then each setting of the link that is not the default."""
+    given = settings.model_dump(mode="json")
+    sources = [Path(source) for source in given["source"]]
+    name = sources[0].resolve().name.split(".")[0] if sources else "simulated freeway"
+    name = str(sources[0]) if sources and is_name(sources[0]) else name
+    name += f" and {len(sources) - 1} more" if sources[1:] else ""
+    name += "".join(f" ({mark})" for mark in marks if mark not in name)
+    usual = LinkSettings().model_dump(mode="json") | SENSORS[given.get("sensors") or "paper"]
+    return " ".join([name, *_changed(given, usual)])
+
+
+def forecast_words(settings: Mapping[str, Any]) -> list[str]:
+    """Of stored settings: those of the forecasts that are not the default."""
+    return _changed(settings, Settings().model_dump(mode="json", include=set(_FORECASTS)))
+
+
+def _changed(given: Mapping[str, Any], usual: Mapping[str, Any]) -> list[str]:
+    return [
+        f"{key}={_in_brief(given[key])}"
+        for key, value in usual.items()
+        if given.get(key, value) not in (value, [value])
+    ]
+
+
+def _in_brief(value: Any) -> str:
+    if isinstance(value, list):
+        return ",".join(map(_in_brief, value))
+    return Path(value.rpartition(":")[2]).stem if isinstance(value, str) else f"{value:g}"
+
+
+def sensor_words(noise_var: float, drift_var: float, drift_time_s: float) -> str:
+    """Standard deviations per axis."""
+    noise = f"{noise_var**0.5:.2g} m of white noise"
+    if not drift_var > 0:
+        return noise
+    drift = f"a drift of {drift_var**0.5:.2g} m over {drift_time_s:.3g} s"
+    return f"{noise} and {drift}" if noise_var else drift
+
+
+def link_words(link: LinkSettings, varied: Collection[str] = ()) -> str:
+    """Nothing is said of the settings that are `varied`, as in a sweep."""
+    link = link.model_copy(update={n: LinkSettings.model_fields[n].default for n in varied})
+    model = list(link.noise_model().values())
+    local, external = sensor_words(*model[:3]), sensor_words(*model[3:])
+    sensors = (
+        f"each has {local}"
+        if local == external
+        else f"the local one has {local}, and the external one {external}"
+    )
+    if {"noise_var", "external_noise_var"} & set(varied):
+        sensors = "their noise differs between the runs"
+    faults = {
+        f"each sender is off by a constant of about {link.bias:g} m": link.bias,
+        f"the external sensor lags by {link.lag:g} s": link.lag,
+        "it sees a point {:g} m forward and {:g} m right".format(*link.lever_arm): any(
+            link.lever_arm
+        ),
+        f"{100 * link.loss:g}% are lost"
+        + (f" in bursts of {link.burst:g}" if link.burst > 1 else ""): link.loss,
+        f"they take {link.jitter:g} s on average, and are lost after the delay": link.jitter,
+        f"they take as long as in {Path(link.latency_trace or '').name}, and are used if at most "
+        f"{link.max_age_s:g} s or the delay old": link.latency_trace,
+        f"{link.message_rate or 0:g} are sent a second": link.message_rate,
+        f"{100 * link.penetration:g}% of the vehicles in the data send": link.penetration < 1,
+    }
+    messages = "; ".join(words for words, applies in faults.items() if applies)
+    seed = f", with seed {link.seed}" if "seed" not in varied else ""
+    whole = "" if {"loss", "penetration"} & set(varied) else " Every message arrives."
+    return f"The sensors are simulated from the recorded positions{seed}: {sensors}." + (
+        f" Messages: {messages}." if messages else whole
+    )

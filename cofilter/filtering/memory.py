@@ -1,0 +1,48 @@
+"""The arrays in which a fleet works. Each part asks for its own by name, and they start at zero."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+
+@dataclass
+class ArrayStore:
+    """Arrays whose first axis has one length."""
+
+    length: int
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def __call__(
+        self, name: str, kind: Any, *shape: int, order: Literal["C", "F"] = "C"
+    ) -> np.ndarray:
+        """The array of this name. `kind` is float, int or a `Record`."""
+        if name not in self.arrays:
+            self.arrays[name] = np.zeros((self.length, *shape), getattr(kind, "dtype", kind), order)
+        return self.arrays[name]
+
+    def clear(self, place: int) -> None:
+        for array in self.arrays.values():
+            array[place] = 0
+
+    def double(self) -> None:
+        self.length *= 2
+        for name, half in self.arrays.items():
+            self.arrays[name] = np.zeros_like(half, shape=(self.length, *half.shape[1:]))
+            self.arrays[name][: len(half)] = half
+
+
+@dataclass
+class Memory:
+    """Stored tracks have an output for each row. A live vehicle has a buffer of its recent rows,
+    and a ring of its last `ring` outputs, which are kept until their targets are known.
+    """
+
+    by_row: ArrayStore
+    by_output: ArrayStore
+    by_track: ArrayStore
+    ring: int
+
+    @classmethod
+    def for_tracks(cls, rows: int, tracks: int) -> "Memory":
+        return cls(ArrayStore(rows), ArrayStore(rows), ArrayStore(tracks), rows + 1)

@@ -1,0 +1,123 @@
+"""A sample that repeats the one before it exactly is no news.
+
+A logger may write one fix many times, and a sensor may freeze. Then the repeats are dropped. But a
+sensor without noise also repeats itself while the vehicle is parked, and those repeats are kept.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cofilter.filtering.arrivals import Arrivals, Timing
+from cofilter.fleet.core.rows import Rows
+from cofilter.support.compiled import Floats, Record, Records, inlined, kernel
+
+# A sensor's velocity is smoothed over this long, and its interval over this many fixes.
+_SMOOTHING_S, _INTERVAL_FIXES = 0.5, 5.0
+# A new fix is overdue after this many usual intervals. Before a second fix, the interval is 1 s.
+_OVERDUE, _FIRST_INTERVAL_S = 1.5, 1.0
+# A vehicle that was slower than this may have stopped. One that was faster is believed to stand
+# only after the longest gap that the fleet coasts over.
+_MAY_STOP_M_S, _LONGEST_DOUBT_S = 3.0, 3.0
+# It does not stand if the other sensor has moved this far since, which is more than any noise.
+_MOVED_M = 5.0
+_LOCAL, _EXTERNAL = range(2)
+
+
+class FixHistory(Record):
+    """One sensor of one track."""
+
+    count: float
+    age_s: float  # The last new fix is this old.
+    interval_s: float
+    speed: float
+    is_frozen: bool
+
+
+class Last(Record):
+    """One axis of that sensor."""
+
+    value: float
+    velocity: float
+    others_value: float  # The other sensor stood here when this value was new.
+
+
+class Repeats(NamedTuple):
+    fixes: Records  # (tracks, 2) of FixHistory
+    last: Records  # (tracks, 2, axes) of Last
+    # The external sensor is judged as its steps settle. For the newer steps this holds a copy.
+    newest: Floats  # (axes,)
+
+
+@kernel
+def drop_repeats(
+    spans: Records, given: Arrivals, timing: Timing, repeats: Repeats, into: Arrivals
+) -> None:
+    """Copy both sensors' samples, with NaN for the repeats that say nothing."""
+    axes, newest = given.local.shape[1], repeats.newest
+    for span in spans:
+        fixes, last = repeats.fixes[span.track], repeats.last[span.track]
+        for row in range(span.first, span.stop):
+            is_kept = _is_news(given.local[row], _LOCAL, fixes, last, timing.step_s)
+            for axis in range(axes):
+                into.local[row, axis] = given.local[row, axis] if is_kept else math.nan
+            for place in range(given.external.shape[1]):
+                sample = given.external[row, place]
+                if place == 0:
+                    is_kept = _is_news(sample, _EXTERNAL, fixes, last, timing.step_s)
+                    for axis in range(axes):
+                        newest[axis] = last[_EXTERNAL, axis].value
+                elif not math.isnan(sample[0]):
+                    is_kept = False
+                    for axis in range(axes):
+                        is_kept |= sample[axis] != newest[axis]
+                        newest[axis] = sample[axis]
+                for axis in range(axes):
+                    into.external[row, place, axis] = sample[axis] if is_kept else math.nan
+
+
+@inlined
+def _is_news(sample: Floats, sensor: int, fixes: Records, last: Records, step_s: float) -> bool:
+    own, other, is_repeat = fixes[sensor], fixes[1 - sensor], True
+    own.age_s += step_s
+    if math.isnan(sample[0]):
+        return True
+    for axis in range(len(sample)):
+        is_repeat &= sample[axis] == last[sensor, axis].value
+    if is_repeat and own.count:
+        moved = 0.0
+        for axis in range(len(sample)):
+            moved = math.hypot(
+                moved, last[1 - sensor, axis].value - last[sensor, axis].others_value
+            )
+        own.is_frozen |= moved > _MOVED_M
+        interval_s = own.interval_s if own.count > 1 else _FIRST_INTERVAL_S
+        may_stand = own.speed < _MAY_STOP_M_S or own.age_s > _LONGEST_DOUBT_S
+        return own.age_s > _OVERDUE * interval_s and may_stand and not own.is_frozen
+
+    share, squares = min(1.0, max(own.age_s / _SMOOTHING_S, 1 / max(own.count, 1))), 0.0
+    for axis in range(len(sample)):
+        mine = last[sensor, axis]
+        if own.count:
+            mine.velocity += share * ((sample[axis] - mine.value) / own.age_s - mine.velocity)
+        squares += mine.velocity**2
+        mine.value = sample[axis]
+        mine.others_value = last[1 - sensor, axis].value if other.count else math.nan
+    if own.count:
+        # One long silence says little of the usual interval.
+        news_s = own.age_s if own.count == 1 else min(own.age_s, 3 * own.interval_s)
+        own.interval_s += (news_s - own.interval_s) / min(own.count, _INTERVAL_FIXES)
+    own.count, own.age_s, own.speed, own.is_frozen = own.count + 1, 0.0, math.sqrt(squares), False
+    return True
+
+
+def without_repeats(rows: Rows) -> None:
+    given, memory = rows.as_given, rows.memory
+    local = memory.by_row("fresh_local", float, rows.axes)
+    external = memory.by_row("fresh_external", float, *given.external.shape[1:])
+    rows.fresh = rows.arrivals = Arrivals(local, external, given.leaders, given.senders)
+    fixes = memory.by_track("fixes", FixHistory, 2)
+    last = memory.by_track("last", Last, 2, rows.axes)
+    repeats = Repeats(fixes, last, np.empty(rows.axes))
+    drop_repeats(rows.spans, given, rows.design.timing, repeats, rows.arrivals)

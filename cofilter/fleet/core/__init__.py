@@ -1,0 +1,1 @@
+"""What every step stands on: the settings, road time, the rows, and what a step is."""

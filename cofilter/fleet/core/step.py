@@ -1,0 +1,113 @@
+"""What a step of the fleet is, how one that learns keeps its sums, and how steps are driven."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Protocol
+
+import numpy as np
+
+from cofilter.fleet.core.clock import before_each_block
+from cofilter.fleet.core.rows import Rows
+from cofilter.fleet.core.settings import FleetSettings
+from cofilter.support.compiled import Ints
+
+Arrays = dict[str, np.ndarray]
+
+
+class LearningStep:
+    """A step that adds what it sees to sums, and acts on what it solved from earlier blocks.
+
+    A subclass gives `empty`, `learn`, `solve` and `apply`. The other methods handle arrays that
+    have an entry for each block of time, and the blocks' "keys". Sums add up in any order, so the
+    rows can be divided in any way.
+    """
+
+    name = ""
+    uses_features = False  # If not, designs that differ only in their features share its fit.
+    needs_every_track = False  # If not, a sample of a busy road's tracks teaches it as well.
+    kept_per_block = 1.0  # Below 1, old sums fade.
+
+    def empty(self, design: FleetSettings, axes: int) -> Arrays:
+        """The sums of nothing."""
+        raise NotImplementedError
+
+    def learn(self, rows: Rows, sums: Arrays) -> None:
+        """Add what became known at each row to the sums of that row's block."""
+        raise NotImplementedError
+
+    def solve(self, design: FleetSettings, axes: int, before: Arrays) -> Arrays:
+        """From the sums before each block, what is in force during it."""
+        raise NotImplementedError
+
+    def apply(self, rows: Rows, fitted: Arrays) -> None:
+        raise NotImplementedError
+
+    def is_sound(self, design: FleetSettings, axes: int, sums: Arrays) -> bool:
+        """Whether sums from a file are such as this step makes."""
+        empty = self.empty(design, axes)
+        return all(
+            sums[n].shape == a.shape and np.isfinite(sums[n]).all() for n, a in empty.items()
+        )
+
+    def blank(self, design: FleetSettings, axes: int, keys: Ints) -> Arrays:
+        empty = self.empty(design, axes)
+        return {"keys": keys} | {n: np.zeros((len(keys), *a.shape)) for n, a in empty.items()}
+
+    def merged(self, parts: Iterable[Arrays]) -> Arrays:
+        by_key: dict[int, Arrays] = {}
+        for part in parts:
+            names = part.keys() - {"keys"}
+            for block, key in enumerate(part["keys"].tolist()):
+                so_far = by_key.get(key, dict.fromkeys(names, 0.0))
+                by_key[key] = {name: so_far[name] + part[name][block] for name in names}
+        keys = sorted(by_key)
+        stacked = {name: np.stack([by_key[key].pop(name) for key in keys]) for name in names}
+        return {"keys": np.array(keys, np.int64)} | stacked
+
+    def fit(self, design: FleetSettings, axes: int, sums: Arrays, prior: Arrays) -> Arrays:
+        """What is in force during each block, for a fleet that started from `prior`."""
+        before = {
+            name: before_each_block(sums["keys"], amounts, prior[name], self.kept_per_block)
+            for name, amounts in _cropped(sums, prior).items()
+        }
+        return {"keys": sums["keys"]} | self.solve(design, axes, before)
+
+    def total(self, sums: Arrays, prior: Arrays) -> Arrays:
+        """The prior and the blocks of all roads together."""
+        return {name: prior[name] + a.sum(axis=0) for name, a in _cropped(sums, prior).items()}
+
+    def during(self, fitted: Arrays, keys: Ints) -> Arrays:
+        """What is in force in these blocks."""
+        places = np.searchsorted(fitted["keys"], keys)
+        return {name: array[places] for name, array in fitted.items()}
+
+
+def _cropped(sums: Arrays, prior: Arrays) -> Arrays:
+    """The sums may be a wider design's, of which this design's are the leading part."""
+    return {name: sums[name][:, *map(slice, array.shape)] for name, array in prior.items()}
+
+
+Step = LearningStep | Callable[[Rows], None]
+
+
+class Pool(Protocol):
+    def sums(self, step: LearningStep) -> Arrays | None:
+        """Where this step adds what it learns. None if it has learned from these rows before."""
+
+    def fitted(self, step: LearningStep) -> Arrays | None:
+        """What is in force in the rows' blocks. None if other rows must be learned from first."""
+
+
+def drive(steps: Sequence[Step], rows: Rows, pool: Pool) -> None:
+    """Take the rows through these steps, as far as the pool allows.
+
+    A batch, a live tick and a partitioned run differ only in their pool.
+    """
+    for step in steps:
+        if not isinstance(step, LearningStep):
+            step(rows)
+            continue
+        if (sums := pool.sums(step)) is not None:
+            step.learn(rows, sums)
+        if (fitted := pool.fitted(step)) is None:
+            return
+        step.apply(rows, fitted)

@@ -1,0 +1,87 @@
+"""The fleet over stored tracks, which may have holes and jumps, as a live fleet treats them."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cofilter.filtering.arrivals import Measured
+from cofilter.filtering.memory import ArrayStore
+from cofilter.filtering.spans import whole_tracks
+from cofilter.fleet.cleaning import continuity
+from cofilter.fleet.core.rows import Rows
+from cofilter.fleet.core.step import drive
+from cofilter.fleet.drivers.pools import BatchPool
+from cofilter.fleet.model.design import Design
+from cofilter.fleet.model.knowledge import Knowledge
+from cofilter.fleet.traffic.exchange import ReportExchange
+from cofilter.forecast import Forecast
+from cofilter.support.compiled import Floats
+
+
+class FleetRun(NamedTuple):
+    """Each array has the batch's rows, with NaN where there is no value."""
+
+    learned: Knowledge
+    forecast: Forecast
+    velocity: Floats  # (rows, axes), like the next two
+    settled: Floats  # where the filter placed the vehicle once all messages were in
+    settled_var: Floats
+    cleaned: Floats  # (rows, 2, axes): both sensors' samples without their repeats, lag and arm
+    is_wild: Floats  # (rows, 2): 1 where the filter did not believe a sensor's sample
+
+
+def run_fleet(
+    design: Design, batch: Measured, start_s: Floats, prior: Knowledge, may_jump: bool = False
+) -> FleetRun:
+    """Tracks begin at `start_s`. If samples `may_jump`, each is one vehicle's, and is never cut."""
+    limits, spans = continuity.Limits.of(design), whole_tracks(batch.bounds)
+    if may_jump:
+        limits = limits._replace(burst_m=np.inf)
+    verdicts = continuity.judge(spans, batch.local, limits, ArrayStore(len(spans)))
+    kept = np.flatnonzero(verdicts != continuity.WAITS)
+    local = np.where((verdicts == continuity.DOUBTED)[:, None], np.nan, batch.local)
+    bounds = np.append(np.flatnonzero(verdicts[kept] == continuity.BEGINS), len(kept))
+    time_s = (
+        np.repeat(start_s - start_s.min(), np.diff(batch.bounds)) + batch.steps() * design.step_s
+    )
+    measured, time_s = replace(batch, local=local).take(kept, np.diff(bounds)), time_s[kept]
+    if measured.leaders is None:
+        silent = np.full((len(kept), design.leaders, 1 + design.turns), np.nan)
+        measured = replace(measured, leaders=silent, senders=np.zeros(silent.shape[:2], np.int64))
+
+    spans = whole_tracks(bounds, np.rint(time_s[bounds[:-1]] / design.step_s).astype(np.int64))
+    arrivals = measured.delivered(None if design.delay is None else design.timing)
+    exchange = ReportExchange(design, measured.report_ages) if design.traffic else None
+    rows = Rows(design, arrivals, spans, design.clock.blocks(time_s), exchange)
+    pool = BatchPool(design, prior, rows.blocks.keys)
+    if len(kept):
+        drive(design.chain, rows, pool)
+
+    def in_place(values: np.ndarray, is_there: Any = True) -> Floats:
+        whole = np.full((len(verdicts), *values.shape[1:]), np.nan)
+        whole[kept] = values
+        whole[kept[~np.broadcast_to(is_there, len(kept))]] = np.nan
+        return whole
+
+    done, age = measured.steps(), design.waits[0] - design.steps[0]
+    settled, has_settled = np.roll(rows.settled, -age, axis=0), np.roll(done, -age) == done + age
+    settling = np.where(
+        has_settled[:, None], np.roll(rows.arrivals.external[:, 0], -age, axis=0), np.nan
+    )
+    wild = [settled[f"is_{name}_wild"].any(axis=1) & has_settled for name in ("local", "external")]
+    wild[0] |= verdicts[kept] == continuity.DOUBTED
+    return FleetRun(
+        pool.learned,
+        Forecast(
+            design.horizons_s,
+            in_place(rows.positions, done >= design.warmup),
+            in_place(rows.semi_axes, done >= design.warmup),
+            in_place(rows.headings) if design.turns else None,
+        ),
+        in_place(rows.motion["velocity"]),
+        in_place(settled["position"], has_settled),
+        in_place(settled["position_var"], has_settled),
+        in_place(np.stack([rows.arrivals.local, settling], axis=1)),
+        in_place(np.stack(wild, axis=1)),
+    )

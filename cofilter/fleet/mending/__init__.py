@@ -1,3 +1,0 @@
-"""The faults of real loggers, found and undone as the samples arrive."""
-
-__all__: list[str] = []

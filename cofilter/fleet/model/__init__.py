@@ -1,0 +1,1 @@
+"""A whole fleet: which steps it takes, and what it has learned."""

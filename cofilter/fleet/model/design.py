@@ -1,0 +1,79 @@
+"""What a fleet hears, which steps it takes, and which features it regresses on."""
+
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+from cofilter.fleet.cleaning.misalignment import Aligning
+from cofilter.fleet.cleaning.repeats import without_repeats
+from cofilter.fleet.core.clock import BlockClock
+from cofilter.fleet.core.rows import Rows
+from cofilter.fleet.core.settings import FleetSettings
+from cofilter.fleet.core.step import LearningStep, Step
+from cofilter.fleet.forecast.features import Disagreement, DrivingStyle, FilterSpeed, Group, History
+from cofilter.fleet.forecast.manoeuvres import sort_into_kinds
+from cofilter.fleet.forecast.motion import describe_motion
+from cofilter.fleet.forecast.regions import CheckedRegions, Regions
+from cofilter.fleet.forecast.ridge import Ridge
+from cofilter.fleet.identification.step import Sensors
+from cofilter.fleet.paths.guidance import Paths, Turning
+from cofilter.fleet.traffic.exchange import Traffic, medium_of
+from cofilter.fleet.traffic.leader import Leader
+
+
+@dataclass(frozen=True)
+class Design(FleetSettings):
+    """A fleet's settings, with the steps and the features that follow from them."""
+
+    # Saved sums belong to their features, so a saved fleet names the edition of its design.
+    edition: ClassVar[int] = 3
+    clock: ClassVar[BlockClock] = BlockClock()
+    leader_group: ClassVar[type[Leader]] = Leader
+
+    @cached_property
+    def chain(self) -> tuple[Step, ...]:
+        """The steps from arrival to forecast, in order."""
+        steps: list[Step] = [without_repeats] if self.cleans else []
+        if self.cleans and self.delay is not None:
+            steps.append(Aligning())
+        steps += [Sensors(), describe_motion]
+        if self.turns:
+            steps.append(Paths())
+        return (*steps, sort_into_kinds, self.describe_features, Ridge(), self.regions)
+
+    def describe_features(self, rows: Rows) -> None:
+        for group, columns in zip(self.groups, rows.columns, strict=True):
+            group.describe(rows, columns)
+
+    @cached_property
+    def groups(self) -> tuple[Group, ...]:
+        """A design that hears less has a leading part of these, and so can share the sums."""
+        own: list[Group] = [History(), DrivingStyle(), Disagreement(), FilterSpeed()]
+        if self.turns:
+            own.append(Turning(self.lead_s))
+        return (*own, *self._heard_groups())
+
+    def _heard_groups(self) -> list[Group]:
+        leaders: list[Group] = [self.leader_group(rank) for rank in range(self.leaders)]
+        return [*leaders, Traffic(medium_of(self).names)] if self.traffic else leaders
+
+    def feature_names(self, along: bool) -> list[list[str]]:
+        return [group.names(along) for group in self.groups]
+
+    @cached_property
+    def learners(self) -> tuple[LearningStep, ...]:
+        return tuple(step for step in self.chain if isinstance(step, LearningStep))
+
+    @cached_property
+    def regions(self) -> Regions:
+        return CheckedRegions()
+
+    def learner(self, name: str) -> LearningStep:
+        return next(step for step in self.learners if step.name == name)
+
+    def as_stored(self) -> dict[str, Any]:
+        return {"edition": self.edition, **asdict(self)}
+
+    def names(self, along: bool) -> list[str]:
+        """The features of an axis. The last axis is the one along the direction of travel."""
+        return [name for group in self.groups for name in group.names(along)]

@@ -1,3 +1,0 @@
-"""Each sensor's errors, found from the two streams. docs/identification.md has the derivation."""
-
-__all__: list[str] = []

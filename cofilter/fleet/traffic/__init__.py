@@ -1,0 +1,1 @@
+"""What other vehicles tell: the leader's position, and reports from all traffic ahead."""

@@ -1,3 +1,0 @@
-"""The fleet as a caller sees it. `cofilter.fleet` holds how it works."""
-
-__all__: list[str] = []
