@@ -13,7 +13,7 @@ import pytest
 import cofilter
 from cofilter.support import caches
 
-KERNEL = """
+KERNEL = """from cofilter.errors import ADDED
 from cofilter.support.compiled import kernel
 @kernel
 def added(number):
@@ -22,13 +22,14 @@ def added(number):
 # It prints the kernel's result, and whether that came from the cache.
 CALL = """
 import os, sys
+import cofilter.trial
 replace = os.replace
 def full_disk(draft, path):
     if str(path).endswith(".nbc"):
         raise OSError(28, "No space left on device")
     replace(draft, path)
 os.replace = full_disk if sys.argv[1:] else replace
-print(added(0), len(added._compiled.stats.cache_hits))
+print(cofilter.trial.added(0), len(cofilter.trial.added._compiled.stats.cache_hits))
 """
 
 

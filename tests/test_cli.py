@@ -97,7 +97,8 @@ import cofilter.pipeline.fleet_model, cofilter.pipeline.launch
 import cofilter.pipeline.pool, cofilter.pipeline.jobs, cofilter.pipeline.watch
 from prefect.settings import get_current_settings
 new = os.environ.keys() - before.keys()
-ours = [name for name in new if name.startswith(("DO_", "PREFECT_", "MLFLOW_D"))] print(ours, get_current_settings().server.analytics_enabled)
+ours = [name for name in new if name.startswith(("DO_", "PREFECT_", "MLFLOW_D"))]
+print(ours, get_current_settings().server.analytics_enabled)
 """
     plain = {n: v for n, v in os.environ.items() if not n.startswith(("DO_NOT", "PREFECT_"))}
     assert python(code, env=plain) == "[] False\n"

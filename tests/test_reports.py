@@ -85,7 +85,7 @@ def test_a_click_draws_a_vehicle_whose_forecasts_follow_the_slider(width, page, 
     (track,) = replays(plan_of(run), [name])
     for place in (10, 25):
         page.fill("#time", str(place))
-        made = track.forecasts[Variant("fleet", 1)][:, 1, 5 * place]
+        made = track.forecasts[Variant("fleet", 1)].positions[5 * place, :, 1]
         assert plotted(page, "road")["fleet"] == pytest.approx(made, abs=0.02)
     assert "kalman" not in plotted(page, "errors")
     page.get_by_label("kalman").check()

@@ -13,7 +13,7 @@ from typing import Any
 _GONE = {
     "predictors": "fleet fusion regressor spans",
     "predictors.fleet": "batch describing design garage knowledge live model regression traffic",
-    "fleet": "exchange buffers continuity design driver kinds knowledge live memory motion "
+    "fleet": "airwaves buffers continuity design driver kinds knowledge live memory motion "
     "neighbours probes regions ridge unfiltered waves mending.step paths.step sensors.step",
     "fleet.features": "disagreement filter_speed group habits history leader traffic turning",
     "migrations": "fleets",

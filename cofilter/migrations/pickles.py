@@ -26,9 +26,9 @@ def fleet_state(stored: dict[str, Any]) -> dict[str, Any]:
 def _live_state(old: Any) -> dict[str, Any]:
     """Format 3 kept today's arrays, in objects."""
     buffers, pool, reports = old.buffers, old.pool, None
-    if old.exchange:
-        medium = vars(old.exchange.medium)
-        reports = old.exchange.on_the_way, medium.get("_recent", tuple(medium.get("cells", ())))
+    if old.airwaves:
+        medium = vars(old.airwaves.medium)
+        reports = old.airwaves.on_the_way, medium.get("_recent", tuple(medium.get("cells", ())))
     shelves = buffers.memory.by_row, buffers.memory.by_output, buffers.memory.by_track
     return {n: vars(old)[n] for n in ("block", "first_time_s", "latest_time_s", "swept_s")} | {
         "prior": vars(pool._prior if pool else old.prior),

@@ -34,6 +34,9 @@ class Windows(Picklable):
         Of a line through the last second of `own`. Futures and forecasts are relative to it.
     track_id, time_s : (n,)
         The time counts from the first sample on the road.
+    step_s : float
+    horizons_s : tuple of H floats
+        Of the futures and the forecasts, in seconds.
     """
 
     own: np.ndarray

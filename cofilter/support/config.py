@@ -129,8 +129,8 @@ def settings_of(model: type[BaseModel]) -> dict[str, Setting]:
         for name, field in parent.model_fields.items()
         if field.description
     }
-    found = {}
-    for name, field in described.items():
+    found, own_first = {}, (n for parent in model.__mro__ for n in inspect.get_annotations(parent))
+    for name, field in ((n, described[n]) for n in own_first if n in described):
         kind = _flag_type(model.model_fields[name].annotation)
         default = model.model_fields[name].default
         values = default if isinstance(default, tuple) else [default]

@@ -1,6 +1,7 @@
 """Users' own predictors."""
 
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -29,7 +30,7 @@ class Mine:
 @pytest.fixture
 def evaluate(platoon, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr(sys, "path", [p for p in sys.path if not Path(p, "mine.py").exists()])
     (tmp_path / "mine.py").write_text(SOURCE)
     (tmp_path / "shift.py").write_text("SHIFT = 0")
     given = {"delay": 2, "horizon": 1, "report": False}

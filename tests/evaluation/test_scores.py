@@ -120,9 +120,7 @@ def test_the_library_gives_the_same_forecasts_from_the_streams_alone(run, judged
         made, truth = fleet[place], truths[place]
         variant = Variant("fleet-leader", 2)
         assert_allclose(track.forecasts[variant].positions, made.positions, atol=1e-7)
-        assert_allclose(
-            track.semi_axes[variant].transpose(2, 0, 1)[20:], made.semi_axes[20:], atol=1e-7
-        )
+        assert_allclose(track.forecasts[variant].semi_axes[20:], made.semi_axes[20:], atol=1e-7)
         assert_allclose(track.one_step(Variant("cofilter", 2, 1.0)).T, paper[place], atol=1e-7)
         miss = (made.positions[20:-30, 3] - truth[50:]) / made.semi_axes[20:-30, 3]
         inside += list((miss**2).sum(axis=1) <= 1)

@@ -244,5 +244,7 @@ def test_so_is_one_of_text_that_repeats(encoding, tmp_path):
     ],
 )
 def test_the_known_cases(name, tracks, recordings, step_s, real):
-    found = read_tracks(real.parent / "cases" / "tracks" / name).attrs["manifest"]
+    if not (path := real.parent / "cases" / "tracks" / name).exists():
+        pytest.skip(f"{name} is absent from ../shared/cases/tracks")
+    found = read_tracks(path).attrs["manifest"]
     assert (found["tracks"], found["recordings"], found["step_s"]) == (tracks, recordings, step_s)

@@ -8,7 +8,6 @@ from pandas.testing import assert_frame_equal
 from cofilter import InputError, read_tracks
 from cofilter.tables import text
 from cofilter.tracks import fingerprint, ingest, spill
-from cofilter.tracks.ingest import build
 from helpers import stored
 
 
@@ -162,7 +161,7 @@ def test_an_interrupted_ingest_keeps_its_finished_partitions(traffic_csv, tmp_pa
             raise KeyboardInterrupt
         return assemble(*arguments)
 
-    monkeypatch.setattr(build, "assemble", stopping)
+    monkeypatch.setattr(ingest, "assemble", stopping)
     with pytest.raises(KeyboardInterrupt):
         stored(traffic_csv, tmp_path, 3000)
     store = stored(traffic_csv, tmp_path, 3000)
