@@ -436,7 +436,10 @@ class PredictSettings(TextSettings):
     truth: Several[str] | None = _columns(None, "X,Y", "Reference positions, for scoring only.")
     degrees: bool = _columns(False, "", "Positions are latitude and longitude.")
     trust: Literal["local", "external"] | None = _known(
-        None, "SENSOR", "Which is right about a constant offset: local (default) or external."
+        None,
+        "SENSOR",
+        "local (default) or external: the sensor that the forecast falls back on where the two "
+        "contradict each other, and that is right about a constant offset.",
     )
     lag: Annotated[float, Field(ge=-1000000.0, le=1000000.0)] | None = _known(
         None, "SECONDS", "How late the external stamps are, by lag or clock. Default: found."
@@ -445,6 +448,11 @@ class PredictSettings(TextSettings):
         None,
         "FORWARD,RIGHT",
         "The point that the external sensor sees, in metres from the local one's. Default: found.",
+    )
+    local_error: Annotated[float, Field(gt=0, le=1e3)] | None = _known(
+        None,
+        "METRES",
+        "The local sensor's RMS error. The external one may then correct three times as much.",
     )
     shared_error: Annotated[float, Field(ge=0, le=1000.0)] = _known(
         0.0, "METRES", "The RMS error that both sensors share. It widens the regions."
@@ -520,6 +528,12 @@ class PredictSettings(TextSettings):
             raise ValueError(
                 "--sensor-column and --external-file both tell the sensors apart. Give one"
             )
+        if self.local_error and self.trust == "external":
+            raise ValueError(
+                "--local-error is for a local sensor that is trusted. Leave out --trust"
+            )
+        if self.local_error and self.method != "fleet":
+            raise ValueError("--local-error is for the fleet. Add --time, or --predictor fleet")
         if self.lever_arm and len(self.local) != 2:
             raise ValueError("--lever-arm needs positions with two columns")
         if self.delay is None and not self.arrival:

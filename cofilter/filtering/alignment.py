@@ -6,8 +6,9 @@ to the right of that, it reads about
 
     external = position - L v + forward u + right r
 
-The streams cannot tell whose a negative L is. A small one is taken for the local sensor's lag, and
-is undone on that sensor. A larger one is taken for an external clock that is behind.
+The streams cannot tell whose a negative L is. It is taken for an external clock that is behind,
+unless it is small and the external sensor is the more trustworthy. Then it is the local sensor's
+lag, and is undone on that sensor.
 """
 
 import math
@@ -56,7 +57,8 @@ class Shifts(NamedTuple):
         return cls(by_row, directions, np.zeros((tracks, Alignment.width())))
 
 
-def is_local_lag(lag_s: Floats) -> np.ndarray:
+def is_small_lead(lag_s: Floats) -> np.ndarray:
+    """Whether the external sensor is ahead by no more than the local one may lag."""
     return (lag_s > -LOCAL_LAG_S) & (lag_s < 0)
 
 
@@ -73,9 +75,8 @@ def aligned(arrivals: Arrivals, spans: Records, timing: Timing, known: Records) 
     """Whole tracks, with one known `Alignment` undone."""
     shifts = Shifts.none(arrivals, len(spans))
     velocities = rough_velocities(arrivals, spans, timing)
-    find_shifts(
-        spans, velocities, known, np.zeros(len(velocities), np.int64), timing.step_s, shifts
-    )
+    in_force = known, np.zeros(1, bool), np.zeros(len(velocities), np.int64)
+    find_shifts(spans, velocities, in_force, timing.step_s, shifts)
     moved = arrivals._replace(local=arrivals.local.copy(), external=arrivals.external.copy())
     shift_samples(spans, shifts.by_row, timing.max_age, arrivals, moved)
     return moved
@@ -85,12 +86,12 @@ def aligned(arrivals: Arrivals, spans: Records, timing: Timing, known: Records) 
 def find_shifts(
     spans: Records,
     velocities: Floats,
-    by_block: Records,
-    block_of: Ints,
+    in_force: tuple[Records, np.ndarray, Ints],
     step_s: float,
     shifts: Shifts,
 ) -> None:
-    axes = velocities.shape[1]
+    """`in_force` has each block's `Alignment`, whether its lag is local, and each row's block."""
+    axes, (by_block, is_local_lag, block_of) = velocities.shape[1], in_force
     for span in spans:
         steady, direction = shifts.directions[span.track, 0], shifts.directions[span.track, 1]
         in_use = shifts.in_use[span.track]
@@ -103,7 +104,7 @@ def find_shifts(
             share = 1.0 if span.step + row == span.first else min(1.0, step_s / _EASING_S)
             for i, wanted in enumerate((own.lag_s, own.forward_m, own.right_m)):
                 in_use[i] += share * (wanted - in_use[i])
-            (lag_s, forward_m, right_m), is_local = in_use, int(-LOCAL_LAG_S < own.lag_s < 0)
+            (lag_s, forward_m, right_m), is_local = in_use, int(is_local_lag[block_of[row]])
             for axis in range(axes):
                 velocity = velocities[row, axis]
                 news = (0.0 if math.isnan(velocity) else velocity) - steady[axis]

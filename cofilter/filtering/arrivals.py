@@ -163,6 +163,9 @@ class Messages(NamedTuple):
     def of(self, which: np.ndarray) -> "Messages":
         return Messages(*(values[which] for values in self))
 
+    def without_leaders(self) -> "Messages":
+        return Messages(self.external, self.leaders[:, :0], self.senders[:, :0])
+
 
 @kernel
 def open_rows(spans: Records, local: Floats, arrivals: Arrivals) -> None:

@@ -21,6 +21,12 @@ class ArrayStore:
             self.arrays[name] = np.zeros((self.length, *shape), getattr(kind, "dtype", kind), order)
         return self.arrays[name]
 
+    def starting_as(self, name: str, values: np.ndarray) -> np.ndarray:
+        """The array of this name, which begins as a copy. A fleet may come to need it midway."""
+        if name not in self.arrays:
+            self.arrays[name] = values.copy()
+        return self.arrays[name]
+
     def clear(self, place: int) -> None:
         for array in self.arrays.values():
             array[place] = 0

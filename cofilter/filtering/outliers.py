@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from cofilter.filtering.memory import Memory
 from cofilter.support.compiled import Floats, Record, Records, inlined, kernel
+from cofilter.support.geometry import line_step
 
 # A line needs this many samples before it can judge the next. It forgets after a few more.
 _FIRST_JUDGED, _LINE_SAMPLES = 5, 7.0
@@ -79,11 +80,8 @@ def _judged(sample: float, line: Screen, how: Screening) -> float:
             line.seen, line.hidden_s = 0.0, how.burst_s
         return math.nan
     line.seen, line.silent_steps, line.skipped = line.seen + 1, 0.0, 0.0
-    # These are the gains of a least-squares line through n samples.
     n = min(line.seen, _LINE_SAMPLES)
-    share = 1 / (n * (n + 1))
-    line.position = sample if n == 1 else expected + 2 * (2 * n - 1) * share * innovation
-    line.speed = 0.0 if n == 1 else line.speed + 6 * share * innovation / elapsed
+    line.position, line.speed = line_step(line.position, line.speed, sample, elapsed, n)
     if line.seen > 2:
         line.stray += (abs(innovation) - line.stray) / min(line.seen - 2, _STRAY_SAMPLES)
     return sample if line.seen > _FIRST_JUDGED and line.hidden_s <= 0 else math.nan

@@ -7,6 +7,7 @@ Every filter takes late messages by one loop. It keeps its state at the newest s
 settled, and for each new row goes through the later steps again, with what has arrived by now.
 """
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,6 +36,18 @@ def whole_tracks(bounds: Ints, first_ticks: Ints | int = 0) -> Records:
     spans["first"], spans["stop"], spans["out"] = bounds[:-1], bounds[1:], bounds[:-1]
     spans["tick"], spans["track"] = first_ticks, np.arange(len(spans))
     return spans
+
+
+def single_rows(tracks: Ints) -> Records:
+    """A span for each of these tracks, of which row i belongs to the i-th."""
+    spans = _one_row_each(len(tracks)).copy()
+    spans["track"] = tracks
+    return spans
+
+
+@lru_cache(maxsize=8)
+def _one_row_each(count: int) -> Records:
+    return whole_tracks(np.arange(count + 1))
 
 
 @inlined

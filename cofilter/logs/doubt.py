@@ -6,6 +6,7 @@ forecasts are scored against every course, and each course's blocks of time are 
 """
 
 from collections.abc import Iterator
+from itertools import cycle
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,21 +39,23 @@ class Course(NamedTuple):
     noise_var: Floats  # (rows,): to be taken off each squared distance to them
 
 
-def courses(sensed: Sensed, noises: Records) -> Iterator[Course]:
-    """For each noise, the filter's estimate plus the error that it makes on a simulated twin."""
-    random, timing = np.random.default_rng(0), Timing(0, 0, sensed.step_s)
-    spans, is_lost = whole_tracks(sensed.bounds), np.isnan(sensed.samples)
+def courses(readings: list[Sensed], noises: Records) -> Iterator[Course]:
+    """For each noise, the filter's estimate plus the error that it makes on a simulated twin.
+
+    The `readings` differ in which samples they believe, and take turns.
+    """
+    random, (bounds, _, step_s) = np.random.default_rng(0), readings[0]
+    spans, timing = whole_tracks(bounds), Timing(0, 0, step_s)
 
     def estimate(samples: Floats, noise: Records, gate: Gate) -> Floats:
-        arrivals = Measured(sensed.bounds, samples[:, 0], samples[:, 1]).delivered(timing)
+        arrivals = Measured(bounds, samples[:, 0], samples[:, 1]).delivered(timing)
         return follow_told(arrivals, spans, timing, noise, gate=gate)["position"]
 
-    for noise in noises:
+    for noise, sensed in zip(noises, cycle(readings)):
         truth, errors = _simulated(sensed, noise, random)
-        twin = estimate(np.where(is_lost, np.nan, truth[:, None] + errors), noise, Gate())
-        yield _as_measured(
-            estimate(sensed.samples, noise, Gate.at(sensed.step_s)) + truth - twin, sensed, noise
-        )
+        simulated = np.where(np.isnan(sensed.samples), np.nan, truth[:, None] + errors)
+        found = estimate(sensed.samples, noise, Gate.at(step_s))
+        yield _as_measured(found + truth - estimate(simulated, noise, Gate()), sensed, noise)
 
 
 def _as_measured(positions: Floats, sensed: Sensed, noise: Records) -> Course:

@@ -1,6 +1,7 @@
 """A log's columns, in metres and seconds."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -32,8 +33,14 @@ class Log:
         """A number for each group, which does not depend on the order of the rows."""
         if not self.settings.group:
             return np.zeros(len(rows), dtype=np.int64)
-        names = pd.Index(self.rows[self.settings.group].unique()).sort_values()
-        return names.get_indexer(rows[self.settings.group])
+        return self._groups.get_indexer(rows[self.settings.group])
+
+    def group_name(self, series: int) -> Any:
+        return self._groups[[series]].tolist()[0] if self.settings.group else None
+
+    @cached_property
+    def _groups(self) -> pd.Index:
+        return pd.Index(self.rows[self.settings.group].unique()).sort_values()
 
     def values(self, rows: pd.DataFrame, names: tuple[str, ...]) -> np.ndarray:
         """Degrees come out as metres east and north."""

@@ -33,7 +33,7 @@ class Stepped:
     timing: Timing
     shift_s: float  # This much was taken off the external stamps.
     row_times_s: np.ndarray  # of the main file's rows, cleaned; NaN where the stamp is stray
-    stray_s: dict[str, np.ndarray]  # the stray stamps of each sensor
+    stray: dict[str, Samples]  # those of each sensor whose stamps are stray
     unarrived: int
     duplicates: int
     choices: list[str]  # what was chosen from the file, each with the flag that fixes it
@@ -52,8 +52,10 @@ class Stepped:
 
 def on_steps(log: Log) -> Stepped:
     settings, choices = log.settings, []
-    local, local_stray = _samples(log, log.local_rows, settings.local, None)
-    sent, external_stray = _samples(log, log.external_rows, settings.external, settings.arrival)
+    local, local_stray, local_rows = _samples(log, log.local_rows, settings.local, None)
+    sent, external_stray, external_rows = _samples(
+        log, log.external_rows, settings.external, settings.arrival
+    )
     local, distinct = _each_once(local), _each_once(sent)
     external = distinct.of(~np.isnan(distinct.arrival_s))
     step_s = settings.step or _step(log, local, external)
@@ -93,8 +95,8 @@ def on_steps(log: Log) -> Stepped:
             is_external
             & ~log.rows.index.isin(log.local_rows.dropna(subset=list(settings.local)).index)
         ] -= shift_s
-        times_s[external_stray.index] = np.nan
-    times_s[local_stray.index] = np.nan
+        times_s[external_rows] = np.nan
+    times_s[local_rows] = np.nan
     return Stepped(
         log,
         Grid.around(local, external, step_s),
@@ -103,7 +105,7 @@ def on_steps(log: Log) -> Stepped:
         Timing(0, max_age, step_s),
         shift_s,
         times_s.to_numpy(),
-        {"local": local_stray.to_numpy(), "external": external_stray.to_numpy()},
+        {"local": local_stray, "external": external_stray},
         len(distinct.series) - len(external.series),
         len(sent.series) - len(distinct.series),
         choices,
@@ -112,13 +114,13 @@ def on_steps(log: Log) -> Stepped:
 
 def _samples(
     log: Log, rows: pd.DataFrame, names: tuple[str, ...], arrival: str | None
-) -> tuple[Samples, pd.Series]:
-    """One sensor's whole positions, and the stray stamps that are set aside, by their rows."""
+) -> tuple[Samples, Samples, pd.Index]:
+    """One sensor's whole positions; and those with stray stamps, and their rows."""
     values, time_s, series = log.values(rows, names), log.seconds(rows), log.series(rows)
     whole = np.flatnonzero(~np.isnan(values).any(axis=1) & (series >= 0))
     samples = Samples(series, time_s, values, log.seconds(rows, arrival)).of(whole)
     is_stray = stamps.stray_stamps(samples)
-    return samples.of(~is_stray), pd.Series(samples.time_s, rows.index[whole])[is_stray]
+    return samples.of(~is_stray), samples.of(is_stray), rows.index[whole][is_stray]
 
 
 def _each_once(samples: Samples) -> Samples:

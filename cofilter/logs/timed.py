@@ -14,8 +14,7 @@ from cofilter.fleet.model import tables
 from cofilter.fleet.model.design import Design
 from cofilter.fleet.model.knowledge import Knowledge
 from cofilter.forecast import rows_of_forecast
-from cofilter.logs import doubt, findings
-from cofilter.logs.findings import sensor_findings
+from cofilter.logs import diagnosis, doubt, findings
 from cofilter.logs.outcome import (
     BLOCK_S,
     LogOutcome,
@@ -28,6 +27,7 @@ from cofilter.logs.outcome import (
 from cofilter.logs.reading import Log
 from cofilter.logs.reference import measured, reference_at
 from cofilter.logs.rows import forecast_steps
+from cofilter.logs.sensor_errors import sensor_errors
 from cofilter.logs.stepping import Stepped, on_steps
 from cofilter.support.compiled import Floats
 from cofilter.support.geometry import rotated
@@ -37,6 +37,8 @@ from cofilter.tracks.heading import road_axes
 _SHARED_REACH = 1.52
 # With fewer steps at which both sensors have a sample, their errors cannot be told apart.
 _FEWEST_PAIRS, _NO_DIFFERENCE = 30, 0.05
+# A sensor strays if it has this share of a vehicle's forecasts held back, and keeps its samples.
+_STRAYING = 0.05
 _ROUNDING_S = 1e-5
 
 
@@ -131,22 +133,28 @@ def _run(stepped: Stepped, design: Design) -> tuple[FleetRun, Floats]:
 def _tracked(stepped: Stepped, design: Design, local_design: Design) -> LogOutcome:
     log, grid = stepped.log, stepped.grid
     (own, samples), (alone, _) = _run(stepped, design), _run(stepped, local_design)
-    (horizons, steady), where = _estimated(stepped, design, own, alone), own.settled
+    apart_m = np.linalg.norm(samples[:, 1] - _between_samples(samples[:, 0], grid.step_s), axis=1)
+    faults = [
+        *findings.of_alignment(stepped, design, own),
+        *findings.of_vehicles(stepped, samples, apart_m, own),
+        *findings.of_stamps(stepped),
+    ]
+    (horizons, steady), where = _estimated(stepped, design, own, alone, faults), own.settled
     columns = _by_row(stepped, own, alone, horizons)
     found = {name: value for name, value in horizons[0].items() if name != "horizon_s"}
     found |= {"gain_is": "estimated", "horizons": horizons, "outside_local_outages": steady}
-    found |= sensor_findings(design, own.learned, samples, where)
-    found["findings"] = findings.findings(
-        stepped, samples, own, tables.alignment(design, own.learned)
-    )
+    is_made = np.isfinite(own.forecast.positions[:, 0, 0])
+    found["held_back"] = float((own.held[is_made] > findings.HELD_BACK).mean())
+    found |= sensor_errors(design, own.learned, samples, where)
+    found["findings"] = findings.rows_of(faults, stepped)
     found["road_heading_deg"] = _commonest_heading(stepped, where) if design.turns else None
 
-    apart = samples[:, 1] - _between_samples(samples[:, 0], grid.step_s)
     course = {
         "series": stepped.series,
+        "group": np.array([*map(log.group_name, grid.series)], object)[grid.tracks()],
         "track": grid.tracks(),
         "time_s": grid.now_s,
-        "apart": np.linalg.norm(apart, axis=1),
+        "apart": apart_m,
     }
     shown = {"local": samples[:, 0], "external": samples[:, 1], "position": where}
     for sensor in ("local", "external"):
@@ -170,7 +178,7 @@ def _between_samples(values: Floats, step_s: float) -> Floats:
 
 
 def _estimated(
-    stepped: Stepped, design: Design, own: FleetRun, alone: FleetRun
+    stepped: Stepped, design: Design, own: FleetRun, alone: FleetRun, faults: list[findings.Finding]
 ) -> tuple[list[dict[str, Any]], dict[str, Any]]:
     """The scores at each horizon, and the first's outside local outages.
 
@@ -178,14 +186,27 @@ def _estimated(
     """
     grid, track = stepped.grid, stepped.grid.tracks()
     believed = np.where((own.is_wild == 1)[..., None], np.nan, own.cleaned)
+    suspect, is_held = int(design.trust == "local"), own.held > findings.HELD_BACK
+    believed[is_held, suspect] = np.nan
     is_aligned = any(tables.alignment(design, own.learned).values())
     noises = Sensors().plausible(design, own.learned.by_step["sensors"], is_aligned, doubt.COURSES)
     units, resampled = units_of(stepped.series, np.arange(len(track)), round(BLOCK_S / grid.step_s))
     scores = [doubt.Scores(units) for _ in range(len(design.steps) + 1)]
     is_silent = pd.Series(own.cleaned[:, 0, 0]).ffill(limit=max(1, round(1 / grid.step_s))).isna()
-    for course, noise_var in doubt.courses(
-        doubt.Sensed(grid.bounds, believed, grid.step_s), noises
-    ):
+    sensed, doubted = doubt.Sensed(grid.bounds, believed, grid.step_s), believed.copy()
+    # A vehicle's suspect sensor may be wrong throughout, if it strays without plainly breaking.
+    strays = (
+        pd.Series(is_held & ~own.guard.allowances["is_withheld"])
+        .groupby(stepped.series)
+        .transform("mean")
+        > _STRAYING
+    )
+    framed = [one.group for one in faults if one.cause in diagnosis.FRAME_CAUSES]
+    strays |= np.isin(
+        stepped.series, [n for n in np.unique(grid.series) if stepped.log.group_name(n) in framed]
+    )
+    doubted[strays, suspect] = np.nan
+    for course, noise_var in doubt.courses([sensed, sensed._replace(samples=doubted)], noises):
         for h, steps in enumerate(design.horizon_steps):
             later = np.full(course.shape, np.nan)
             later[:-steps] = np.where(

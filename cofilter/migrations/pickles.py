@@ -6,6 +6,7 @@ import numpy as np
 
 from cofilter.filtering.arrivals import Timing
 from cofilter.filtering.fusion import Noise, Progress, told_noises
+from cofilter.fleet.model.knowledge import Knowledge
 from cofilter.migrations import live_fleets
 from cofilter.migrations.saved_fleets import old_design, old_knowledge, stored_design
 
@@ -16,11 +17,13 @@ def fleet_state(stored: dict[str, Any]) -> dict[str, Any]:
     if "road" in settings:  # Format 3 told the editions apart by their classes.
         edition = {"Format1Design": 1, "Format2Design": 2}.get(type(stored["design"]).__name__, 3)
         design, live = stored_design(settings | {"edition": edition}), live and _live_state(live)
+        prior = prior and Knowledge(**vars(prior))
     else:
         design = old_design(settings)
         prior = prior and old_knowledge(design, vars(prior))
         live = live and live_fleets.restored(design, live).state()
-    return stored | {"design": design.as_stored(), "_prior": prior and vars(prior), "_live": live}
+    prior = prior and (prior.axes, prior.arrays())
+    return stored | {"design": design.as_stored(), "_prior": prior, "_live": live}
 
 
 def _live_state(old: Any) -> dict[str, Any]:
@@ -31,7 +34,8 @@ def _live_state(old: Any) -> dict[str, Any]:
         reports = old.airwaves.on_the_way, medium.get("_recent", tuple(medium.get("cells", ())))
     shelves = buffers.memory.by_row, buffers.memory.by_output, buffers.memory.by_track
     return {n: vars(old)[n] for n in ("block", "first_time_s", "latest_time_s", "swept_s")} | {
-        "prior": vars(pool._prior if pool else old.prior),
+        "axes": old.axes,
+        "prior": Knowledge(**vars(pool._prior if pool else old.prior)).arrays(),
         "pool": pool and (pool._sums, pool._fitted),
         "slots": (buffers.slots, buffers._free),
         "shelves": [vars(shelf) for shelf in (*shelves, buffers.by_vehicle)],

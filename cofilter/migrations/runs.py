@@ -18,7 +18,10 @@ def upgraded(about: dict[str, Any]) -> dict[str, Any]:
     """A run's description, with every key that today's runs have."""
     if "methods" not in about:
         about = _from_format_1(about) | about
-    return {"conventions": {}, "road": "straight"} | about
+    about = {"conventions": {}, "road": "straight"} | about
+    if about["version"] in ("0.1.0", "0.2.0", "0.3.0"):
+        about["conventions"] |= {"is_guarded": False}
+    return about
 
 
 def _from_format_1(about: dict[str, Any]) -> dict[str, Any]:
@@ -40,6 +43,10 @@ def fleet_fit(folder: Path, variant: str, design: Design, step: str) -> Arrays:
     """What one step of a fleet was fitted to in each block, from a run's `fitted` folder."""
     if (path := folder / f"{variant}.{step}.npz").exists():
         return read_arrays(path)[0]
+
+    if step == "monitor":  # Format 3 had none, which is one that has learned nothing.
+        keys, monitor = fleet_fit(folder, variant, design, "sensors")["keys"], design.learner(step)
+        return monitor.fit(design, 2, monitor.blank(design, 2, keys), monitor.empty(design, 2))
 
     def stored(suffix: str) -> list[np.ndarray]:
         return list(read_arrays(folder / f"{variant}{suffix}.npz")[0].values())

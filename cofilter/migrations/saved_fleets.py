@@ -62,14 +62,19 @@ def load_fleet(path: Path) -> SavedFleet:
             sums = [arrays[f"sums_{i}"] for i in range(sum(n.startswith("sums_") for n in arrays))]
             known = old_knowledge(design, arrays | {"sums": sums})
         else:
-            design, known = stored_design(header["design"]), Knowledge(header["axes"], {})
-            for name, array in arrays.items():
-                known.by_step.setdefault(name.split(".")[0], {})[name.split(".")[1]] = array
-        if all(step.is_sound(design, known.axes, known.of(step)) for step in design.learners):
+            design = stored_design(header["design"])
+            known = Knowledge.from_arrays(design, header["axes"], arrays)
+        if {"sums_0", "ridge.sums_0"} & arrays.keys() and _is_sound(design, known):
             return SavedFleet(design, known, header["about"])
     except (KeyError, TypeError, ValueError, IndexError):
         pass
     raise InputError(f"{path} is not a fleet model. Use a file from a run's models folder.")
+
+
+def _is_sound(design: Design, known: Knowledge) -> bool:
+    if design.protected and known.protected and not _is_sound(design.protected, known.protected):
+        return False
+    return all(step.is_sound(design, known.axes, known.of(step)) for step in design.learners)
 
 
 def stored_design(stored: dict[str, Any]) -> Design:

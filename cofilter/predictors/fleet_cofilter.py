@@ -1,10 +1,13 @@
 """The fleet's public class. `cofilter.fleet` holds how it works."""
 
 import math
-from collections.abc import Hashable, Iterable, Sequence
+import threading
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import replace
+from functools import wraps
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, ParamSpec, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,7 +20,7 @@ from cofilter.fleet.model import tables
 from cofilter.fleet.model.design import Design
 from cofilter.fleet.model.knowledge import Knowledge, SavedFleet
 from cofilter.fleet.model.sites import on_roads
-from cofilter.forecast import Forecast, rows_last, rows_of_forecast, split
+from cofilter.forecast import Forecast, rows_last, split
 from cofilter.migrations import pickles
 from cofilter.migrations.saved_fleets import load_fleet, stored_design
 from cofilter.predictors.base import (
@@ -40,6 +43,21 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
+
+
+def _locked(method: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """Kernels release the GIL and check no bounds, so threads must take turns at a fleet."""
+
+    @wraps(method)
+    def in_turn(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Returned:
+        with arguments[0]._lock:  # type: ignore[attr-defined]
+            return method(*arguments, **keywords)
+
+    return in_turn
+
+
 @public
 class FleetCoFilter(HorizonPredictor):
     """Forecasts vehicles' positions with what all vehicles on the road have taught it.
@@ -47,7 +65,9 @@ class FleetCoFilter(HorizonPredictor):
     It is told neither dynamics nor noise. It estimates each sensor's white noise and drift from
     the two streams, fuses them in a Kalman filter, and learns a correction to that filter.
     Samples are positions in metres; on a straight road the last axis runs along it. Both sensors
-    measure the same axes, and either's samples may be lost.
+    measure the same axes, and either's samples may be lost. A second solution runs on the
+    trusted sensor alone, and the forecast falls back on it as far as the two are too far apart.
+    Threads may share a fleet.
 
     Parameters
     ----------
@@ -66,7 +86,8 @@ class FleetCoFilter(HorizonPredictor):
     max_age_s : float
         How late a message may come through `receive` or `latencies_s`, if later than `delay`.
     trust : "local" or "external"
-        The sensor that is taken to be right about a constant offset between the two.
+        The protected sensor. The guard falls back on it where the two contradict each other, and it
+        is taken to be right about a constant offset.
     road : "straight" or "any"
         With "any", the two axes are any map axes. Forecasts follow each vehicle's heading and the
         paths of earlier vehicles, and a leader sends both its coordinates.
@@ -75,6 +96,9 @@ class FleetCoFilter(HorizonPredictor):
         of the local one it sees the vehicle. By default they are found from the streams.
     cautious : bool
         While it is unclear whose a drift is, believe the local sensor.
+    local_error_m : float, optional
+        The local sensor's RMS error, in metres. The guard lets the external sensor move a forecast
+        by three times this. By default it goes by the local samples, and allows at least 3.3 m.
 
     Examples
     --------
@@ -107,12 +131,15 @@ class FleetCoFilter(HorizonPredictor):
         lag_s: float | None = None,
         lever_arm_m: Sequence[float] | None = None,
         cautious: bool = False,
+        local_error_m: float | None = None,
     ) -> None:
         super().__init__(delay, horizons_s, step_s)
         if (whole_number("leaders", leaders) or traffic) and delay is None:
             raise InputError("leaders and traffic need a delay, because they are messages.")
         if trust not in ("local", "external"):
             raise InputError(f"trust must be 'local' or 'external', not {trust!r}.")
+        if trust == "external" and local_error_m is not None:
+            raise InputError("local_error_m is for trust='local'. Leave out one of the two.")
         if road not in ("straight", "any"):
             raise InputError(f"road must be 'straight' or 'any', not {road!r}.")
         self.design = Design(
@@ -129,11 +156,16 @@ class FleetCoFilter(HorizonPredictor):
             lag_s=None if lag_s is None else _finite("lag_s", [lag_s], 1)[0],
             lever_arm_m=None if lever_arm_m is None else _finite("lever_arm_m", lever_arm_m, 2),
             cautious=bool(cautious),
+            local_error_m=None
+            if local_error_m is None
+            else positive_number("local_error_m", local_error_m),
         )
         self.about: dict[str, Any] = {}
         self._prior: Knowledge | None = None
         self._live: LiveFleet | None = None
+        self._lock = threading.RLock()
 
+    @_locked
     def update(
         self,
         local: ArrayLike | None,
@@ -187,6 +219,7 @@ class FleetCoFilter(HorizonPredictor):
         given = self._with_others(local[None], other[None], *ahead, report_latency_s)
         self._living(time_s, given).tick([vehicle], time_s, given)
 
+    @_locked
     def tick(
         self,
         vehicles: Sequence[Hashable],
@@ -227,9 +260,9 @@ class FleetCoFilter(HorizonPredictor):
             raise InputError(f"local has {len(given.local)} rows, but vehicles has {len(names)}.")
         if time_s is None:
             time_s = self._live.latest_time_s + self.step_s if self._live else 0.0
-        live = self._living(time_s, given)
-        return live.forecasts(live.tick(names, time_s, given))
+        return self._living(time_s, given).tick(names, time_s, given)
 
+    @_locked
     def receive(
         self,
         external: ArrayLike | None,
@@ -254,6 +287,7 @@ class FleetCoFilter(HorizonPredictor):
             given = self._instant(np.zeros((1, self._axes())), *rows, 0)
             self._live.receive(vehicle, age, given.messages)
 
+    @_locked
     def forecast(self, vehicle: Hashable = None) -> Forecast:
         """A vehicle's position at every horizon, with its 90% region; NaN during its warm-up.
 
@@ -268,7 +302,7 @@ class FleetCoFilter(HorizonPredictor):
             With positions and semi-axes of shape (H, m), in metres.
         """
         if self._live and (slot := self._slot(vehicle)) is not None:
-            return rows_of_forecast(self._live.forecasts(np.array([slot])), 0)
+            return self._live.forecast(slot)
         return Forecast(
             self.horizons_s, *np.full((2, len(self.horizons_s), self._axes() or 1), np.nan)
         )
@@ -288,6 +322,7 @@ class FleetCoFilter(HorizonPredictor):
         """
         return self.forecast(vehicle).positions[0]
 
+    @_locked
     def forget(self, vehicle: Hashable = None) -> None:
         """Free a vehicle that has left. What the fleet learned from it stays.
 
@@ -347,6 +382,7 @@ class FleetCoFilter(HorizonPredictor):
         made = self._run(self._with_messages(batch, leaders, senders, *late), start_times_s)
         return split(made.forecast, batch.bounds)
 
+    @_locked
     def fit(
         self,
         locals: Tracks,
@@ -381,6 +417,7 @@ class FleetCoFilter(HorizonPredictor):
         return self
 
     @property
+    @_locked
     def knowledge(self) -> Knowledge | None:
         """The sums and error counts so far, live updates included."""
         return self._live.learned if self._live else self._prior
@@ -433,13 +470,15 @@ class FleetCoFilter(HorizonPredictor):
         design, knowledge, about = load_fleet(Path(path))
         knowledge = on_roads(design, knowledge, {0: 0} if paths else {})
         fleet = cls(design.delay, horizons_s=design.lead_s.tolist(), step_s=design.step_s)
-        fleet.design, fleet._prior, fleet.about = design, knowledge, about
+        fleet.design = replace(design, has_simulated_sensors=False)  # It may now meet real ones.
+        fleet._prior, fleet.about = knowledge, about
         return fleet
 
+    @_locked
     def _to_plain(self) -> dict[str, Any]:
-        return vars(self) | {
+        return {name: value for name, value in vars(self).items() if name != "_lock"} | {
             "design": self.design.as_stored(),
-            "_prior": self._prior and vars(self._prior),
+            "_prior": self._prior and (self._prior.axes, self._prior.arrays()),
             "_live": self._live and self._live.state(),
         }
 
@@ -447,7 +486,8 @@ class FleetCoFilter(HorizonPredictor):
         design, prior, live = stored_design(stored["design"]), stored["_prior"], stored["_live"]
         return stored | {
             "design": design,
-            "_prior": prior and Knowledge(**prior),
+            "_prior": prior and Knowledge.from_arrays(design, *prior),
+            "_lock": threading.RLock(),
             "_live": live and LiveFleet.restored(design, live),
         }
 

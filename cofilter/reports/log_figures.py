@@ -8,7 +8,13 @@ import pandas as pd
 from cofilter.documents.charts import RECORDED, Chart, Panel, Series
 
 _SENSORS = {"local": "#E69F00", "external": "#0072B2"}
-_FAULTS = {"wild_fixes": "#CC3311", "frozen": "#33BBEE", "outage": "#999999", "restart": "#AA4499"}
+_FAULTS = {
+    "wild_fixes": "#CC3311",
+    "frozen": "#33BBEE",
+    "outage": "#999999",
+    "restart": "#AA4499",
+    "disagreement": "#EE7733",
+}
 _MOST_POINTS, _MOST_BANDS = 6000, 200
 # A scale reaches this multiple of the 90th percentile, so that a few huge values hide nothing.
 _REACH = 3.0
@@ -18,6 +24,7 @@ _CLIPPED = " Points beyond the scale are drawn at its edge."
 def log_charts(course: pd.DataFrame, findings: list[dict[str, Any]]) -> list[Chart]:
     """Of the series whose sensors overlap most."""
     course = course[course.series == course.apart.notna().groupby(course.series).sum().idxmax()]
+    findings = [row for row in findings if row["group"] == course.group.iloc[0]]
     course = course.iloc[:: 1 + 2 * (len(course) // (2 * _MOST_POINTS))]
     axes = course.filter(like="position_").shape[1]
     first_s, last_s = course.time_s.agg(["min", "max"])

@@ -11,7 +11,7 @@ from cofilter.logs.outcome import LogOutcome
 from cofilter.reports.log_figures import log_charts
 from cofilter.settings import PredictSettings
 
-_MOST_PERIODS = 4
+_MOST_PERIODS, _MOST_FINDINGS = 4, 40
 
 
 def log_page(
@@ -35,7 +35,7 @@ def log_page(
     ]
     page.tables = [_findings(found["findings"])] if found["findings"] else []
     if outcome.course is not None:
-        page.answer.append(_count_of(found["findings"]))
+        page.answer.append(_count_of(found))
         page.tables += [
             *([_horizons(found)] if len(found["horizons"]) > 1 else []),
             _sensors(found),
@@ -65,9 +65,15 @@ def _measured(truth: dict[str, Any], settings: PredictSettings) -> str:
     return said
 
 
-def _count_of(findings: list[dict[str, Any]]) -> str:
-    kinds = dict.fromkeys(row["kind"].replace("_", " ") for row in findings)
-    return f"Faults found: {', '.join(kinds)}." if kinds else "No fault was found in the log."
+def _count_of(found: dict[str, Any]) -> str:
+    kinds = dict.fromkeys(row["kind"].replace("_", " ") for row in found["findings"])
+    said = f"Faults found: {', '.join(kinds)}." if kinds else "No fault was found in the log."
+    if found["held_back"]:
+        said += (
+            f" The sensors disagreed, so {max(found['held_back'], 0.001):.1%} of the forecasts "
+            f"follow the {found['trust']} sensor alone. The gain is of the forecasts as given."
+        )
+    return said
 
 
 def _findings(findings: list[dict[str, Any]]) -> Table:
@@ -79,12 +85,22 @@ def _findings(findings: list[dict[str, Any]]) -> Table:
         return ", ".join(listed) + more or "throughout"
 
     rows = [
-        [f["kind"].replace("_", " "), f["text"], when(f["periods"]), f["flag"] or ""]
-        for f in findings
+        [
+            f["kind"].replace("_", " "),
+            str(f["group"]) if f["group"] is not None else "all",
+            f["text"],
+            when(f["periods"]),
+            f["flag"] or "",
+        ]
+        for f in sorted(findings, key=lambda f: f["kind"] != "disagreement")[:_MOST_FINDINGS]
     ]
-    return Table(
-        "Findings", ["fault", "what was found", "when (s from the start)", "state it with"], rows, 4
+    header = ["fault", "vehicle", "what was found", "when (s from the start)", "state it with"]
+    if all(f["group"] is None for f in findings):
+        header, *rows = ([row[0], *row[2:]] for row in (header, *rows))
+    more = f"These are {len(rows)} of {len(findings):,}. --json gives all." * (
+        len(rows) < len(findings)
     )
+    return Table("Findings", header, rows, len(header), more)
 
 
 def _by_rows(found: dict[str, Any]) -> list[str]:

@@ -79,3 +79,18 @@ def fit_line(z: Floats, now: int, newest: int, oldest: int) -> Line:
 @inlined
 def value_at(line: Line, age: float) -> float:
     return line.mean + line.slope * (line.mean_age - age)
+
+
+@inlined
+def line_step(
+    position: float, speed: float, sample: float, elapsed_s: float, n: float
+) -> tuple[float, float]:
+    """The end and the slope of a line through n samples, from those before the newest.
+
+    With n held at a limit, old samples fade, and this is an alpha-beta filter.
+    """
+    if n == 1:
+        return sample, 0.0
+    expected = position + elapsed_s * speed
+    share = (sample - expected) / (n * (n + 1))
+    return expected + 2 * (2 * n - 1) * share, speed + 6 * share / elapsed_s

@@ -1,6 +1,7 @@
 """The fleet over a partitioned store. Each round trains one step, and the last forecasts."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from itertools import takewhile
 from pathlib import Path
@@ -11,6 +12,7 @@ import numpy as np
 from cofilter.catalog import Method, Variant
 from cofilter.errors import InputError
 from cofilter.evaluation.engines.base import Engine, Findings, Made, Radii, Tracks
+from cofilter.evaluation.engines.plan import Plan
 from cofilter.evaluation.engines.scene import Scene
 from cofilter.evaluation.engines.thinning import Thinning, thinning
 from cofilter.evaluation.engines.traffic_reports import (
@@ -25,15 +27,19 @@ from cofilter.fleet.core.clock import Blocks, before_each_block
 from cofilter.fleet.core.rows import Rows
 from cofilter.fleet.core.step import Arrays, LearningStep, drive
 from cofilter.fleet.core.targets import EVERY_FORECAST
+from cofilter.fleet.forecast.regions import USUAL_RADIUS
 from cofilter.fleet.forecast.ridge import ONES
+from cofilter.fleet.guard.fallback import Doubt, fall_back
+from cofilter.fleet.guard.monitor import guard_of
 from cofilter.fleet.model import tables
 from cofilter.fleet.model.design import Design
 from cofilter.fleet.model.knowledge import Knowledge, SavedFleet
-from cofilter.forecast import mapped
+from cofilter.forecast import Forecast, mapped
 from cofilter.migrations.runs import fleet_fit
 from cofilter.migrations.saved_fleets import load_fleet
 from cofilter.predictors.fleet_cofilter import FleetCoFilter
 from cofilter.settings import PredictSettings
+from cofilter.support.compiled import Floats
 from cofilter.support.storage import read_arrays, records, share_file, write_arrays
 
 # A run whose forecasts mostly rest on fewer rows than this concludes from another method.
@@ -70,6 +76,7 @@ TRAFFIC = FLEET.varied(
     ("traffic", "leaders"),
     rank=59,
 )
+_PROTECTED = Variant(LOCAL.name, described=LOCAL)
 # Such a group of variants shares the filter, the features and the sums of its last and widest
 # member.
 Siblings = list[Variant]
@@ -101,6 +108,11 @@ class Fleet(Engine):
     methods = (LOCAL, FLEET, LEADER, TRAFFIC)
     takes_lost_local = True
 
+    def __init__(self, plan: Plan, variants: list[Variant]) -> None:
+        """The guard falls back on the local fleet, which therefore runs first in any case."""
+        super().__init__(plan, list(dict.fromkeys([_PROTECTED, *variants])))
+        self._asked = variants
+
     @classmethod
     def on_columns(
         cls, settings: PredictSettings, local: Tracks, external: Tracks
@@ -125,7 +137,12 @@ class Fleet(Engine):
             "lever_arm_m": settings.lever_arm,
         }
         own = cls._for_log(
-            settings, 0, max_age_s=timing.max_age * step_s, cautious=True, **stated, **shared
+            settings,
+            0,
+            max_age_s=timing.max_age * step_s,
+            cautious=not settings.local_error and settings.trust != "external",
+            **stated,
+            **shared,
         )
         return own.design, cls._for_log(settings, None, **shared).design
 
@@ -140,7 +157,9 @@ class Fleet(Engine):
                 "fleet needs two sensors of the same axes. Use --predictor cofilter, "
                 "without --time."
             )
-        return FleetCoFilter(delay, warmup=settings.warmup, **more)
+        return FleetCoFilter(
+            delay, warmup=settings.warmup, local_error_m=settings.local_error, **more
+        )
 
     def prepare(self, notes: list[str]) -> None:
         keep_priors(self.plan, {variant: self._cold(variant) for variant in self.variants}, notes)
@@ -189,7 +208,8 @@ class Fleet(Engine):
                 kinds = np.arange(rows.design.kinds)
                 cells = (rows.blocks.keys[:, None] * len(kinds) + kinds).ravel()
                 of_row = rows.blocks.of_row * len(kinds) + rows.kinds
-                shapes = rows.forecast(self._design(group).regions.spreads(rows))
+                spreads = self._design(group).regions.spreads(rows)
+                shapes = self._guarded(chunk, variant, rows, spreads, USUAL_RADIUS)
                 yield Made(chunk, variant, shapes, cells, of_row)
             for variant, pool in zip(group, pools, strict=True):
                 write_arrays(self._sums_file(variant, step, scene.partition), pool.learned)
@@ -197,28 +217,29 @@ class Fleet(Engine):
     def replay(self, scene: Scene) -> Iterator[Made]:
         for group in self._groups:
             for chunk, variant, rows in self._driven(group, scene, self._pools(group, scene, "")):
-                forecast = mapped(rows.forecast(rows.semi_axes), np.copy)  # The rows are reused.
+                forecast = self._guarded(chunk, variant, rows, rows.semi_axes, 1.0)
                 listener = rows.receiver if "traffic" in variant.method.hears else None
                 senders = listener.senders() if isinstance(listener, StoredReceiver) else None
-                yield Made(chunk, variant, forecast, senders=senders)
+                if variant in self._asked:
+                    yield Made(chunk, variant, forecast, senders=senders)
 
     def finish(self, variant: Variant) -> Findings:
         """Size the regions, and save the model."""
-        design, _, earlier = self._starts[variant]
-        fitted = self._fit(variant, design.regions, self._merged(variant, design.regions))
+        design, prior, earlier = self._starts[variant]
+        fitted, learned = self._finished(variant)
+        if design.protected:
+            is_same = design.protected == self._starts[_PROTECTED].design
+            learned.protected = self._finished(_PROTECTED)[1] if is_same else prior.protected
         cells = (fitted["keys"][:, None] * design.kinds + np.arange(design.kinds)).ravel()
         radii = fitted["radii"].swapaxes(1, 2).reshape(len(cells), -1)
 
-        files = {
-            s.name: self.plan.file("totals", f"{variant.name}.{s.name}") for s in design.learners
-        }
-        learned = Knowledge(AXES, {name: read_arrays(file)[0] for name, file in files.items()})
         about = {name: sorted({*earlier.get(name, ()), *now}) for name, now in self._seen.items()}
         about |= {"simulated": self.plan.store.manifest["simulated"], "sites": sites_of(self.plan)}
         SavedFleet(design, learned, about).save(self.plan.file("models", variant.name))
 
-        found = Findings(Radii(cells, radii), starved=read_arrays(files["ridge"])[1]["starved"])
-        if "sensors" in files:
+        starved = read_arrays(self.plan.file("totals", f"{variant.name}.ridge"))[1]["starved"]
+        found = Findings(Radii(cells, radii), starved=starved)
+        if "sensors" in learned.by_step:
             found.sensors = records(tables.sensors(design, learned).reset_index())
         if any((aligned := tables.alignment(design, learned)).values()):
             found.fitted = aligned
@@ -231,6 +252,27 @@ class Fleet(Engine):
             )
         return found
 
+    def _finished(self, variant: Variant) -> tuple[Arrays, Knowledge]:
+        """The fit of its regions, and all that it has learned."""
+        design = self._starts[variant].design
+        fitted = self._fit(variant, design.regions, self._merged(variant, design.regions))
+        files = {
+            s.name: self.plan.file("totals", f"{variant.name}.{s.name}") for s in design.learners
+        }
+        return fitted, Knowledge(AXES, {name: read_arrays(file)[0] for name, file in files.items()})
+
+    def _guarded(
+        self, chunk: Scene, variant: Variant, rows: Rows, semi_axes: Floats, radius: float
+    ) -> Forecast:
+        """The regions are `radius` times these semi-axes. It is a copy, as the rows are reused."""
+        made = mapped(rows.forecast(semi_axes), np.copy)
+        protected = chunk.shared("protected", lambda: mapped(made, np.copy))
+        if self._starts[variant].design.protected:
+            doubts = Doubt.zeros(len(rows.spans))
+            protected.positions[chunk.steps < rows.design.warmup] = np.nan  # as a live fleet has it
+            fall_back(made, protected, guard_of(rows), rows.spans, doubts, chunk.step_s, radius)
+        return made
+
     def _cold(self, variant: Variant) -> Design:
         plan, hears = self.plan, variant.method.hears
         return Design(
@@ -242,6 +284,7 @@ class Fleet(Engine):
             traffic="traffic" in hears,
             max_age_s=plan.settings.max_age_s if hears else 0.0,
             road=plan.store.road,
+            has_simulated_sensors=True,
         )
 
     @cached_property
@@ -251,7 +294,9 @@ class Fleet(Engine):
         for variant in self.variants:
             file = self.plan.file("models" if self.plan.is_stored else "priors", variant.name)
             cold = SavedFleet(design := self._cold(variant), Knowledge.empty(design, AXES), {})
-            found[variant] = load_fleet(file) if file.exists() else cold
+            found[variant] = start = load_fleet(file) if file.exists() else cold
+            if not self.plan.is_guarded:
+                found[variant] = start._replace(design=replace(start.design, local_error_m=np.inf))
         return found
 
     @cached_property

@@ -22,6 +22,7 @@ class Plan:
     horizon_steps: tuple[int, ...]
     own_code: dict[str, Any] = field(default_factory=dict)  # users' code by name, while it runs
     is_stored: bool = False
+    is_guarded: bool = True  # A run of a release before the guard is drawn again without it.
     recordings_in_turn: bool = True  # See `road_times`.
     told: dict[str, float] | None = None  # what the baselines are told, unless it is all the noise
 

@@ -31,7 +31,9 @@ def warm_models(path: Path) -> list[SavedFleet]:
 
 def _shape(design: Design) -> tuple[object, ...]:
     """What a model and a run must agree on."""
-    return dataclasses.astuple(dataclasses.replace(design, max_age_s=0.0))
+    return dataclasses.astuple(
+        dataclasses.replace(design, max_age_s=0.0, has_simulated_sensors=True)
+    )
 
 
 def keep_priors(plan: Plan, designs: dict[Variant, Design], notes: list[str]) -> None:
@@ -52,7 +54,9 @@ def keep_priors(plan: Plan, designs: dict[Variant, Design], notes: list[str]) ->
     for variant, (design, known, about) in warm.items():
         if known.axes != AXES:
             raise InputError("--warm-start needs a fleet of lateral and longitudinal positions.")
-        design = dataclasses.replace(design, max_age_s=designs[variant].max_age_s)
+        design = dataclasses.replace(
+            design, max_age_s=designs[variant].max_age_s, has_simulated_sensors=True
+        )
         known = on_roads(design, known, _same_roads(plan, known, about) if design.turns else {})
         has_paths |= design.turns and bool(len(known.by_step["paths"]["cells"]))
         SavedFleet(design, known, about).save(plan.file("priors", variant.name))

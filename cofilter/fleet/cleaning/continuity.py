@@ -1,14 +1,12 @@
 """When a vehicle's samples stop being one track: after a long gap, or an impossible jump."""
 
 import math
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from cofilter.filtering.memory import ArrayStore
 from cofilter.filtering.outliers import BELIEVED, SKIPPED, verdict
-from cofilter.filtering.spans import whole_tracks
 from cofilter.fleet.core.settings import FleetSettings
 from cofilter.support.compiled import Floats, Ints, Record, Records, kernel
 
@@ -17,8 +15,9 @@ LONGEST_GAP_S = 3.0
 # A move is impossible beyond a poor sensor's error, plus the fastest driving, plus a few of the
 # track's usual steps, which spare samples that are not in metres.
 _JUMP_M, _FASTEST_M_S, _SPARE_STEPS = 10.0, 60.0, 4.0
-# The usual step is a mean over about this many samples, and is known after a few.
-_USUAL_SAMPLES, _FIRST_JUDGED = 20, 3
+# The usual step is a mean over about this many samples, and is known after a few. Until then, a
+# move may be longer by the last number.
+_USUAL_SAMPLES, _FIRST_JUDGED, _FIRST_JUMP_M = 20, 3, 1000.0
 # Fixes among buildings jump by up to this much. A second sensor carries the track over that.
 _BURST_M = 100.0
 # These are the verdicts on a row. A track waits for its first local sample. One impossible sample
@@ -46,43 +45,43 @@ class Trail(Record):
 
 def judge(spans: Records, local: Floats, limits: Limits, by_track: ArrayStore) -> Ints:
     """The verdict on each row of `local` (rows, axes), which is NaN where lost."""
-    last = by_track("last_believed", float, local.shape[1])
+    last = tuple(
+        by_track(name, float, local.shape[1]) for name in ("last_believed", "last_doubted")
+    )
     verdicts = np.zeros(len(local), np.int64)
     _judge(spans, local, limits, by_track("trail", Trail), last, verdicts)
     return verdicts
 
 
-def judge_each(slots: Ints, local: Floats, limits: Limits, by_track: ArrayStore) -> Ints:
-    """The same for one new row of each of these tracks."""
-    spans = _single_rows(len(slots)).copy()
-    spans["track"] = slots
-    return judge(spans, local, limits, by_track)
-
-
-@lru_cache(maxsize=8)
-def _single_rows(count: int) -> Records:
-    return whole_tracks(np.arange(count + 1))
-
-
 @kernel
 def _judge(
-    spans: Records, local: Floats, limits: Limits, trails: Records, last: Floats, verdicts: Ints
+    spans: Records,
+    local: Floats,
+    limits: Limits,
+    trails: Records,
+    last: tuple[Floats, Floats],
+    verdicts: Ints,
 ) -> None:
     for span in spans:
-        trail, believed = trails[span.track], last[span.track]
+        trail, believed, doubted = trails[span.track], last[0][span.track], last[1][span.track]
         for row in range(span.first, span.stop):
             trail.silent_steps += 1
             if math.isnan(local[row, 0]):
                 verdicts[row] = CONTINUES if trail.seen else WAITS
                 continue
-            squares, steps = 0.0, trail.silent_steps
+            squares, steps, is_stuck = 0.0, trail.silent_steps, trail.is_in_doubt
             for axis in range(len(believed)):
                 squares += (local[row, axis] - believed[axis]) ** 2
+                is_stuck &= local[row, axis] == doubted[axis]
+                doubted[axis] = local[row, axis]
             moved, spare = math.sqrt(squares), (steps + _SPARE_STEPS) * trail.usual_step_m
             allowed = _JUMP_M + steps * _FASTEST_M_S * limits.step_s + spare
+            if trail.seen <= _FIRST_JUDGED:
+                allowed += _FIRST_JUMP_M
             judged = verdict(moved, allowed, trail.is_in_doubt, 1)
-            if trail.seen > _FIRST_JUDGED and judged != BELIEVED:
-                if judged == SKIPPED or moved < limits.burst_m:
+            if trail.seen and judged != BELIEVED:
+                # A receiver without a fix repeats one place, such as (0, 0). No vehicle is there.
+                if judged == SKIPPED or is_stuck or moved < limits.burst_m:
                     verdicts[row], trail.is_in_doubt = DOUBTED, True
                     continue
                 trail.seen = 0.0

@@ -1,193 +1,85 @@
 """The step that finds the external sensor's lag and lever arm, and undoes them.
 
-Time is cut into windows. In each, a line through the local samples gives the velocity, and the
-external samples' mean distance from that line gives the disagreement. This is regressed on the
-terms of `filtering.alignment`. Drift makes neighbouring windows alike, so the residual is taken to
-be autoregressive, and the sums hold each window beside the one before it.
+Its sums are kept by fold of vehicles, so that a fold which contradicts the others can be left out.
+They are also kept with shorter memories, which take over when a fault has changed.
 """
 
 import math
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from cofilter.filtering import alignment, fusion
-from cofilter.filtering.alignment import MOVING_M_S, Alignment, is_local_lag
+from cofilter.filtering.alignment import Alignment, is_small_lead
 from cofilter.filtering.gate import PATIENCE_S
 from cofilter.filtering.outliers import Screening, screened
+from cofilter.fleet.cleaning.regression import (
+    FEWEST_WINDOWS,
+    OFFSETS,
+    WindowedStreams,
+    add_windows,
+    count_windows,
+    fit_disagreement,
+    no_windows,
+    window_steps,
+)
+from cofilter.fleet.core.folds import FOLDS, median_fold, without
 from cofilter.fleet.core.rows import Rows
 from cofilter.fleet.core.settings import FleetSettings
 from cofilter.fleet.core.step import Arrays, LearningStep
-from cofilter.support.compiled import Floats, Ints, Records, allocating_kernel, inlined
-from cofilter.support.geometry import fit_line, value_at
-
-# A window is long enough for a steady velocity, and short enough for a straight line.
-_WINDOW_S, _FEWEST_WINDOW_STEPS = 2.0, 3
-# The local samples must reach this far to each side of the external ones' middle, and about evenly.
-_LEAST_REACH_S, _OFF_CENTRE_S = 0.35, 0.15
-# A disagreement that changes by more than this, plus a second's worth of the change in velocity,
-# is a burst of wild fixes.
-_BURST_M = 4.0
-# The regression's columns are the disagreement, the three faults, and an offset for each axis.
-_APART, _LAG, _FORWARD, _RIGHT, _OFFSETS = range(5)
-# Before any data, a fault or an offset is about this large, in s and m.
-_USUAL_SIZES, _USUAL_OFFSET_M = (0.4, 2.0, 1.0), 1.0
-# One sensor in ten is taken to lag, and as many to have a lever arm.
-_FAULT_PRIOR = 0.1
-# Moving the local sensor wrongly is worse than having no second one, so its lag needs long odds.
-# So does an estimate of up to twice that size, which may yet turn out to be one.
-_LOCAL_LAG_PRIOR = 1e-4
-# A fault is undone once it is this likely, and this large: below that it moves a sample by under
-# half a metre. Until this many windows are in, nothing is concluded.
-_SURE, _LEAST_LAG_S, _LEAST_ARM_M, _FEWEST_WINDOWS = 0.95, 0.04, 0.4, 5
-# These are the correlations of neighbouring residuals, and their standard deviations in metres.
-_MEMORIES = np.array([0, 0.3, 0.55, 0.75, 0.86, 0.93, 0.97])
-_SIZES_M = np.geomspace(0.02, 20, 32)
-# No real residual is exactly autoregressive, so the evidence counts as at most this many windows.
-_MOST_WINDOWS = 1000
+from cofilter.support.compiled import Floats, Ints, Records, kernel
 
 # In m^2. A sensor with this noise counts little unless the other is slow or silent.
 _OTHERS_VAR = 2.0
 
 
-def window_steps(step_s: float) -> int:
-    return max(_FEWEST_WINDOW_STEPS, round(_WINDOW_S / step_s))
+# Before any data, a fault or an offset is about this large, in s and m.
+_USUAL_SIZES, _USUAL_OFFSET_M = (0.4, 2.0, 1.0), 1.0
+# One sensor in ten is taken to lag, and as many to have a lever arm.
+# A stamp is seldom early, so that is rarer again.
+_FAULT_PRIOR, _LEAD_PRIOR = 0.1, 0.01
+# Moving the local sensor wrongly is worse than having no second one, so its lag needs long odds.
+# So does an estimate of up to twice that size, which may yet turn out to be one.
+_LOCAL_LAG_PRIOR = 1e-4
+# The external sensor is trusted on time if it is this many times as smooth as the local one.
+_SMOOTHER = 2.0
+# A fault is undone once it is this likely, and this large: below that it moves a sample by under
+# half a metre. The regions allow for one that is likelier than not, and for a share of one undone.
+_SURE, _LEAST_LAG_S, _LEAST_ARM_M, _LEFT_UNDONE = 0.95, 0.04, 0.4, 0.25
+# A disagreement that changes by more than the first is a burst of wild fixes. No lag or lever arm
+# that can be undone explains more than the second.
+_LARGEST_M = (4.0, 100.0)
+# Each memory keeps this share from block to block. A shorter one takes over at these log odds.
+_KEPT, _CHANGED = np.array([1.0, 0.7, 0.3]), 3.0
+# A fold dissents if its faults move a sample this far from the median fold's, at a usual speed.
+_DISSENT_M = 0.8
+_METRES = np.array([15.0, 1.0, 1.0])
 
 
-def no_windows(axes: int) -> Floats:
-    """The sums are two Gram matrices: of each window beside the one before it, and of those that
-    have none before them.
-    """
-    return np.zeros((2, 2 * (_OFFSETS + axes), 2 * (_OFFSETS + axes)))
+class _Estimate(NamedTuple):
+    """Each has a row for each of the sums. A fault is a lag, and an arm forward and right."""
 
-
-class WindowedStreams(NamedTuple):
-    local: Floats  # (rows, axes)
-    external: Floats  # (rows, axes): of the step that settles at each row
-    max_age: int
-    steps: int  # in a window
-    step_s: float
-
-
-@allocating_kernel
-def add_windows(
-    spans: Records, streams: WindowedStreams, block_of: Ints, earlier: Floats, sums: Floats
-) -> None:
-    """`earlier` (tracks, axes, columns) holds each track's last window, or zeros."""
-    axes, columns = earlier.shape[1:]
-    window = np.zeros((axes, columns))
-    for span in spans:
-        before = earlier[span.track]
-        for row in range(span.first, span.stop):
-            settled_steps = span.step + row - span.first - streams.max_age + 1
-            if settled_steps <= 0 or settled_steps % streams.steps:
-                continue
-            if not _describe(streams, row, before, window):
-                before[:] = 0.0
-                continue
-            change = speeding = 0.0
-            for axis in range(axes):
-                change = math.hypot(change, window[axis, _APART] - before[axis, _APART])
-                speeding = math.hypot(speeding, window[axis, _LAG] - before[axis, _LAG])
-            is_first = before[0, _OFFSETS] == 0
-            if is_first or change < _BURST_M + speeding:
-                into = sums[block_of[row], int(is_first)]
-                for axis, a, b in np.ndindex(axes, columns, columns):
-                    into[a, b] += window[axis, a] * window[axis, b]
-                    into[a, columns + b] += window[axis, a] * before[axis, b]
-                    into[columns + b, a] += window[axis, a] * before[axis, b]
-                    into[columns + a, columns + b] += before[axis, a] * before[axis, b]
-            for axis, a in np.ndindex(axes, columns):
-                before[axis, a] = window[axis, a]
-
-
-@inlined
-def _describe(streams: WindowedStreams, last: int, before: Floats, window: Floats) -> bool:
-    """Fill the window that settles at this row. Returns whether it has samples enough."""
-    speed = 0.0
-    for axis in range(len(window)):
-        other = fit_line(streams.external[:, axis], last, 0, streams.steps - 1)
-        # The line's error would pass for a lag, unless it is read at the middle of its samples.
-        middle = other.mean_age
-        reach = min(middle, streams.steps - 1 - middle)
-        if not (other.samples and reach * streams.step_s > _LEAST_REACH_S):
-            return False
-        ages = round(middle - reach), round(middle + reach)
-        own = fit_line(streams.local[:, axis], last - streams.max_age, *ages)
-        if not (own.samples > 1 and abs(own.mean_age - middle) * streams.step_s < _OFF_CENTRE_S):
-            return False
-        velocity = own.slope / streams.step_s
-        window[axis, _APART] = other.mean - value_at(own, middle)
-        window[axis, _LAG], window[axis, _OFFSETS + axis] = -velocity, 1.0
-        speed = math.hypot(speed, velocity)
-    for axis in range(len(window)):
-        is_moving = speed > MOVING_M_S
-        window[axis, _FORWARD] = (
-            -window[axis, _LAG] / speed if is_moving else before[axis, _FORWARD]
-        )
-    if len(window) == 2:
-        window[0, _RIGHT], window[1, _RIGHT] = window[1, _FORWARD], -window[0, _FORWARD]
-    return True
-
-
-def misalignment(sums: Floats, lag_s: float | None, arm_m: tuple[float, ...] | None) -> Records:
-    """The `Alignment` of each block, from its sums. What is stated is taken as it is."""
-    stated = np.array([lag_s or 0.0, *(arm_m or (0.0, 0.0))])
-    found = np.tile(stated, (len(sums), 1))
-    ready = sums[:, :, _OFFSETS, _OFFSETS].sum(axis=1) >= _FEWEST_WINDOWS
-    if ready.any() and (lag_s is None or arm_m is None):
-        cases = list(product([0, 1][: 1 + (lag_s is None)], [0, 1][: 1 + (arm_m is None)]))
-        fits = [_fit(sums[ready], stated, np.array([lag, arm, arm])) for lag, arm in cases]
-        evidence, sizes = (np.stack(part) for part in zip(*fits, strict=True))
-        evidence += np.log(_FAULT_PRIOR) * np.sum(cases, axis=1)[:, None]
-        evidence += np.log(_LOCAL_LAG_PRIOR) * is_local_lag(sizes[..., 0] / 2)
-        likely = np.exp(evidence - evidence.max(axis=0))
-        sizes = sizes[evidence.argmax(axis=0), np.arange(ready.sum())]
-        sizes[likely[0] > (1 - _SURE) * likely.sum(axis=0)] = 0
-        sizes[np.abs(sizes[:, 0]) < _LEAST_LAG_S, 0] = 0
-        sizes[np.hypot(*sizes[:, 1:].T) < _LEAST_ARM_M, 1:] = 0
-        found[ready] += sizes
-    return Alignment.of(found)
-
-
-def _fit(sums: Floats, stated: Floats, is_free: Floats) -> tuple[Floats, Floats]:
-    """A Bayesian linear regression, averaged over the residual's memory and size. Returns each
-    block's log evidence, and its faults' mean sizes beyond the stated ones.
-    """
-    columns = sums.shape[-1] // 2
-    usual = np.r_[is_free * _USUAL_SIZES, [_USUAL_OFFSET_M] * (columns - _OFFSETS)]
-    # The columns become the disagreement less what is stated, and regressors of unit prior.
-    mixing = np.diag(np.r_[1.0, usual])
-    mixing[_APART, _LAG:_OFFSETS] = -stated
-    whitening = np.stack([np.hstack([mixing, -memory * mixing]) for memory in _MEMORIES])
-    kept = (1 - _MEMORIES**2)[:, None, None]
-    windows = sums[:, :, _OFFSETS, _OFFSETS] * (columns - _OFFSETS)
-    worth = np.minimum(1, _MOST_WINDOWS / windows.sum(axis=1))
-    following, first = (whitening @ sums[:, i, None] @ whitening.swapaxes(1, 2) for i in range(2))
-    gram = worth[:, None, None, None] * (following / kept + first)
-
-    values, vectors = np.linalg.eigh(gram[..., 1:, 1:])
-    cross = gram[..., :1, 1:] @ vectors  # (blocks, memories, 1, regressors)
-    variances, values = _SIZES_M[:, None] ** 2, np.maximum(values, 0)[..., None, :]
-    means = cross / (values + variances)
-    left = gram[..., :1, 0] - (means * cross).sum(axis=-1)
-    pairs = (worth * windows[:, 0])[:, None, None]
-    count = (worth * windows.sum(axis=1))[:, None, None]
-    volume = count * np.log(variances[:, 0]) + pairs * np.log(kept[..., 0])
-    logs = -0.5 * (left / variances[:, 0] + volume + np.log1p(values / variances).sum(axis=-1))
-    top = logs.max(axis=(1, 2))
-    weights = np.exp(logs - top[:, None, None])
-    total = weights.sum(axis=(1, 2))
-    sizes = np.einsum("bms,bmsk,bmrk->br", weights, means, vectors) / total[:, None]
-    return top + np.log(total), (sizes * usual)[:, : _OFFSETS - _LAG]
+    sure: Floats  # the faults that are to be undone
+    likely: Floats  # those that are likelier than not
+    evidence: Floats
 
 
 class Aligning(LearningStep):
     name = "alignment"
 
     def empty(self, design: FleetSettings, axes: int) -> Arrays:
-        return {"windows": no_windows(axes)}
+        """`windows` are those of all folds, and `roughness` each sensor's count and sum."""
+        by_fold = no_windows(OFFSETS + axes, len(_KEPT), FOLDS)
+        return {
+            "windows": no_windows(OFFSETS + axes),
+            "by_fold": by_fold,
+            "roughness": np.zeros((2, 2)),
+        }
+
+    def kept_per_block(self, name: str) -> Any:
+        return _KEPT[:, None, None, None, None] if name == "by_fold" else 1.0
 
     def learn(self, rows: Rows, sums: Arrays) -> None:
         timing, (local, external, *_) = rows.design.timing, rows.fresh
@@ -196,26 +88,39 @@ class Aligning(LearningStep):
         own, other = (
             screened(rows.spans, v, how, rows.memory, f"unaligned{n}") for n, v in enumerate(both)
         )
-        streams = WindowedStreams(own, other, timing.max_age, steps, timing.step_s)
-        earlier = rows.memory.by_track("window", float, rows.axes, sums["windows"].shape[-1] // 2)
-        add_windows(rows.spans, streams, rows.blocks.of_row, earlier, sums["windows"])
+        streams = WindowedStreams(own, other, timing.max_age, steps, timing.step_s, _LARGEST_M)
+        earlier = rows.memory.by_track("window", float, rows.axes, OFFSETS + rows.axes)
+        added = np.zeros(sums["by_fold"][:, 0].shape)
+        add_windows(rows.spans, streams, rows.blocks.of_row, earlier, added)
+        sums["by_fold"] += added[:, None]
+        sums["windows"] += added.sum(axis=1)
+        for sensor, samples in enumerate((own, other)):
+            _add_roughness(rows.spans, samples, rows.blocks.of_row, sums["roughness"][:, sensor])
 
     def solve(self, design: FleetSettings, axes: int, before: Arrays) -> Arrays:
-        found = misalignment(before["windows"], design.lag_s, design.lever_arm_m)
-        return {"alignment": found}
+        counts, totals = np.moveaxis(before["roughness"], -1, 0)
+        own, other = (totals / np.maximum(counts, 1)).T
+        is_timely = ((counts[:, 1] > 0) & (_SMOOTHER * other < own)) | (design.trust == "external")
+        found = _estimate(design, axes, before["windows"], is_timely)
+        if not design.has_simulated_sensors:  # Those are all alike, and never change.
+            found = _robust_estimate(design, axes, before, is_timely, found)
+        is_local = is_timely & is_small_lead(found.sure[:, 0])
+        unsure = np.abs(found.likely - found.sure) + _LEFT_UNDONE * np.abs(
+            found.sure - _stated(design)
+        )
+        # The streams cannot tell whose a small lead is, unless the user says whom to trust.
+        unsure[:, 0] += np.abs(found.sure[:, 0]) * is_local * (design.trust == "local")
+        unsure *= not design.has_simulated_sensors  # A run sizes its regions against the truth.
+        return {"alignment": Alignment.of(found.sure), "is_local": is_local, "unsure": unsure}
 
     def apply(self, rows: Rows, fitted: Arrays) -> None:
         by_block, memory, timing = fitted["alignment"], rows.memory, rows.design.timing
-        arrays, fresh = memory.by_row.arrays, rows.fresh
+        fresh = rows.fresh
         rows.alignment = by_block.view(float).reshape(len(by_block), -1)
-        if "shifts" not in arrays:
-            if not np.count_nonzero(rows.alignment):
-                return
-            # The next windows need the samples as they came, so the moved ones are kept apart.
-            arrays |= {
-                "aligned_local": fresh.local.copy(),
-                "aligned_external": fresh.external.copy(),
-            }
+        rows.is_local_lag = fitted.get("is_local", is_small_lead(by_block["lag_s"]))
+        rows.unsure_alignment = fitted.get("unsure", rows.unsure_alignment)
+        if "shifts" not in memory.by_row.arrays and not np.count_nonzero(rows.alignment):
+            return
         by_row = memory.by_row("shifts", float, 2, rows.axes)
         shifts = alignment.Shifts(
             by_row,
@@ -223,13 +128,97 @@ class Aligning(LearningStep):
             memory.by_track("in_use", float, alignment.Alignment.width()),
         )
         velocities = _velocities(rows, by_block["lag_s"])
-        alignment.find_shifts(
-            rows.spans, velocities, by_block, rows.blocks.of_row, timing.step_s, shifts
-        )
-        rows.arrivals = fresh._replace(
-            local=arrays["aligned_local"], external=arrays["aligned_external"]
+        in_force = by_block, rows.is_local_lag, rows.blocks.of_row
+        alignment.find_shifts(rows.spans, velocities, in_force, timing.step_s, shifts)
+        # The next windows need the samples as they came, so the moved ones are kept apart.
+        rows.aligned = rows.arrivals = fresh._replace(
+            local=memory.by_row.starting_as("aligned_local", fresh.local),
+            external=memory.by_row.starting_as("aligned_external", fresh.external),
         )
         alignment.shift_samples(rows.spans, by_row, timing.max_age, fresh, rows.arrivals)
+
+
+def _stated(design: FleetSettings) -> Floats:
+    return np.array([design.lag_s or 0.0, *(design.lever_arm_m or (0.0, 0.0))])
+
+
+def _estimate(design: FleetSettings, axes: int, sums: Floats, is_timely: np.ndarray) -> _Estimate:
+    """Of each of these sums. What the design states is taken as it is."""
+    sure, likely = np.tile(_stated(design), (2, len(sums), 1))
+    found, ready = (
+        _Estimate(sure, likely, np.zeros(len(sums))),
+        count_windows(sums) >= FEWEST_WINDOWS,
+    )
+    if not ready.any():
+        return found
+    cases = np.array(
+        [*product(range(1 + (design.lag_s is None)), range(1 + (design.lever_arm_m is None)))]
+    )
+    usual = np.c_[cases[:, [0, 1, 1]] * _USUAL_SIZES, np.full((len(cases), axes), _USUAL_OFFSET_M)]
+    every = np.tile(sums[ready], (len(cases), 1, 1, 1))
+    known = np.append(_stated(design), np.zeros(axes))
+    evidence, sizes = fit_disagreement(every, axes, known, usual.repeat(ready.sum(), axis=0))
+    evidence = evidence.reshape(len(cases), -1) + np.log(_FAULT_PRIOR) * cases.sum(axis=1)[:, None]
+    sizes = (sizes - known)[:, :3].reshape(len(cases), -1, 3)
+    leads = np.where(
+        is_small_lead(sizes[..., 0] / 2) & is_timely[ready], _LOCAL_LAG_PRIOR, _LEAD_PRIOR
+    )
+    wary = evidence + np.log(leads) * (sizes[..., 0] < 0)
+    for into, logs, least in ((sure, wary, _SURE), (likely, evidence, 0.5)):
+        best = sizes[logs.argmax(axis=0), np.arange(ready.sum())]
+        best[softmax(logs, axis=0)[0] > 1 - least] = 0
+        best[np.abs(best[:, 0]) < _LEAST_LAG_S, 0] = 0
+        best[np.hypot(*best[:, 1:].T) < _LEAST_ARM_M, 1:] = 0
+        into[ready] += best
+    found.evidence[ready] = evidence.max(axis=0)
+    return found
+
+
+def _robust_estimate(
+    design: FleetSettings, axes: int, before: Arrays, is_timely: np.ndarray, found: _Estimate
+) -> _Estimate:
+    """Without dissenting folds, and from the longest memory that the shorter ones bear out."""
+    for memory, by_fold in enumerate(np.moveaxis(before["by_fold"], 1, 0)):
+        sums = by_fold.sum(axis=1) if memory else before["windows"]
+        newer = _estimate(design, axes, sums, is_timely) if memory else found
+        if (newer.likely != _stated(design)).any():
+            dissents = _dissents(design, axes, by_fold, is_timely)
+            sums = without(sums, by_fold, dissents)
+            newer = _estimate(design, axes, sums, is_timely) if dissents.any() else newer
+        has_changed = (newer.sure != found.sure).any(axis=1) & (newer.evidence != 0)
+        if memory and has_changed.any():
+            known = np.pad(found.sure[has_changed], ((0, 0), (0, axes)))
+            usual = np.append(np.zeros(3), np.full(axes, _USUAL_OFFSET_M))
+            as_before = fit_disagreement(sums[has_changed], axes, known, usual)[0]
+            has_changed[has_changed] = newer.evidence[has_changed] > as_before + _CHANGED
+        for into, values in zip(found, newer, strict=True):
+            into[has_changed | (memory == 0)] = values[has_changed | (memory == 0)]
+    return found
+
+
+def _dissents(
+    design: FleetSettings, axes: int, by_fold: Floats, is_timely: np.ndarray
+) -> np.ndarray:
+    """(blocks, folds): which contradict the median fold."""
+    is_ready = count_windows(by_fold) >= FEWEST_WINDOWS
+    if is_ready.sum(axis=1).max() < 2:
+        return np.zeros_like(is_ready)
+    each = _estimate(design, axes, by_fold.reshape(-1, *by_fold.shape[2:]), is_timely.repeat(FOLDS))
+    shifts_m = (each.likely - _stated(design)).reshape(*is_ready.shape, 3) * _METRES
+    sizes_m = np.linalg.norm(shifts_m, axis=-1, keepdims=True)
+    median_m = median_fold(shifts_m, sizes_m, is_ready[..., None])
+    return is_ready & (np.linalg.norm(shifts_m - median_m, axis=-1) > _DISSENT_M)
+
+
+@kernel
+def _add_roughness(spans: Records, samples: Floats, block_of: Ints, sums: Floats) -> None:
+    """Count and sum the sizes of second differences, over two steps for a half-rate sensor."""
+    for span in spans:
+        for row in range(span.first + max(0, 4 - span.step), span.stop):
+            size = abs(samples[row, 0] - 2 * samples[row - 2, 0] + samples[row - 4, 0])
+            if not math.isnan(size):
+                sums[block_of[row], 0] += 1
+                sums[block_of[row], 1] += size
 
 
 def _velocities(rows: Rows, lag_s: Floats) -> Floats:
@@ -240,7 +229,7 @@ def _velocities(rows: Rows, lag_s: Floats) -> Floats:
     """
     design, memory = rows.design, rows.memory
     noises = np.tile(alignment.rough_noises(rows.axes), (len(rows.blocks.keys), 1))
-    is_local = alignment.is_local_lag(lag_s)
+    is_local = rows.is_local_lag
     noises["external_noise_var"][is_local] = _OTHERS_VAR
     noises["noise_var"][(lag_s != 0) & ~is_local] = _OTHERS_VAR
     results = fusion.Results(

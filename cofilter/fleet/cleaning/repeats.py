@@ -113,10 +113,12 @@ def _is_news(sample: Floats, sensor: int, fixes: Records, last: Records, step_s:
 
 
 def without_repeats(rows: Rows) -> None:
-    given, memory = rows.as_given, rows.memory
+    given, memory = rows.usable, rows.memory
     local = memory.by_row("fresh_local", float, rows.axes)
     external = memory.by_row("fresh_external", float, *given.external.shape[1:])
-    rows.fresh = rows.arrivals = Arrivals(local, external, given.leaders, given.senders)
+    rows.fresh = rows.aligned = rows.arrivals = Arrivals(
+        local, external, given.leaders, given.senders
+    )
     fixes = memory.by_track("fixes", FixHistory, 2)
     last = memory.by_track("last", Last, 2, rows.axes)
     repeats = Repeats(fixes, last, np.empty(rows.axes))

@@ -60,7 +60,7 @@ def road_of(keys: Ints) -> Ints:
 
 
 def before_each_block(
-    keys: Ints, amounts: np.ndarray, prior: np.ndarray | float, kept: float = 1.0
+    keys: Ints, amounts: np.ndarray, prior: np.ndarray | float, kept: Floats | float = 1.0
 ) -> Floats:
     """The prior plus the same road's earlier blocks, of which each block keeps this share."""
     totals, roads = np.empty(amounts.shape), road_of(keys)

@@ -55,14 +55,17 @@ class Rows:
     ) -> None:
         """`strides` thin each track's stretches, which only the regions allow."""
         self.design, self.spans = design, spans
-        # The first step drops repeats, which leaves `fresh`. The next one aligns those.
-        self.as_given = self.fresh = self.arrivals = arrivals
+        # A design may use only a part of what is given. That is `fresh` once it has lost its
+        # repeats. The later steps align and screen it, and each leaves its result in `arrivals`.
+        self.as_given = self.usable = self.fresh = self.aligned = self.arrivals = arrivals
         self.blocks, self.receiver = blocks, receiver
         self.axes = axes = arrivals.local.shape[1]
         self.memory = memory = memory or Memory.for_tracks(len(arrivals.local), len(spans))
         by_row, by_output = memory.by_row, memory.by_output
 
         self.alignment = np.zeros((len(blocks.keys), Alignment.width()))  # that is undone
+        self.is_local_lag = np.zeros(len(blocks.keys), bool)
+        self.unsure_alignment = np.zeros_like(self.alignment)  # that may be left
         self.estimates = by_row("estimates", Estimate, axes)
         self.settled = by_row("settled", Settled, axes)
         self.drawn = by_row("drawn", float, axes)  # a draw from each settled belief

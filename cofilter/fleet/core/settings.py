@@ -66,6 +66,8 @@ class FleetSettings:
     lag_s: float | None = None
     lever_arm_m: tuple[float, ...] | None = None
     cautious: bool = False
+    local_error_m: float | None = None
+    has_simulated_sensors: bool = False  # as in a run, where all vehicles' are alike
 
     cleans: ClassVar[bool] = True  # Whether it drops repeats, and undoes a lag and a lever arm.
 

@@ -1,7 +1,7 @@
 """What a step of the fleet is, how one that learns keeps its sums, and how steps are driven."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -24,7 +24,10 @@ class LearningStep:
     name = ""
     uses_features = False  # If not, designs that differ only in their features share its fit.
     needs_every_track = False  # If not, a sample of a busy road's tracks teaches it as well.
-    kept_per_block = 1.0  # Below 1, old sums fade.
+
+    def kept_per_block(self, name: str) -> Any:
+        """The share of this array that is left a block later. Below 1, old sums fade."""
+        return 1.0
 
     def empty(self, design: FleetSettings, axes: int) -> Arrays:
         """The sums of nothing."""
@@ -66,7 +69,7 @@ class LearningStep:
     def fit(self, design: FleetSettings, axes: int, sums: Arrays, prior: Arrays) -> Arrays:
         """What is in force during each block, for a fleet that started from `prior`."""
         before = {
-            name: before_each_block(sums["keys"], amounts, prior[name], self.kept_per_block)
+            name: before_each_block(sums["keys"], amounts, prior[name], self.kept_per_block(name))
             for name, amounts in _cropped(sums, prior).items()
         }
         return {"keys": sums["keys"]} | self.solve(design, axes, before)

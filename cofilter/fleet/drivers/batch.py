@@ -12,6 +12,8 @@ from cofilter.fleet.cleaning import continuity
 from cofilter.fleet.core.rows import Rows
 from cofilter.fleet.core.step import drive
 from cofilter.fleet.drivers.pools import BatchPool
+from cofilter.fleet.guard.fallback import Doubt, fall_back
+from cofilter.fleet.guard.monitor import Allowance, GuardInputs, guard_of
 from cofilter.fleet.model.design import Design
 from cofilter.fleet.model.knowledge import Knowledge
 from cofilter.fleet.traffic.exchange import ReportExchange
@@ -28,13 +30,32 @@ class FleetRun(NamedTuple):
     settled: Floats  # where the filter placed the vehicle once all messages were in
     settled_var: Floats
     cleaned: Floats  # (rows, 2, axes): both sensors' samples without their repeats, lag and arm
-    is_wild: Floats  # (rows, 2): 1 where the filter did not believe a sensor's sample
+    is_wild: Floats  # (rows, 2): 1 where a sensor's sample was not believed
+    alignment: Floats  # (rows, fields of Alignment): what was undone
+    guard: GuardInputs
+    held: Floats  # (rows,): the share of the way from the fused forecast to the protected one
+    protected: "FleetRun | None" = None
 
 
 def run_fleet(
     design: Design, batch: Measured, start_s: Floats, prior: Knowledge, may_jump: bool = False
 ) -> FleetRun:
     """Tracks begin at `start_s`. If samples `may_jump`, each is one vehicle's, and is never cut."""
+    made = _solution(design, batch, start_s, prior, may_jump)
+    if not (design.protected and prior.protected):
+        return made
+    sensors = Measured(batch.bounds, batch.local, batch.external, ages=batch.ages)
+    protected = _solution(design.protected, sensors, start_s, prior.protected, may_jump)
+    spans, doubts = whole_tracks(batch.bounds), Doubt.zeros(len(start_s))
+    held = fall_back(made.forecast, protected.forecast, made.guard, spans, doubts, design.step_s)
+    velocity = made.velocity + held[:, None] * np.nan_to_num(protected.velocity - made.velocity)
+    learned = replace(made.learned, protected=protected.learned)
+    return made._replace(learned=learned, velocity=velocity, held=held, protected=protected)
+
+
+def _solution(
+    design: Design, batch: Measured, start_s: Floats, prior: Knowledge, may_jump: bool
+) -> FleetRun:
     limits, spans = continuity.Limits.of(design), whole_tracks(batch.bounds)
     if may_jump:
         limits = limits._replace(burst_m=np.inf)
@@ -66,11 +87,15 @@ def run_fleet(
 
     done, age = measured.steps(), design.waits[0] - design.steps[0]
     settled, has_settled = np.roll(rows.settled, -age, axis=0), np.roll(done, -age) == done + age
-    settling = np.where(
-        has_settled[:, None], np.roll(rows.arrivals.external[:, 0], -age, axis=0), np.nan
+    settling, kept_back = (
+        np.where(has_settled[:, None], np.roll(given.external[:, 0], -age, axis=0), np.nan)
+        for given in (rows.aligned, rows.arrivals)
     )
     wild = [settled[f"is_{name}_wild"].any(axis=1) & has_settled for name in ("local", "external")]
     wild[0] |= verdicts[kept] == continuity.DOUBTED
+    wild[1] |= np.isnan(kept_back[:, 0]) & ~np.isnan(settling[:, 0])
+    guard = GuardInputs(Allowance.zeros(len(verdicts)), in_place(guard_of(rows).sensed))
+    guard.allowances[kept] = guard_of(rows).allowances
     return FleetRun(
         pool.learned,
         Forecast(
@@ -84,4 +109,7 @@ def run_fleet(
         in_place(settled["position_var"], has_settled),
         in_place(np.stack([rows.arrivals.local, settling], axis=1)),
         in_place(np.stack(wild, axis=1)),
+        in_place(rows.alignment[rows.blocks.of_row]),
+        guard,
+        np.zeros(len(verdicts)),
     )

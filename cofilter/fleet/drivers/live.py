@@ -1,25 +1,29 @@
 """The fleet on live streams. This keeps the time, and the design's steps do the rest."""
 
 import copy
+import math
 import warnings
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cofilter.errors import InputError
 from cofilter.filtering.arrivals import Messages, file_messages, open_rows
-from cofilter.filtering.spans import Span
+from cofilter.filtering.spans import Span, single_rows
 from cofilter.fleet.cleaning import continuity
 from cofilter.fleet.core.clock import Blocks
 from cofilter.fleet.core.rows import Rows
 from cofilter.fleet.core.step import drive
 from cofilter.fleet.drivers.buffers import Buffers
 from cofilter.fleet.drivers.pools import LivePool
+from cofilter.fleet.guard.fallback import Doubt, fall_back
+from cofilter.fleet.guard.monitor import guard_of
 from cofilter.fleet.model.design import Design
 from cofilter.fleet.model.knowledge import Knowledge
 from cofilter.fleet.traffic.exchange import ReportExchange
-from cofilter.forecast import Forecast
+from cofilter.forecast import Forecast, arrays_of, rows_of_forecast
 from cofilter.support.compiled import Floats, Ints, Record, Records, kernel
 
 # A vehicle that has been silent for this long has left. They are looked for once a second.
@@ -30,6 +34,9 @@ _DISORDER_S = 0.5
 _ON_THE_STEP_S, _EARLY = 1e-5, 0.1
 # A track's speed is good enough to move a sample with after this many steps.
 _STEPS_TO_A_SPEED = 3
+# A stamp that is this much later than the last is a leap. It cannot be true if vehicles that would
+# have driven this far by then, at over this speed, have not. No feed pauses for a year.
+_LEAP_S, _LEAP_M, _MOVING_M_S, _YEAR_S = 1.0, 20.0, 2.0, 3e7
 _PLAIN_STATE = ("block", "first_time_s", "latest_time_s", "swept_s")
 
 
@@ -42,6 +49,12 @@ class Instant(NamedTuple):
 
     def of(self, which: np.ndarray) -> "Instant":
         return Instant(self.local[which], self.messages.of(which), self.report_ages[which])
+
+    def for_protected(self, has_external: bool) -> "Instant":
+        messages = self.messages.without_leaders()
+        if not has_external:
+            messages = messages._replace(external=np.full_like(self.local, np.nan))
+        return self._replace(messages=messages)
 
     def lost(self) -> "Instant":
         external, leaders, senders = self.messages
@@ -67,34 +80,45 @@ class LiveFleet:
         self.block = np.full(1, -1)
         self.first_time_s: float | None = None
         self.latest_time_s, self.swept_s = 0.0, -np.inf
+        # The clock stood here before its last leap, and a stamp of about this was just refused.
+        self.leapt_from_s = self.refused_s = math.inf
         self.late: dict[Hashable, list[tuple[int, Messages]]] = {}
         self._rows: Rows | None = None
+        # It is given nothing but the trusted sensor's samples, so nothing else can touch it.
+        self.protected: LiveFleet | None = None
+        if design.protected and prior.protected:
+            self.protected = LiveFleet(design.protected, prior.protected)
 
     def state(self) -> dict[str, Any]:
         """All that it needs to go on, as plain values and arrays."""
         self._learn()
         pool, buffers, exchange = self.pool, self.buffers, self.exchange
-        return {name: getattr(self, name) for name in _PLAIN_STATE} | {
-            "prior": vars(pool.prior if pool else self.prior),
+        state = {name: getattr(self, name) for name in _PLAIN_STATE} | {
+            "axes": self.axes,
+            "prior": replace(pool.prior if pool else self.prior, protected=None).arrays(),
+            "protected": self.protected and self.protected.state(),
             "pool": pool and (pool.sums_by_step, pool.fitted_by_step),
             "slots": (buffers.slots, buffers.free_slots),
             "shelves": [vars(shelf) for shelf in buffers.shelves],
             "reports": exchange and (exchange.on_the_way, exchange.medium.kept),
             "late": {n: [(age, *sent) for age, sent in own] for n, own in self.late.items()},
         }
+        return _copied(state)
 
     @classmethod
     def restored(cls, design: Design, state: dict[str, Any]) -> "LiveFleet":
-        """The inverse of `state`. It shares no array with that."""
-        names = {
-            id(name): name for name in state["slots"][0]
-        }  # A vehicle's name may be any object.
-        state = copy.deepcopy(state, names)
-        fleet = cls(design, Knowledge(**state["prior"]))
+        """The inverse of `state`."""
+        state = _copied(state)
+        fleet = cls(design, Knowledge.from_arrays(design, state["axes"], state["prior"]))
+        if design.protected and state.get("protected"):
+            fleet.protected = cls.restored(design.protected, state["protected"])
         vars(fleet).update({name: state[name] for name in _PLAIN_STATE})
         if state["pool"]:
-            fleet.pool = LivePool(design, fleet.prior, fleet.block, state["pool"][1])
-            fleet.pool.sums_by_step = state["pool"][0]
+            pool = fleet.pool = LivePool.after(design, fleet.prior, fleet.block)
+            pool.prior = fleet.prior
+            for step, sums in state["pool"][0].items():
+                pool.sums_by_step[step] |= sums
+            pool.fitted_by_step |= state["pool"][1]
         fleet.buffers.slots, fleet.buffers.free_slots = state["slots"]
         for shelf, stored in zip(fleet.buffers.shelves, state["shelves"], strict=True):
             vars(shelf).update(stored)
@@ -106,6 +130,11 @@ class LiveFleet:
 
     @property
     def learned(self) -> Knowledge:
+        return replace(
+            self._own_knowledge(), protected=self.protected.learned if self.protected else None
+        )
+
+    def _own_knowledge(self) -> Knowledge:
         self._learn()
         return self.pool.learned if self.pool else self.prior
 
@@ -122,13 +151,62 @@ class LiveFleet:
         """Keep messages for the vehicle's next step, by which they are `age` steps old."""
         if name in self.buffers.slots and age <= self.design.timing.max_age:
             self.late.setdefault(name, []).append((age, messages))
+        if self.protected and self.protected.design.delay is not None:
+            self.protected.receive(name, age, messages.without_leaders())
 
     def forget(self, name: Hashable) -> None:
         self.buffers.free(name)
         self.late.pop(name, None)
+        if self.protected:
+            self.protected.forget(name)
 
-    def tick(self, names: Sequence[Hashable], time_s: float, given: Instant) -> Ints:
-        """Take one sample of each vehicle, and return their slots."""
+    def tick(self, names: Sequence[Hashable], time_s: float, given: Instant) -> Forecast:
+        """Take one sample of each vehicle, and give their forecasts."""
+        self._check_stamp(names, time_s, given.local)
+        slots = self._take(names, time_s, given)
+        made, by_vehicle = self._newest(slots), self.buffers.by_vehicle
+        if other := self.protected:
+            alone = given.for_protected(has_external=other.design.delay is not None)
+            protected = other._newest(other._take(names, time_s, alone))
+            guard = guard_of(self.rows).of(self.buffers.last_outputs(slots))
+            doubts = by_vehicle("doubt", Doubt)
+            fall_back(made, protected, guard, single_rows(slots), doubts, self.design.step_s)
+        for name, values in arrays_of(made).items():
+            by_vehicle(f"given_{name}", float, *values.shape[1:])[slots] = values
+        by_vehicle("was_given", bool)[slots] = True
+        return made
+
+    def forecast(self, slot: int) -> Forecast:
+        """A vehicle's newest."""
+        stored = self.buffers.by_vehicle
+        if not stored("was_given", bool)[slot]:  # A pickle of an earlier release did not keep it.
+            return rows_of_forecast(self._newest(np.array([slot])), 0)
+        names = ("positions", "semi_axes", "headings")[: 2 + self.design.turns]
+        return Forecast(
+            self.design.horizons_s, *(stored.arrays[f"given_{n}"][slot].copy() for n in names)
+        )
+
+    def _check_stamp(self, names: Sequence[Hashable], time_s: float, local: Floats) -> None:
+        """Refuse a stamp from the future, unless the next call bears it out."""
+        leap_s, refused_s, self.refused_s = time_s - self.latest_time_s, self.refused_s, math.inf
+        if self.first_time_s is None or leap_s < _LEAP_S or 0 <= time_s - refused_s < _LEAP_S:
+            return
+        known = [i for i, name in enumerate(names) if name in self.buffers.slots]
+        slots = np.array([self.buffers.slots[names[i]] for i in known], np.int64)
+        off_m = np.linalg.norm(self._newest(slots).positions[:, 0] - local[known], axis=1)
+        would_drive_m = np.linalg.norm(self._velocities(slots), axis=1) * leap_s
+        is_moving = (
+            (would_drive_m > _LEAP_M) & np.isfinite(off_m) & (would_drive_m > _MOVING_M_S * leap_s)
+        )
+        if leap_s > _YEAR_S or (is_moving.any() and np.median(off_m[is_moving]) < 0.2 * _LEAP_M):
+            self.refused_s = time_s + 0.5 * self.design.step_s
+            raise InputError(
+                f"time_s={time_s:.15g} is {leap_s:g} s after the last, which the positions do not "
+                "bear out. Nothing was changed. If the clock has moved on, send the next instant."
+            )
+
+    def _take(self, names: Sequence[Hashable], time_s: float, given: Instant) -> Ints:
+        """Returns the vehicles' slots."""
         self._keep_time(time_s)
         buffers, step_s = self.buffers, self.design.step_s
         if not all(map(buffers.slots.__contains__, names)):
@@ -143,12 +221,12 @@ class LiveFleet:
             self._step(slots, given, names)
         return slots
 
-    def forecasts(self, slots: Ints) -> Forecast:
-        """Each one's newest, which is NaN during its warm-up."""
+    def _newest(self, slots: Ints) -> Forecast:
+        """Each one's newest, which is unguarded, and NaN during its warm-up."""
         rows, buffers = self.rows, self.buffers
         made = np.empty((2, len(slots), *rows.positions.shape[1:]))
         ring = _Ring(buffers.memory.ring, self.design.warmup, buffers.by_vehicle("off_s", float))
-        _newest(slots, buffers.cursors, ring, (rows.positions, rows.semi_axes), rows.motion, made)
+        _gather(slots, buffers.cursors, ring, (rows.positions, rows.semi_axes), rows.motion, made)
         headings = rows.headings[buffers.last_outputs(slots)] if self.design.turns else None
         return Forecast(self.design.horizons_s, made[0], made[1], headings)
 
@@ -159,23 +237,45 @@ class LiveFleet:
 
     def _keep_time(self, time_s: float) -> None:
         if self.first_time_s is None:
-            self.first_time_s = time_s
+            self.first_time_s = self.latest_time_s = time_s
         elif time_s == self.latest_time_s:
             return
         block = self.design.clock.keys(np.array([time_s - self.first_time_s]))
-        if block < self.block and time_s < self.latest_time_s - _DISORDER_S:
+        if (
+            self.leapt_from_s
+            <= time_s
+            < min(self.leapt_from_s + _LEAP_S, self.latest_time_s - _DISORDER_S)
+        ):
+            self._take_back_leap(time_s)
+        elif block < self.block and time_s < self.latest_time_s - _DISORDER_S:
             raise InputError(
                 f"time_s={time_s:g} is before {self.latest_time_s:g}, which the fleet has "
                 "learned from. Send all vehicles' samples in order of time."
             )
+        self.leapt_from_s = (
+            self.latest_time_s if time_s > self.latest_time_s + _LEAP_S else math.inf
+        )
         self.latest_time_s = time_s
         if block > self.block:
-            self.pool, self.block[:] = LivePool.after(self.design, self.learned, block), block
+            self.pool, self.block[:] = (
+                LivePool.after(self.design, self._own_knowledge(), block),
+                block,
+            )
         if time_s > self.swept_s + _SWEEP_S:
             self.swept_s, last_s = time_s, self.buffers.cursors["time_s"].tolist()
             for name, slot in list(self.buffers.slots.items()):
                 if last_s[slot] < time_s - FORGOTTEN_AFTER_S:
                     self.forget(name)
+
+    def _take_back_leap(self, time_s: float) -> None:
+        """The last stamp was wrong, though nothing showed it then. What it dated starts anew."""
+        self.block[:], self.swept_s = -1, -math.inf
+        self.exchange = self.exchange and ReportExchange(self.design)
+        self._learn()
+        self._rows = None
+        for name, slot in list(self.buffers.slots.items()):
+            if self.buffers.cursors["time_s"][slot] > time_s + _DISORDER_S:
+                self.forget(name)
 
     def _catch_up(self, slots: Ints, due: Records, given: Instant) -> np.ndarray:
         """Coast over the steps that were missed. Returns which samples are not early."""
@@ -196,7 +296,7 @@ class LiveFleet:
         return steps > 0
 
     def _moved_onto_steps(self, slots: Ints, off_s: Floats, given: Instant) -> Instant:
-        """`forecasts` moves the forecast back again."""
+        """`_newest` moves the forecast back again."""
         moved, (external, leaders, senders) = off_s[:, None] * self._velocities(slots), given[1]
         ahead = leaders - moved[:, None, -leaders.shape[-1] :]
         both = np.stack([given.local, external], 1)
@@ -219,7 +319,9 @@ class LiveFleet:
         """Messages that were received for these names are filed too."""
         buffers, timing, rows = self.buffers, self.design.timing, self.rows
         assert self.pool and self.first_time_s is not None
-        verdicts = continuity.judge_each(slots, given.local, self._limits, buffers.by_vehicle)
+        verdicts = continuity.judge(
+            single_rows(slots), given.local, self._limits, buffers.by_vehicle
+        )
         if np.count_nonzero(verdicts):
             self._learn()
             for slot in slots[(verdicts == continuity.BEGINS) | (verdicts == continuity.WAITS)]:
@@ -241,6 +343,11 @@ class LiveFleet:
             self.exchange.report_ages[spans["first"]] = given.report_ages
         rows.move_to(spans)
         drive(self.design.chain, rows, self.pool)
+
+
+def _copied(state: dict[str, Any]) -> dict[str, Any]:
+    """It shares nothing with a fleet that goes on, but for the names, which may be any objects."""
+    return copy.deepcopy(state, {id(name): name for name in state["slots"][0]})
 
 
 @kernel
@@ -273,7 +380,7 @@ class _Ring(NamedTuple):
 
 
 @kernel
-def _newest(
+def _gather(
     slots: Ints,
     cursors: Records,
     ring: _Ring,

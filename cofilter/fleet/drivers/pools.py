@@ -1,5 +1,7 @@
 """Where the steps' sums go, and when they are fitted, in a batch and in a live fleet."""
 
+from dataclasses import replace
+
 from cofilter.fleet.core.rows import Rows
 from cofilter.fleet.core.step import Arrays, LearningStep
 from cofilter.fleet.model.design import Design
@@ -29,7 +31,7 @@ class BatchPool:
         """The prior and all blocks together."""
         steps = self._design.learners
         totals = {s.name: s.total(self.sums_by_step[s.name], self.prior.of(s)) for s in steps}
-        return Knowledge(self.prior.axes, totals)
+        return replace(self.prior, by_step=totals)
 
 
 class LivePool(BatchPool):

@@ -134,9 +134,16 @@ class Grid:
         is_new = (original == np.arange(len(ages)))[..., None]
         for _ in range(2 * bool(off_s.any())):
             own, other = np.where(is_new, moved, np.nan)
-            arrivals = Measured(self.bounds, own, other, ages=ages).delivered(timing)
-            speeds = np.nan_to_num(rough_velocities(arrivals, whole_tracks(self.bounds), timing))
-            moved = both - off_s[..., None] * speeds
+            # No external sample has a part in the local ones, which the guard falls back on.
+            alone, fused = (
+                Measured(self.bounds, own, heard, ages=ages).delivered(timing)
+                for heard in (np.nan * other, other)
+            )
+            speeds = [
+                rough_velocities(given, whole_tracks(self.bounds), timing)
+                for given in (alone, fused)
+            ]
+            moved = both - off_s[..., None] * np.nan_to_num(speeds)
         # A repeated sample is moved as it was the first time, so that it is still a repeat.
         return moved[0, original[0]], moved[1, original[1]], ages
 

@@ -16,6 +16,7 @@ from cofilter.fleet.core.step import Arrays, LearningStep
 from cofilter.support.compiled import Floats, Ints, Record, Records, inlined, kernel
 
 LEVEL = 0.9
+USUAL_RADIUS = 2.15  # It is that of Gaussian errors on two axes.
 # Scores are counted in this many bins up to this size. A Gaussian's radius is about 2.
 BINS, LARGEST_SCORE = 100, 8.0
 # The scores of all kinds start as this many Gaussian ones, and a kind's as this many of those.
@@ -30,8 +31,10 @@ _CHECKS_TO_TRUST, _RATIO_RANGE = 100, (0.3, 3.0)
 
 class Regions(LearningStep):
     name, uses_features = "regions", True
-    kept_per_block = 0.8  # Traffic changes faster than the weights do.
-    bins = BINS
+    bins, kept = BINS, 0.8
+
+    def kept_per_block(self, name: str) -> float:
+        return self.kept  # Traffic changes faster than the weights do.
 
     def empty(self, design: FleetSettings, axes: int) -> Arrays:
         return {"scores": np.zeros((len(design.steps), design.kinds, self.bins))}
@@ -58,7 +61,7 @@ class CheckedRegions(Regions):
     its squared residual. So each radius is scaled to give the scores the mean square that is left.
     """
 
-    kept_per_block = 0.65
+    kept = 0.65
 
     def empty(self, design: FleetSettings, axes: int) -> Arrays:
         checks = np.zeros((len(design.steps), design.kinds, ScoreCheck.width()))

@@ -95,7 +95,7 @@ _Axis = tuple[Floats, Floats, int]  # both sensors on one axis, and `max_age`
 def add_moments(
     spans: Records, streams: ScreenedStreams, block_of: Ints, pairings: Records, sums: Moments
 ) -> None:
-    """Add each term to the block in which its last sample became known."""
+    """Add each term to the block in which its last sample became known, and to its track's fold."""
     for span in spans:
         for axis in range(pairings.shape[1]):
             y, e, age = streams.local[:, axis], streams.external[:, axis], streams.max_age
@@ -103,7 +103,8 @@ def add_moments(
             while first < span.stop:
                 stop, block = end_of_block(block_of, first, span.stop), block_of[first]
                 _follow_alignment(own, streams.alignment[block], first - start)
-                where, settled = (block, int(own.is_aligned), axis), start + own.since_step + age
+                where = block, span.track % sums.tracks.shape[1], int(own.is_aligned), axis
+                settled = start + own.since_step + age
                 for place, lag in enumerate(DIFFERENCE_LAGS):
                     into = sums.differences[where][place]
                     count, squares = _squared_differences(

@@ -5,13 +5,14 @@ from functools import cache
 import numpy as np
 
 from cofilter.filtering import fusion
-from cofilter.filtering.alignment import is_local_lag
 from cofilter.filtering.gate import PATIENCE_S
 from cofilter.filtering.outliers import Screening, screened
+from cofilter.fleet.core.folds import FOLDS, without
 from cofilter.fleet.core.rows import Rows
 from cofilter.fleet.core.settings import FleetSettings
 from cofilter.fleet.core.step import Arrays, LearningStep
 from cofilter.fleet.forecast import spreads
+from cofilter.fleet.identification.dissent import dissenting
 from cofilter.fleet.identification.moments import (
     Moments,
     Pairing,
@@ -28,12 +29,16 @@ from cofilter.fleet.identification.noise import (
 )
 from cofilter.support.compiled import Records
 
+_MOMENTS, _BY_FOLD = tuple(no_moments(1)), "by_fold_"
+
 
 class Sensors(LearningStep):
     name = "sensors"
 
     def empty(self, design: FleetSettings, axes: int) -> Arrays:
-        return no_moments(axes)
+        """The moments of all vehicles, and the same by fold."""
+        whole = no_moments(axes)
+        return whole | {_BY_FOLD + name: np.zeros((FOLDS, *a.shape)) for name, a in whole.items()}
 
     def learn(self, rows: Rows, sums: Arrays) -> None:
         design, memory, (local, external, *_) = rows.design, rows.memory, rows.arrivals
@@ -44,9 +49,14 @@ class Sensors(LearningStep):
             other = screened(rows.spans, external[:, 0], how, memory, "screened_external")
         streams = ScreenedStreams(own, other, design.timing.max_age, rows.alignment)
         pairings = memory.by_track("pairing", Pairing, rows.axes)
-        add_moments(rows.spans, streams, rows.blocks.of_row, pairings, Moments.of(sums))
+        added = {name: np.zeros_like(sums[_BY_FOLD + name]) for name in _MOMENTS}
+        add_moments(rows.spans, streams, rows.blocks.of_row, pairings, Moments.of(added))
+        for name, by_fold in added.items():
+            sums[_BY_FOLD + name] += by_fold
+            sums[name] += by_fold.sum(axis=1)
 
     def solve(self, design: FleetSettings, axes: int, before: Arrays) -> Arrays:
+        before = _of_sound_vehicles(design, before)
         plain = identify(*self._judged(design, axes, before, False))
         noises = np.stack([plain, plain], axis=1)
         noises[:, 1] = self._unheard(design, axes)
@@ -59,7 +69,8 @@ class Sensors(LearningStep):
         self, design: FleetSettings, sums: Arrays, is_aligned: bool, count: int
     ) -> Records:
         """Draws (count, axes) of the `Noise` that these sums leave possible."""
-        before, axes = {name: array[None] for name, array in sums.items()}, sums["tracks"].shape[-1]
+        before = _of_sound_vehicles(design, {name: array[None] for name, array in sums.items()})
+        axes = sums["tracks"].shape[-1]
         noises = plausible_noises(*self._judged(design, axes, before, is_aligned), count)
         return noises.repeat(axes // noises.shape[1], axis=1)
 
@@ -84,7 +95,7 @@ class Sensors(LearningStep):
     def apply(self, rows: Rows, fitted: Arrays) -> None:
         if "in_force" not in fitted:
             # A local lag is found late, and what was learned before it rightly blames that sensor.
-            is_aligned = rows.alignment.any(axis=1) & ~is_local_lag(rows.alignment[:, 0])
+            is_aligned = rows.alignment.any(axis=1) & ~rows.is_local_lag
             found = fitted["noises"][np.arange(len(is_aligned)), 1 * is_aligned]
             # A file forgets a record's alignment, and each kernel would be compiled for both.
             fitted["in_force"] = found.view(fusion.Noise.dtype)
@@ -94,3 +105,10 @@ class Sensors(LearningStep):
         results = fusion.Results(progress, rows.estimates, rows.settled)
         fusion.follow(rows.arrivals, rows.spans, rows.design.timing, schedule, results)
         spreads.state_variances(rows, noises)
+
+
+def _of_sound_vehicles(design: FleetSettings, before: Arrays) -> Arrays:
+    if design.has_simulated_sensors or design.delay is None:
+        return {name: before[name] for name in _MOMENTS}
+    dissents = dissenting(Moments.of({n: before[_BY_FOLD + n].sum(axis=(2, 3)) for n in _MOMENTS}))
+    return {name: without(before[name], before[_BY_FOLD + name], dissents) for name in _MOMENTS}

@@ -1,9 +1,13 @@
 """What a fleet hears, which steps it takes, and which features it regresses on."""
 
-from dataclasses import asdict, dataclass
+import math
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
+import numpy as np
+
+from cofilter.filtering.arrivals import Arrivals
 from cofilter.fleet.cleaning.misalignment import Aligning
 from cofilter.fleet.cleaning.repeats import without_repeats
 from cofilter.fleet.core.clock import BlockClock
@@ -15,10 +19,12 @@ from cofilter.fleet.forecast.manoeuvres import sort_into_kinds
 from cofilter.fleet.forecast.motion import describe_motion
 from cofilter.fleet.forecast.regions import CheckedRegions, Regions
 from cofilter.fleet.forecast.ridge import Ridge
+from cofilter.fleet.guard.monitor import Monitor, compare_sensors
 from cofilter.fleet.identification.step import Sensors
 from cofilter.fleet.paths.guidance import Paths, Turning
 from cofilter.fleet.traffic.exchange import Traffic, medium_of
 from cofilter.fleet.traffic.leader import Leader
+from cofilter.support.compiled import Floats, Records, kernel
 
 
 @dataclass(frozen=True)
@@ -34,12 +40,22 @@ class Design(FleetSettings):
     def chain(self) -> tuple[Step, ...]:
         """The steps from arrival to forecast, in order."""
         steps: list[Step] = [without_repeats] if self.cleans else []
-        if self.cleans and self.delay is not None:
-            steps.append(Aligning())
+        if self.protected:
+            steps += [Aligning(), compare_sensors, Monitor()]
         steps += [Sensors(), describe_motion]
         if self.turns:
             steps.append(Paths())
         return (*steps, sort_into_kinds, self.describe_features, Ridge(), self.regions)
+
+    @cached_property
+    def protected(self) -> "Design | None":
+        """The solution that the guard falls back on, which has only the trusted sensor."""
+        if self.delay is None or not self.cleans:
+            return None
+        alone = replace(self, leaders=0, traffic=False)
+        if self.trust == "external":
+            return ExternalOnlyDesign(**asdict(alone))
+        return replace(alone, delay=None, max_age_s=0.0)
 
     def describe_features(self, rows: Rows) -> None:
         for group, columns in zip(self.groups, rows.columns, strict=True):
@@ -77,3 +93,34 @@ class Design(FleetSettings):
     def names(self, along: bool) -> list[str]:
         """The features of an axis. The last axis is the one along the direction of travel."""
         return [name for group in self.groups for name in group.names(along)]
+
+
+class ExternalOnlyDesign(Design):
+    """It uses the local sensor only until a track's first external sample has arrived."""
+
+    protected = None
+
+    @cached_property
+    def chain(self) -> tuple[Step, ...]:
+        return _without_local, *super().chain
+
+
+def _without_local(rows: Rows) -> None:
+    given, local = rows.as_given, rows.memory.by_row("first_local", float, rows.axes)
+    _keep_until_heard(rows.spans, given, rows.memory.by_track("was_heard", bool), local)
+    rows.usable = given._replace(local=local)
+
+
+@kernel
+def _keep_until_heard(
+    spans: Records, given: Arrivals, was_heard: np.ndarray, local: Floats
+) -> None:
+    for span in spans:
+        for row in range(span.first, span.stop):
+            for axis in range(local.shape[1]):
+                is_first = span.step + row == span.first
+                local[row, axis] = (
+                    given.local[row, axis] if is_first or not was_heard[span.track] else math.nan
+                )
+            for place in range(given.external.shape[1]):
+                was_heard[span.track] |= not math.isnan(given.external[row, place, 0])

@@ -1,6 +1,6 @@
 """All that a fleet has learned, and the file that holds it beside the design."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,10 +17,12 @@ class Knowledge:
 
     axes: int
     by_step: dict[str, Arrays]
+    protected: "Knowledge | None" = None  # of the solution that the guard falls back on
 
     @classmethod
     def empty(cls, design: Design, axes: int) -> "Knowledge":
-        return cls(axes, {step.name: step.empty(design, axes) for step in design.learners})
+        sums = {step.name: step.empty(design, axes) for step in design.learners}
+        return cls(axes, sums, cls.empty(design.protected, axes) if design.protected else None)
 
     def of(self, step: LearningStep) -> Arrays:
         return self.by_step[step.name]
@@ -28,11 +30,35 @@ class Knowledge:
     def faded(self, design: Design) -> "Knowledge":
         """What is left of it one block later."""
         fading = {
-            step.name: {name: step.kept_per_block * a for name, a in self.of(step).items()}
+            step.name: {name: step.kept_per_block(name) * a for name, a in self.of(step).items()}
             for step in design.learners
-            if step.kept_per_block < 1
+            if any(np.any(step.kept_per_block(name) < 1) for name in self.of(step))
         }
-        return Knowledge(self.axes, self.by_step | fading)
+        return replace(self, by_step=self.by_step | fading)
+
+    def arrays(self) -> Arrays:
+        """Each under its step's name and its own. Those of the protected solution have a prefix."""
+        own = {
+            f"{step}.{name}": a for step, sums in self.by_step.items() for name, a in sums.items()
+        }
+        others = self.protected.arrays() if self.protected else {}
+        return own | {f"protected.{name}": array for name, array in others.items()}
+
+    @classmethod
+    def from_arrays(cls, design: Design, axes: int, arrays: Arrays) -> "Knowledge":
+        """The inverse of `arrays`. What an earlier release did not learn starts from nothing."""
+        known = cls.empty(design, axes)
+        for step in design.learners:
+            known.by_step[step.name] = {
+                name: arrays.get(f"{step.name}.{name}", empty)
+                for name, empty in known.of(step).items()
+            }
+        others = {
+            n.removeprefix("protected."): a for n, a in arrays.items() if n.startswith("protected.")
+        }
+        if design.protected:
+            known.protected = cls.from_arrays(design.protected, axes, others)
+        return known
 
     @property
     def sums(self) -> list[np.ndarray]:
@@ -53,11 +79,10 @@ class SavedFleet(NamedTuple):
     about: dict[str, Any]
 
     def save(self, path: Path) -> None:
-        arrays = {
-            f"{step}.{name}": array
-            for step, sums in self.knowledge.by_step.items()
-            for name, array in sums.items()
-        }
         write_arrays(
-            path, arrays, design=self.design.as_stored(), axes=self.knowledge.axes, about=self.about
+            path,
+            self.knowledge.arrays(),
+            design=self.design.as_stored(),
+            axes=self.knowledge.axes,
+            about=self.about,
         )

@@ -39,7 +39,10 @@ def on_roads(design: Design, known: Knowledge, roads: dict[int, int]) -> Knowled
     kept = np.isin(before, list(roads))
     after = np.array([roads[road] for road in before[kept].tolist()], np.int64)
     moved = {name: a[kept] for name, a in paths.items()} | {"blocks": (after << BLOCK_BITS) - 1}
-    return replace(known, by_step=known.by_step | {"paths": moved})
+    known = replace(known, by_step=known.by_step | {"paths": moved})
+    if design.protected and known.protected:
+        known.protected = on_roads(design.protected, known.protected, roads)
+    return known
 
 
 def is_followed(known: Knowledge, road: int, positions: Floats, headings: Floats) -> bool:

@@ -40,7 +40,7 @@ def sensors(design: Design, known: Knowledge) -> "pd.DataFrame":
         )
     is_aligned = int(any(alignment(design, known).values()))
     noises = solved(design, known, "sensors")["noises"][is_aligned]
-    sums = Moments.of({name: both[is_aligned] for name, both in known.by_step["sensors"].items()})
+    sums = Moments(*(both[is_aligned] for both in Moments.of(known.by_step["sensors"])))
     rows = {}
     for sensor, prefix in (("local", ""), ("external", "external_"))[
         : 1 + (design.delay is not None)

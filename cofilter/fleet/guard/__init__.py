@@ -1,0 +1,1 @@
+"""What bounds the harm of a broken sensor, without knowing how it is broken."""

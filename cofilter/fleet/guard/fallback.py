@@ -1,0 +1,158 @@
+"""The forecast that is given: the fused one, or the protected one as far as the two are apart.
+
+Aviation calls this solution separation. A solution that leaves a sensor out bounds the harm that
+the sensor can do, whatever is wrong with it.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cofilter.fleet.guard.monitor import Allowance, GuardInputs
+from cofilter.forecast import Forecast
+from cofilter.support.compiled import Floats, Record, Records, inlined, kernel
+
+# The separation's square is taken in units of the allowance. Its excess is that over this for one
+# instant, or over the next number for its mean over this long.
+_INSTANT, _LASTING, _LASTING_S = 3.0, 1.5, 10.0
+# An excess is remembered, up to this size, and fades over this long. Two sensors that were far
+# apart may meet by chance.
+_MOST_REMEMBERED, _MEMORY_S = 4.0, 30.0
+# Nothing is held back below the first excess, and all beyond the second.
+_HELD_FROM, _HELD_FULLY = 0.6, 1.2
+# A sensor that was wholly held back for a share of about the last two minutes is allowed less, by
+# up to this part. Its fault may be one that shows only in some places.
+_RECORD_S, _FORFEITED = 120.0, 0.7
+# From this share on, the regions allow for the protected sensor's whole error.
+_DISCREDITED = 0.25
+# Further ahead, other vehicles' messages rightly move a forecast by a part of its region.
+_REGIONS_APART = 2.0
+# The sensors' mean distance is over about this many pairs of samples.
+_DISTANCE_PAIRS = 30.0
+# The allowance grows by this multiple of how far the protected solution is from its own sensor. It
+# is lost once the allowance is this many times the lasting one.
+_ASTRAY, _LOST = 1.5, 2.0
+
+
+class Doubt(Record):
+    """What one track carries from step to step."""
+
+    mean_square: float
+    peak: float
+    seconds: float
+    record: float
+    mean_distance_m: float
+
+
+class _Solution(NamedTuple):
+    positions: Floats  # (rows, horizons, axes), like the next
+    semi_axes: Any
+    headings: Floats  # (rows, 2), or (0, 2)
+
+
+def fall_back(
+    fused: Forecast,
+    protected: Forecast,
+    given: GuardInputs,
+    spans: Records,
+    doubts: Records,
+    step_s: float,
+    radius: float = 1.0,
+) -> Floats:
+    """Change `fused` in place, and return the share of each row's forecast that is held back.
+
+    `doubts` has a `Doubt` for each track. The regions are this `radius` times the semi-axes.
+    """
+    held = np.zeros(len(given.sensed))
+    both = (
+        _Solution(
+            made.positions,
+            made.semi_axes,
+            np.zeros((0, 2)) if made.headings is None else made.headings,
+        )
+        for made in (fused, protected)
+    )
+    _fall_back(spans, *both, given, doubts, (step_s, radius), held)
+    return held
+
+
+@kernel
+def _fall_back(
+    spans: Records,
+    fused: _Solution,
+    protected: _Solution,
+    given: GuardInputs,
+    doubts: Records,
+    scales: tuple[float, float],
+    held: Floats,
+) -> None:
+    (step_s, radius), (_, horizons, axes) = scales, fused.positions.shape
+    for span in spans:
+        doubt = doubts[span.track]
+        for row in range(span.first, span.stop):
+            if math.isnan(protected.positions[row, 0, 0] + fused.positions[row, 0, 0]):
+                continue
+            allowance, unvouched, astray = given.allowances[row], 0.0, 0.0
+            for axis in range(axes):  # A filter that skips its sensor's samples may be far off.
+                astray += (protected.positions[row, 0, axis] - given.sensed[row, axis]) ** 2
+            allowed_var = allowance.allowed_m**2 + _ASTRAY**2 * astray
+            for h in range(horizons):
+                apart = region = 0.0
+                for axis in range(axes):
+                    apart += (
+                        fused.positions[row, h, axis] - protected.positions[row, h, axis]
+                    ) ** 2
+                    region += (_REGIONS_APART * radius * protected.semi_axes[row, h, axis]) ** 2
+                square = apart / (allowed_var + (region if h else 0.0))
+                if h == 0:
+                    held[row] = _held(doubt, square, allowance, allowed_var, step_s)
+                    # A sensor that scatters by the allowance, or has a record, cannot be vouched
+                    # for.
+                    scatter = _share((doubt.mean_distance_m / allowance.allowed_m) ** 2)
+                    unvouched = max(scatter, min(1.0, doubt.record / _DISCREDITED))
+                share = max(held[row], _share(square / _INSTANT))
+                added_var = (
+                    max(share, unvouched) * allowance.reach_m**2
+                    + (1 - share) * allowance.unaligned_m**2
+                )
+                if added_var > 0:
+                    _blend(fused, protected, (row, h), share, added_var / radius**2)
+            for axis in range(2 if held[row] > 0.5 and len(fused.headings) else 0):
+                fused.headings[row, axis] = protected.headings[row, axis]
+
+
+@inlined
+def _held(
+    doubt: Doubt, square: float, allowance: Allowance, allowed_var: float, step_s: float
+) -> float:
+    square = min(square, _INSTANT * _MOST_REMEMBERED)
+    doubt.mean_square += (square - doubt.mean_square) * min(1.0, step_s / _LASTING_S)
+    doubt.peak = max(square / _INSTANT, doubt.peak * (1 - min(1.0, step_s / _MEMORY_S)))
+    if not math.isnan(allowance.distance_m):
+        news_m = min(allowance.distance_m, 2 * allowance.allowed_m) - doubt.mean_distance_m
+        doubt.mean_distance_m += news_m / _DISTANCE_PAIRS
+    # What is remembered counts for less while the protected solution is lost.
+    counts = min(1.0, (_LOST * allowance.lasting_m) ** 2 / allowed_var)
+    excess = max(square / _INSTANT, counts * max(doubt.peak, doubt.mean_square / _LASTING))
+    doubt.seconds = min(doubt.seconds + step_s, _RECORD_S)
+    outright = 1.0 if allowance.is_withheld else _share(excess)
+    doubt.record += (outright - doubt.record) * min(1.0, step_s / max(doubt.seconds, _MEMORY_S))
+    return max(outright, _share(excess / (1 - _FORFEITED * doubt.record) ** 2))
+
+
+@inlined
+def _share(excess: float) -> float:
+    return min(max((excess - _HELD_FROM) / (_HELD_FULLY - _HELD_FROM), 0.0), 1.0)
+
+
+@inlined
+def _blend(
+    fused: _Solution, protected: _Solution, at: tuple[int, int], share: float, added_var: float
+) -> None:
+    for axis in range(fused.positions.shape[2]):
+        where = at[0], at[1], axis
+        apart = fused.positions[where] - protected.positions[where]
+        fused.positions[where] = protected.positions[where] + (1 - share) * apart
+        own, other = fused.semi_axes[where] ** 2, protected.semi_axes[where] ** 2
+        fused.semi_axes[where] = math.sqrt((1 - share) * own + share * other + added_var)
