@@ -74,9 +74,12 @@ class _Fit(NamedTuple):
     windows: float
 
 
-def wrong_frame(drive: Stretch) -> Cause | None:
-    """A turn, a scale or a mirror that holds throughout, however little harm it does."""
-    fit = _fit(drive)
+def wrong_frame(drive: Stretch, vehicles: int) -> Cause | None:
+    """A turn, a scale or a mirror that holds throughout, however little harm it does.
+
+    Among many vehicles, some drift looks like one by chance, so each needs more evidence.
+    """
+    fit = _fit(drive, _PRICE + 2 * np.log(vehicles))
     return _of_frame(fit.frame) if fit and fit.explains and fit.frame.any() else None
 
 
@@ -130,7 +133,7 @@ def _as_samples(stretch: Stretch) -> list[Samples]:
     ]
 
 
-def _fit(stretch: Stretch) -> _Fit | None:
+def _fit(stretch: Stretch, price: float = _PRICE) -> _Fit | None:
     """None if the sensors overlap too little."""
     axes = stretch.samples.shape[2]
     if np.isnan(stretch.samples[..., 0]).all(axis=0).any():
@@ -157,7 +160,7 @@ def _fit(stretch: Stretch) -> _Fit | None:
     usual = np.c_[lags * _LAG_S, np.outer(arms, [_ARM_M] * 2), offsets, frames[kinds, 1]]
     known = np.c_[np.zeros((len(lags), 3 + axes)), frames[kinds, 0]]
     evidence, sizes = regression.fit_disagreement(sums[0].repeat(len(lags), 0), axes, known, usual)
-    terms = np.append(0, sizes[(evidence - _PRICE * (lags + arms + (kinds > 0))).argmax()])
+    terms = np.append(0, sizes[(evidence - price * (lags + arms + (kinds > 0))).argmax()])
 
     means = sums[0, 0, :, :columns, :columns].sum(axis=0) / windows
     left, whole, place = -terms, np.zeros(columns), slice(OFFSETS, OFFSETS + axes)

@@ -21,7 +21,7 @@ from cofilter.support.compiled import Floats, Ints, Records
 
 COURSES, _RESAMPLES = 60, 20
 # An interval that is wider than this, and holds no clear gain, tells nothing.
-_WIDEST, _CLEAR_GAIN = 0.8, 0.05
+_WIDEST, _CLEAR_GAIN = 0.7, 0.05
 # A drift below this share of the white noise does not count.
 _SLIGHT = 0.2
 # With the noise taken off, a sum of squares can fall below zero. In m^2, a centimetre is left.

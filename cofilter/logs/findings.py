@@ -154,7 +154,8 @@ def of_alignment(stepped: Stepped, design: Design, made: FleetRun) -> Iterator[F
         stepped.grid,
         made.alignment[:, 0],
     )
-    (lag_s, *arm_m), remark = solved["alignment"].item(), ""
+    last = made.alignment[np.where(np.isnan(undone), -np.inf, grid.now_s).argmax()]
+    (lag_s, *arm_m), remark = last.tolist() if last.any() else solved["alignment"].item(), ""
     was_other = (undone != 0) & (np.abs(undone - lag_s) > _CHANGED_S)
     if len(np.unique(np.rint(grid.now_s[was_other]))) > _IN_FORCE_S:
         earlier_s = stepped.shift_s + np.median(undone[was_other])
@@ -176,7 +177,10 @@ def of_alignment(stepped: Stepped, design: Design, made: FleetRun) -> Iterator[F
 
 def _of_disagreement(drive: _Drive, stepped: Stepped) -> Iterator[Finding]:
     steps = diagnosis.Stretch(drive.given, drive.bounds, drive.time_s, stepped.grid.step_s)
-    is_held, cause = drive.held > HELD_BACK, diagnosis.wrong_frame(steps)
+    is_held, cause = (
+        drive.held > HELD_BACK,
+        diagnosis.wrong_frame(steps, stepped.grid.series.max() + 1),
+    )
     if not (is_held.any() or cause):
         return
     periods, is_shown = _runs(drive.time_s[is_held]), ~np.isnan(drive.apart_m)

@@ -177,6 +177,11 @@ def _between_samples(values: Floats, step_s: float) -> Floats:
     )
 
 
+def _is_silent(samples: Floats, step_s: float) -> np.ndarray:
+    """Whether there has been no sample for over a second."""
+    return pd.Series(samples).ffill(limit=max(1, round(1 / step_s))).isna().to_numpy()
+
+
 def _estimated(
     stepped: Stepped, design: Design, own: FleetRun, alone: FleetRun, faults: list[findings.Finding]
 ) -> tuple[list[dict[str, Any]], dict[str, Any]]:
@@ -192,7 +197,7 @@ def _estimated(
     noises = Sensors().plausible(design, own.learned.by_step["sensors"], is_aligned, doubt.COURSES)
     units, resampled = units_of(stepped.series, np.arange(len(track)), round(BLOCK_S / grid.step_s))
     scores = [doubt.Scores(units) for _ in range(len(design.steps) + 1)]
-    is_silent = pd.Series(own.cleaned[:, 0, 0]).ffill(limit=max(1, round(1 / grid.step_s))).isna()
+    is_silent = _is_silent(own.cleaned[:, 0, 0], grid.step_s)
     sensed, doubted = doubt.Sensed(grid.bounds, believed, grid.step_s), believed.copy()
     # A vehicle's suspect sensor may be wrong throughout, if it strays without plainly breaking.
     strays = (
@@ -205,8 +210,11 @@ def _estimated(
     strays |= np.isin(
         stepped.series, [n for n in np.unique(grid.series) if stepped.log.group_name(n) in framed]
     )
-    doubted[strays, suspect] = np.nan
+    doubted[strays & ~is_silent, suspect] = np.nan
+    # Where no sample is believed, the courses are guesses, and would drown all other rows.
+    is_unseen = _is_silent(np.fmax(*believed[..., 0].T), grid.step_s)
     for course, noise_var in doubt.courses([sensed, sensed._replace(samples=doubted)], noises):
+        course[is_unseen] = np.nan
         for h, steps in enumerate(design.horizon_steps):
             later = np.full(course.shape, np.nan)
             later[:-steps] = np.where(

@@ -50,7 +50,7 @@ _EDITIONS = {kind.edition: kind for kind in (Format1Design, Format2Design, Desig
 CAVEATS = {
     1: "started from format 1, and so take the local sensor for the truth. Run without "
     "--warm-start to have the sensors' drift estimated.",
-    2: "started from format 2, and so mend no repeated fixes, lag or lever arm.",
+    2: "started from format 2, and so correct no repeated fixes, lag or lever arm.",
 }
 
 
@@ -95,7 +95,7 @@ def old_knowledge(design: Design, stored: dict[str, Any]) -> Knowledge:
     known.by_step["regions"]["scores"] = stored["scores"].reshape(known.scores.shape)
     if design.edition == 2:
         known.by_step["ridge"]["spreads"] = stored["spreads"]
-        known.by_step["sensors"] = _moments(stored["sensing"])
+        known.by_step["sensors"] |= _moments(stored["sensing"])
     return known
 
 

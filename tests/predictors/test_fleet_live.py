@@ -1,11 +1,13 @@
 """The live fleet respects time."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from cofilter import FleetCoFilter, InputError
+from cofilter import FleetCoFilter, InputError, evaluate
 from cofilter.tracking.model import load_model, save_pyfunc
 
 CARS, STEPS = 6, 200
@@ -101,3 +103,59 @@ def test_the_mlflow_model_takes_rows_as_they_come(road, tmp_path):
         assert (model.predict(changed).y_m_5s - whole.y_m_5s).loc[150:].abs().max() < 6
     with pytest.raises(InputError, match="track_id"):
         load_model(tmp_path / "fleet.npz").predict(pd.concat([rows, rows]))
+
+
+def one_step_errors(road, sensors):
+    live = fleet()
+    made = [live.tick(range(CARS), *sensors[:, k]).positions[:, 0] for k in range(STEPS - 1)]
+    return np.linalg.norm(made - road[0, 1:], axis=-1)[20:]
+
+
+@pytest.mark.parametrize("sensor", [0, 1], ids=["local", "external"])
+def test_fixes_of_zero_among_map_coordinates_are_skipped(sensor, road):
+    road = road + np.array([365_000, 4_000_000])
+    sensors = road[1:].copy()
+    sensors[sensor, 100:102, 0] = 0
+    assert one_step_errors(road, sensors).max() < 2
+
+
+def test_a_tracker_that_swaps_two_vehicles_is_not_followed(road):
+    sensors = road[1:].copy()
+    sensors[1, 80:, [0, -1]] = sensors[1, 80:, [-1, 0]]
+    sound, swapped = (one_step_errors(road, given) for given in (road[1:], sensors))
+    assert swapped.max() < 2
+    assert swapped[:, 1:-1].mean() < 1.1 * sound[:, 1:-1].mean()
+
+
+@pytest.mark.parametrize("stamp_s", [60, 1.7e9])
+def test_a_stamp_from_the_future_is_refused_and_changes_nothing(stamp_s, road):
+    live = fleet(traffic=True)
+    for k in range(STEPS):
+        if k == 100:
+            with pytest.raises(InputError, match="Nothing was changed"):
+                live.tick(range(CARS), *road[1:, k], time_s=stamp_s)
+        made = live.tick(range(CARS), *road[1:, k], time_s=k / 10)
+    assert_allclose(made.positions, ticked(road)[STEPS - 1].positions, atol=1e-9)
+
+
+def test_threads_may_share_a_fleet(road):
+    def last_forecasts(each):
+        live = fleet()
+        for k in range(60):
+
+            def update(car, k=k):
+                live.update(*road[1:, k, car % CARS], vehicle=car, time_s=k / 10)
+
+            list(each(update, range(8 * CARS)))
+        return [live.forecast(car).positions for car in range(8 * CARS)]
+
+    with ThreadPoolExecutor(4) as threads:
+        assert_allclose(last_forecasts(threads.map), last_forecasts(map), atol=0.05)
+
+
+def test_parked_vehicles_are_forecast_better_than_by_the_tuned_kalman_filter(tmp_path):
+    seconds = np.arange(400) / 10
+    rows = pd.concat(pd.DataFrame({"id": i, "time": seconds, "x": 0, "y": 8 * i}) for i in range(9))
+    how = {"predictor": ["kalman", "fleet"], "delay": 1, "report": False, "workspace": tmp_path}
+    errors = evaluate(rows, units="metres", **how).summary.groupby("predictor").rmse_m
+    assert (errors.get_group("fleet").to_numpy() < errors.get_group("kalman").to_numpy()).all()

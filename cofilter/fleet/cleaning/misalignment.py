@@ -53,6 +53,8 @@ _SURE, _LEAST_LAG_S, _LEAST_ARM_M, _LEFT_UNDONE = 0.95, 0.04, 0.4, 0.25
 _LARGEST_M = (4.0, 100.0)
 # Each memory keeps this share from block to block. A shorter one takes over at these log odds.
 _KEPT, _CHANGED = np.array([1.0, 0.7, 0.3]), 3.0
+# Beyond this many windows they grow in proportion, as a smooth drift's evidence does.
+_FEW_WINDOWS = 50
 # A fold dissents if its faults move a sample this far from the median fold's, at a usual speed.
 _DISSENT_M = 0.8
 _METRES = np.array([15.0, 1.0, 1.0])
@@ -178,11 +180,12 @@ def _robust_estimate(
     design: FleetSettings, axes: int, before: Arrays, is_timely: np.ndarray, found: _Estimate
 ) -> _Estimate:
     """Without dissenting folds, and from the longest memory that the shorter ones bear out."""
+    dissents = np.zeros((len(is_timely), FOLDS), bool)  # Short memories are too short to tell.
     for memory, by_fold in enumerate(np.moveaxis(before["by_fold"], 1, 0)):
         sums = by_fold.sum(axis=1) if memory else before["windows"]
         newer = _estimate(design, axes, sums, is_timely) if memory else found
         if (newer.likely != _stated(design)).any():
-            dissents = _dissents(design, axes, by_fold, is_timely)
+            dissents |= _dissents(design, axes, by_fold, is_timely)
             sums = without(sums, by_fold, dissents)
             newer = _estimate(design, axes, sums, is_timely) if dissents.any() else newer
         has_changed = (newer.sure != found.sure).any(axis=1) & (newer.evidence != 0)
@@ -190,7 +193,8 @@ def _robust_estimate(
             known = np.pad(found.sure[has_changed], ((0, 0), (0, axes)))
             usual = np.append(np.zeros(3), np.full(axes, _USUAL_OFFSET_M))
             as_before = fit_disagreement(sums[has_changed], axes, known, usual)[0]
-            has_changed[has_changed] = newer.evidence[has_changed] > as_before + _CHANGED
+            needed = _CHANGED * np.maximum(count_windows(sums[has_changed]) / _FEW_WINDOWS, 1)
+            has_changed[has_changed] = newer.evidence[has_changed] > as_before + needed
         for into, values in zip(found, newer, strict=True):
             into[has_changed | (memory == 0)] = values[has_changed | (memory == 0)]
     return found
@@ -199,7 +203,7 @@ def _robust_estimate(
 def _dissents(
     design: FleetSettings, axes: int, by_fold: Floats, is_timely: np.ndarray
 ) -> np.ndarray:
-    """(blocks, folds): which contradict the median fold."""
+    """(blocks, folds): which contradict the median fold, or have too few windows to be judged."""
     is_ready = count_windows(by_fold) >= FEWEST_WINDOWS
     if is_ready.sum(axis=1).max() < 2:
         return np.zeros_like(is_ready)
@@ -207,7 +211,8 @@ def _dissents(
     shifts_m = (each.likely - _stated(design)).reshape(*is_ready.shape, 3) * _METRES
     sizes_m = np.linalg.norm(shifts_m, axis=-1, keepdims=True)
     median_m = median_fold(shifts_m, sizes_m, is_ready[..., None])
-    return is_ready & (np.linalg.norm(shifts_m - median_m, axis=-1) > _DISSENT_M)
+    is_apart = np.linalg.norm(shifts_m - median_m, axis=-1) > _DISSENT_M
+    return np.where(is_ready, is_apart, is_ready.sum(axis=1, keepdims=True) > 1)
 
 
 @kernel

@@ -16,6 +16,9 @@ _CENTRE_S, _LANE_S = 5.0, 20.0
 MANOEUVRE_S, _WAVE_S = 3.0, 10.0
 # The direction of travel is clear after more than a sensor's error, unless the vehicle backs up.
 _CLEAR_M, _BACKING_M_S = 3.0, 1.0
+# A vehicle is parked if it is within this many of the filter's variances of standing at its mean
+# place.
+_PARKED_VARIANCES = 9.0
 
 
 class Averages(Record):
@@ -58,9 +61,10 @@ def _summarize(
 ) -> None:
     dt, line, positions = window.step_s, window.line, estimates["position"]
     for span in spans:
-        for axis in range(estimates.shape[1]):
-            past, mean = estimates[:, axis], averages[span.track, axis]
-            for i in range(span.stop - span.first):
+        for i in range(span.stop - span.first):
+            is_parked = _is_parked(estimates[span.first + i], averages[span.track])
+            for axis in range(estimates.shape[1]):
+                past, mean = estimates[:, axis], averages[span.track, axis]
                 row, step, motion = span.first + i, span.step + i, motions[span.out + i, axis]
                 now = past[row].position
                 motion.position, motion.velocity = now, past[row].speed
@@ -80,6 +84,8 @@ def _summarize(
                 mean.speed_3s += (speed - mean.speed_3s) * max(seen, min(1.0, dt / MANOEUVRE_S))
                 mean.speed_10s += (speed - mean.speed_10s) * max(seen, min(1.0, dt / _WAVE_S))
                 motion.line_speed = speed
+                if is_parked:  # A filter that is made for driving follows the noise.
+                    motion.position, motion.velocity, motion.speed = mean.lane, 0.0, 0.0
                 motion.mean_speed_3s = mean.speed_3s - speed
                 motion.mean_speed_10s = mean.speed_10s - speed
                 motion.off_centre = motion.line_position - mean.centre
@@ -87,6 +93,16 @@ def _summarize(
                 side = math.copysign(1.0, now - mean.start)
                 is_clear = abs(now - mean.start) > _CLEAR_M and side * speed > -_BACKING_M_S
                 motion.direction = side if is_clear and axis == estimates.shape[1] - 1 else 0.0
+
+
+@inlined
+def _is_parked(estimates: Records, averages: Records) -> bool:
+    """From one row's estimates and its track's averages, on every axis."""
+    is_parked = True
+    for now, mean in zip(estimates, averages):  # noqa: B905 (numba's zip has no strict)
+        is_parked &= (now.position - mean.lane) ** 2 < _PARKED_VARIANCES * now.position_var
+        is_parked &= now.speed**2 < _PARKED_VARIANCES * now.speed_var
+    return is_parked
 
 
 @inlined

@@ -21,7 +21,7 @@ USUAL_RADIUS = 2.15  # It is that of Gaussian errors on two axes.
 BINS, LARGEST_SCORE = 100, 8.0
 # The scores of all kinds start as this many Gaussian ones, and a kind's as this many of those.
 _PRIOR_SCORES, _PRIOR_OF_A_KIND = 100, 60
-# A manoeuvre is noticed late, so its first seconds pass for calm driving and residual more often.
+# A manoeuvre is noticed late, so its first seconds pass for calm driving and err by more.
 # To hold 9 in 10 of a whole manoeuvre, the part that is noticed must hold more.
 _MANOEUVRE_LEVEL = 0.93
 # A check counts half after about this many forecasts, if it is free of noise. It may change the

@@ -1,7 +1,6 @@
 """The ridge regression that corrects each forecast, for each axis and horizon.
 
-It learns what the base forecast uncorrected, so a fleet that has seen nothing gives the base
-forecast.
+It learns the base forecast's residual, so a fleet that has seen nothing gives the base forecast.
 The sums of an axis have shape (horizons, n + 1, n + 1): the Gram matrix of [residual, features].
 """
 

@@ -1,4 +1,4 @@
-"""The shape of each region: how far a forecast usually residuals on each axis.
+"""The shape of each region: how far off a forecast usually is on each axis.
 
 A spread is the filter's own standard deviation, times a factor that is learned for each horizon
 and kind of state. No true position is known, so residuals are taken against a draw from the

@@ -23,7 +23,9 @@ from cofilter.support.geometry import line_step
 _LEAST_ALLOWED_M, _ROUGHNESS = 3.3, 3.0
 # The allowance is this many times the RMS error that the user states, or that a fleet shows. A
 # fleet of simulated sensors has no broken one to look out for, and gets the wider one.
-STATED_ERRORS, _FLEETS_ERRORS, _SIMULATED_ERRORS = 3.0, 2.2, 4.0
+STATED_ERRORS, _SIMULATED_ERRORS = 3.0, 4.0
+# A fleet widens it up to this multiple, less so many of its errors.
+_MOST_WIDENED, _DOUBTED_ERRORS = 4.0, 1.7
 # A round Gaussian error stays within this many times its RMS 9 times in 10.
 REACH_90 = 1.52
 # With this many vehicles, the median one is taken to be sound.
@@ -295,13 +297,13 @@ def _allow(spans: Records, given: _Judged, unsure: Floats) -> None:
                 own_m = max(own_m, _SIMULATED_ERRORS * error_m)
             elif vehicles >= _FEWEST_VEHICLES:
                 # Far more than a sensor's own samples suggest is rather a fault that all share.
-                own_m = max(
-                    own_m, min(_FLEETS_ERRORS * error_m, 4 * own_m - _FLEETS_ERRORS * error_m)
-                )
+                believable_m = _MOST_WIDENED * own_m - _DOUBTED_ERRORS * error_m
+                own_m = max(own_m, min(STATED_ERRORS * error_m, believable_m))
             found = into[span.out + row - span.first]
             found.allowed_m, found.reach_m = math.hypot(own_m, evidence[row].passing_m), reach_m
             lag_s, forward_m, right_m = unsure[block_of[row]]
             found.unaligned_m = math.hypot(lag_s * evidence[row].speed + forward_m, right_m)
+            found.unaligned_m /= math.sqrt(max(vehicles, 1.0))
             found.distance_m, found.lasting_m = evidence[row].distance_m, own_m
 
 
