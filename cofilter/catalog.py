@@ -137,6 +137,7 @@ class Variant:
     delay: int | None = None
     beta: float | None = None
     described: Method | None = field(default=None, compare=False, repr=False)
+    without: str = ""  # It lacks this sensor of the list, and only shows what that one is worth.
 
     @property
     def method(self) -> Method:
@@ -149,7 +150,7 @@ class Variant:
     @property
     def baseline(self) -> "Variant | None":
         base = self.method.reference
-        if base is None:
+        if base is None or self.without:
             return None
         return Variant(base.name, self.delay if base.by_delay else None, self.beta, base)
 
@@ -162,4 +163,5 @@ class Variant:
     def name(self) -> str:
         """Such as ``fleet-d1`` or ``cofilter-d3-beta2``."""
         delay = "" if self.delay is None else f"-d{self.delay}"
-        return self.predictor + delay + ("" if self.beta in (None, 1) else f"-beta{self.beta:g}")
+        beta = "" if self.beta in (None, 1) else f"-beta{self.beta:g}"
+        return self.predictor + delay + beta + (self.without and f"-without-{self.without}")

@@ -14,9 +14,12 @@ def idle_in_run(settings: Settings, methods: Sequence[Method], step_s: float) ->
     has_beta = any(m.by_beta or m.family == "ensemble" for m in methods)
     looks_ahead = any(m.looks_ahead for m in methods) or settings.horizon == (step_s,)
     needs = {
-        "burst": (settings.loss, "no --loss is set"),
+        "burst": (settings.loss or any(one.loss for one in settings.external), "no --loss is set"),
         "drift_time": (settings.drift_var, "no --drift-var is set"),
-        "external_drift_time": (settings.external_drift_var, "no --external-drift-var is set"),
+        "external_drift_time": (
+            settings.external_drift_var or any(one.drift_var for one in settings.external),
+            "no --external-drift-var is set",
+        ),
         "message_rate": (
             (settings.message_rate or 0) * step_s <= 1.001,
             "there is at most a message a step",
@@ -31,7 +34,7 @@ def idle_in_run(settings: Settings, methods: Sequence[Method], step_s: float) ->
         reasons |= dict.fromkeys(("leaders", "penetration"), "no predictor uses other vehicles")
     if not gets:
         link = "delay external_noise_var external_drift_var bias lag lever_arm loss jitter"
-        link += " latency_trace message_rate"
+        link += " latency_trace message_rate external range"
         reasons |= dict.fromkeys(link.split(), "no predictor uses the external sensor")
     return _changed(settings, reasons)
 

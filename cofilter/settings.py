@@ -5,6 +5,7 @@ The flags, the keys of a settings file and the keywords of `evaluate` are all ma
 
 import codecs
 import itertools
+import re
 from datetime import datetime
 from functools import partial
 from pathlib import Path
@@ -37,6 +38,10 @@ def _listed(given: Any) -> Any:
     return given if isinstance(given, list | tuple) else [given]
 
 
+def _single(given: Any) -> Any:
+    return given[0] if isinstance(given, tuple) and len(given) == 1 else given
+
+
 Item = TypeVar("Item")
 Several = Annotated[
     tuple[Item, ...],
@@ -44,6 +49,8 @@ Several = Annotated[
     AfterValidator(lambda given: tuple(dict.fromkeys(given))),
     Field(min_length=1),
 ]
+# One value stays a plain number.
+Swept = Annotated[Several[Item] | Item, AfterValidator(_single)]
 Count = Annotated[int, Field(ge=0, strict=True)]
 Delay = Annotated[int, Field(ge=0, le=1000, strict=True)]
 Positive = Annotated[float, Field(gt=0, le=1e6, strict=True)]
@@ -161,12 +168,91 @@ class ReadSettings(TextSettings):
         return given
 
 
+MOST_EXTERNALS = 8
+Measures = Literal["position", "velocity"]
+
+
+class External(_Strict):
+    """One sensor of a list. What is None is as the run sets it."""
+
+    name: str = "external"
+    x: float | None = None
+    y: float | None = None
+    range: Annotated[float, Field(gt=0, le=1e6)] | None = None
+    occlusion: bool = False
+    measures: Measures = "position"
+    noise_var: Annotated[float, Field(ge=0, le=1e6)] | None = None
+    drift_var: Annotated[float, Field(ge=0, le=1e6)] | None = None
+    drift_time: Annotated[float, Field(gt=0, le=1e6)] | None = None
+    delay: Annotated[int, Field(ge=0, le=1000)] | None = None
+    rate: Annotated[float, Field(gt=0, le=1e6)] | None = None
+    loss: Annotated[float, Field(ge=0, le=1)] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_text(cls, given: Any) -> Any:
+        if isinstance(given, str):
+            pairs = [[part.strip() for part in pair.split("=")] for pair in given.split(",")]
+            if any(len(pair) != 2 for pair in pairs) or len(dict(pairs)) < len(pairs):
+                raise ValueError("write each KEY=VALUE once, as in name=pole,x=120,y=45,range=50")
+            given = dict(pairs)
+        if isinstance(given, dict):
+            given = {str(key).replace("-", "_"): value for key, value in given.items()}
+            if unknown := given.keys() - cls.model_fields.keys():
+                raise ValueError(f"{min(unknown)} is no key. Use {', '.join(cls.model_fields)}")
+        return given
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,39}", self.name) or self.name == "local":
+            raise ValueError("a name has up to 40 letters, digits, - and _, and is not local")
+        if (self.x is None) != (self.y is None):
+            raise ValueError("give both x and y, or neither for the site's busiest point")
+        return self
+
+    @property
+    def prefix(self) -> str:
+        """Of its columns in a table of streams."""
+        return self.name if self.name == "external" else f"external_{self.name}"
+
+    @property
+    def columns(self) -> list[str]:
+        ends = ("x_m", "y_m") if self.measures == "position" else ("vx_m_s", "vy_m_s")
+        return [f"{self.prefix}_{end}" for end in ends]
+
+
+def _distinct(sensors: tuple[External, ...]) -> tuple[External, ...]:
+    """Those without a name are numbered."""
+    if len(sensors) > MOST_EXTERNALS:
+        raise ValueError(f"a run has at most {MOST_EXTERNALS} external sensors. Leave some out")
+    named = tuple(
+        one
+        if "name" in one.model_fields_set or len(sensors) == 1
+        else one.model_copy(update={"name": f"sensor{number}"})
+        for number, one in enumerate(sensors, 1)
+    )
+    if len({one.name.lower() for one in named}) < len(named):
+        raise ValueError("two sensors have one name. Give each its own")
+    return named
+
+
 class LinkSettings(_Strict):
     """How tracks become sensor streams."""
 
     seed: Count = _sensors(0, "N", "The seed of all noise.")
     sensors: str | None = _sensors(
         None, "NAME", f"A preset: {', '.join(SENSORS)}. The flags below change it."
+    )
+    external: Annotated[
+        tuple[External, ...], BeforeValidator(_listed), AfterValidator(_distinct)
+    ] = _sensors(
+        (),
+        "KEY=VALUE,...",
+        "One external sensor of a list, such as name=pole,x=120,y=45,range=50. Repeatable. The keys "
+        f"are {', '.join(External.model_fields)}. One that is left out is as the run sets it.",
+    )
+    range: Positive | None = _sensors(
+        None, "METRES", "How far an external sensor sees. Default: everywhere."
     )
     noise_var: Amount = _sensors(0.1, "M²", "The local sensor's white noise, per axis.")
     external_noise_var: Amount = _sensors(
@@ -214,6 +300,37 @@ class LinkSettings(_Strict):
         """How old a message may be, if that is more than the delay."""
         return 1.0 if self.latency_trace else 0.0
 
+    @property
+    def listed(self) -> tuple[External, ...]:
+        """The list of external sensors, which is empty for the one that sees everything."""
+        sensors = self.external or ((External(),) if self.range else ())
+        return tuple(one.model_copy(update={"range": one.range or self.range}) for one in sensors)
+
+    def of_sensor(self, sensor: External) -> "LinkSettings":
+        """These settings, with one sensor of the list as the external one."""
+        own: dict[str, Any] = {"message_rate": sensor.rate, "loss": sensor.loss}
+        own |= {
+            f"external_{n}": getattr(sensor, n) for n in ("noise_var", "drift_var", "drift_time")
+        }
+        if sensor.measures == "velocity":
+            own |= {"bias": 0.0, "lag": 0.0, "lever_arm": (0.0, 0.0)}
+        return self.model_copy(update={name: v for name, v in own.items() if v is not None})
+
+    def errors_by_sensor(self) -> dict[str, dict[str, float]]:
+        """The local sensor's true errors, and then each external one's."""
+        sensors = [("local", self, "", False)] + [
+            (one.name, self.of_sensor(one), "external_", one.measures == "velocity")
+            for one in self.listed or [External()]
+        ]
+        return {
+            name: {
+                n: link.noise_model()[prefix + n]
+                for n in ("noise_var", "drift_var", "drift_time_s")
+            }
+            | {"offset_var": link.bias**2 * bool(prefix), "is_velocity": is_velocity}
+            for name, link, prefix, is_velocity in sensors
+        }
+
     def noise_model(self) -> dict[str, float]:
         """Each sensor's white noise and drift, under the names that the Kalman filter takes."""
         found: dict[str, float] = {}
@@ -240,7 +357,8 @@ class LinkSettings(_Strict):
 
     @model_validator(mode="after")
     def _one_of_each(self) -> Self:
-        if self.noise_correlation and (self.drift_var or self.external_drift_var):
+        drifts = [self.drift_var, self.external_drift_var, *(s.drift_var for s in self.external)]
+        if self.noise_correlation and any(drifts):
             raise ValueError(
                 "--noise-correlation turns the white noise into a drift, and a sensor has only "
                 "one. Leave it out, or leave out --sensors and the drift's flags"
@@ -251,11 +369,12 @@ class LinkSettings(_Strict):
 
     @model_validator(mode="after")
     def _bursts_fit(self) -> Self:
-        if self.burst > 1 and self.burst / (self.burst + 1) < self.loss < 1:
-            raise ValueError(
-                f"Bursts of {self.burst:g} messages cannot add up to a loss of {self.loss:g}. "
-                f"Use a --burst of at least {self.loss / (1 - self.loss):.3g}"
-            )
+        for loss in (self.loss, *(sensor.loss or 0 for sensor in self.external)):
+            if self.burst > 1 and self.burst / (self.burst + 1) < loss < 1:
+                raise ValueError(
+                    f"Bursts of {self.burst:g} messages cannot add up to a loss of {loss:g}. "
+                    f"Use a --burst of at least {loss / (1 - loss):.3g}"
+                )
         return self
 
 
@@ -318,9 +437,21 @@ class Settings(JobSettings, LinkSettings):
     )
     dask: str | None = _running(None, "ADDRESS", "Run on the Dask cluster whose scheduler is here.")
 
+    @model_validator(mode="before")
+    @classmethod
+    def _with_own_delays(cls, given: Any) -> Any:
+        """If every sensor has its own delay, one run stands for all."""
+        if not (isinstance(given, dict) and given.get("external")) or "delay" in given:
+            return given
+        try:
+            delays = [External.model_validate(one).delay for one in _listed(given["external"])]
+        except ValueError:  # The field says what is wrong.
+            return given
+        return given if None in delays else given | {"delay": min(d or 0 for d in delays)}
+
 
 class SweepSettings(Settings):
-    """Each combination of the five lists below is one run, at every delay."""
+    """Each number of a run may be a list. Each combination is one run, at every delay."""
 
     predictor: Several[Predictor] | None = ("kalman", "fleet")
     delay: Several[Delay] = (0, 1, 2, 3, 5, 7, 10)
@@ -329,6 +460,19 @@ class SweepSettings(Settings):
     external_noise_var: Several[Amount] = (0.1,)  # type: ignore[assignment]
     loss: Several[Share] = (0.0,)  # type: ignore[assignment]
     penetration: Several[Share] = (1.0,)  # type: ignore[assignment]
+    range: Swept[Positive | None] = None  # type: ignore[assignment]
+    drift_var: Swept[Amount] = 0.0  # type: ignore[assignment]
+    drift_time: Swept[Positive] = 10.0  # type: ignore[assignment]
+    external_drift_var: Swept[Amount] = 0.0  # type: ignore[assignment]
+    external_drift_time: Swept[Positive] = 10.0  # type: ignore[assignment]
+    noise_correlation: Swept[Amount] = 0.0  # type: ignore[assignment]
+    bias: Swept[Amount] = 0.0  # type: ignore[assignment]
+    lag: Swept[Amount] = 0.0  # type: ignore[assignment]
+    burst: Swept[Amount] = 1.0  # type: ignore[assignment]
+    jitter: Swept[Amount] = 0.0  # type: ignore[assignment]
+    message_rate: Swept[Positive | None] = None  # type: ignore[assignment]
+    leaders: Swept[Count] = 1  # type: ignore[assignment]
+    warmup: Swept[Count] = 20  # type: ignore[assignment]
 
     @model_validator(mode="before")
     @classmethod
@@ -346,14 +490,24 @@ class SweepSettings(Settings):
         self.points()
         return self
 
+    @model_validator(mode="after")
+    def _one_of_each(self) -> Self:
+        return self  # Each point is checked by itself.
+
     def points(self) -> list[Settings]:
-        names = ("noise_var", "external_noise_var", "loss", "penetration", "seed")
-        grid = itertools.product(*(getattr(self, name) for name in names))
-        links = [dict(zip(names, values, strict=True)) for values in grid]
+        grid = itertools.product(*(_listed(getattr(self, name)) for name in SWEPT))
+        links = [dict(zip(SWEPT, values, strict=True)) for values in grid]
         return [
             validated(Settings, dict(self) | link | {"name": self.name and f"{self.name} {number}"})
             for number, link in enumerate(links, 1)
         ]
+
+
+# A sweep varies these, the seed last.
+SWEPT = (
+    *(n for n in SweepSettings.__annotations__ if n not in ("predictor", "delay", "seed")),
+    "seed",
+)
 
 
 class ReproduceSettings(JobSettings):

@@ -9,7 +9,7 @@ from cofilter.catalog import Variant
 from cofilter.documents.document import Document, Table, gain_text, shown
 from cofilter.evaluation.outcomes import Outcomes
 from cofilter.evaluation.wording import link_words
-from cofilter.settings import LinkSettings
+from cofilter.settings import External, LinkSettings, Settings
 from cofilter.support.progress import counted
 from cofilter.tracks import ngsim
 from cofilter.tracks.layouts import CREDITED
@@ -20,9 +20,36 @@ _MORE = {"traffic": "messages from all traffic ahead", "leaders": "messages from
 
 
 def overview(run: Outcomes) -> Document:
-    return Document(
-        run.about["name"], _sentences(run) + caveats(run), [_table(run)], notes=_notes(run)
+    tables = [_table(run), *([_externals(run)] if _listed(run) else [])]
+    return Document(run.about["name"], _sentences(run) + caveats(run), tables, notes=_notes(run))
+
+
+def _listed(run: Outcomes) -> tuple[External, ...]:
+    return Settings(**run.about["settings"]).listed
+
+
+def _externals(run: Outcomes) -> Table:
+    step_s, found = (
+        run.about["data"]["step_s"],
+        run.externals.astype({"gain": float, "gain_low": float, "gain_high": float}),
     )
+    rows = [
+        [
+            row.name,
+            row.measures,
+            f"{row.range_m:g} m" if pd.notna(row.range_m) else "everywhere",
+            f"{row.delay * step_s:g} s" if pd.notna(row.delay) else "",
+            f"{row.seen:.1%}",
+            gain_text(row),
+        ]
+        for row in found.itertuples()
+    ]
+    header = ["sensor", "measures", "range", "late by", "rows seen", "gain (95% interval)"]
+    note = (
+        f"A sensor's gain is the share of {found.predictor[0]}'s error, {step_s:g} s ahead, that it "
+        "saves beside all the others."
+    )
+    return Table("The external sensors", header, rows, 2, note * bool(found.predictor[0]))
 
 
 def scope(run: Outcomes) -> str:
@@ -102,6 +129,8 @@ def origin(run: Outcomes, varied: Collection[str] = ()) -> str:
     settings = {
         name: v for name, v in run.about["settings"].items() if name in LinkSettings.model_fields
     }
+    if run.about["own_streams"]:
+        return "The sensors' samples are the table's own. This run simulated none."
     return link_words(LinkSettings(**settings), varied)
 
 
@@ -116,10 +145,14 @@ def _sentences(run: Outcomes) -> list[str]:
         ]
     same = near[(near.predictor == main.predictor) & (near.beta.isna() | (near.beta == main.beta))]
     sentences = [
-        f"On {scope(run)}, {_source(main)}, {(main.delay or 0) * step_s:g} s late, saves "
+        f"On {scope(run)}, {_source(main, run)} "
         f"{gain_text(first, '95% interval ')} of {main.predictor}'s error {first.horizon_s:g} s "
         f"ahead, and {first.share_gaining:.0%} of the vehicles gain."
-        + (f" It {reach(same, step_s)}." if len(same) > 1 else "")
+        + (
+            f" {'The list' if len(_listed(run)) > 1 else 'It'} {reach(same, step_s)}."
+            if len(same) > 1
+            else ""
+        )
     ]
     far = run.summary[run.summary.horizon_s == run.summary.horizon_s.max()]
     if len(rows) > 1:
@@ -132,8 +165,8 @@ def _sentences(run: Outcomes) -> list[str]:
             f"with {_extra(v)} too, {shown(run.by_horizon(v).gain.iloc[-1], '.1%')}" for v in wider
         ]
         own = (
-            f"At {(main.delay or 0) * step_s:g} s late and {rows.horizon_s.iloc[-1]:g} s ahead, it "
-            f"saves {shown(rows.gain.iloc[-1], '.1%')}"
+            f"At {rows.horizon_s.iloc[-1]:g} s ahead, the gain is "
+            f"{shown(rows.gain.iloc[-1], '.1%')}"
         )
         sentences.append("; ".join([own, *gains]) + ".")
     winners = [best, far.loc[far.rmse_m.idxmin()]][: 1 + (far.horizon_s.iloc[0] > best.horizon_s)]
@@ -160,8 +193,17 @@ def _extra(variant: Variant) -> str:
     return next((_MORE[name] for name in variant.method.hears if name in _MORE), "")
 
 
-def _source(variant: Variant) -> str:
-    return "the external sensor" + (f" with {_extra(variant)}" if _extra(variant) else "")
+def _source(variant: Variant, run: Outcomes) -> str:
+    """The subject and the verb of the first sentence."""
+    listed, step_s = _listed(run), run.about["data"]["step_s"]
+    delays = sorted({variant.delay or 0 if one.delay is None else one.delay for one in listed})
+    late = " to ".join(
+        f"{d * step_s:g}" for d in sorted({*delays[:1], *delays[-1:]}) or [variant.delay or 0]
+    )
+    extra = f" with {_extra(variant)}" if _extra(variant) else ""
+    if len(listed) > 1:
+        return f"the {len(listed)} external sensors{extra}, {late} s late, save"
+    return f"the external sensor{extra}, {late} s late, saves"
 
 
 def _table(run: Outcomes) -> Table:

@@ -10,6 +10,8 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from cofilter.catalog import Variant
 from cofilter.errors import InputError, PredictorError
 from cofilter.evaluation.engines.base import Findings, engines
@@ -17,6 +19,7 @@ from cofilter.evaluation.engines.hindsight import keep_sample
 from cofilter.evaluation.engines.plan import Plan
 from cofilter.evaluation.engines.scene import Scene
 from cofilter.evaluation.engines.warm_start import warm_models
+from cofilter.evaluation.externals import external_notes, with_ablations
 from cofilter.evaluation.outcomes import RUN_FILE
 from cofilter.evaluation.planning import horizons_of, own_code_of, variants_of, with_data
 from cofilter.evaluation.results import HEADINGS, TRACE, Run
@@ -25,6 +28,7 @@ from cofilter.evaluation.summary import summarise
 from cofilter.evaluation.wording import default_name
 from cofilter.idle import idle_in_run
 from cofilter.sensors.link import read_trace
+from cofilter.sensors.own_streams import adopted, has_own_streams
 from cofilter.sensors.streams import Streams, synthesize
 from cofilter.settings import NO_EFFECT, LinkSettings, Settings
 from cofilter.support import progress
@@ -76,6 +80,9 @@ def evaluated(
     part in it: that may have changed by then.
     """
     notes = [INTERPOLATED] if "interpolated" in marks_of(store.manifest) else []
+    is_like_simulated = True
+    if has_own_streams(store):
+        settings, is_like_simulated = adopted(store, settings, notes)
     own_code = own_code_of(settings)
     variants, horizon_steps = variants_of(settings, own_code), horizons_of(settings, store, notes)
     streams = _streams(store, settings, workspace, spread, notes)
@@ -86,6 +93,7 @@ def evaluated(
     once = uuid.uuid4().hex if own_code else None
     key = digest(streams.folder.name, settings.model_dump(exclude=NO_EFFECT), priors, once)
     plan = Plan(workspace / "work" / key, streams, settings, variants, horizon_steps, own_code)
+    plan = with_ablations(dataclasses.replace(plan, has_simulated_sensors=is_like_simulated))
     with workspace.locked(key):
         try:
             remove_unfinished(plan.folder)
@@ -122,10 +130,9 @@ def _completed(plan: Plan, folder: Path, spread: Spread, notes: list[str]) -> Ru
     notes += [f"{name} failed, and has no results." for name in failures]
     spread("Forecasting", score, plan, plan.store.partitions)
     with progress.stage("Pooling scores"), one_blas_thread():
-        found = in_order(
-            lambda v: working[v.family].finish(v), plan.variants, plan.settings.threads
-        )
-        findings = dict(zip(plan.variants, found, strict=True))
+        shown = [variant for variant in plan.variants if not variant.without]
+        found = in_order(lambda v: working[v.family].finish(v), shown, plan.settings.threads)
+        findings = dict(zip(shown, found, strict=True))
         return _drafted(plan, folder, findings, notes, list(dict.fromkeys(failures.values())))
 
 
@@ -181,7 +188,7 @@ def _drafted(
     notes: list[str],
     failures: list[str],
 ) -> Run:
-    (summary, situations), manifest = summarise(plan, findings), plan.store.manifest
+    (summary, situations, externals), manifest = summarise(plan, findings), plan.store.manifest
     if not summary.rmse_m.abs().lt(float("inf")).all():
         raise InputError("The forecasts overflow. Check that the positions are in feet or metres.")
     shutil.rmtree(folder, ignore_errors=True)
@@ -197,6 +204,7 @@ def _drafted(
                 plan.folder / name, folder / name, ignore=hidden, copy_function=share_file
             )
     scored = len(long_enough(plan.store.index, plan.settings.warmup))
+    notes += external_notes(plan, externals)
     fitted = {variant.name: found.fitted for variant, found in findings.items() if found.fitted}
     about = {
         "name": plan.settings.name or default_name(plan.settings, marks_of(manifest)),
@@ -220,6 +228,9 @@ def _drafted(
             dict.fromkeys(notes + [n for found in findings.values() for n in found.notes])
         ),
         "failures": failures,
+        "conventions": {"has_simulated_sensors": plan.has_simulated_sensors, "blind": plan.blind},
+        "own_streams": has_own_streams(plan.store),
+        "externals": records(pd.DataFrame(externals)),
         "summary": records(summary),
         "situations": records(situations),
     }

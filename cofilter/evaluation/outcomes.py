@@ -38,15 +38,21 @@ class Outcomes:
     @cached_property
     def sensors(self) -> pd.DataFrame:
         """Each sensor's error as the predictors that estimate it found it, beside the true one."""
-        told = Settings(**self.about["settings"]).noise_model() | {
-            "external_offset_var": self.about["settings"]["bias"] ** 2
-        }
+        told = Settings(**self.about["settings"]).errors_by_sensor()
         rows = [dict(row) for row in self.about["sensors"]]
         for row in rows:
-            prefix = "external_" if row["sensor"] == "external" else ""
-            row |= {f"true_{name}": told.get(prefix + name, 0.0) for name in SENSOR_COLUMNS}
+            own = told.get(row["sensor"], {})
+            row |= {f"true_{name}": own.get(name) for name in SENSOR_COLUMNS}
             row["true_drift_time_s"] = row["true_drift_time_s"] if row["true_drift_var"] else None
         return _table(rows)
+
+    @cached_property
+    def externals(self) -> pd.DataFrame:
+        """Each external sensor's `name`, the share of rows that it has `seen`, and its `gain`.
+
+        That is what the recommended predictor loses without it, one step ahead.
+        """
+        return pd.DataFrame(self.about["externals"]).drop(columns="places_m", errors="ignore")
 
     def sensors_in_brief(self) -> pd.DataFrame:
         """`sensors` of one predictor: the first that hears both."""

@@ -17,8 +17,9 @@ from cofilter.evaluation.engines.plan import Plan
 from cofilter.evaluation.outcomes import RUN_FILE, Outcomes
 from cofilter.predictors.windows import Windows
 from cofilter.sensors.link import Trace
+from cofilter.sensors.own_streams import LOCAL
 from cofilter.sensors.streams import Streams, synthesize
-from cofilter.settings import LinkSettings, Settings
+from cofilter.settings import External, LinkSettings, Settings
 from cofilter.support.parquet import plain_frame, read_parquet
 from cofilter.support.pickling import Picklable, public
 from cofilter.support.storage import read_arrays, read_json
@@ -45,7 +46,7 @@ class Run(Outcomes, Picklable):
         """What the sensors gave, in the row in which it was measured and NaN where it was lost.
 
         Positions are on the file's own axes, beside the recorded `x_m` and `y_m`. Leaders' are
-        along the road.
+        along the road. `evaluate` scores such a table as it stands, with your edits.
 
         Returns
         -------
@@ -55,13 +56,22 @@ class Run(Outcomes, Picklable):
         plan, parts = plan_of(self), []
         for partition in plan.store.partitions:
             synthesize(plan.streams, partition)
-            recorded = TrackStore(plan.store.folder).read(partition, ["time_s", "x_m", "y_m"])
+            names = ["time_s", "x_m", "y_m", "site", "recording", "vehicle_id"]
+            recorded = plain_frame(TrackStore(plan.store.folder).read(partition, names))
             rows = plain_frame(read_parquet(plan.streams.part(partition)))
-            for pair in (["local_x_m", "local_y_m"], ["external_x_m", "external_y_m"]):
+            for pair in (LOCAL, *(one.columns for one in plan.settings.listed or [External()])):
                 tracks = plan.store.tracks_in(partition)
                 rows[pair] = plan.store.turned(tracks, rows[pair].to_numpy().T, back=True).T
             parts.append(
-                pd.concat([rows.iloc[:, :2], recorded.to_pandas(), rows.iloc[:, 2:]], axis=1)
+                pd.concat(
+                    [
+                        rows.iloc[:, :2],
+                        recorded.iloc[:, :3],
+                        rows.iloc[:, 2:],
+                        recorded.iloc[:, 3:],
+                    ],
+                    axis=1,
+                )
             )
         return pd.concat(parts).sort_values("track_id", kind="stable", ignore_index=True)
 

@@ -52,6 +52,8 @@ def score(plan: Plan, partition: int) -> None:
             by_situation[variant].append(
                 situation_sums(positions, part.truth, part.situations, len(SITUATIONS), *how)
             )
+            if variant.without:
+                continue
             if made.forecast.semi_axes is not None:
                 if variant not in regions:
                     regions[variant] = Tally(made, steps, warmup)
@@ -62,7 +64,11 @@ def score(plan: Plan, partition: int) -> None:
     for variant, counted in regions.items():
         write_arrays(plan.file("coverage", f"{variant.name}.{partition}"), counted.arrays())
     joined = {variant: np.concatenate(parts) for variant, parts in sums.items()}
-    by_track = [_scores(plan, scene, variant, joined[variant]) for variant in plan.variants]
+    by_track = [
+        _scores(plan, scene, variant, joined[variant])
+        for variant in plan.variants
+        if not variant.without
+    ]
     write_parquet(
         plan.folder / "scores" / part_name(partition), pa.concat_tables(by_track).combine_chunks()
     )

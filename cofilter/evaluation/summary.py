@@ -10,6 +10,7 @@ from cofilter.catalog import Variant
 from cofilter.evaluation.coverage import coverage
 from cofilter.evaluation.engines.base import Findings
 from cofilter.evaluation.engines.plan import Plan
+from cofilter.evaluation.externals import external_rows
 from cofilter.evaluation.metrics import gain, gain_interval, metrics
 from cofilter.evaluation.recorded import SITUATIONS
 from cofilter.support.storage import read_arrays, write_arrays
@@ -18,8 +19,11 @@ from cofilter.tracks.store import long_enough
 _SIZES = ("region_area_m2", "region_lateral_m", "region_longitudinal_m")
 
 
-def summarise(plan: Plan, findings: dict[Variant, Findings]) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """A row for each predictor, delay and horizon, and the same for each situation.
+def summarise(
+    plan: Plan, findings: dict[Variant, Findings]
+) -> tuple[pd.DataFrame, pd.DataFrame, list[dict[str, Any]]]:
+    """A row for each predictor, delay and horizon; the same for each situation; a row for each
+    external sensor.
 
     Also writes the loss curves.
     """
@@ -44,7 +48,7 @@ def summarise(plan: Plan, findings: dict[Variant, Findings]) -> tuple[pd.DataFra
     gains = _gains(plan, by_track)
 
     summary, situations = [], []
-    for variant in plan.variants:
+    for variant in findings:
         counts, squares = np.moveaxis(by_track[variant.name].sum(axis=0), -1, 0)
         files = [plan.file("coverage", f"{variant.name}.{p}") for p in plan.store.partitions]
         inside, sizes = np.full(counts[1:].shape, np.nan), np.full((3, counts.shape[1]), np.nan)
@@ -75,7 +79,11 @@ def summarise(plan: Plan, findings: dict[Variant, Findings]) -> tuple[pd.DataFra
             )
             situations += [row for row in rows if row["forecasts"]]
     kinds = {"delay": "Int64", "beta": float}
-    return pd.DataFrame(summary).astype(kinds), pd.DataFrame(situations).astype(kinds)
+    return (
+        pd.DataFrame(summary).astype(kinds),
+        pd.DataFrame(situations).astype(kinds),
+        external_rows(plan, {name: sums[:, 0, 0, 1] for name, sums in by_track.items()}),
+    )
 
 
 def _rows(key: dict[str, Any], columns: dict[str, np.ndarray]) -> list[dict[str, Any]]:

@@ -37,6 +37,8 @@ def _changed(given: Mapping[str, Any], usual: Mapping[str, Any]) -> list[str]:
 
 
 def _in_brief(value: Any) -> str:
+    if isinstance(value, dict):  # It is a sensor.
+        return value["name"]
     if isinstance(value, list):
         return ",".join(map(_in_brief, value))
     return Path(value.rpartition(":")[2]).stem if isinstance(value, str) else f"{value:g}"
@@ -53,7 +55,9 @@ def sensor_words(noise_var: float, drift_var: float, drift_time_s: float) -> str
 
 def link_words(link: LinkSettings, varied: Collection[str] = ()) -> str:
     """Nothing is said of the settings that are `varied`, as in a sweep."""
-    link = link.model_copy(update={n: LinkSettings.model_fields[n].default for n in varied})
+    link = link.model_copy(
+        update={n: f.default for n, f in LinkSettings.model_fields.items() if n in varied}
+    )
     model = list(link.noise_model().values())
     local, external = sensor_words(*model[:3]), sensor_words(*model[3:])
     sensors = (
@@ -61,7 +65,15 @@ def link_words(link: LinkSettings, varied: Collection[str] = ()) -> str:
         if local == external
         else f"the local one has {local}, and the external one {external}"
     )
-    if {"noise_var", "external_noise_var"} & set(varied):
+    if link.listed:
+        sensors = "; ".join(
+            f"{'the local one' if name == 'local' else name} has "
+            + sensor_words(*list(told.values())[:3]).replace(
+                " m ", " m/s " if told["is_velocity"] else " m "
+            )
+            for name, told in link.errors_by_sensor().items()
+        )
+    if any("noise" in name or "drift" in name for name in varied):
         sensors = "their noise differs between the runs"
     faults = {
         f"each sender is off by a constant of about {link.bias:g} m": link.bias,
@@ -79,7 +91,12 @@ def link_words(link: LinkSettings, varied: Collection[str] = ()) -> str:
     }
     messages = "; ".join(words for words, applies in faults.items() if applies)
     seed = f", with seed {link.seed}" if "seed" not in varied else ""
-    whole = "" if {"loss", "penetration"} & set(varied) else " Every message arrives."
+    is_whole = not any(one.loss for one in link.listed) and not {
+        "loss",
+        "penetration",
+        "jitter",
+    } & set(varied)
+    whole = " Every message arrives." if is_whole else ""
     return f"The sensors are simulated from the recorded positions{seed}: {sensors}." + (
         f" Messages: {messages}." if messages else whole
     )

@@ -5,7 +5,8 @@ none after it, cannot see the future.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,6 +43,35 @@ class Timing(NamedTuple):
         return self.max_age - self.delay + 1
 
 
+class Channel(NamedTuple):
+    """One of a list of external sensors, as a receiver hears it."""
+
+    name: str
+    place: int  # along the sensor axis of `Measured.listed`
+    delay: int
+    is_velocity: bool = False
+
+
+class Links(NamedTuple):
+    """What one receiver hears. Without channels it has one external sensor, at the delay."""
+
+    delay: int | None  # of that sensor and of other vehicles. None is the local sensor alone.
+    max_age_s: float
+    step_s: float
+    channels: tuple[Channel, ...] = ()
+
+    @property
+    def timing(self) -> Timing:
+        """It spans all the links."""
+        delays = [self.delay, *(channel.delay for channel in self.channels)]
+        each = [Timing.of(delay, self.max_age_s, self.step_s) for delay in delays]
+        return Timing(min(t.delay for t in each), max(t.max_age for t in each), self.step_s)
+
+    def alone(self, delay: int | None) -> Timing:
+        """Of one link with this delay."""
+        return Timing.of(delay, self.max_age_s, self.step_s)
+
+
 class Arrivals(NamedTuple):
     """What a vehicle has at each step. NaN is lost, or still on its way.
 
@@ -53,11 +83,26 @@ class Arrivals(NamedTuple):
     external: Floats  # (rows, open steps, axes)
     leaders: Floats  # (rows, open steps, leaders, coordinates)
     senders: Ints  # (rows, open steps, leaders)
+    # With a list of sensors this is (rows, open steps, channels, axes), and `external` is the
+    # position from the first one that has any.
+    listed: Floats = np.zeros((0, 0, 0, 0))
 
     def axis(self, axis: int) -> "Arrivals":
-        """The two sensors on one axis alone."""
-        local, external = (np.ascontiguousarray(v[..., axis, None]) for v in self[:2])
-        return self._replace(local=local, external=external)
+        """The sensors on one axis alone."""
+        local, external, listed = (
+            np.ascontiguousarray(values[..., axis : axis + 1])
+            for values in (self.local, self.external, self.listed)
+        )
+        return self._replace(local=local, external=external, listed=listed)
+
+    def pair(self, channel: int) -> "Arrivals":
+        """The local sensor with one of the list."""
+        external = np.ascontiguousarray(self.listed[:, :, channel])
+        return Arrivals(self.local, external, self.leaders, self.senders)
+
+    def as_listed(self) -> "Arrivals":
+        """A single external sensor becomes a list of one."""
+        return self if self.listed.size else self._replace(listed=self.external[:, :, None].copy())
 
 
 @dataclass(frozen=True)
@@ -76,6 +121,8 @@ class Measured:
     ages: Ints | None = None  # (rows,) or (rows, 1)
     leader_ages: Ints | None = None  # (rows, leaders)
     report_ages: Ints | None = None  # (rows, 1): of the vehicle's own traffic reports
+    listed: Floats | None = None  # (rows, sensors, axes): a list of external sensors
+    listed_ages: Ints | None = None  # (rows, sensors)
 
     def by_row(self) -> dict[str, Any]:
         """Those of the arrays with an entry for each row that it has."""
@@ -111,12 +158,43 @@ class Measured:
             senders = as_known(self.senders[..., None], self.leader_ages, 0)[..., 0]
         return Arrivals(np.ascontiguousarray(self.local), external, leaders, senders)
 
+    def over(self, links: Links) -> Arrivals:
+        """What a receiver with these links has."""
+        if not links.channels:
+            return self.delivered(None if links.delay is None else links.timing)
+
+        def due(ages: Ints | None, delay: int | None, senders: int = 1) -> Ints:
+            own = links.alone(delay)
+            ages = np.zeros((len(self.local), senders), np.int64) if ages is None else ages
+            return np.where(ages > own.max_age, NEVER, np.maximum(ages, own.delay))
+
+        each = [
+            replace(own, ages=due(own.ages, channel.delay)).delivered(links.timing).external
+            for channel in links.channels
+            for own in [self.channel(channel)]
+        ]
+        leaders = 0 if self.leaders is None else self.leaders.shape[1]
+        others = replace(self, leader_ages=due(self.leader_ages, links.delay, leaders))
+        first = np.full_like(each[0], np.nan)
+        for channel, values in zip(links.channels, each, strict=True):
+            if not channel.is_velocity:
+                first = np.where(np.isnan(first), values, first)
+        return others.delivered(links.timing)._replace(external=first, listed=np.stack(each, 2))
+
+    def channel(self, channel: Channel) -> "Measured":
+        """The local sensor with one of the list."""
+        assert self.listed is not None
+        ages = None if self.listed_ages is None else self.listed_ages[:, [channel.place]]
+        return Measured(self.bounds, self.local, self.listed[:, channel.place], ages=ages)
+
+    def arriving_each(self, channels: Sequence[Channel]) -> Floats:
+        """What arrives at each row from each of these, at its own delay: (rows, channels, axes)."""
+        return np.stack([self.channel(one).arriving(one.delay) for one in channels], axis=1)
+
     def arriving(self, delay: int | None) -> Floats:
         """The external sample that a predictor with one fixed delay is given at each row."""
         sensors = Measured(self.bounds, self.local, self.external, ages=self.ages)
-        return sensors.delivered(None if delay is None else Timing(delay, delay, 1.0)).external[
-            :, 0
-        ]
+        return sensors.over(Links(delay, 0.0, 1.0)).external[:, 0]
 
 
 def report_arrivals(ticks: Ints, ages: Ints | int, timing: Timing) -> Ints:

@@ -11,12 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cofilter.filtering.arrivals import Arrivals, Timing
-from cofilter.filtering.fusion import Noise
+from cofilter.filtering.several import sample_of
 from cofilter.filtering.spans import Visit, replay_loop
 from cofilter.support.compiled import Floats, Records, allocating_kernel, inlined
 
-X, Y, X_SPEED, Y_SPEED, RATE, _LOCAL_DRIFT = range(6)
-_EXTERNAL_DRIFT, _STATES = _LOCAL_DRIFT + 2, _LOCAL_DRIFT + 4
+X, Y, X_SPEED, Y_SPEED, RATE, _DRIFTS = range(6)
 # The first samples set position and speed. A turn rate is seldom above 0.2 rad/s.
 START_VARS = (1e4, 1e4, 1e4, 1e4, 0.04)
 # Below this angle, in radians, series stand in for the quotients of an arc.
@@ -48,36 +47,35 @@ def _arc(rate: float, dt: float) -> Arc:
 
 @allocating_kernel
 def follow_turns(
-    arrivals: Arrivals, spans: Records, timing: Timing, noise: Records, rate_noise: float
+    arrivals: Arrivals, spans: Records, timing: Timing, sensors: Records, densities: Floats
 ) -> Floats:
-    """The first five states after each row: (rows, 5). `noise` holds one `Noise` for both axes,
-    and `rate_noise` is the density of the turn rate's change, in rad^2/s^3.
+    """The first five states after each row: (rows, 5).
+
+    `sensors` are the `SensorNoise` of the local one and of those in `arrivals.listed`. `densities`
+    are of the acceleration, in m^2/s^3, and of the turn rate's change, in rad^2/s^3.
     """
-    told, found = noise[0], np.empty((len(arrivals.local), _LOCAL_DRIFT))
-    n = _STATES if told.drift_var + told.external_drift_var else _LOCAL_DRIFT
+    found = np.empty((len(arrivals.local), _DRIFTS))
+    n = _DRIFTS + (2 * len(sensors) if sensors["drift_var"].any() else 0)
     # A belief is its covariance, with the mean as a last row. The first is the settled one.
     beliefs, shared = np.empty((2, n + 1, n)), np.empty(n)
     for span in spans:
-        _begin(beliefs[0], arrivals.local[span.first], told)
-        given = arrivals, timing, told, rate_noise, span.first, found, shared, beliefs
+        _begin(beliefs[0], arrivals.local[span.first], sensors)
+        given = arrivals, timing, sensors, densities, span.first, found, shared, beliefs
         _replay(np.int64(0), given, (span.first, span.first, span.stop), timing, 0)
     return found
 
 
 @inlined
 def _advance(which: int, visit: Visit, given: Any) -> int:
-    arrivals, timing, told, rate_noise, start, found, shared, beliefs = given
+    arrivals, timing, sensors, densities, start, found, shared, beliefs = given
     belief = beliefs[which]
     if visit.row > start:
-        _predict(belief, told, rate_noise, timing.step_s)
-    for axis in range(2):
-        _condition(
-            belief, arrivals.local[visit.row, axis], axis, _LOCAL_DRIFT, told.noise_var, shared
-        )
-        if visit.has_messages:
-            sample = arrivals.external[visit.known_at, visit.place, axis]
-            _condition(belief, sample, axis, _EXTERNAL_DRIFT, told.external_noise_var, shared)
-    for i in range(_LOCAL_DRIFT):
+        _predict(belief, sensors, densities, timing.step_s)
+    for axis, place in np.ndindex(2, len(sensors)):
+        state = axis + (X_SPEED if sensors[place].is_velocity else X)
+        sample, drift = sample_of(arrivals, visit, place, axis), _DRIFTS + 2 * place + axis
+        _condition(belief, sample, state, drift, sensors[place].noise_var, shared)
+    for i in range(_DRIFTS):
         found[visit.now, i] = belief[-1, i]
     return which
 
@@ -94,16 +92,15 @@ _replay = replay_loop(_advance, _branch)
 
 
 @inlined
-def _begin(belief: Floats, sample: Floats, told: Noise) -> None:
+def _begin(belief: Floats, sample: Floats, sensors: Records) -> None:
     belief[:], n = 0.0, belief.shape[1]
     belief[n, X], belief[n, Y] = sample[0], sample[1]
     for i in range(n):
-        drift_var = told.drift_var if i < _EXTERNAL_DRIFT else told.external_drift_var
-        belief[i, i] = START_VARS[i] if i < _LOCAL_DRIFT else drift_var
+        belief[i, i] = START_VARS[i] if i < _DRIFTS else sensors[(i - _DRIFTS) // 2].drift_var
 
 
 @inlined
-def _predict(belief: Floats, told: Noise, rate_noise: float, dt: float) -> None:
+def _predict(belief: Floats, sensors: Records, densities: Floats, dt: float) -> None:
     """m <- f(m), and P <- F P F' + Q, where F is the Jacobian of f."""
     n = belief.shape[1]
     u, v, arc = belief[n, X_SPEED], belief[n, Y_SPEED], _arc(belief[n, RATE], dt)
@@ -119,20 +116,20 @@ def _predict(belief: Floats, told: Noise, rate_noise: float, dt: float) -> None:
     for i in range(n):
         _move(belief.T, i, arc, by_rate)
     for axis in range(2):
-        q, speed = told.process_noise * dt, X_SPEED + axis
+        q, speed = densities[0] * dt, X_SPEED + axis
         belief[axis, axis] += q * dt * dt / 3
         belief[axis, speed] += q * dt / 2
         belief[speed, axis] += q * dt / 2
         belief[speed, speed] += q
-    belief[RATE, RATE] += rate_noise * dt
-    for i in range(_LOCAL_DRIFT, n):
-        is_local = i < _EXTERNAL_DRIFT
-        kept = math.exp(-dt / (told.drift_time_s if is_local else told.external_drift_time_s))
+    belief[RATE, RATE] += densities[1] * dt
+    for i in range(_DRIFTS, n):
+        sensor = sensors[(i - _DRIFTS) // 2]
+        kept = math.exp(-dt / sensor.drift_time_s)
         for j in range(n):
             belief[i, j] *= kept
         for j in range(n + 1):
             belief[j, i] *= kept
-        belief[i, i] += (1 - kept**2) * (told.drift_var if is_local else told.external_drift_var)
+        belief[i, i] += (1 - kept**2) * sensor.drift_var
 
 
 @inlined
@@ -146,16 +143,16 @@ def _move(rows: Floats, i: int, arc: Arc, by_rate: tuple[float, float, float, fl
 
 @inlined
 def _condition(
-    belief: Floats, sample: float, axis: int, drifts: int, noise_var: float, shared: Floats
+    belief: Floats, sample: float, state: int, drift: int, noise_var: float, shared: Floats
 ) -> None:
-    """On a sample of one axis, from the sensor whose drifts begin at this state."""
+    """On a sample of this state plus this drift, if the belief has one."""
     if math.isnan(sample):
         return
-    n, drift = belief.shape[1], drifts + axis
+    n = belief.shape[1]
     for i in range(n):
-        shared[i] = belief[axis, i] + (belief[drift, i] if drift < n else 0.0)
-    innovation = sample - belief[n, axis] - (belief[n, drift] if drift < n else 0.0)
-    weight = 1 / (shared[axis] + (shared[drift] if drift < n else 0.0) + noise_var)
+        shared[i] = belief[state, i] + (belief[drift, i] if drift < n else 0.0)
+    innovation = sample - belief[n, state] - (belief[n, drift] if drift < n else 0.0)
+    weight = 1 / (shared[state] + (shared[drift] if drift < n else 0.0) + noise_var)
     for i in range(n):
         belief[n, i] += weight * innovation * shared[i]
         for j in range(n):

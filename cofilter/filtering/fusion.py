@@ -14,11 +14,11 @@ from cofilter.filtering.spans import HISTORY, Span, Visit, end_of_block, replay_
 from cofilter.support.compiled import Floats, Ints, Record, Records, inlined, kernel
 
 # This variance, in m^2 and m^2/s^2, is so wide that the first two samples set position and speed.
-_UNKNOWN_VAR = 1e4
+UNKNOWN_VAR = 1e4
 # A sensor without noise is given this much, in m^2, so that no variance becomes zero.
-_LEAST_NOISE_VAR = 1e-9
+LEAST_NOISE_VAR = 1e-9
 # Drifts below this share of the white noise do not count in the error of a measured position.
-_SLIGHT_DRIFT = 0.2
+SLIGHT_DRIFT = 0.2
 
 _BELIEVING = Gate()
 
@@ -89,7 +89,7 @@ def told_noises(process_noise: Sequence[float], **sensors: float) -> Records:
     noises = Noise.zeros(len(process_noise))
     noises["drift_time_s"] = noises["external_drift_time_s"] = noises["stated_share"] = 1.0
     for name, value in (sensors | {"process_noise": process_noise}).items():
-        noises[name] = np.maximum(value, _LEAST_NOISE_VAR) if "noise_var" in name else value
+        noises[name] = np.maximum(value, LEAST_NOISE_VAR) if "noise_var" in name else value
     return noises
 
 
@@ -201,7 +201,7 @@ def model_of(noise: Noise, step_s: float, is_white: bool, gate: Gate) -> Model:
         Dynamics(step_s, noise.process_noise, own_kept, other_kept, own_var, other_var),
         Sensor(noise.noise_var, is_white, 1.0, 0.0, noise.offset_is_local),
         Sensor(noise.external_noise_var, is_white, 0.0, 1.0, 1 - noise.offset_is_local),
-        State(_UNKNOWN_VAR, _UNKNOWN_VAR, own_var, other_var, noise.offset_var),
+        State(UNKNOWN_VAR, UNKNOWN_VAR, own_var, other_var, noise.offset_var),
         gate,
     )
 
@@ -221,4 +221,4 @@ def _measured(state: Filter, local: float, external: float, model: Model) -> tup
     else:
         return mean.position, math.nan
     drift_var = model.dynamics.local_drift_var + model.dynamics.external_drift_var
-    return measured, variance if drift_var < _SLIGHT_DRIFT * variance else math.nan
+    return measured, variance if drift_var < SLIGHT_DRIFT * variance else math.nan

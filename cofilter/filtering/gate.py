@@ -10,7 +10,7 @@ from cofilter.support.compiled import inlined
 
 # A sample is wild if it is off by six standard deviations, and by a slack that spares a precise
 # sensor whose vehicle defies the model: a metre, and a step at three times the hardest braking.
-_WILD_VARIANCES, _SLACK_M, _HARDEST_M_S2 = 36.0, 1.0, 24.0
+WILD_VARIANCES, _SLACK_M, _HARDEST_M_S2 = 36.0, 1.0, 24.0
 # If the other sensor was believed this recently and saw no jump, outliers are skipped for longer
 # than a burst among buildings lasts.
 _WITNESS_S, PATIENCE_S = 0.45, 5.0
@@ -83,7 +83,7 @@ def heard(state: Filter, sample: float, is_local: bool, model: Model) -> Filter:
     skipped, mean_nis = 0.0, own.mean_nis
     is_witnessed = model.gate.is_watchful and not other.skipped and other.unheard_s < _WITNESS_S
     is_witnessed &= innovation * innovation > _NOTICED_VARIANCES * other.innovation_var
-    allowed = _WILD_VARIANCES * variance + model.gate.slack_m**2
+    allowed = WILD_VARIANCES * variance + model.gate.slack_m**2
     judged = verdict(innovation * innovation, allowed, own.skipped, MOST_SKIPPED)
     if judged != BELIEVED:
         skipped = own.skipped + 1

@@ -242,7 +242,15 @@ def _evaluate(store: TrackStore, settings: Settings, workspace: Workspace) -> Ou
     about, page = run.about, answer.overview(run)
     page.details = run_details(run)
     findings = {"tracks": about["data"]["tracks"], "simulated": about["data"]["simulated"]}
-    keys = ("tracks_scored", "tracks_too_short", "notes", "starved", "summary", "situations")
+    keys = (
+        "tracks_scored",
+        "tracks_too_short",
+        "notes",
+        "starved",
+        "summary",
+        "situations",
+        "externals",
+    )
     findings |= {key: about[key] for key in keys} | {"sensors": records(run.sensors)}
     return _announced(Outcome(run_id, run.folder, page, findings, unlogged))
 

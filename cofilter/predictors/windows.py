@@ -37,6 +37,9 @@ class Windows(Picklable):
     step_s : float
     horizons_s : tuple of H floats
         Of the futures and the forecasts, in seconds.
+    externals : (n, sensors, steps, 2), or None
+        With a list of sensors, each one's samples in the list's order; a velocity is in m/s.
+        `external` then has the position from the first one that has any.
     """
 
     own: np.ndarray
@@ -47,6 +50,7 @@ class Windows(Picklable):
     time_s: np.ndarray
     step_s: float
     horizons_s: tuple[float, ...]
+    externals: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.own)

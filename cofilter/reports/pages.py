@@ -6,6 +6,9 @@ from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
+
 from cofilter.documents.document import Document
 from cofilter.evaluation import answer
 from cofilter.evaluation.replay import Replay
@@ -51,6 +54,16 @@ def run_page(run: Run, vehicles: Vehicles, tracks: list[Replay]) -> Document:
             median, strongest, f"the median vehicle, {median.track_id}", turns
         ),
     ]
+    if vehicles.plan.settings.listed and vehicles.focus.baseline:
+        store = vehicles.plan.store
+        back = store.turns[
+            pd.Index(store.index.track_id).get_indexer([t.track_id for t in together])
+        ]
+        back = np.tile(np.eye(2), (len(back), 1, 1)) if turns else back.swapaxes(1, 2)
+        sensors = run.about["externals"]
+        page.charts.insert(
+            0, track_figures.gain_by_place(together, back, vehicles.focus, sensors, site)
+        )
     page.details = [
         *details.run_details(run),
         *details.weight_tables(run),

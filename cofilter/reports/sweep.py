@@ -10,15 +10,16 @@ from cofilter.evaluation import answer
 from cofilter.evaluation.results import REPORT, Run
 from cofilter.reports.run_figures import gain_by_delay, gain_panels
 from cofilter.reports.study import Study, curve_name
+from cofilter.settings import SWEPT
 from cofilter.support.progress import counted
 from cofilter.support.storage import records
 
-_LINK = {
+_WORDS = {
     "noise_var": "noise",
     "external_noise_var": "external noise",
-    "loss": "loss",
     "penetration": "connected share",
 }
+_LINK = {name: _WORDS.get(name, name.replace("_", " ")) for name in SWEPT if name != "seed"}
 _KEYS = ["predictor", "beta", "delay", "horizon_s"]
 
 
@@ -26,7 +27,7 @@ def sweep_study(runs: list[Run]) -> Study:
     """Seeds are averaged. An interval spans those of all seeds."""
     first, step_s = runs[0], runs[0].about["data"]["step_s"]
     every = pd.concat(
-        run.summary.assign(**{key: run.about["settings"].get(key, 1.0) for key in (*_LINK, "seed")})
+        run.summary.assign(**{key: run.about["settings"].get(key) or 0 for key in (*_LINK, "seed")})
         for run in runs
     )
     gains = every[every.gain.notna()]
@@ -67,9 +68,18 @@ def sweep_study(runs: list[Run]) -> Study:
     if gains.penetration.nunique() > 1:
         _add_penetration(study, gains[gains.delay == delays[0]], first)
         links = _by_link(gains[gains.penetration == gains.penetration.max()], list(_LINK))
+    if gains["range"].nunique() > 1:
+        page.charts.append(_gain_by_range(gains[gains.delay == delays[0]], first))
     if len(delays) > 1 or not page.charts:
         page.charts.append(gain_by_delay(links, first.methods, step_s, answer.scope(first)))
     return study
+
+
+def _gain_by_range(gains: pd.DataFrame, first: Run) -> Chart:
+    links = _by_link(gains, [key for key in _LINK if key != "range"])
+    panels = gain_panels(links, first.methods, "range", "the external sensors' range (m)")
+    title = f"Gain against range: {answer.scope(first)}"
+    return Chart("gain_by_range", title, "Bars are 95% intervals.", panels)
 
 
 def _runs_table(runs: list[Run], varied: list[str]) -> Table:
@@ -87,7 +97,7 @@ def _by_link(gains: pd.DataFrame, keys: list[str]) -> dict[str, pd.DataFrame]:
     varied = [key for key in keys if gains[key].nunique() > 1]
     return {
         ", ".join(f"{_LINK[key]} {rows[key].iloc[0]:g}" for key in varied): rows.groupby(
-            [*_KEYS, "penetration"], dropna=False, sort=False, as_index=False
+            [*_KEYS, "penetration", "range"], dropna=False, sort=False, as_index=False
         ).agg({"gain": "mean", "gain_low": "min", "gain_high": "max"})
         for _, rows in gains.groupby(keys)
     }

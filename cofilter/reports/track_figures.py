@@ -1,5 +1,6 @@
 """Figures of tracks that were forecast again."""
 
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ _WINDOW_S, _MOST_POINTS = 300.0, 30_000
 _ACROSS, _ALONG = "across the road (m)", "along the road (m)"
 _MAP = "x (m)", "y (m)"
 _MOST_ARROWS = 4000
+_SQUARE_M, _MOST_SQUARES = 4.0, 100
+_SENSOR_COLOURS = ("#D55E00", "#CC79A7", "#000000", "#882255", "#E69F00", "#332288", "#999999")
 
 
 def vehicle_gain(track: Replay, about: str) -> Chart:
@@ -117,3 +120,48 @@ def learned_paths(cells: pd.DataFrame, about: str) -> Chart:
     )
     panel = Panel(*_MAP, [arrows], shade="speed (m/s)", equal=True)
     return Chart("paths", f"The paths that were learned: {about}", caption, [panel])
+
+
+def gain_by_place(
+    tracks: list[Replay],
+    turns: np.ndarray,
+    variant: Variant,
+    sensors: list[dict[str, Any]],
+    site: str,
+) -> Chart:
+    """A map with each sensor's reach. `turns` are the matrices from each track's axes to the map's."""
+    assert variant.baseline
+    rows = pd.DataFrame(
+        np.hstack(
+            [
+                [
+                    *(turn @ track.truth),
+                    *(
+                        ((track.one_step(v) - track.truth) ** 2).sum(axis=0)
+                        for v in (variant, variant.baseline)
+                    ),
+                ]
+                for track, turn in zip(tracks, turns, strict=True)
+            ]
+        ).T,
+        columns=["x", "y", "own", "alone"],
+    ).dropna()
+    side_m = max(_SQUARE_M, max(np.ptp(rows.x), np.ptp(rows.y)) / _MOST_SQUARES)
+    squares = rows.groupby([rows.x // side_m, rows.y // side_m]).mean()
+    series = [
+        Series("", squares.x, squares.y, shade=100 * (1 - (squares.own / squares.alone) ** 0.5))
+    ]
+    circle = np.linspace(0, 2 * np.pi, 91)
+    for sensor, colour in zip(sensors, cycle(_SENSOR_COLOURS)):
+        if place := sensor["places_m"].get(site):
+            (x, y), reach_m = place, sensor["range_m"] or 0
+            series.append(Series(sensor["name"], [x], [y], colour, "", "^", 3))
+            series.append(
+                Series("", x + reach_m * np.cos(circle), y + reach_m * np.sin(circle), colour)
+            )
+    caption = (
+        f"The share of the one-step error that {variant.predictor} saves in each square of "
+        f"{side_m:.0f} m, among the vehicles drawn. A loss is drawn as 0. Circles are the sensors' ranges."
+    )
+    panel = Panel(*_MAP, series, shade="RMSE saved (%)", equal=True)
+    return Chart("gain_by_place", f"Gain by place: {site}", caption, [panel])

@@ -14,7 +14,7 @@ import numpy as np
 
 from cofilter.errors import InputError
 from cofilter.fleet.traffic.probes import Pace
-from cofilter.settings import LinkSettings, ReadSettings
+from cofilter.settings import External, LinkSettings, ReadSettings
 from cofilter.support.compiled import Floats, kernel
 from cofilter.support.geometry import onto_map
 from cofilter.tables.named import Wanted, read_named
@@ -62,7 +62,14 @@ class Link:
             "local", positions.shape, link.noise_var, link.drift_var, link.drift_time
         )
 
-    def as_seen(self, positions: np.ndarray) -> np.ndarray:
+    def external(self, sensor: External, positions: np.ndarray) -> np.ndarray:
+        """A sensor's messages. A velocity is that over the last step, and so tells no future."""
+        seen = self._as_seen(positions)
+        if sensor.measures == "velocity":
+            seen = np.diff(seen, axis=0, prepend=np.nan) / self.step_s
+        return self.messages(sensor.prefix, seen, np.zeros(len(seen)))
+
+    def _as_seen(self, positions: np.ndarray) -> np.ndarray:
         """What the external sensor sees, less noise. Before its start, a track is straight."""
         lag_steps, (forward_m, right_m) = self.settings.lag / self.step_s, self.settings.lever_arm
         if forward_m or right_m:

@@ -21,7 +21,7 @@ _SAME_WAY = 0.6
 _SEARCH_S = 0.5
 
 
-class _Company(NamedTuple):
+class Company(NamedTuple):
     """The tracks that share a road and a time with a partition's, laid end to end."""
 
     positions: Floats  # (2, rows), like the next
@@ -33,7 +33,7 @@ class _Company(NamedTuple):
 
 def nearest_ahead(store: TrackStore, partition: int, count: int) -> tuple[Floats, Ints]:
     """Positions (rows, count, 2), NaN without a leader; and their rows in the index, or -1."""
-    company, own_rows = _company(store, partition)
+    company, own_rows = company_of(store, partition)
     every = max(1, round(_SEARCH_S / store.step_s))
     searched = np.flatnonzero(company.ticks % every == 0)
     columns, rows = np.floor(company.positions[:, searched] / _FARTHEST_M).astype(np.int64)
@@ -44,7 +44,7 @@ def nearest_ahead(store: TrackStore, partition: int, count: int) -> tuple[Floats
     return positions, np.where(found < 0, -1, company.track[found])
 
 
-def _company(store: TrackStore, partition: int) -> tuple[_Company, int]:
+def company_of(store: TrackStore, partition: int) -> tuple[Company, int]:
     """The partition's own rows come first, and their number is given too."""
     index = store.index
     recording = index.groupby(["site", "recording"]).ngroup()
@@ -67,12 +67,12 @@ def _company(store: TrackStore, partition: int) -> tuple[_Company, int]:
     ticks = ranges((first + (recording.to_numpy() * every << 32)).to_numpy()[chosen], lengths)
     positions, bounds = np.ascontiguousarray(positions), np.cumsum([0, *lengths])
     left = np.repeat(lengths, lengths) - ranges(0, lengths)
-    company = _Company(positions, bearings(positions, bounds), ticks, left, chosen.repeat(lengths))
+    company = Company(positions, bearings(positions, bounds), ticks, left, chosen.repeat(lengths))
     return company, int(index["rows"][is_own].sum())
 
 
 @allocating_kernel
-def _search(company: _Company, searched: Ints, squares: Ints, every: int, found: Ints) -> None:
+def _search(company: Company, searched: Ints, squares: Ints, every: int, found: Ints) -> None:
     """`searched` are rows by their tick, and then by their `squares`."""
     ticks, first = company.ticks[searched], 0
     distances, nearest = np.empty(found.shape[1] + 1), np.empty(found.shape[1] + 1, np.int64)
@@ -96,7 +96,7 @@ def _search(company: _Company, searched: Ints, squares: Ints, every: int, found:
 
 
 @inlined
-def _distance_ahead(company: _Company, row: int, other: int) -> float:
+def _distance_ahead(company: Company, row: int, other: int) -> float:
     """It is infinite unless the other is ahead in the same path. One that has not yet moved is
     taken to face the same way.
     """

@@ -53,6 +53,8 @@ def validated(
         where = (origins or {}).get(key, "--" + key.replace("_", "-"))
         if error["type"] == "missing":
             raise InputError(f"{where} is required. Add it; --help explains.") from None
+        inner = error["loc"][2:3] if key == "external" else ()
+        where = f"{inner[0]} in {where}" if inner else where
         raise InputError(f"Cannot use {error['input']!r} for {where}: {cure}.") from None
 
 
@@ -154,7 +156,8 @@ def _flag_type(annotation: Any) -> Any:
         return _flag_type(parts[0])
     if origin is dict or parts[1:] == (...,):
         return GenericAlias(list, _flag_type(parts[0]))
-    return str if origin else annotation
+    is_model = isinstance(annotation, type) and issubclass(annotation, BaseModel)
+    return str if origin or is_model else annotation
 
 
 def with_keywords(model: type[BaseModel], *left_out: str) -> Callable[[Function], Function]:

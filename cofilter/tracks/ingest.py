@@ -177,6 +177,9 @@ def build(store: TrackStore, scratch: Path, about: dict[str, Any], threads: int 
         "partitions": len(indexes),
         "columns": counts["columns"],
         "notes": notes,
+        # A user names places as the files do.
+        "metres_per_unit": profiles[0].units.position,
+        "projection": profiles[0].projection,
     }
     notes += filter(None, [why_fragments(about | found)])
     write_json(store.folder / MANIFEST, about | found)

@@ -49,6 +49,13 @@ DLR_CREDIT = (
 )
 _BY_TIMESTAMP = "id=track_id time=timestamp_ms x=x y=y"
 LAYOUTS = (
+    *(
+        Layout(
+            "a run's streams", f"id={name} time=time_s x=x_m y=y_m", "local_x_m local_y_m",
+            "site=site recording=recording frame=frame", "s",
+        )
+        for name in ("vehicle_id", "track_id")
+    ),
     Layout(
         "highD", "id=id frame=frame x=x y=y", "width height xVelocity",
         never="orientation yaw_rate ego_offset", if_there="preceding=precedingId",

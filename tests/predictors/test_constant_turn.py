@@ -7,7 +7,7 @@ from scipy.linalg import block_diag, expm
 
 from cofilter.filtering.arrivals import Measured, Timing
 from cofilter.filtering.constant_turn import START_VARS, along_arc, follow_turns
-from cofilter.filtering.fusion import told_noises
+from cofilter.filtering.several import told_sensors
 from cofilter.filtering.spans import whole_tracks
 
 
@@ -32,10 +32,9 @@ def test_it_is_filterpys_extended_filter(delay):
     noise = np.random.default_rng(0).normal(0, 0.3, (2, 60, 2))
     local, external = 30 * np.c_[np.cos(angles), np.sin(angles)] + noise
     timing = Timing.of(delay, 0, 0.1)
-    found = follow_turns(
-        Measured(bounds, local, external).delivered(timing), whole_tracks(bounds), timing,
-        told_noises([2.0], noise_var=0.1, external_noise_var=0.2), 0.01,
-    )  # fmt: skip
+    arrivals = Measured(bounds, local, external).delivered(timing).as_listed()
+    sensors = told_sensors([{"noise_var": 0.1}, {"noise_var": 0.2}])
+    found = follow_turns(arrivals, whole_tracks(bounds), timing, sensors, np.array([2.0, 0.01]))
 
     peer = Reference(5, 2)
     peer.x, peer.P = np.append(local[0], [0, 0, 0]), np.diag(START_VARS)

@@ -11,6 +11,7 @@ from cofilter.errors import InputError
 from cofilter.evaluation.engines.base import Engine, Findings, Made
 from cofilter.evaluation.engines.hindsight import load_sample
 from cofilter.evaluation.engines.scene import Scene
+from cofilter.filtering import several
 from cofilter.filtering.alignment import Alignment, aligned
 from cofilter.filtering.arrivals import Arrivals, Timing
 from cofilter.filtering.fusion import follow_told, told_noises
@@ -18,7 +19,7 @@ from cofilter.fleet.core.step import Arrays
 from cofilter.forecast import rows_last
 from cofilter.settings import Settings
 from cofilter.support.compiled import Floats, Ints, Records, summing_kernel
-from cofilter.support.storage import read_arrays, write_arrays
+from cofilter.support.storage import digest, read_arrays, write_arrays
 
 # Densities are searched over these decades of m^2/s^3, to within 7%.
 LOG_DENSITY_RANGE, _LOG_TOLERANCE = (-5, 4), 0.03
@@ -65,7 +66,7 @@ class Kalman(Engine):
             raise InputError("kalman-bias estimates an offset. Give the sensor one with --bias.")
 
     def timing(self, variant: Variant) -> Timing:
-        return Timing.of(variant.delay, self.plan.settings.max_age_s, self.plan.store.step_s)
+        return self.plan.links(variant).timing
 
     def offset_std(self, variant: Variant) -> float:
         estimates_it = variant.predictor != KALMAN.name and variant.method.hears
@@ -75,22 +76,42 @@ class Kalman(Engine):
         told = self.plan.told or self.plan.settings.noise_model()
         return told_noises(densities, offset_var=self.offset_std(variant) ** 2, **told)
 
+    def sensors(self, variant: Variant) -> Records:
+        """The true errors of the local sensor, and of each external one that it hears."""
+        told, channels = self.plan.settings.errors_by_sensor(), self.plan.links(variant).channels
+        names = [channel.name for channel in channels] or list(told)[1:2]
+        sensors = several.told_sensors([told[name] for name in ("local", *names)])
+        sensors["offset_var"] *= bool(self.offset_std(variant))
+        return sensors
+
     def arrivals(self, variant: Variant, scene: Scene) -> Arrivals:
         """It is told the lag and the lever arm too, and undoes them."""
-        settings = self.plan.settings
-        arrivals = scene.arrivals(variant.delay, settings.max_age_s)
+        settings, links = self.plan.settings, self.plan.links(variant)
+        arrivals = scene.arrivals(links)
         told = np.array([[settings.lag, *settings.lever_arm]])
-        if not told.any() or variant.delay is None:
+        if not told.any() or links.delay is None:
             return arrivals
-        undo = partial(aligned, arrivals, scene.spans, self.timing(variant), Alignment.of(told))
-        return scene.shared(("aligned", variant.delay), undo)
+
+        def undone() -> Arrivals:
+            undo = partial(
+                aligned, spans=scene.spans, timing=links.timing, known=Alignment.of(told)
+            )
+            listed = arrivals.listed.copy()
+            for place, channel in enumerate(links.channels):
+                if not channel.is_velocity:
+                    listed[:, :, place] = undo(arrivals.pair(place)).external
+            return undo(arrivals)._replace(listed=listed)
+
+        return scene.shared(("aligned", links), undone)
 
     def estimates(
         self, variant: Variant, density: float, arrivals: Arrivals, scene: Scene
     ) -> Records:
         """The filter's `Estimate` after each row, from the arrivals of one axis."""
-        noises = self.noises(variant, [density])
-        return follow_told(arrivals, scene.spans, self.timing(variant), noises)[:, 0]
+        given = arrivals, scene.spans, self.timing(variant)
+        if arrivals.listed.size:
+            return several.follow_told(*given, density, self.sensors(variant))[:, 0]
+        return follow_told(*given, self.noises(variant, [density]))[:, 0]
 
     def motion(self, variant: Variant, density: float, scene: Scene, axis: int) -> Floats:
         """The filter's position and speed on one axis: (2, rows)."""
@@ -101,14 +122,17 @@ class Kalman(Engine):
             )
             return np.stack([found["position"], found["speed"]])
 
-        return scene.shared((variant.delay, self.offset_std(variant), density, axis % 2), filtered)
+        key = self.plan.links(variant), self.offset_std(variant), density, axis % 2
+        return scene.shared(key, filtered)
 
     def fit(self, round: int, job: Variant) -> None:
         write_arrays(self.plan.file("fitted", job.name), self.tuned(job, *load_sample(self.plan)))
 
     def tuned(self, variant: Variant, sample: Scene, truth: Floats) -> Arrays:
         """Methods that build on one filter share its tuning."""
-        path = self.plan.file("densities", f"{variant.delay}-{self.offset_std(variant)}")
+        path = self.plan.file(
+            "densities", digest(self.plan.links(variant), self.offset_std(variant))
+        )
         if not path.exists():
             densities = [
                 self.densities(variant, sample, truth[:, axis].copy(), axis) for axis in range(2)

@@ -55,7 +55,7 @@ class Learners(Engine):
         with progress.stage(f"Running {job.name}", int(plan.store.index["rows"].sum())) as advance:
             for road in np.unique(np.concatenate([np.unique(scene.road) for scene in scenes])):
                 parts = [s.only(np.flatnonzero(s.road[s.bounds[:-1]] == road)) for s in scenes]
-                past = Histories(plan, Scene.joined(parts), job.delay)
+                past = Histories(plan, Scene.joined(parts), plan.links(job))
                 try:
                     found, before = _replayed(past, _Guarded(plan.own_code[name], job), advance)
                 except PredictorError as error:

@@ -1,14 +1,17 @@
 """The paper's Algorithm 1, for each vehicle by itself, and its selection over beta."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from cofilter.catalog import PAPER_BETAS, PREDICTORS, Method, Variant
 from cofilter.errors import InputError
 from cofilter.evaluation.engines.base import Engine, Findings, Made, Tracks, end_to_end, is_stuck
 from cofilter.evaluation.engines.scene import Scene
+from cofilter.filtering.arrivals import Channel, Measured
 from cofilter.predictors.cofilter import CoFilter
 from cofilter.predictors.ensemble import EnsembleCoFilter
 from cofilter.settings import PredictSettings, Settings
@@ -78,6 +81,30 @@ ENSEMBLE = Method(
 )
 
 
+def side_by_side(measured: Measured, channels: Sequence[Channel], step_s: float) -> Measured:
+    """The sensors as the columns of one, which has the least of their delays.
+
+    The regression takes no gaps. A lost position becomes the local one. A lost velocity is held for
+    a second, and then becomes the local sensor's over the last second.
+    """
+    least, steps = min(channel.delay for channel in channels), measured.steps()
+    rows, second = np.arange(len(steps)), max(1, round(1 / step_s))
+    columns = []
+    for channel, sent in zip(
+        channels, measured.arriving_each(channels).swapaxes(0, 1), strict=True
+    ):
+        then = rows - np.minimum(channel.delay, steps)
+        stand_in = measured.local[then]
+        if channel.is_velocity:
+            back = np.minimum(second, steps[then])
+            stand_in = (
+                (stand_in - measured.local[then - back]) / np.maximum(back, 1)[:, None] / step_s
+            )
+            sent = pd.DataFrame(sent).groupby(rows - steps).ffill(limit=second).to_numpy()
+        columns.append(np.where(np.isnan(sent), stand_in, sent))
+    return Measured(measured.bounds, measured.local, np.roll(np.hstack(columns), -least, axis=0))
+
+
 class Paper(Engine):
     methods: tuple[Method, ...] = (LOCAL, WINDOW, COFILTER)
 
@@ -112,9 +139,17 @@ class Paper(Engine):
     def forecasts(self, scene: Scene) -> Iterator[Made]:
         # Whole, because these run tracks of like length side by side.
         for variant in self.variants:
-            predictor = self.predictor(variant, self.plan.settings)
-            run = predictor.run_batch if variant.method.hears else predictor.run_unheard
-            of_step = run(scene.measured)
+            measured, delay = scene.measured, variant.delay
+            links = self.plan.links(variant)
+            if links.channels:
+                delay = min(channel.delay for channel in links.channels)
+            predictor = self.predictor(replace(variant, delay=delay), self.plan.settings)
+            if not variant.method.hears or links.delay is None:
+                of_step = predictor.run_unheard(measured)
+            elif links.channels:
+                of_step = predictor.run_batch(side_by_side(measured, links.channels, scene.step_s))
+            else:
+                of_step = predictor.run_batch(measured)
             yield self.made(scene, variant, positions=np.roll(of_step.T, -1, axis=1)[None])
 
     def finish(self, variant: Variant) -> Findings:

@@ -34,6 +34,7 @@ from cofilter.fleet.guard.monitor import guard_of
 from cofilter.fleet.model import tables
 from cofilter.fleet.model.design import Design
 from cofilter.fleet.model.knowledge import Knowledge, SavedFleet
+from cofilter.fleet.model.listed import ListedDesign
 from cofilter.forecast import Forecast, mapped
 from cofilter.migrations.runs import fleet_fit
 from cofilter.migrations.saved_fleets import load_fleet
@@ -235,16 +236,23 @@ class Fleet(Engine):
 
         about = {name: sorted({*earlier.get(name, ()), *now}) for name, now in self._seen.items()}
         about |= {"simulated": self.plan.store.manifest["simulated"], "sites": sites_of(self.plan)}
-        SavedFleet(design, learned, about).save(self.plan.file("models", variant.name))
+        pairs = {"external": SavedFleet(design, learned, about)}
+        if isinstance(design, ListedDesign):  # A saved fleet takes the first position of a list.
+            pairs = {
+                one.name: SavedFleet(design.plain, design.as_pair(learned, place), about)
+                for place, one in sorted(enumerate(design.channels), key=lambda e: e[1].is_velocity)
+            }
+        next(iter(pairs.values())).save(self.plan.file("models", variant.name))
 
         starved = read_arrays(self.plan.file("totals", f"{variant.name}.ridge"))[1]["starved"]
         found = Findings(Radii(cells, radii), starved=starved)
         if "sensors" in learned.by_step:
             found.sensors = records(tables.sensors(design, learned).reset_index())
-        if any((aligned := tables.alignment(design, learned)).values()):
-            found.fitted = aligned
-            if variant.method == FLEET:
-                found.notes.append(_alignment_words(variant.name, **aligned))
+        for name, pair in pairs.items():
+            if any((aligned := tables.alignment(*pair[:2])).values()):
+                found.fitted = found.fitted or aligned
+                if variant.method == FLEET:
+                    found.notes.append(_alignment_words(variant.name, name, **aligned))
         if not variant.method.hears and self.plan.settings.noise_model()["drift_var"]:
             found.notes.append(
                 f"To {variant.predictor}, a slow drift looks like motion, so its region is about "
@@ -274,17 +282,17 @@ class Fleet(Engine):
         return made
 
     def _cold(self, variant: Variant) -> Design:
-        plan, hears = self.plan, variant.method.hears
+        plan, hears, links = self.plan, variant.method.hears, self.plan.links(variant)
         return Design(
-            variant.delay,
+            links.delay,
             plan.horizon_steps,
             plan.store.step_s,
             plan.settings.leaders if "leaders" in hears else 0,
             plan.settings.warmup,
             traffic="traffic" in hears,
-            max_age_s=plan.settings.max_age_s if hears else 0.0,
+            max_age_s=links.max_age_s,
             road=plan.store.road,
-            has_simulated_sensors=True,
+            has_simulated_sensors=plan.has_simulated_sensors,
         )
 
     @cached_property
@@ -297,6 +305,11 @@ class Fleet(Engine):
             found[variant] = start = load_fleet(file) if file.exists() else cold
             if not self.plan.is_guarded:
                 found[variant] = start._replace(design=replace(start.design, local_error_m=np.inf))
+            if channels := self.plan.links(variant).channels:
+                design = ListedDesign.of(start.design, channels)
+                found[variant] = SavedFleet(
+                    design, design.starting_from(start.knowledge), start.about
+                )
         return found
 
     @cached_property
@@ -307,7 +320,7 @@ class Fleet(Engine):
             sums = tuple(array.tobytes() for arrays in shared for array in arrays.values())
             # A stored run's variants may have started from different models, which are gone.
             start = variant.name if self.plan.is_stored and self.plan.settings.warm_start else sums
-            groups.setdefault((design.delay, design.edition, start), []).append(variant)
+            groups.setdefault((design.links, design.edition, start), []).append(variant)
         return list(groups.values())
 
     @cached_property
@@ -344,7 +357,7 @@ class Fleet(Engine):
         for chunk in (training or scene).chunks:
             own = chunk.blocks(design.clock)
             blocks = Blocks(keys, np.searchsorted(keys, own.keys)[own.of_row])
-            arrivals = chunk.arrivals(design.delay, design.max_age_s)
+            arrivals = chunk.arrivals(design.links)
             strides = EVERY_FORECAST if training else self._thinning.strides[chunk.tracks.index]
             listener = StoredReceiver(overheard, chunk)
             yield chunk, Rows(design, arrivals, chunk.spans, blocks, listener, strides=strides)
@@ -377,11 +390,11 @@ class Fleet(Engine):
         return fitted
 
 
-def _alignment_words(who: str, lag_s: float, forward_m: float, right_m: float) -> str:
+def _alignment_words(who: str, sensor: str, lag_s: float, forward_m: float, right_m: float) -> str:
     faults = [f"a lag of {lag_s:.2f} s"] if lag_s else []
     if forward_m or right_m:
         faults.append(f"a lever arm of {forward_m:.1f} m forward and {right_m:.1f} m right")
-    return f"{who} found {' and '.join(faults)} in the external sensor, and undid that."
+    return f"{who} found {' and '.join(faults)} in the {sensor} sensor, and undid that."
 
 
 def _is_starved(sums: Arrays, prior: Knowledge) -> bool:

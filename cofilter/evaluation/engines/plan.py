@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from cofilter.catalog import Variant
+from cofilter.filtering.arrivals import Channel, Links
 from cofilter.sensors.streams import Streams
 from cofilter.settings import Settings
 from cofilter.tracks.store import TrackStore
@@ -25,6 +26,26 @@ class Plan:
     is_guarded: bool = True  # A run of a release before the guard is drawn again without it.
     recordings_in_turn: bool = True  # See `road_times`.
     told: dict[str, float] | None = None  # what the baselines are told, unless it is all the noise
+    has_simulated_sensors: bool = True  # or a user's own that err as those would
+    blind: tuple[str, ...] = ()  # the listed sensors that sent nothing
+
+    def links(self, variant: Variant) -> Links:
+        """What a variant hears. With a list of which nothing is left, that may be nothing."""
+        delay, listed = variant.delay, self.settings.listed
+        channels = tuple(
+            Channel(
+                one.name,
+                place,
+                delay if one.delay is None else one.delay,
+                one.measures == "velocity",
+            )
+            for place, one in enumerate(listed)
+            if delay is not None and one.name not in (*self.blind, variant.without)
+        )
+        if listed and not channels and len(variant.method.hears) < 2:
+            delay = None
+        max_age_s = 0.0 if delay is None else self.settings.max_age_s
+        return Links(delay, max_age_s, self.store.step_s, channels)
 
     @property
     def store(self) -> TrackStore:

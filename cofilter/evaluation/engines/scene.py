@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from cofilter.evaluation.engines.plan import Plan
-from cofilter.filtering.arrivals import Arrivals, Measured, Timing
+from cofilter.filtering.arrivals import Arrivals, Links, Measured
 from cofilter.filtering.spans import whole_tracks
 from cofilter.fleet.core.clock import BlockClock, Blocks
 from cofilter.support.compiled import Floats, Ints, Records
@@ -62,12 +62,10 @@ class Scene:
             self._shared[key] = make()
         return self._shared[key]
 
-    def arrivals(self, delay: int | None, max_age_s: float = 0.0) -> Arrivals:
-        """What a receiver has that waits `delay` steps, or up to `max_age_s` for a late message."""
-        timing = None if delay is None else Timing.of(delay, max_age_s, self.step_s)
-        if timing and timing.open_steps > 1:  # These are too large to keep.
-            return self.measured.delivered(timing)
-        return self.shared(("arrivals", delay), lambda: self.measured.delivered(timing))
+    def arrivals(self, links: Links) -> Arrivals:
+        if links.timing.open_steps > 1 or len(links.channels) > 1:  # These are too large to keep.
+            return self.measured.over(links)
+        return self.shared(links, lambda: self.measured.over(links))
 
     def blocks(self, clock: BlockClock) -> Blocks:
         return self.shared(clock, lambda: clock.blocks(self.time_s, self.road))
@@ -99,8 +97,9 @@ class Scene:
     def turned(self, turns: Floats) -> "Scene":
         """On other axes, with a matrix for each row. The leaders must have both coordinates."""
         positions: dict[str, Any] = {
-            name: np.einsum("rab,r...b->r...a", turns, getattr(self.measured, name), order="C")
-            for name in ("local", "external", "leaders")
+            name: np.einsum("rab,r...b->r...a", turns, values, order="C")
+            for name, values in self.measured.by_row().items()
+            if name in ("local", "external", "listed", "leaders")
         }
         return replace(self, measured=replace(self.measured, **positions))
 

@@ -1,6 +1,7 @@
 """Users' own predictors. Each is shown one step at a time, so that it cannot look ahead."""
 
-from collections.abc import Iterable, Iterator
+import inspect
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import count, pairwise
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 
 from cofilter.catalog import OWN, Method, Variant
 from cofilter.errors import InputError, PredictorError
-from cofilter.evaluation.engines.base import Engine, Made, Tracks, end_to_end
+from cofilter.evaluation.engines.base import Engine, Findings, Made, Tracks, end_to_end
 from cofilter.evaluation.engines.scene import Scene
 from cofilter.evaluation.engines.user_code import (
     OwnCode,
@@ -18,7 +19,7 @@ from cofilter.evaluation.engines.user_code import (
     failure,
     find_code,
 )
-from cofilter.filtering.arrivals import Measured
+from cofilter.filtering.arrivals import Channel, Measured
 from cofilter.forecast import rows_last
 from cofilter.settings import PredictSettings
 from cofilter.support import progress
@@ -59,7 +60,8 @@ class Stepwise(Engine):
         def forecasts(delay: int | None) -> Tracks:
             options = {"delay": delay, "horizons_s": (step_s,), "step_s": step_s}
             names = (f"series {number}" for number in count(1))
-            made = _drive(code, options, settings.warmup, measured, names)["positions"]
+            external = measured.arriving(delay)
+            made = _drive(code, options, settings.warmup, measured, external, names)["positions"]
             of_row = np.roll(made[:, 0], 1, axis=0)
             return measured.split(np.where(measured.steps()[:, None] > 0, of_row, np.nan))
 
@@ -71,11 +73,19 @@ class Stepwise(Engine):
         for variant in self.variants:
             code = plan.own_code[variant.predictor.removesuffix("-local")]
             options = {"delay": variant.delay, "horizons_s": horizons_s, "step_s": scene.step_s}
+            links = plan.links(variant)
+            external = scene.measured.arriving(links.delay)
+            if links.channels:
+                external, told = _of_list(scene.measured, links.channels, _takes_all(code))
+                options |= told
+            elif _takes_all(code):
+                heard = [{"name": "external", "delay": links.delay, "measures": "position"}]
+                external, options["externals"] = external[:, None], heard[: links.delay is not None]
             with progress.stage(f"Running {variant.name}", len(scene.tracks)) as advance:
                 names = progress.counting(
                     (f"track {name}" for name in scene.tracks.track_id), advance
                 )
-                made = _drive(code, options, plan.settings.warmup, scene.measured, names)
+                made = _drive(code, options, plan.settings.warmup, scene.measured, external, names)
             is_there = {name: ~np.isnan(v.reshape(len(v), -1)[:, 0]) for name, v in made.items()}
             for name, given in is_there.items():
                 if given.any() and (given != is_there["positions"]).any():
@@ -94,12 +104,61 @@ class Stepwise(Engine):
             self.stored(scene, variant, self._file(variant, scene)) for variant in self.variants
         )
 
+    def finish(self, variant: Variant) -> Findings:
+        channels = self.plan.links(variant).channels
+        if not channels or _takes_all(self.plan.own_code[variant.predictor]):
+            return Findings()
+        if len(channels) == 1 and not channels[0].is_velocity:
+            return Findings()
+        heard = ", or else from ".join(one.name for one in _freshest(channels)) or "no sensor"
+        note = (
+            f"{variant.name} takes one external position, and got the freshest: from {heard}. To "
+            "get every sensor, give its constructor an `externals` argument."
+        )
+        return Findings(notes=[note])
+
     def _file(self, variant: Variant, scene: Scene) -> Path:
         return self.plan.file("fitted", f"guest-{variant.name}-{scene.partition}")
 
 
+def _takes_all(code: OwnCode) -> bool:
+    return "externals" in inspect.signature(code.load()).parameters
+
+
+def _freshest(channels: Sequence[Channel]) -> list[Channel]:
+    """The positions with the least delay. A slower one would be taken for as fresh as they."""
+    positions = [one for one in channels if not one.is_velocity]
+    return [one for one in positions if one.delay == min(each.delay for each in positions)]
+
+
+def _of_list(
+    measured: Measured, channels: Sequence[Channel], takes_all: bool
+) -> tuple[np.ndarray, dict[str, Any]]:
+    """What a predictor gets at each row, and the options that tell it so."""
+    if takes_all:
+        told = [
+            {
+                "name": one.name,
+                "delay": one.delay,
+                "measures": "velocity" if one.is_velocity else "position",
+            }
+            for one in channels
+        ]
+        return measured.arriving_each(channels), {"externals": told}
+    external, told_delay = np.full_like(measured.local, np.nan), {}
+    for one in _freshest(channels):
+        sent, told_delay = measured.channel(one).arriving(one.delay), {"delay": one.delay}
+        external = np.where(np.isnan(external), sent, external)
+    return external, told_delay
+
+
 def _drive(
-    code: OwnCode, options: dict[str, Any], warmup: int, measured: Measured, names: Iterable[str]
+    code: OwnCode,
+    options: dict[str, Any],
+    warmup: int,
+    measured: Measured,
+    external: np.ndarray,
+    names: Iterable[str],
 ) -> dict[str, np.ndarray]:
     """A forecast's arrays for all rows, from a new predictor with these options for each track.
 
@@ -107,10 +166,10 @@ def _drive(
     """
     kind, delay, (rows, axes) = code.load(), options["delay"], measured.local.shape
     who = f"{code.name}-local" if delay is None else f"{code.name} at delay {delay}"
-    shape, external = (len(options["horizons_s"]), axes), measured.arriving(delay)
+    shape = len(options["horizons_s"]), axes
     shapes = {"positions": shape, "semi_axes": shape, "headings": (axes,)}
     out = {name: np.full((rows, *each), np.nan) for name, each in shapes.items()}
-    is_heard = (~np.isnan(external)).sum(axis=1) > 0
+    is_heard = ~np.isnan(external.reshape(rows, -1)).all(axis=1)
     for track, (first, stop) in zip(names, pairwise(measured.bounds), strict=False):
         row = first
         try:

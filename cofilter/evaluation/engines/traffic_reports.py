@@ -141,7 +141,9 @@ class Overheard:
 
     def _reports(self, recording: int, design: Design) -> Records:
         probes = self._sent[recording]
-        return reports_of(probes, probes["arrival"] - probes["tick"], design.timing)
+        return reports_of(
+            probes, probes["arrival"] - probes["tick"], design.links.alone(design.delay)
+        )
 
     def _by_recording(self, probes: Records) -> dict[int, Ints]:
         """The probes' places, in the order of time."""

@@ -44,9 +44,8 @@ class Turn(kalman.Kalman):
     methods = (LOCAL, TURN)
 
     def states(self, variant: Variant, densities: Floats, scene: Scene) -> Floats:
-        noise = self.noises(variant, densities[:1].tolist())
-        arrivals = self.arrivals(variant, scene)
-        return follow_turns(arrivals, scene.spans, self.timing(variant), noise, densities[1])
+        arrivals, sensors = self.arrivals(variant, scene).as_listed(), self.sensors(variant)
+        return follow_turns(arrivals, scene.spans, self.timing(variant), sensors, densities)
 
     def tuned(self, variant: Variant, sample: Scene, truth: Floats) -> Arrays:
         """As for `kalman`, the next step and the longer horizons each have their own densities.

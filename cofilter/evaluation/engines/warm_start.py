@@ -55,7 +55,9 @@ def keep_priors(plan: Plan, designs: dict[Variant, Design], notes: list[str]) ->
         if known.axes != AXES:
             raise InputError("--warm-start needs a fleet of lateral and longitudinal positions.")
         design = dataclasses.replace(
-            design, max_age_s=designs[variant].max_age_s, has_simulated_sensors=True
+            design,
+            max_age_s=designs[variant].max_age_s,
+            has_simulated_sensors=plan.has_simulated_sensors,
         )
         known = on_roads(design, known, _same_roads(plan, known, about) if design.turns else {})
         has_paths |= design.turns and bool(len(known.by_step["paths"]["cells"]))

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from cofilter.catalog import Variant
 from cofilter.evaluation.engines.plan import Plan
 from cofilter.evaluation.engines.scene import Scene
-from cofilter.filtering.arrivals import Timing
+from cofilter.filtering.arrivals import Links
 from cofilter.fleet.forecast.motion import STANDING_M_S
 from cofilter.predictors.windows import Windows
 from cofilter.sensors.streams import synthesize
@@ -21,10 +22,13 @@ ROWS_AT_ONCE = 20_000
 class Histories:
     """A scene's rows, with the frame and the constant velocity of each."""
 
-    def __init__(self, plan: Plan, scene: Scene, delay: int | None) -> None:
+    def __init__(self, plan: Plan, scene: Scene, links: Links) -> None:
         self.plan, self.scene = plan, scene
-        self.timing = Timing.of(delay, plan.settings.max_age_s, scene.step_s)
-        self.arrivals = scene.arrivals(delay, plan.settings.max_age_s)
+        self.timing, self.arrivals, self.channels = (
+            links.timing,
+            scene.arrivals(links),
+            links.channels,
+        )
         self.track_id = scene.tracks.track_id.to_numpy(object).repeat(np.diff(scene.bounds))
         # The warm-up covers the line, so every forecast has a whole one.
         oldest = min(max(1, round(_LINE_S / scene.step_s) - 1), plan.settings.warmup)
@@ -71,6 +75,10 @@ class Histories:
             if sent.shape[-1] == 1:
                 sent = np.dstack([np.broadcast_to(self.position[now, 0], is_missing.shape), sent])
             leaders[:, rank] = seen(sent, is_missing | (senders != newest))
+        listed = []
+        for number, channel in enumerate(self.channels):
+            sent = arrivals.listed[read_at, place, number]
+            listed.append(seen(sent + channel.is_velocity * self.position[now], is_unheard))
         return Windows(
             seen(arrivals.local[np.maximum(now - ages, 0)], is_early),
             seen(arrivals.external[read_at, place], is_unheard),
@@ -80,6 +88,7 @@ class Histories:
             self.scene.time_s[rows],
             timing.step_s,
             tuple(self.plan.lead_s.round(6).tolist()),
+            np.stack(listed, axis=1) if listed else None,
         )
 
     def futures(self, rows: Ints) -> Floats:
@@ -97,9 +106,10 @@ class Histories:
 
 def all_windows(plan: Plan, delay: int | None, every: int) -> tuple[Windows, Floats]:
     windows, futures = list[Windows](), []
+    links = plan.links(Variant("fleet-leader", delay))  # A learner hears as much as that does.
     for partition in plan.store.partitions:
         synthesize(plan.streams, partition)
-        past = Histories(plan, Scene.load(plan, partition), delay)
+        past = Histories(plan, Scene.load(plan, partition), links)
         rows = past.in_order(
             (past.scene.steps_left >= plan.horizon_steps[-1]) & (past.scene.steps % every == 0)
         )

@@ -59,6 +59,7 @@ class Rows:
         # repeats. The later steps align and screen it, and each leaves its result in `arrivals`.
         self.as_given = self.usable = self.fresh = self.aligned = self.arrivals = arrivals
         self.blocks, self.receiver = blocks, receiver
+        self.pairs: list[Rows] = []  # With a list of sensors, the local one with each of them.
         self.axes = axes = arrivals.local.shape[1]
         self.memory = memory = memory or Memory.for_tracks(len(arrivals.local), len(spans))
         by_row, by_output = memory.by_row, memory.by_output

@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from cofilter.filtering.arrivals import Timing
+from cofilter.filtering.arrivals import Links, Timing
 from cofilter.filtering.gate import Gate
 from cofilter.support.compiled import Floats, Ints
 
@@ -113,8 +113,12 @@ class FleetSettings:
         return self.window
 
     @cached_property
+    def links(self) -> Links:
+        return Links(self.delay, self.max_age_s, self.step_s)
+
+    @cached_property
     def timing(self) -> Timing:
-        return Timing.of(self.delay, self.max_age_s, self.step_s)
+        return self.links.timing
 
     @cached_property
     def steps(self) -> Ints:

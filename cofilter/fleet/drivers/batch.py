@@ -72,7 +72,7 @@ def _solution(
         measured = replace(measured, leaders=silent, senders=np.zeros(silent.shape[:2], np.int64))
 
     spans = whole_tracks(bounds, np.rint(time_s[bounds[:-1]] / design.step_s).astype(np.int64))
-    arrivals = measured.delivered(None if design.delay is None else design.timing)
+    arrivals = measured.over(design.links)
     exchange = ReportExchange(design, measured.report_ages) if design.traffic else None
     rows = Rows(design, arrivals, spans, design.clock.blocks(time_s), exchange)
     pool = BatchPool(design, prior, rows.blocks.keys)

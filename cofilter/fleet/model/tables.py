@@ -38,6 +38,15 @@ def sensors(design: Design, known: Knowledge) -> "pd.DataFrame":
         raise InputError(
             "This fleet has no filter, and does not estimate its sensors. Fit a new one."
         )
+    if design.links.channels:
+        names = ["local", *(channel.name for channel in design.links.channels)]
+        index = pd.MultiIndex.from_product(
+            [names, axis_names(known.axes)], names=["sensor", "axis"]
+        )
+        table = pd.DataFrame(solved(design, known, "sensors")["errors"].T.ravel(), index)
+        return table[SENSOR_COLUMNS].assign(
+            drift_time_s=table.drift_time_s.where(table.drift_var > 0)
+        )
     is_aligned = int(any(alignment(design, known).values()))
     noises = solved(design, known, "sensors")["noises"][is_aligned]
     sums = Moments(*(both[is_aligned] for both in Moments.of(known.by_step["sensors"])))

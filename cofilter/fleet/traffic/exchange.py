@@ -46,7 +46,9 @@ class ReportExchange:
     def heard(self, rows: Rows) -> Floats:
         probes = probes_of(rows.design, rows.spans, rows.arrivals.local, rows.memory)
         ages = 0 if self.report_ages is None else self.report_ages.ravel()[probes["row"]]
-        return self.exchange(reports_of(probes, ages, rows.design.timing), probes)
+        return self.exchange(
+            reports_of(probes, ages, rows.design.links.alone(rows.design.delay)), probes
+        )
 
     def exchange(self, reports: Records, probes: Records) -> Floats:
         """Send these reports, and give what these probes hear. Both may be in any order."""

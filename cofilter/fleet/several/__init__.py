@@ -1,0 +1,1 @@
+"""The fleet with a list of external sensors."""

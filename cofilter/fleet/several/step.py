@@ -1,0 +1,108 @@
+"""The step that learns each listed sensor's error, and filters with them all."""
+
+import numpy as np
+
+from cofilter.filtering import several
+from cofilter.filtering.fusion import SLIGHT_DRIFT, Noise, Schedule
+from cofilter.filtering.several import SensorNoise
+from cofilter.fleet.core.rows import Rows
+from cofilter.fleet.core.settings import FleetSettings
+from cofilter.fleet.core.step import Arrays
+from cofilter.fleet.forecast import spreads
+from cofilter.fleet.identification.step import Sensors
+from cofilter.fleet.several import hat, velocity
+from cofilter.fleet.several.pairs import ForEachPair, of_pair
+from cofilter.fleet.several.velocity import VelocitySums
+from cofilter.support.compiled import Records
+
+# A drift or an offset below this share of a sensor's white noise gets no state in the filter.
+_NEGLIGIBLE = 0.1 * SLIGHT_DRIFT
+
+
+class ListedSensors(ForEachPair):
+    def __init__(self) -> None:
+        super().__init__(Sensors())
+
+    def empty(self, design: FleetSettings, axes: int) -> Arrays:
+        count = len(design.links.channels)
+        return super().empty(design, axes) | {
+            "distances": np.zeros((axes, 1 + count, 1 + count, 3)),
+            "velocities": np.zeros((axes, count, VelocitySums.width())),
+        }
+
+    def learn(self, rows: Rows, sums: Arrays) -> None:
+        super().learn(rows, sums)
+        block_of, timing = rows.blocks.of_row, rows.design.timing
+        hat.add_distances(*hat.differences(rows), block_of, sums["distances"])
+        local = np.roll(rows.arrivals.local, timing.max_age, axis=0)
+        for place, axis in np.ndindex(rows.arrivals.listed.shape[2:]):
+            if rows.design.links.channels[place].is_velocity:
+                samples = np.c_[local[:, axis], rows.arrivals.listed[:, 0, place, axis]]
+                into = VelocitySums.of(sums["velocities"])[:, axis, place]
+                velocity.add_velocity(rows.spans, samples, timing.step_s, block_of, into)
+
+    def solve(self, design: FleetSettings, axes: int, before: Arrays) -> Arrays:
+        """`noises` are those of the pair that agrees best, and `errors` are every sensor's."""
+        channels, solved = design.links.channels, super().solve(design, axes, before)
+        pairs = []
+        for place in range(len(channels)):  # Once a lag is undone, what came before is void.
+            is_aligned = of_pair(before, place)["tracks"][:, 1].any(axis=-1)
+            both = of_pair(solved, place)["noises"]
+            pairs.append(np.where(is_aligned[:, None], both[:, 1], both[:, 0]))
+        each = np.stack(pairs, axis=-1)  # (blocks, axes, channels)
+        distances, velocities = before["distances"], before["velocities"]
+        if design.turns:  # Neither axis of the map is special, so both are judged together.
+            distances, velocities = (
+                sums.sum(axis=1, keepdims=True).repeat(axes, 1) for sums in (distances, velocities)
+            )
+        count, squares = np.moveaxis(distances[..., 0, 1:, 1:], -1, 0)
+        # A pair that has hardly met can hardly tell the local sensor's error.
+        rank = np.where(count > 0, squares * (1 + 1e3 / (count + 1)) / (count + 1), np.inf)
+        best = np.take_along_axis(each, rank.argmin(axis=-1)[..., None], -1)[..., 0]
+
+        errors = SensorNoise.zeros(*best.shape, 1 + len(channels))
+        for name in ("noise_var", "drift_var", "drift_time_s"):
+            errors[name] = np.dstack([best[name], each[f"external_{name}"]])
+        errors["offset_var"][..., 1:] = each["offset_var"]
+        slow = errors["drift_var"] + errors["offset_var"]
+        found = hat.slow_variances(distances, errors["noise_var"], slow, design.step_s)
+        errors["offset_var"] *= np.minimum(found / np.where(slow > 0, slow, 1), 1)
+        errors["drift_var"] = found - errors["offset_var"]
+        for place, channel in enumerate(channels):
+            if channel.is_velocity:
+                sums = VelocitySums.of(velocities)[..., place]
+                _take_velocity(errors, 1 + place, sums, ~count.any(axis=-1))
+        for name in ("drift_var", "offset_var"):
+            errors[name] *= errors[name] > _NEGLIGIBLE * errors["noise_var"]
+        return {"noises": np.ascontiguousarray(best), "errors": errors}
+
+    def apply(self, rows: Rows, fitted: Arrays) -> None:
+        design, arrivals = rows.design, rows.arrivals
+        # A file forgets a record's alignment, and each kernel would be compiled for both.
+        noises, errors = (
+            fitted["noises"].view(Noise.dtype),
+            fitted["errors"].view(SensorNoise.dtype),
+        )
+        if not design.has_simulated_sensors:
+            total = (errors["noise_var"] + errors["drift_var"] + errors["offset_var"]).sum(axis=1)
+            held, block_of = hat.differences(rows)[0], rows.blocks.of_row
+            is_out = hat.outvoted(rows.spans, held, total, block_of, design.step_s)
+            listed = np.where(is_out[:, None, 1:, None], np.nan, arrivals.listed)
+            arrivals = arrivals._replace(listed=listed)
+        schedule, results = (
+            Schedule(noises, *rows.blocks, design.gate),
+            (rows.estimates, rows.settled),
+        )
+        several.follow(arrivals, rows.spans, design.timing, schedule, errors, results)
+        spreads.state_variances(rows, noises)
+
+
+def _take_velocity(errors: Records, place: int, sums: Records, is_only_witness: np.ndarray) -> None:
+    """Fill in a velocity's errors, and the local drift where no position has shown that."""
+    own, local = errors[..., place], errors[..., 0]
+    own["noise_var"], own["drift_var"], drift_var = velocity.velocity_errors(
+        sums, local["noise_var"]
+    )
+    own["drift_time_s"], own["offset_var"], own["is_velocity"] = velocity.DRIFT_TIME_S, 0.0, 1.0
+    local["drift_var"][is_only_witness] = drift_var[is_only_witness]
+    local["drift_time_s"][is_only_witness] = velocity.LOCAL_DRIFT_TIME_S
