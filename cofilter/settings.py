@@ -248,7 +248,8 @@ class LinkSettings(_Strict):
     ] = _sensors(
         (),
         "KEY=VALUE,...",
-        "One external sensor of a list, such as name=pole,x=120,y=45,range=50. Repeatable. The keys "
+        "One external sensor of a list, such as name=pole,x=120,y=45,range=50. Repeatable. The "
+        "keys "
         f"are {', '.join(External.model_fields)}. One that is left out is as the run sets it.",
     )
     range: Positive | None = _sensors(
@@ -564,6 +565,8 @@ class ScheduleSettings(_Strict):
         return name
 
 
+# With several external sensors, each of these is given once for all, or once for each.
+BY_SENSOR = ("external_file", "external_name", "delay", "arrival", "measures", "lag", "lever_arm")
 _TIMED_FLAGS = (
     "arrival external_file sensor_column trust horizon lag lever_arm shared_error max_age"
 )
@@ -572,7 +575,7 @@ _TIMED_FLAGS = (
 class PredictSettings(TextSettings):
     local: Several[str] = _columns(..., "X,Y", "The columns of the sensor on board.")
     external: Several[str] = _columns(
-        ..., "X,Y", "Those of the external sensor. An empty cell is a lost message."
+        ..., "X,Y", "Those of an external sensor. An empty cell is a lost message. Repeatable."
     )
     delay: Delay | None = _arrivals(
         None, "STEPS", "How late external samples arrive. Required without --arrival."
@@ -586,6 +589,9 @@ class PredictSettings(TextSettings):
     arrival: str | None = _arrivals(None, "COLUMN", "When an external sample arrived.")
     external_file: Path | None = _columns(
         None, "FILE", "The external sensor's rows, if they are apart."
+    )
+    measures: Measures | None = _columns(
+        None, "KIND", "What the external sensor measures: position or velocity. Default: found."
     )
     truth: Several[str] | None = _columns(None, "X,Y", "Reference positions, for scoring only.")
     degrees: bool = _columns(False, "", "Positions are latitude and longitude.")
@@ -647,6 +653,10 @@ class PredictSettings(TextSettings):
     @property
     def method(self) -> str:
         return self.predictor or ("fleet" if self.time else "cofilter")
+
+    @property
+    def is_velocity(self) -> bool:
+        return self.measures == "velocity"
 
     @property
     def stamp_shift_s(self) -> float:

@@ -15,6 +15,7 @@ from cofilter.cli.printing import print_json, print_page
 from cofilter.errors import InputError
 from cofilter.evaluation.outcomes import RUN_FILE
 from cofilter.settings import (
+    BY_SENSOR,
     PredictSettings,
     ReadSettings,
     ReproduceSettings,
@@ -140,7 +141,9 @@ def download(**flags: Any) -> None:
     "cofilter predict log.csv --local gps_x,gps_y --external radar_x,radar_y --time t "
     "--delay 2 --group car",
 )
-@takes(flags_of(PredictSettings), options.OUTPUT, options.WORKSPACE, options.JSON)
+@takes(
+    flags_of(PredictSettings, repeated=BY_SENSOR), options.OUTPUT, options.WORKSPACE, options.JSON
+)
 def predict(
     file: Annotated[
         Path,
@@ -150,32 +153,33 @@ def predict(
     ],
     **flags: Any,
 ) -> None:
-    """Forecast from two real sensors of your own, and measure the second one's gain."""
+    """Forecast from real sensors of your own, and measure what the external ones gain."""
 
     as_json, output, workspace = (flags.pop(name) for name in ("json", "output", "workspace"))
     for name in ("local", "external", "truth"):
         flags[name] = [part.strip() for given in flags[name] or () for part in given.split(",")]
-    from cofilter.logs.reading import implied_flags, read_log
+    from cofilter.logs.reading import read_logs
 
-    implied = implied_flags(file, flags)
-    settings = load_settings(PredictSettings, None, flags | implied)
-    inputs = [path.resolve() for path in (file, settings.external_file) if path]
+    inputs = [path.resolve() for path in (file, *(flags["external_file"] or ()))]
     if output and (output.is_dir() or output.resolve() in inputs or output.suffix == ".html"):
         raise InputError(
             f"--output {output} is a folder, a page, or the input itself. Name a new table."
         )
     from cofilter.logs.rows import forecast_rows
+    from cofilter.logs.several import forecast_several
     from cofilter.logs.timed import forecast_timed
     from cofilter.reports.log_page import log_page
 
-    log = read_log(file, settings)
-    log.notes += (
-        ["Messages are taken to arrive at once. --delay overrides."] if "delay" in implied else []
-    )
+    logs = read_logs(file, flags)
+    log, settings = logs[0], logs[0].settings
     with contextlib.redirect_stdout(sys.stderr):
-        outcome = forecast_timed(log) if settings.time else forecast_rows(log)
+        if len(logs) > 1 or (settings.is_velocity and settings.time and settings.method == "fleet"):
+            outcome = forecast_several(logs)
+        else:
+            outcome = forecast_timed(log) if settings.time else forecast_rows(log)
     if output is None:
-        name = f"{safe_name(file.stem)}-{digest(str(inputs[0]), settings.model_dump())[:6]}.csv"
+        key = digest(str(inputs[0]), *(one.settings.model_dump() for one in logs))
+        name = f"{safe_name(file.stem)}-{key[:6]}.csv"
         output = Workspace.at(workspace).prepared() / "forecasts" / name
     outcome.write(output)
     warnings = [f"Warning: {text}" for text in outcome.found["warnings"]]

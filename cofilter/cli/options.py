@@ -1,7 +1,7 @@
 """The commands' flags and their help. Those of the settings are made from `cofilter.settings`."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
 
@@ -33,10 +33,12 @@ def group(title: str, **flags: Any) -> Flags:
     return flags
 
 
-def flags_of(model: type[BaseModel], *only: str) -> Flags:
+def flags_of(model: type[BaseModel], *only: str, repeated: Sequence[str] = ()) -> Flags:
     """A flag for each of a model's settings, or for these."""
     flags: Flags = {}
     for name, (kind, _, panel, value, text) in settings_of(model).items():
+        if name in repeated:
+            kind, text = list[kind], f"{text} Repeat it for each sensor."  # type: ignore[valid-type]
         if name in only or not only:
             made = (
                 switch(f"--{name.replace('_', '-')}", text)

@@ -46,7 +46,8 @@ def _externals(run: Outcomes) -> Table:
     ]
     header = ["sensor", "measures", "range", "late by", "rows seen", "gain (95% interval)"]
     note = (
-        f"A sensor's gain is the share of {found.predictor[0]}'s error, {step_s:g} s ahead, that it "
+        f"A sensor's gain is the share of {found.predictor[0]}'s error, {step_s:g} s ahead, that "
+        "it "
         "saves beside all the others."
     )
     return Table("The external sensors", header, rows, 2, note * bool(found.predictor[0]))

@@ -50,6 +50,8 @@ class Channel(NamedTuple):
     place: int  # along the sensor axis of `Measured.listed`
     delay: int
     is_velocity: bool = False
+    lag_s: float | None = None  # These two are found from the streams, unless they are stated.
+    lever_arm_m: tuple[float, ...] | None = None
 
 
 class Links(NamedTuple):
@@ -90,7 +92,7 @@ class Arrivals(NamedTuple):
     def axis(self, axis: int) -> "Arrivals":
         """The sensors on one axis alone."""
         local, external, listed = (
-            np.ascontiguousarray(values[..., axis : axis + 1])
+            np.ascontiguousarray(values[..., axis % self.local.shape[1] :][..., :1])
             for values in (self.local, self.external, self.listed)
         )
         return self._replace(local=local, external=external, listed=listed)

@@ -195,7 +195,8 @@ def _of_disagreement(drive: _Drive, stepped: Stepped) -> Iterator[Finding]:
     size_m = float(f"{np.median(drive.apart_m[is_shown]):.3g}") if is_shown.any() else 0.0
     share = round(float(is_held.sum() / max(np.isfinite(drive.held).sum(), 1)), 4)
     trusted = stepped.log.settings.trust or "local"
-    held = f"For {max(share, 0.001):.1%} of the forecasts, the {trusted} sensor was followed alone."
+    suspect = _SENSORS[trusted == "local"]
+    held = f"For {max(share, 0.001):.1%} of the forecasts, the {suspect} sensor was set aside."
     sentences = [
         f"The sensors lie about {size_m:g} m apart." * bool(size_m),
         held if periods else "That is too little to hold a forecast back.",
@@ -204,7 +205,7 @@ def _of_disagreement(drive: _Drive, stepped: Stepped) -> Iterator[Finding]:
     ]
     yield Finding(
         "disagreement",
-        _SENSORS[trusted == "local"],
+        suspect,
         size_m,
         "m",
         " ".join(filter(None, sentences)),

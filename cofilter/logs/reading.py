@@ -1,5 +1,6 @@
 """A log's columns, in metres and seconds."""
 
+import re
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -10,14 +11,21 @@ import pandas as pd
 
 from cofilter.errors import InputError
 from cofilter.idle import idle_in_log
-from cofilter.settings import PredictSettings, ReadSettings
-from cofilter.support.config import idle_notes
+from cofilter.settings import BY_SENSOR, MOST_EXTERNALS, PredictSettings, ReadSettings
+from cofilter.support.config import idle_notes, load_settings
+from cofilter.support.progress import counted
 from cofilter.tables.named import Wanted, read_named
 from cofilter.tables.receivers import read_fixes, receiver_format
 from cofilter.tables.schema import listed, loose
 from cofilter.tables.times import DAY_S
 from cofilter.tracks.degrees import Projection, coordinate_in_name
 from cofilter.tracks.time_scale import TimeScale, judge_unit
+
+_FIRST_IS_LOCAL = "{} comes first, and is taken for the local sensor. --local-name overrides."
+_OTHERS = "of other sensors are not used"
+# Series are put this far apart on one clock. A velocity is off by less than this share of the
+# speed.
+_APART_S, _LIKE_VELOCITY = 1e6, 0.3
 
 
 @dataclass
@@ -48,6 +56,25 @@ class Log:
             return rows[list(names)].to_numpy(float)
         return self.projection.metres(*(rows[name].to_numpy(float) for name in self.lat_lon(names)))
 
+    def external_values(self, rows: pd.DataFrame) -> np.ndarray:
+        """Positions like `values`, or velocities as they are."""
+        names = self.settings.external
+        return (
+            rows[list(names)].to_numpy(float)
+            if self.settings.is_velocity
+            else self.values(rows, names)
+        )
+
+    @property
+    def sensor_name(self) -> str:
+        """The external sensor's, from its name, its file or its columns."""
+        settings = self.settings
+        columns = re.sub(r"[_ .](v?[xy]|lat\w*|lon\w*)(_m|_m_s)?$", "", settings.external[0])
+        columns = ",".join(settings.external) if columns == settings.external[0] else columns
+        return settings.external_name or (
+            settings.external_file.name if settings.external_file else columns
+        )
+
     def columns(self, positions: np.ndarray) -> dict[str, np.ndarray]:
         """Positions like `values`, back under the local sensor's names and in its unit."""
         local = self.settings.local
@@ -71,7 +98,56 @@ class Log:
         return rows.attrs["scale"].ms(rows[name or self.settings.time].to_numpy(float)) / 1000
 
 
-def implied_flags(path: Path, flags: dict[str, Any]) -> dict[str, Any]:
+def read_logs(path: Path, flags: dict[str, Any]) -> list[Log]:
+    """A log for each external sensor, with the same local one. `flags` are the command's."""
+    logs, notes = [], list[str]()
+    for own in _by_sensor(path, flags, notes):
+        implied = _implied_flags(path, own)
+        logs.append(read_log(path, load_settings(PredictSettings, None, own | implied)))
+        if "delay" in implied:
+            notes.append("Messages are taken to arrive at once. --delay overrides.")
+    said = (note for log in logs for note in log.notes if len(logs) == 1 or _OTHERS not in note)
+    logs[0].notes = list(dict.fromkeys([*said, *notes]))
+    return logs
+
+
+def _by_sensor(path: Path, flags: dict[str, Any], notes: list[str]) -> list[dict[str, Any]]:
+    """Without a clock, all external columns are one sensor's."""
+    lists = {name: list(flags.get(name) or ()) for name in BY_SENSOR}
+    columns, width = flags["external"], len(flags["local"]) or 2
+    has_clock = flags.get("time") or lists["external_file"]
+    if has_clock and len(columns) > width and not len(columns) % width:
+        lists["external"] = [
+            columns[first : first + width] for first in range(0, len(columns), width)
+        ]
+    if (column := flags.get("sensor_column")) and not lists["external_name"]:
+        wanted = {column: Wanted("Give --sensor-column one of", "text", True)}
+        how = ReadSettings(encoding=flags.get("encoding"))
+        if len(names := read_named(path, wanted, how)[0][column].unique().tolist()) > 2:
+            if not flags.get("local_name"):
+                notes.append(_FIRST_IS_LOCAL.format(names[0]))
+            flags = flags | {"local_name": flags.get("local_name") or names[0]}
+            lists["external_name"] = [name for name in names if name != flags["local_name"]]
+    count = max(1, *(len(lists.get(n, ())) for n in ("external", "external_file", "external_name")))
+    if count > MOST_EXTERNALS:
+        raise InputError(
+            f"There are {count} external sensors, and at most {MOST_EXTERNALS} can be used. Leave "
+            "some out, or choose with --external-name."
+        )
+    for name, given in lists.items():
+        if 1 < len(given) != count:
+            raise InputError(
+                f"--{name.replace('_', '-')} is given {len(given)} times, for "
+                f"{counted(count, 'external sensor')}. Give it once, or once for each."
+            )
+    return [
+        flags
+        | {name: given[place % len(given)] if given else None for name, given in lists.items()}
+        for place in range(count)
+    ]
+
+
+def _implied_flags(path: Path, flags: dict[str, Any]) -> dict[str, Any]:
     """The flags that need not be given, since a file's format or another flag settles them."""
     files = {"local": path, "external": flags.get("external_file")}
     known = [sensor for sensor, file in files.items() if file and receiver_format(file)]
@@ -119,7 +195,32 @@ def read_log(path: Path, settings: PredictSettings) -> Log:
     _find_degrees(log)
     if settings.time:
         _find_clocks(log, settings.time)
+    if settings.measures is None and _is_velocity(log):
+        log.settings = settings.model_copy(update={"measures": "velocity"})
+        log.notes.append(
+            f"{log.sensor_name} is taken for a velocity, as it fits one. --measures overrides."
+        )
     return log
+
+
+def _is_velocity(log: Log) -> bool:
+    """Whether the external samples are the local sensor's velocity, by its moves over a second."""
+    settings, own = log.settings, log.local_rows.dropna(subset=list(log.settings.local))
+    other = log.external_rows.dropna(subset=list(settings.external))
+    if not (settings.time and len(other)) or len(settings.local) != len(settings.external):
+        return False
+    own_s, other_s = (log.seconds(rows) + _APART_S * log.series(rows) for rows in (own, other))
+    order, positions = np.argsort(own_s), log.values(own, settings.local)
+    before, after = (
+        np.column_stack([np.interp(other_s + half, own_s[order], v) for v in positions[order].T])
+        for half in (-0.5, 0.5)
+    )
+    sent = other[list(settings.external)].to_numpy(float)
+    off, speed, apart = (
+        np.median(np.linalg.norm(v, axis=1))
+        for v in (sent - after + before, after - before, sent - after)
+    )
+    return bool(off < _LIKE_VELOCITY * min(speed, apart))
 
 
 def _table(
@@ -159,19 +260,18 @@ def _split_by_sensor(log: Log, column: str) -> None:
             "--local-name and --external-name."
         )
     if not (local or external):
-        log.notes.append(
-            f"{names[0]} comes first, and is taken for the local sensor. --local-name overrides."
-        )
+        log.notes.append(_FIRST_IS_LOCAL.format(names[0]))
     local = local or next(name for name in names if name != external)
     external = external or next(name for name in names if name != local)
     log.local_rows, log.external_rows = log.rows[said == local], log.rows[said == external]
     if others := len(log.rows) - len(log.local_rows) - len(log.external_rows):
-        log.notes.append(f"{others:,} row(s) of other sensors are not used.")
+        log.notes.append(f"{others:,} row(s) {_OTHERS}.")
 
 
 def _find_degrees(log: Log) -> None:
     settings, rows = log.settings, log.local_rows.dropna(subset=list(log.settings.local))
-    pairs = [settings.local, settings.external, *filter(None, [settings.truth])]
+    external = settings.local if settings.is_velocity else settings.external
+    pairs = [settings.local, external, *filter(None, [settings.truth])]
     named = all(
         sorted(coordinate_in_name(name) or "" for name in pair) == ["lat", "lon"]
         for pair in pairs[:2]
@@ -211,7 +311,14 @@ def _time_scale(log: Log, table: pd.DataFrame, position: tuple[str, ...], called
     if not len(rows):
         return TimeScale(given or "s")
     order = np.lexsort((rows[name], log.series(rows)))
-    values, positions = rows[name].to_numpy(float)[order], log.values(rows, position)[order]
+    values, positions = (
+        rows[name].to_numpy(float)[order],
+        (
+            log.values(rows, position)
+            if position is log.settings.local
+            else log.external_values(rows)
+        )[order],
+    )
     later = (np.diff(values) > 0) & (np.diff(log.series(rows)[order]) == 0)
     moves = np.linalg.norm(np.diff(positions, axis=0), axis=1)[later]
     is_written = name in table.attrs["written_times"]

@@ -20,11 +20,22 @@ _AVERAGED_ROWS = 20
 def forecast_rows(log: Log) -> LogOutcome:
     rows, settings, series = log.rows, log.settings, log.series(log.rows)
     order, cuts = np.argsort(series, kind="stable"), np.cumsum(np.bincount(series))[:-1]
-    external = log.values(rows, settings.external)
+    external = log.external_values(rows)
     lost = int(np.isnan(external).any(axis=1).sum())
     if settings.as_received:
         external = pd.DataFrame(external).groupby(series).shift(-(settings.delay or 0)).to_numpy()
     local, heard = (np.split(v[order], cuts) for v in (log.values(rows, settings.local), external))
+    if settings.method == "fleet" and settings.is_velocity:
+        raise InputError("fleet needs the log's clock to use a velocity. Add --time COLUMN.")
+    is_unlike = len(settings.local) == len(settings.external) and not _are_alike(
+        *map(np.vstack, (local, heard))
+    )
+    if is_unlike and lost and "fill" not in settings.model_fields_set and not settings.measures:
+        settings = settings.model_copy(update={"fill": "hold"})
+        log.notes.append(
+            "The sensors measure different things, so the paper's predictors replace a lost value "
+            "by the last one. --fill overrides."
+        )
     own, alone, found = forecast_steps(settings, local, heard, series[order])
     found["warnings"] += suspicions(log, local, heard)
     if settings.truth:
@@ -51,6 +62,7 @@ def forecast_steps(
 ) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
     """Each step's forecast with and without the external sensor, and their scores."""
     engine, warnings = engine_for(settings.method), []
+    settings = settings.model_copy(update={"fill": "hold"} if settings.is_velocity else {})
     local = [np.where(np.isnan(rows).any(axis=1, keepdims=True), np.nan, rows) for rows in local]
     waits = [int(np.argmax(np.append(~np.isnan(rows[:, 0]), True))) for rows in local]
     begun = [
@@ -120,11 +132,9 @@ def suspicions(log: Log, local: list[np.ndarray], external: list[np.ndarray]) ->
         )
     if is_stuck(external):
         found.append("The external sensor never changes, or is empty. Check --external.")
-    are_alike = own.shape == other.shape and _square(own - other) < 0.05 * _square(
-        own - np.nanmean(own, axis=0)
-    )
+
     jumps = steps.max() > 30 * np.quantile(steps, 0.9)
-    if are_alike:
+    if _are_alike(own, other):
         y, e = (
             np.vstack([np.diff(rows, 2, axis=0) for rows in sensor]) for sensor in (local, external)
         )
@@ -143,6 +153,13 @@ def suspicions(log: Log, local: list[np.ndarray], external: list[np.ndarray]) ->
             "their time with --time COLUMN, and what tells vehicles apart with --group COLUMN."
         )
     return found
+
+
+def _are_alike(own: np.ndarray, other: np.ndarray) -> bool:
+    """Whether two sensors measure the same thing."""
+    return own.shape == other.shape and _square(own - other) < 0.05 * _square(
+        own - np.nanmean(own, axis=0)
+    )
 
 
 def _square(values: np.ndarray) -> float:

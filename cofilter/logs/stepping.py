@@ -52,9 +52,11 @@ class Stepped:
 
 def on_steps(log: Log) -> Stepped:
     settings, choices = log.settings, []
-    local, local_stray, local_rows = _samples(log, log.local_rows, settings.local, None)
+    local, local_stray, local_rows = _samples(
+        log, log.local_rows, log.values(log.local_rows, settings.local), None
+    )
     sent, external_stray, external_rows = _samples(
-        log, log.external_rows, settings.external, settings.arrival
+        log, log.external_rows, log.external_values(log.external_rows), settings.arrival
     )
     local, distinct = _each_once(local), _each_once(sent)
     external = distinct.of(~np.isnan(distinct.arrival_s))
@@ -67,7 +69,7 @@ def on_steps(log: Log) -> Stepped:
     held_s = (settings.delay or 0) * step_s
     if settings.as_received:
         external = external._replace(time_s=external.time_s - held_s)
-    is_comparable = local.values.shape[1] == external.values.shape[1]
+    is_comparable = local.values.shape[1] == external.values.shape[1] and not settings.is_velocity
     shift_s = settings.stamp_shift_s
     if settings.lag is None and is_comparable and (shift_s := stamps.clock_offset(local, external)):
         choices.append(f"The clocks are taken to differ by {shift_s:g} s. --lag fixes that.")
@@ -113,10 +115,10 @@ def on_steps(log: Log) -> Stepped:
 
 
 def _samples(
-    log: Log, rows: pd.DataFrame, names: tuple[str, ...], arrival: str | None
+    log: Log, rows: pd.DataFrame, values: np.ndarray, arrival: str | None
 ) -> tuple[Samples, Samples, pd.Index]:
     """One sensor's whole positions; and those with stray stamps, and their rows."""
-    values, time_s, series = log.values(rows, names), log.seconds(rows), log.series(rows)
+    time_s, series = log.seconds(rows), log.series(rows)
     whole = np.flatnonzero(~np.isnan(values).any(axis=1) & (series >= 0))
     samples = Samples(series, time_s, values, log.seconds(rows, arrival)).of(whole)
     is_stray = stamps.stray_stamps(samples)

@@ -43,12 +43,26 @@ _ROUNDING_S = 1e-5
 
 
 def forecast_timed(log: Log) -> LogOutcome:
-    stepped, settings = on_steps(log), log.settings
-    grid, external = stepped.grid, stepped.external
-    if np.diff(grid.bounds).max() < settings.warmup + 2:
-        raise too_short(settings.warmup + 2, np.diff(grid.bounds).max())
-    designs = engine_for(settings.method).for_timed_log(settings, stepped.timing)
-    outcome = _tracked(stepped, *designs) if designs else _as_rows(stepped)
+    stepped = on_steps(log)
+    if not (designs := designs_for(stepped)):
+        return with_counts(_as_rows(stepped), stepped)
+    (own, samples), (alone, _) = (run_pair(stepped, design) for design in designs)
+    faults = faults_of(stepped, designs[0], own, samples)
+    return with_counts(tracked(stepped, designs[0], (own, alone), samples, faults), stepped)
+
+
+def designs_for(stepped: Stepped) -> tuple[Design, Design] | None:
+    """The fleets with the external sensor and without it, if the predictor is the fleet."""
+    settings, longest = stepped.log.settings, np.diff(stepped.grid.bounds).max()
+    if longest < settings.warmup + 2:
+        raise too_short(settings.warmup + 2, longest)
+    return engine_for(settings.method).for_timed_log(settings, stepped.timing)
+
+
+def with_counts(outcome: LogOutcome, stepped: Stepped) -> LogOutcome:
+    """With what was read, chosen and lost."""
+    log, grid, external = stepped.log, stepped.grid, stepped.external
+    settings = log.settings
     is_long = np.diff(grid.bounds) > settings.warmup + 1
     quantiles = np.quantile(external.arrival_s - external.time_s, [0.5, 0.99, 1]).round(4)
     outcome.found |= {
@@ -95,7 +109,7 @@ def _as_rows(stepped: Stepped) -> LogOutcome:
             "takes no --horizon, --lever-arm, --shared-error or --trust. Leave out --predictor."
         )
     timing = stepped.timing._replace(max_age=settings.delay)
-    local, external, _ = grid.filled(stepped.local, stepped.external, timing)
+    local, external, _ = grid.filled(stepped.local, stepped.external, timing, settings.is_velocity)
     *by_step, found = forecast_steps(
         settings, grid.split(local), grid.split(external), stepped.series
     )
@@ -112,10 +126,11 @@ def _as_rows(stepped: Stepped) -> LogOutcome:
     )
 
 
-def _run(stepped: Stepped, design: Design) -> tuple[FleetRun, Floats]:
+def run_pair(stepped: Stepped, design: Design) -> tuple[FleetRun, Floats]:
     """The forecasts, and both sensors' samples by step: (rows, 2, axes)."""
     grid = stepped.grid
-    external = stepped.external.of(slice(0 if design.delay is None else None))
+    is_unheard = design.delay is None or stepped.log.settings.is_velocity
+    external = stepped.external.of(slice(0 if is_unheard else None))
     local, heard, ages = grid.filled(stepped.local, external, stepped.timing)
     seeded = local.copy()
     for own, other, age in zip(*map(grid.split, (seeded, heard, ages)), strict=True):
@@ -130,17 +145,32 @@ def _run(stepped: Stepped, design: Design) -> tuple[FleetRun, Floats]:
     return made, np.stack([local, heard], axis=1)
 
 
-def _tracked(stepped: Stepped, design: Design, local_design: Design) -> LogOutcome:
-    log, grid = stepped.log, stepped.grid
-    (own, samples), (alone, _) = _run(stepped, design), _run(stepped, local_design)
-    apart_m = np.linalg.norm(samples[:, 1] - _between_samples(samples[:, 0], grid.step_s), axis=1)
-    faults = [
+def distances_m(samples: Floats, step_s: float) -> Floats:
+    """Between two sensors' samples (rows, 2, axes), at each of the second one's."""
+    return np.linalg.norm(samples[:, 1] - _between_samples(samples[:, 0], step_s), axis=1)
+
+
+def faults_of(
+    stepped: Stepped, design: Design, own: FleetRun, samples: Floats
+) -> list[findings.Finding]:
+    return [
         *findings.of_alignment(stepped, design, own),
-        *findings.of_vehicles(stepped, samples, apart_m, own),
+        *findings.of_vehicles(stepped, samples, distances_m(samples, stepped.grid.step_s), own),
         *findings.of_stamps(stepped),
     ]
-    (horizons, steady), where = _estimated(stepped, design, own, alone, faults), own.settled
-    columns = _by_row(stepped, own, alone, horizons)
+
+
+def tracked(
+    stepped: Stepped,
+    design: Design,
+    runs: tuple[FleetRun, FleetRun],
+    samples: Floats,
+    faults: list[findings.Finding],
+) -> LogOutcome:
+    """From the fleet's runs with the external sensor and without it."""
+    log, grid, (own, alone) = stepped.log, stepped.grid, runs
+    (horizons, steady), where = estimated(stepped, design, own, alone, faults), own.settled
+    columns = by_row(stepped, own, alone, horizons)
     found = {name: value for name, value in horizons[0].items() if name != "horizon_s"}
     found |= {"gain_is": "estimated", "horizons": horizons, "outside_local_outages": steady}
     is_made = np.isfinite(own.forecast.positions[:, 0, 0])
@@ -154,7 +184,7 @@ def _tracked(stepped: Stepped, design: Design, local_design: Design) -> LogOutco
         "group": np.array([*map(log.group_name, grid.series)], object)[grid.tracks()],
         "track": grid.tracks(),
         "time_s": grid.now_s,
-        "apart": apart_m,
+        "apart": distances_m(samples, grid.step_s),
     }
     shown = {"local": samples[:, 0], "external": samples[:, 1], "position": where}
     for sensor in ("local", "external"):
@@ -182,7 +212,7 @@ def _is_silent(samples: Floats, step_s: float) -> np.ndarray:
     return pd.Series(samples).ffill(limit=max(1, round(1 / step_s))).isna().to_numpy()
 
 
-def _estimated(
+def estimated(
     stepped: Stepped, design: Design, own: FleetRun, alone: FleetRun, faults: list[findings.Finding]
 ) -> tuple[list[dict[str, Any]], dict[str, Any]]:
     """The scores at each horizon, and the first's outside local outages.
@@ -233,6 +263,7 @@ def _estimated(
         raise too_short(design.warmup + design.timing.max_age + 2, np.diff(grid.bounds).max())
     # With few pairs no gain is told, unless the forecasts hardly differ whatever the truth is.
     is_too_few = (~np.isnan(believed).any(axis=(1, 2))).sum() < _FEWEST_PAIRS
+    is_too_few &= not stepped.log.settings.is_velocity
     is_too_few &= not max(-found[0]["gain_low"], found[0]["gain_high"]) < _NO_DIFFERENCE
     unknown = dict.fromkeys(("gain", "gain_low", "gain_high"), np.nan) if is_too_few else {}
     horizons = [
@@ -242,7 +273,7 @@ def _estimated(
     return horizons, steady | unknown
 
 
-def _by_row(
+def by_row(
     stepped: Stepped, own: FleetRun, alone: FleetRun, horizons: list[dict[str, Any]]
 ) -> dict[str, Floats]:
     """The output's columns. With a reference, each horizon gets its measured scores too."""

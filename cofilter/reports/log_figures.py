@@ -35,7 +35,8 @@ def log_charts(course: pd.DataFrame, findings: list[dict[str, Any]]) -> list[Cha
         if row["kind"] in _FAULTS and first_s <= start <= last_s
     ]
     drive = [_drive(course)] if axes == 2 else []
-    return [*drive, _disagreement(course, bands), _errors(course, axes)]
+    apart = [_disagreement(course, bands)] if course.apart.notna().any() else []
+    return [*drive, *apart, _errors(course, axes)]
 
 
 def _drive(course: pd.DataFrame) -> Chart:

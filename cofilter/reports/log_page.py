@@ -40,7 +40,14 @@ def log_page(
             *([_horizons(found)] if len(found["horizons"]) > 1 else []),
             _sensors(found),
         ]
-        page.notes[:0] = _on_sensors(found, settings)
+        if "externals" in found:
+            page.answer[-1:-1] = _on_several(found)
+            page.tables.insert(0, _externals(found))
+            page.notes.insert(
+                0, f"The figures, latency and losses are those of {found['drawn_sensor']}."
+            )
+        else:
+            page.notes[:0] = _on_sensors(found, settings)
         page.charts = log_charts(outcome.course, found["findings"])
     return page
 
@@ -182,6 +189,42 @@ def _on_sensors(found: dict[str, Any], settings: PredictSettings) -> list[str]:
             + "."
         )
     return sentences
+
+
+def _on_several(found: dict[str, Any]) -> list[str]:
+    if len(found["externals"]) < 2:
+        return []
+    said = [f"These figures are for the {len(found['externals'])} external sensors together."]
+    if worst := found["worse_sensor"]:
+        error_m = found["sensor_error_m"][worst]
+        cure = f" State that with --local-error {error_m:.2g}." * (
+            worst == "local" and bool(found["held_back"])
+        )
+        said.append(f"The sensor that errs most is {worst}, by about {error_m:.2g} m.{cure}")
+    return [" ".join(said)]
+
+
+def _externals(found: dict[str, Any]) -> Table:
+    header = ["sensor", "measures", "error", "steps seen", "set aside", "estimated gain"]
+    rows = [
+        [
+            row["name"],
+            row["measures"],
+            f"{row['error_m']:.2g} m" + "/s" * (row["measures"] == "velocity"),
+            f"{row['seen']:.0%}",
+            f"{row['held_back']:.0%}",
+            shown(row["gain"], ".1%") or "unknown",
+            *([shown(row["measured_gain"], ".1%")] if "truth" in found else []),
+        ]
+        for row in found["externals"]
+    ]
+    note = (
+        "A sensor's gain is the share of the one-step error that it saves beside all the others. "
+        f"The local sensor errs by about {found['sensor_error_m']['local']:.2g} m."
+    )
+    return Table(
+        "The external sensors", header + ["measured gain"] * ("truth" in found), rows, 2, note
+    )
 
 
 def _sensors(found: dict[str, Any]) -> Table:

@@ -129,7 +129,7 @@ def gain_by_place(
     sensors: list[dict[str, Any]],
     site: str,
 ) -> Chart:
-    """A map with each sensor's reach. `turns` are the matrices from each track's axes to the map's."""
+    """A map with each sensor's reach. `turns` take each track's axes to the map's."""
     assert variant.baseline
     rows = pd.DataFrame(
         np.hstack(
@@ -161,7 +161,8 @@ def gain_by_place(
             )
     caption = (
         f"The share of the one-step error that {variant.predictor} saves in each square of "
-        f"{side_m:.0f} m, among the vehicles drawn. A loss is drawn as 0. Circles are the sensors' ranges."
+        f"{side_m:.0f} m, among the vehicles drawn. A loss is drawn as 0. Circles are the "
+        "sensors' ranges."
     )
     panel = Panel(*_MAP, series, shade="RMSE saved (%)", equal=True)
     return Chart("gain_by_place", f"Gain by place: {site}", caption, [panel])

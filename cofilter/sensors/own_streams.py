@@ -39,7 +39,8 @@ def adopted(store: TrackStore, settings: Settings, notes: list[str]) -> tuple[Se
         sensors.append(validated(External, given | {"measures": measures}))
     if stated or not sensors:
         raise InputError(
-            f"The table has no columns {' and '.join(next(iter(stated.values()), External()).columns)}. "
+            "The table has no columns "
+            f"{' and '.join(next(iter(stated.values()), External()).columns)}. "
             "A table with local_x_m brings all its own sensors, so add them, or rename that column."
         )
     is_pair = sensors == [External()] and not settings.external

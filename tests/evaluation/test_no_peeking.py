@@ -106,6 +106,23 @@ def test_no_predictor_sees_what_has_not_arrived(road, link, scene, tmp_path, mon
     assert moved[INSTANT + 1].min() > 1e-3
 
 
+def test_each_sensor_of_a_list_is_held_to_its_own_delay(scene, tmp_path, monkeypatch):
+    def not_yet_due(signals, table):
+        is_due = table.frame.to_numpy()[:, None] + [DELAY, 6, 2] > INSTANT
+        listed = signals.listed + 0.6 * is_due[..., None]
+        return dataclasses.replace(signals, listed=listed, external=listed[:, 0])
+
+    external = ["name=a", "name=b,delay=6", "name=c,delay=2,measures=velocity"]
+    names = ["cofilter", "kalman", "kalman-turn", "idm", "fleet-traffic", Stepwise, Greedy]
+    before, after = (
+        forecasts(scene, tmp_path, change, monkeypatch, external=external, predictor=names)
+        for change in (unchanged, not_yet_due)
+    )
+    moved = (after - before).abs().max(axis=1).groupby(["predictor", "frame"]).max().unstack()
+    assert moved.loc[:, :INSTANT].max(axis=None) < 1e-9
+    assert (moved[INSTANT + 1] > 1e-5).sum() == len(names)
+
+
 @pytest.mark.parametrize("road", ["straight", "any"])
 def test_other_vehicles_reports_and_targets_take_their_time(road, scene, tmp_path, monkeypatch):
     given = {"predictor": "fleet-traffic", "road": road}

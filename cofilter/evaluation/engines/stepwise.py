@@ -72,7 +72,11 @@ class Stepwise(Engine):
         horizons_s = tuple(plan.seconds(np.array(plan.horizon_steps)).tolist())
         for variant in self.variants:
             code = plan.own_code[variant.predictor.removesuffix("-local")]
-            options = {"delay": variant.delay, "horizons_s": horizons_s, "step_s": scene.step_s}
+            options: dict[str, Any] = {
+                "delay": variant.delay,
+                "horizons_s": horizons_s,
+                "step_s": scene.step_s,
+            }
             links = plan.links(variant)
             external = scene.measured.arriving(links.delay)
             if links.channels:

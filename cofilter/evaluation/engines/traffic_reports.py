@@ -14,6 +14,7 @@ import pandas as pd
 
 from cofilter.evaluation.engines.plan import Plan
 from cofilter.evaluation.engines.scene import Scene
+from cofilter.filtering.arrivals import Links
 from cofilter.fleet.core.rows import Rows
 from cofilter.fleet.model.design import Design
 from cofilter.fleet.traffic.exchange import ReportExchange, medium_of, probes_of
@@ -58,7 +59,9 @@ def keep_probes(plan: Plan, design: Design, partition: int, scene: Scene | None 
     if not path.exists():
         synthesize(plan.streams, partition)
         scene = scene or Scene.load(plan, partition)
-        probes = probes_of(design, scene.spans, scene.arrivals(None).local)
+        probes = probes_of(
+            design, scene.spans, scene.arrivals(Links(None, 0.0, design.step_s)).local
+        )
         probes["track"] = scene.tracks.index.to_numpy()[probes["track"]]
         probes["weight"] *= plan.store.straight[probes["track"]] | design.turns
         ages = scene.measured.report_ages

@@ -111,7 +111,7 @@ class Grid:
         return np.maximum(first - rows, np.where(first == self.bounds[track[rows] + 1], late, 0))
 
     def filled(
-        self, local: Samples, external: Samples, timing: Timing
+        self, local: Samples, external: Samples, timing: Timing, is_velocity: bool = False
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Both sensors by row, NaN where they have nothing, and each external row's age."""
         late = self.ages(external)
@@ -130,6 +130,7 @@ class Grid:
         ):
             both[n, rows[first]], off_s[n, rows[first]] = samples.values[first], later_s[first]
         off_s[np.abs(off_s) < _ROUNDING_S] = 0
+        off_s[1] *= not is_velocity  # A velocity is not moved.
         moved, original = both, np.stack([_originals(values) for values in both])
         is_new = (original == np.arange(len(ages)))[..., None]
         for _ in range(2 * bool(off_s.any())):

@@ -86,8 +86,8 @@ def slow_variances(sums: Floats, white: Floats, by_pairs: Floats, step_s: float)
         normal = normal + weight[..., None, None] * np.outer(row, row)
         cross = cross + (weight * (mean - white[..., a] - white[..., b]))[..., None] * row
     solved = np.maximum(np.linalg.solve(normal, cross[..., None])[..., 0], 0)
-    have_met = sums[..., 1:, 1:, 1].any(axis=(-2, -1))
-    return np.where(have_met[..., None], solved, by_pairs)
+    have_met = sums[..., 1:, 1:, 1].sum(axis=-1).any(axis=-1, keepdims=True)
+    return np.where(have_met, solved, by_pairs)
 
 
 @allocating_kernel

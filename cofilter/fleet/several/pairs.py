@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cofilter.filtering.arrivals import Arrivals
+from cofilter.filtering.arrivals import Arrivals, Channel
 from cofilter.fleet.cleaning.repeats import without_repeats
 from cofilter.fleet.core.rows import Rows
 from cofilter.fleet.core.settings import FleetSettings
@@ -19,7 +19,7 @@ class _PairSettings(FleetSettings):
         return [[]]
 
 
-def pair_settings(design: FleetSettings) -> FleetSettings:
+def pair_settings(design: FleetSettings, channel: Channel) -> FleetSettings:
     """Each pair waits as long as the whole list does."""
     timing = design.timing
     return _PairSettings(
@@ -29,8 +29,8 @@ def pair_settings(design: FleetSettings) -> FleetSettings:
         warmup=design.warmup,
         max_age_s=timing.max_age * design.step_s,
         road=design.road,
-        lag_s=design.lag_s,
-        lever_arm_m=design.lever_arm_m,
+        lag_s=channel.lag_s,
+        lever_arm_m=channel.lever_arm_m,
         cautious=design.cautious,
         local_error_m=design.local_error_m,
         has_simulated_sensors=design.has_simulated_sensors,
@@ -39,12 +39,13 @@ def pair_settings(design: FleetSettings) -> FleetSettings:
 
 def split_into_pairs(rows: Rows) -> None:
     """A velocity is nothing to compare a position with, so its pair has the local sensor alone."""
-    given, design = rows.as_given, pair_settings(rows.design)
-    rows.pairs = []
+    given, rows.pairs = rows.as_given, []
     for place, channel in enumerate(rows.design.links.channels):
         external = np.nan * given.external if channel.is_velocity else given.pair(place).external
         arrivals = Arrivals(given.local, external, given.leaders, given.senders)
-        rows.pairs.append(Rows(design, arrivals, rows.spans, rows.blocks))
+        rows.pairs.append(
+            Rows(pair_settings(rows.design, channel), arrivals, rows.spans, rows.blocks)
+        )
         without_repeats(rows.pairs[-1])
 
 
@@ -78,7 +79,7 @@ def of_pair(arrays: Arrays, place: int) -> Arrays:
 
 
 class ForEachPair(LearningStep):
-    """A step that each pair takes by itself. The names of its arrays begin with the pair's place."""
+    """A step that each pair takes by itself. Its arrays' names begin with the pair's place."""
 
     def __init__(self, step: LearningStep) -> None:
         self.step, self.name = step, step.name
@@ -87,7 +88,7 @@ class ForEachPair(LearningStep):
         return self.step.kept_per_block(name.partition(".")[2])
 
     def empty(self, design: FleetSettings, axes: int) -> Arrays:
-        each = [self.step.empty(pair_settings(design), axes) for _ in design.links.channels]
+        each = [self.step.empty(pair_settings(design, one), axes) for one in design.links.channels]
         return _joined(each)
 
     def learn(self, rows: Rows, sums: Arrays) -> None:
@@ -95,8 +96,8 @@ class ForEachPair(LearningStep):
             self.step.learn(pair, of_pair(sums, place))
 
     def solve(self, design: FleetSettings, axes: int, before: Arrays) -> Arrays:
-        places, pair = range(len(design.links.channels)), pair_settings(design)
-        return _joined([self.step.solve(pair, axes, of_pair(before, place)) for place in places])
+        each = enumerate(pair_settings(design, channel) for channel in design.links.channels)
+        return _joined([self.step.solve(pair, axes, of_pair(before, n)) for n, pair in each])
 
     def apply(self, rows: Rows, fitted: Arrays) -> None:
         for place, pair in enumerate(rows.pairs):

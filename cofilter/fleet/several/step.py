@@ -46,9 +46,9 @@ class ListedSensors(ForEachPair):
         channels, solved = design.links.channels, super().solve(design, axes, before)
         pairs = []
         for place in range(len(channels)):  # Once a lag is undone, what came before is void.
-            is_aligned = of_pair(before, place)["tracks"][:, 1].any(axis=-1)
+            is_aligned = of_pair(before, place)["tracks"][:, 1].any(axis=-1, keepdims=True)
             both = of_pair(solved, place)["noises"]
-            pairs.append(np.where(is_aligned[:, None], both[:, 1], both[:, 0]))
+            pairs.append(np.where(is_aligned, both[:, 1], both[:, 0]))
         each = np.stack(pairs, axis=-1)  # (blocks, axes, channels)
         distances, velocities = before["distances"], before["velocities"]
         if design.turns:  # Neither axis of the map is special, so both are judged together.
