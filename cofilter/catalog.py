@@ -8,6 +8,8 @@ from typing import Any, Literal
 
 PAPER_BETAS = (1.0, 1.25, 1.5, 1.75, 2.0, 2.25, 2.5)
 
+MOST_MODES = 12
+
 Part = Literal["all", "examples", "experiment-1", "experiment-2", "ngsim-benchmark"]
 
 # From measured errors: docs/sensors.md has the sources, and how each was fitted.

@@ -23,7 +23,7 @@ from pydantic import (
     model_validator,
 )
 
-from cofilter.catalog import PREDICTORS, SENSORS, Part, predictor_text
+from cofilter.catalog import MOST_MODES, PREDICTORS, SENSORS, Part, predictor_text
 from cofilter.support.config import Model, load_settings, validated
 
 __all__ = ["ReproduceSettings", "Settings", "SweepSettings", "load_settings"]
@@ -58,6 +58,7 @@ Amount = Annotated[float, Field(ge=0, le=1e6, strict=True)]
 Share = Annotated[float, Field(ge=0, le=1, strict=True)]
 Beta = Annotated[float, Field(gt=0, le=50, strict=True)]
 Warmup = Annotated[int, Field(ge=4, le=10**9, strict=True)]
+ModeCount = Annotated[int, Field(ge=1, le=MOST_MODES, strict=True)]
 Step = Annotated[float, Field(ge=0.001, le=3600)]
 TimeUnit = Literal["s", "ms", "us", "ns", "days", "hhmmss", "hhmmssfff"]
 Road = Literal["auto", "straight", "any"]
@@ -429,6 +430,12 @@ class Settings(JobSettings, LinkSettings):
         "KIND",
         "straight, any for bends and junctions, or auto, which chooses and says why.",
     )
+    modes: ModeCount | None = _forecasts(
+        None,
+        "K",
+        "How many weighted futures a forecast has. Default: 6 on any road, and 1 on a straight "
+        "one.",
+    )
     save_predictions: bool = _forecasts(False, "", "Keep every scored forecast as Parquet.")
     name: Name | None = _running(
         None, "NAME", "The run's name. Default: from the data and the settings."
@@ -473,6 +480,7 @@ class SweepSettings(Settings):
     jitter: Swept[Amount] = 0.0  # type: ignore[assignment]
     message_rate: Swept[Positive | None] = None  # type: ignore[assignment]
     leaders: Swept[Count] = 1  # type: ignore[assignment]
+    modes: Swept[ModeCount | None] = None  # type: ignore[assignment]
     warmup: Swept[Count] = 20  # type: ignore[assignment]
 
     @model_validator(mode="before")
@@ -636,6 +644,11 @@ class PredictSettings(TextSettings):
         "cofilter, cofilter-ensemble, fleet or file.py:Name. Default: fleet with --time, or else "
         "cofilter.",
     )
+    modes: ModeCount | None = _forecasts(
+        None,
+        "K",
+        "How many weighted futures there are at each --horizon. Default: 6 with two axes.",
+    )
     beta: Beta = _forecasts(1.0, "NUMBER", "How long a past the paper's predictors use.")
     warmup: Warmup = _forecasts(20, "STEPS", "The steps before the first forecast.")
     step: Step | None = _forecasts(
@@ -698,6 +711,10 @@ class PredictSettings(TextSettings):
             )
         if self.local_error and self.method != "fleet":
             raise ValueError("--local-error is for the fleet. Add --time, or --predictor fleet")
+        if (self.modes or 1) > 1 and not (self.horizon and self.method == "fleet"):
+            raise ValueError(
+                "--modes are the fleet's futures at a horizon. Add --time and --horizon"
+            )
         if self.lever_arm and len(self.local) != 2:
             raise ValueError("--lever-arm needs positions with two columns")
         if self.delay is None and not self.arrival:

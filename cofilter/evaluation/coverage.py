@@ -11,21 +11,23 @@ import numpy as np
 
 from cofilter.evaluation.engines.base import Made, Radii
 from cofilter.evaluation.recorded import SITUATIONS, Recorded
-from cofilter.fleet.forecast.regions import BINS, LARGEST_SCORE, bin_of
+from cofilter.fleet.forecast.regions import BINS, LARGEST_SCORE, LEVEL, bin_of
 from cofilter.forecast import rows_last
 from cofilter.support.compiled import Floats, Ints, inlined, summing_kernel
 from cofilter.support.geometry import into_frame
 
 # Regions that come with their size are counted as this multiple of a shape. It is a bin's edge.
 _GIVEN_RADIUS = 2.0
-_SIZES = 3
+# Each cell sums the area, both semi-axes, the count, the area's logarithm and the squared score.
+_SIZES = 6
+_GAUSSIAN_SQUARE = -2 * np.log(1 - LEVEL)
 
 
 class Coverage(NamedTuple):
     """Sums over the scored forecasts."""
 
     inside: Floats  # (situations, horizons)
-    sizes: Floats  # (3, horizons): of the area, and of each semi-axis
+    sizes: Floats  # (4, horizons): of the area, each semi-axis, and the negative log-likelihood
 
 
 class Tally:
@@ -69,7 +71,10 @@ def coverage(tallies: Iterable[dict[str, np.ndarray]], radii: Radii | None) -> C
         found = np.bincount(situation * horizons + h, within, len(SITUATIONS) * horizons)
         inside.append(found.reshape(-1, horizons))
         units = np.stack([np.pi * radius**2, radius, radius], axis=-1)
-        sizes.append((units * tally["sizes"]).sum(axis=0).T)
+        count, logs, squares = np.moveaxis(tally["sizes"][..., 3:], -1, 0)
+        variance = radius**2 / _GAUSSIAN_SQUARE
+        nll = count * np.log(2 * np.pi * variance) + logs + 0.5 * squares / variance
+        sizes.append(np.dstack([units * tally["sizes"][..., :3], nll]).sum(axis=0).T)
     return Coverage(np.sum(inside, axis=0), np.sum(sizes, axis=0))
 
 
@@ -86,34 +91,42 @@ class _Given(NamedTuple):
 def _count(
     given: _Given, bounds: Ints, steps: Ints, warmup: int, counts: np.ndarray, sizes: Floats
 ) -> None:
-    cells, situations, bins = given.cells, given.situations, np.empty(len(given.cells), np.int32)
+    cells, situations, scores = given.cells, given.situations, np.empty(len(given.cells))
     for track in range(len(bounds) - 1):
         first, end = bounds[track] + warmup, bounds[track + 1]
         for h in range(len(steps)):
-            _find_bins(given, h, first, steps[h], bins[: max(0, end - steps[h] - first)])
+            _find_scores(given, h, first, steps[h], scores[: max(0, end - steps[h] - first)])
             across, along = given.shapes[h, 0], given.shapes[h, 1]
-            area = across_sum = along_sum = 0.0
+            area = across_sum = along_sum = count = logs = squares = 0.0
             stop = np.uint64(max(first, end - steps[h]))
             for row in range(np.uint64(first), stop):
                 cell, after = np.uint64(cells[row]), row + np.uint64(1)
-                score = np.uint64(bins[row - np.uint64(first)])
+                square = scores[row - np.uint64(first)]
+                score = np.uint64(bin_of(square, BINS))
                 counts[cell, h, np.uint64(situations[row]), score] += 1
                 area += across[row] * along[row]
                 across_sum, along_sum = across_sum + across[row], along_sum + along[row]
+                count, logs, squares = (
+                    count + 1,
+                    logs + np.log(across[row] * along[row]),
+                    squares + square,
+                )
                 if after == stop or cells[after] != cells[row]:
-                    for place, total in enumerate((area, across_sum, along_sum)):
+                    for place, total in enumerate(
+                        (area, across_sum, along_sum, count, logs, squares)
+                    ):
                         sizes[cell, h, place] += total
-                    area = across_sum = along_sum = 0.0
+                    area = across_sum = along_sum = count = logs = squares = 0.0
 
 
 @inlined
-def _find_bins(given: _Given, h: int, first: int, ahead: int, bins: np.ndarray) -> None:
+def _find_scores(given: _Given, h: int, first: int, ahead: int, squares: Floats) -> None:
     """This loop is apart from the counting, so that the compiler can vectorize it."""
     x, y = given.positions[h, 0, first:], given.positions[h, 1, first:]
     true_x, true_y = given.truth[0, first + ahead :], given.truth[1, first + ahead :]
     across, along = given.shapes[h, 0, first:], given.shapes[h, 1, first:]
-    for i in range(len(bins)):
+    for i in range(len(squares)):
         a, b = x[i] - true_x[i], y[i] - true_y[i]
         if given.headings.size:
             a, b = into_frame(a, b, given.headings[0, first + i], given.headings[1, first + i])
-        bins[i] = bin_of((a / across[i]) ** 2 + (b / along[i]) ** 2, BINS)
+        squares[i] = (a / across[i]) ** 2 + (b / along[i]) ** 2

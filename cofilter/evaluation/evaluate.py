@@ -188,7 +188,10 @@ def _drafted(
     notes: list[str],
     failures: list[str],
 ) -> Run:
-    (summary, situations, externals), manifest = summarise(plan, findings), plan.store.manifest
+    (summary, situations, externals, calibration), manifest = (
+        summarise(plan, findings),
+        plan.store.manifest,
+    )
     if not summary.rmse_m.abs().lt(float("inf")).all():
         raise InputError("The forecasts overflow. Check that the positions are in feet or metres.")
     shutil.rmtree(folder, ignore_errors=True)
@@ -229,6 +232,7 @@ def _drafted(
         ),
         "failures": failures,
         "conventions": {"has_simulated_sensors": plan.has_simulated_sensors, "blind": plan.blind},
+        "calibration": calibration,
         "own_streams": has_own_streams(plan.store),
         "externals": records(pd.DataFrame(externals)),
         "summary": records(summary),

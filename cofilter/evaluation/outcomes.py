@@ -80,7 +80,7 @@ class Outcomes:
 
 def _table(rows: list[dict[str, Any]]) -> pd.DataFrame:
     table = pd.DataFrame(rows)
-    others = ["predictor", "forecasts", "situation", "tracks", "sensor", "axis"]
+    others = ["predictor", "forecasts", "modes", "situation", "tracks", "sensor", "axis"]
     kinds = dict.fromkeys(table.columns.difference(others), float)
     return table.astype(kinds | {"delay": "Int64"}) if rows else table
 

@@ -11,8 +11,9 @@ from cofilter.evaluation.engines.base import Made, engines
 from cofilter.evaluation.engines.plan import Plan
 from cofilter.evaluation.engines.scene import Scene
 from cofilter.evaluation.metrics import error_sums, forecast_counts, metrics, situation_sums
+from cofilter.evaluation.mode_metrics import mode_sums
 from cofilter.evaluation.recorded import SITUATIONS, Recorded
-from cofilter.forecast import rows_last
+from cofilter.forecast import has_modes, rows_last
 from cofilter.support.parquet import labels, parquet_writer, write_parquet
 from cofilter.support.storage import write_arrays
 from cofilter.tracks.store import part_name
@@ -58,6 +59,15 @@ def score(plan: Plan, partition: int) -> None:
                 if variant not in regions:
                     regions[variant] = Tally(made, steps, warmup)
                 regions[variant].add(made, positions, part)
+            if has_modes(made.forecast):
+                is_scored = (made.part.steps >= warmup) & (made.part.steps_left >= steps[:, None])
+                found = mode_sums(
+                    made.forecast, part.truth.T.copy(), steps, made.part.steps, is_scored
+                )
+                for kind, amounts in zip(("modes", "calibration"), found, strict=True):
+                    arrays[f"{kind} {variant.name}"] = (
+                        arrays.get(f"{kind} {variant.name}", 0) + amounts
+                    )
             if writer:
                 writer.write_table(_predictions(plan, made, positions, part))
 

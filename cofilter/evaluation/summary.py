@@ -1,7 +1,7 @@
 """Pool the partitions' scores."""
 
 from collections import defaultdict
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,21 +12,23 @@ from cofilter.evaluation.engines.base import Findings
 from cofilter.evaluation.engines.plan import Plan
 from cofilter.evaluation.externals import external_rows
 from cofilter.evaluation.metrics import gain, gain_interval, metrics
+from cofilter.evaluation.mode_metrics import METRICS
 from cofilter.evaluation.recorded import SITUATIONS
 from cofilter.support.storage import read_arrays, write_arrays
 from cofilter.tracks.store import long_enough
 
-_SIZES = ("region_area_m2", "region_lateral_m", "region_longitudinal_m")
+_SIZES = ("region_area_m2", "region_lateral_m", "region_longitudinal_m", "nll")
 
 
-def summarise(
-    plan: Plan, findings: dict[Variant, Findings]
-) -> tuple[pd.DataFrame, pd.DataFrame, list[dict[str, Any]]]:
-    """A row for each predictor, delay and horizon; the same for each situation; a row for each
-    external sensor.
+class Summary(NamedTuple):
+    scores: pd.DataFrame  # a row for each predictor, delay and horizon
+    situations: pd.DataFrame  # the same for each situation
+    externals: list[dict[str, Any]]
+    calibration: list[dict[str, Any]]
 
-    Also writes the loss curves.
-    """
+
+def summarise(plan: Plan, findings: dict[Variant, Findings]) -> Summary:
+    """Also writes the loss curves."""
     totals: dict[str, Any] = defaultdict(int)
     parts = defaultdict(list)
     for partition in plan.store.partitions:
@@ -47,11 +49,14 @@ def summarise(
         by_track[name] = np.concatenate([each.sum(axis=1, keepdims=True), each], axis=1)
     gains = _gains(plan, by_track)
 
-    summary, situations = [], []
+    summary, situations, calibration = [], [], []
     for variant in findings:
         counts, squares = np.moveaxis(by_track[variant.name].sum(axis=0), -1, 0)
         files = [plan.file("coverage", f"{variant.name}.{p}") for p in plan.store.partitions]
-        inside, sizes = np.full(counts[1:].shape, np.nan), np.full((3, counts.shape[1]), np.nan)
+        inside, sizes = (
+            np.full(counts[1:].shape, np.nan),
+            np.full((len(_SIZES), counts.shape[1]), np.nan),
+        )
         if files[0].exists():
             inside, sizes = coverage((read_arrays(f)[0] for f in files), findings[variant].radii)
         columns = {
@@ -71,7 +76,9 @@ def summarise(
             | pooled
             | {n: v for n, v in whole.items() if n not in pooled}
         )
-        summary += _rows(variant.key, ordered | dict(zip(_SIZES, sizes / counts[0], strict=True)))
+        ordered |= dict(zip(_SIZES, sizes / counts[0], strict=True))
+        summary += _rows(variant.key, ordered | _of_modes(totals, variant, ordered))
+        calibration += _calibration(totals, variant)
         columns["tracks"] = np.count_nonzero(by_track[variant.name][..., 0], axis=0)
         for place, situation in enumerate(SITUATIONS, 1):
             rows = _rows(
@@ -79,11 +86,37 @@ def summarise(
             )
             situations += [row for row in rows if row["forecasts"]]
     kinds = {"delay": "Int64", "beta": float}
-    return (
-        pd.DataFrame(summary).astype(kinds),
-        pd.DataFrame(situations).astype(kinds),
-        external_rows(plan, {name: sums[:, 0, 0, 1] for name, sums in by_track.items()}),
+    squares = {name: sums[:, 0, 0, 1] for name, sums in by_track.items()}
+    scores, by_situation = (pd.DataFrame(rows).astype(kinds) for rows in (summary, situations))
+    return Summary(scores, by_situation, external_rows(plan, squares), calibration)
+
+
+def _of_modes(
+    totals: dict[str, Any], variant: Variant, plain: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    modes = np.ones(len(plain["forecasts"]), int)
+    if f"modes {variant.name}" not in totals:
+        return {"modes": modes} | {name: plain[one.of_one_mode] for name, one in METRICS.items()}
+    (sums, counts), (given, _, nearest) = (
+        totals[f"modes {variant.name}"].T,
+        totals[f"calibration {variant.name}"],
     )
+    means = sums / np.where(counts > 0, counts, np.nan)
+    return {"modes": modes * round(given.sum() / nearest.sum())} | dict(
+        zip(METRICS, means, strict=True)
+    )
+
+
+def _calibration(totals: dict[str, Any], variant: Variant) -> list[dict[str, Any]]:
+    """For modes of like probability, how often they were the nearest at the longest horizon."""
+    return [
+        variant.key
+        | {"probability": stated / count, "nearest": nearest / count, "count": int(count)}
+        for count, stated, nearest in np.transpose(
+            totals.get(f"calibration {variant.name}", [])
+        ).tolist()
+        if count
+    ]
 
 
 def _rows(key: dict[str, Any], columns: dict[str, np.ndarray]) -> list[dict[str, Any]]:

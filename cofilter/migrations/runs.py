@@ -18,7 +18,14 @@ def upgraded(about: dict[str, Any]) -> dict[str, Any]:
     """A run's description, with every key that today's runs have."""
     if "methods" not in about:
         about = _from_format_1(about) | about
-    about = {"conventions": {}, "road": "straight", "externals": [], "own_streams": False, **about}
+    about = {
+        "conventions": {},
+        "road": "straight",
+        "externals": [],
+        "own_streams": False,
+        "calibration": [],
+        **about,
+    }
     if about["version"] in ("0.1.0", "0.2.0", "0.3.0"):
         about["conventions"] |= {"is_guarded": False}
     return about

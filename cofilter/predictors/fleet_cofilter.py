@@ -12,8 +12,10 @@ from typing import TYPE_CHECKING, Any, Literal, ParamSpec, Self, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cofilter.catalog import MOST_MODES
 from cofilter.errors import InputError, positive_number, whole_number
 from cofilter.filtering.arrivals import NEVER, Measured, Messages, steps_to_arrive
+from cofilter.fleet.core.settings import usual_modes
 from cofilter.fleet.drivers.batch import FleetRun, run_fleet
 from cofilter.fleet.drivers.live import Instant, LiveFleet
 from cofilter.fleet.model import tables
@@ -99,6 +101,9 @@ class FleetCoFilter(HorizonPredictor):
     local_error_m : float, optional
         The local sensor's RMS error, in metres. The guard lets the external sensor move a forecast
         by three times this. By default it goes by the local samples, and allows at least 3.3 m.
+    modes : int, optional
+        How many weighted futures a forecast has, up to 12. The default is 6 on any road, and 1 on a
+        straight one. More than one needs two axes.
 
     Examples
     --------
@@ -132,6 +137,7 @@ class FleetCoFilter(HorizonPredictor):
         lever_arm_m: Sequence[float] | None = None,
         cautious: bool = False,
         local_error_m: float | None = None,
+        modes: int | None = None,
     ) -> None:
         super().__init__(delay, horizons_s, step_s)
         if (whole_number("leaders", leaders) or traffic) and delay is None:
@@ -156,10 +162,13 @@ class FleetCoFilter(HorizonPredictor):
             lag_s=None if lag_s is None else _finite("lag_s", [lag_s], 1)[0],
             lever_arm_m=None if lever_arm_m is None else _finite("lever_arm_m", lever_arm_m, 2),
             cautious=bool(cautious),
+            modes=usual_modes(road) if modes is None else whole_number("modes", modes, 1),
             local_error_m=None
             if local_error_m is None
             else positive_number("local_error_m", local_error_m),
         )
+        if self.design.modes > MOST_MODES:
+            raise InputError(f"modes must be at most {MOST_MODES}, not {modes}.")
         self.about: dict[str, Any] = {}
         self._prior: Knowledge | None = None
         self._live: LiveFleet | None = None
@@ -509,6 +518,8 @@ class FleetCoFilter(HorizonPredictor):
     def _start(self, axes: int) -> Knowledge:
         if self.design.turns and axes != 2:
             raise InputError(f'road="any" needs positions with 2 columns, not {axes}.')
+        if self.design.modes > 1 and axes != 2:
+            raise InputError(f"Several modes need positions with 2 columns, not {axes}.")
         return self._prior or Knowledge.empty(self.design, axes)
 
     def _living(self, time_s: float, given: Instant) -> LiveFleet:

@@ -7,13 +7,14 @@ from typing import Any
 
 from cofilter.catalog import Variant
 from cofilter.evaluation import answer
+from cofilter.evaluation.mode_metrics import METRICS
 from cofilter.evaluation.results import Run
 from cofilter.reports.study import Point, curve_name
 from cofilter.support.storage import records
 
 _BY_HORIZON = (
     "rmse_m", "rmse_lateral_m", "rmse_longitudinal_m", "ade_m", "fde_m", "miss_rate_2m", "gain",
-    "coverage_90", "region_area_m2",
+    "coverage_90", "region_area_m2", *METRICS,
 )  # fmt: skip
 _BY_SITUATION = ("rmse_m", "gain", "gain_low", "gain_high", "coverage_90", "forecasts")
 _NOT_METRICS = ("predictor", "delay", "beta", "horizon_s", "forecasts")

@@ -9,6 +9,7 @@ from scipy.optimize import minimize_scalar
 from cofilter.catalog import Method, Variant
 from cofilter.errors import InputError
 from cofilter.evaluation.engines.base import Engine, Findings, Made
+from cofilter.evaluation.engines.error_modes import error_modes, with_error_modes
 from cofilter.evaluation.engines.hindsight import load_sample
 from cofilter.evaluation.engines.scene import Scene
 from cofilter.filtering import several
@@ -16,7 +17,8 @@ from cofilter.filtering.alignment import Alignment, aligned
 from cofilter.filtering.arrivals import Arrivals, Timing
 from cofilter.filtering.fusion import follow_told, told_noises
 from cofilter.fleet.core.step import Arrays
-from cofilter.forecast import rows_last
+from cofilter.fleet.modes.clusters import Modes
+from cofilter.forecast import rows_first, rows_last
 from cofilter.settings import Settings
 from cofilter.support.compiled import Floats, Ints, Records, summing_kernel
 from cofilter.support.storage import digest, read_arrays, write_arrays
@@ -126,7 +128,13 @@ class Kalman(Engine):
         return scene.shared(key, filtered)
 
     def fit(self, round: int, job: Variant) -> None:
-        write_arrays(self.plan.file("fitted", job.name), self.tuned(job, *load_sample(self.plan)))
+        sample, truth = load_sample(self.plan)
+        fitted = self.tuned(job, sample, truth)
+        write_arrays(self.plan.file("fitted", job.name), fitted)
+        if self.plan.modes > 1 and not job.without:
+            made = rows_first(self.positions(job, fitted, sample))
+            found = error_modes(self.plan, made, sample, truth)
+            write_arrays(self.plan.file("fitted", f"{job.name}.modes"), found._asdict())
 
     def tuned(self, variant: Variant, sample: Scene, truth: Floats) -> Arrays:
         """Methods that build on one filter share its tuning."""
@@ -179,7 +187,11 @@ class Kalman(Engine):
                 positions = self.positions(variant, fitted[variant], on_road)
                 if turns is not None:
                     positions = np.einsum("abr,har->hbr", rows_last(turns), positions)
-                yield self.made(chunk, variant, positions=positions)
+                made = self.made(chunk, variant, positions=positions)
+                if (file := self.plan.file("fitted", f"{variant.name}.modes")).exists():
+                    modes = Modes(**read_arrays(file)[0])
+                    made = made._replace(forecast=with_error_modes(self.plan, made.forecast, modes))
+                yield made
 
     def positions(self, variant: Variant, fitted: Arrays, scene: Scene) -> np.ndarray:
         out = np.empty((len(self.plan.horizon_steps), 2, len(scene.time_s)))

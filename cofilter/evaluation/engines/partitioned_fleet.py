@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +34,8 @@ from cofilter.fleet.model import tables
 from cofilter.fleet.model.design import Design
 from cofilter.fleet.model.knowledge import Knowledge, SavedFleet
 from cofilter.fleet.model.listed import ListedDesign
-from cofilter.forecast import Forecast, mapped
+from cofilter.fleet.modes.branches import whole_track_modes
+from cofilter.forecast import Forecast, mapped, with_modes
 from cofilter.migrations.runs import fleet_fit
 from cofilter.migrations.saved_fleets import load_fleet
 from cofilter.predictors.fleet_cofilter import FleetCoFilter
@@ -84,18 +84,19 @@ Siblings = list[Variant]
 
 
 class _StoredPool:
-    """One partition's view of a variant: earlier steps are fitted, and one may be learning."""
+    """One partition's view of a variant: earlier rounds are fitted, and one may be learning."""
 
-    def __init__(self, folder: Path, name: str, design: Design, keys: Any, learning: str) -> None:
+    def __init__(
+        self, folder: Path, name: str, design: Design, keys: Any, round: int | None
+    ) -> None:
         self._folder, self._name, self._design, self._keys = folder, name, design, keys
-        self._earlier = set(
-            takewhile(lambda own: own != learning, (step.name for step in design.learners))
-        )
+        self._earlier = {step.name for steps in design.rounds[:round] for step in steps}
         self._fitted: dict[str, Arrays] = {}
-        self.learned = design.learner(learning).blank(design, AXES, keys) if learning else {}
+        learning = [] if round is None else design.rounds[round]
+        self.learned = {step.name: step.blank(design, AXES, keys) for step in learning}
 
     def sums(self, step: LearningStep) -> Arrays | None:
-        return None if step.name in self._earlier else self.learned
+        return self.learned.get(step.name)
 
     def fitted(self, step: LearningStep) -> Arrays | None:
         """It is read when it is first used, since variants that share a step need only one."""
@@ -140,12 +141,13 @@ class Fleet(Engine):
         own = cls._for_log(
             settings,
             0,
+            modes=settings.modes if settings.horizon else 1,
             max_age_s=timing.max_age * step_s,
             cautious=not settings.local_error and settings.trust != "external",
             **stated,
             **shared,
         )
-        return own.design, cls._for_log(settings, None, **shared).design
+        return own.design, cls._for_log(settings, None, modes=1, **shared).design
 
     @classmethod
     def _for_log(cls, settings: PredictSettings, delay: int | None, **more: Any) -> FleetCoFilter:
@@ -168,7 +170,7 @@ class Fleet(Engine):
     @property
     def rounds(self) -> int:
         """The regions, which come last, are learned while the forecasts are scored."""
-        return max(len(start.design.learners) for start in self._starts.values()) - 1
+        return max(len(start.design.rounds) for start in self._starts.values()) - 1
 
     def jobs(self, round: int) -> list[Siblings | int]:
         """The groups to fit, and at first the numbers of the audiences that hear the traffic."""
@@ -181,30 +183,35 @@ class Fleet(Engine):
         is_training = self._thinning.is_training[scene.tracks.index]
         training = scene if is_training.all() else scene.only(np.flatnonzero(is_training))
         for group in self._learning(round):
-            step = self._design(group).learners[round]
-            (pool,) = self._pools(group[-1:], scene, step.name)
-            for _, rows in self._rows(group, scene, scene if step.needs_every_track else training):
+            steps = self._design(group).rounds[round]
+            (pool,) = self._pools(group[-1:], scene, round)
+            for _, rows in self._rows(
+                group, scene, scene if steps[-1].needs_every_track else training
+            ):
                 drive(self._design(group).chain, rows, pool)
-            write_arrays(self._sums_file(group[-1], step, scene.partition), pool.learned)
+            for step in steps:
+                write_arrays(
+                    self._sums_file(group[-1], step, scene.partition), pool.learned[step.name]
+                )
 
     def fit(self, round: int, job: Siblings | int) -> None:
         if isinstance(job, int):
             Overheard.keep(self.plan, self._listening, job)
             return
-        step = self._design(job).learners[round]
-        sums = self._merged(job[-1], step)
-        for variant in job:
-            if variant == job[0] or step.uses_features:
-                self._fit(variant, step, sums)
-                continue
-            for kind in ("fitted", "totals"):
-                share_file(
-                    *(self.plan.file(kind, f"{v.name}.{step.name}") for v in (job[0], variant))
-                )
+        for step in self._design(job).rounds[round]:
+            sums = self._merged(job[-1], step)
+            for variant in job:
+                if variant == job[0] or step.uses_features:
+                    self._fit(variant, step, sums)
+                    continue
+                for kind in ("fitted", "totals"):
+                    share_file(
+                        *(self.plan.file(kind, f"{v.name}.{step.name}") for v in (job[0], variant))
+                    )
 
     def forecasts(self, scene: Scene) -> Iterator[Made]:
         for group in self._groups:
-            step, pools = self._design(group).learners[-1], self._pools(group, scene, "regions")
+            step, pools = self._design(group).learners[-1], self._pools(group, scene, -1)
             for chunk, variant, rows in self._driven(group, scene, pools):
                 kinds = np.arange(rows.design.kinds)
                 cells = (rows.blocks.keys[:, None] * len(kinds) + kinds).ravel()
@@ -213,11 +220,13 @@ class Fleet(Engine):
                 shapes = self._guarded(chunk, variant, rows, spreads, USUAL_RADIUS)
                 yield Made(chunk, variant, shapes, cells, of_row)
             for variant, pool in zip(group, pools, strict=True):
-                write_arrays(self._sums_file(variant, step, scene.partition), pool.learned)
+                write_arrays(
+                    self._sums_file(variant, step, scene.partition), pool.learned[step.name]
+                )
 
     def replay(self, scene: Scene) -> Iterator[Made]:
         for group in self._groups:
-            for chunk, variant, rows in self._driven(group, scene, self._pools(group, scene, "")):
+            for chunk, variant, rows in self._driven(group, scene, self._pools(group, scene, None)):
                 forecast = self._guarded(chunk, variant, rows, rows.semi_axes, 1.0)
                 listener = rows.receiver if "traffic" in variant.method.hears else None
                 senders = listener.senders() if isinstance(listener, StoredReceiver) else None
@@ -275,6 +284,8 @@ class Fleet(Engine):
         """The regions are `radius` times these semi-axes. It is a copy, as the rows are reused."""
         made = mapped(rows.forecast(semi_axes), np.copy)
         protected = chunk.shared("protected", lambda: mapped(made, np.copy))
+        if not variant.without:  # The protected forecast's modes are too large to keep.
+            made = with_modes(made, **whole_track_modes(rows, chunk.steps))
         if self._starts[variant].design.protected:
             doubts = Doubt.zeros(len(rows.spans))
             protected.positions[chunk.steps < rows.design.warmup] = np.nan  # as a live fleet has it
@@ -292,6 +303,7 @@ class Fleet(Engine):
             traffic="traffic" in hears,
             max_age_s=links.max_age_s,
             road=plan.store.road,
+            modes=plan.modes,
             has_simulated_sensors=plan.has_simulated_sensors,
         )
 
@@ -336,14 +348,14 @@ class Fleet(Engine):
         return [design for design in map(self._design, self._groups) if design.traffic]
 
     def _learning(self, round: int) -> list[Siblings]:
-        return [group for group in self._groups if round < len(self._design(group).learners) - 1]
+        return [group for group in self._groups if round < len(self._design(group).rounds) - 1]
 
     def _design(self, group: Siblings) -> Design:
         return self._starts[group[-1]].design
 
-    def _pools(self, group: Siblings, scene: Scene, learning: str) -> list[_StoredPool]:
+    def _pools(self, group: Siblings, scene: Scene, round: int | None) -> list[_StoredPool]:
         keys, folder = self._blocks(group, scene).keys, self.plan.folder / "fitted"
-        return [_StoredPool(folder, v.name, self._starts[v].design, keys, learning) for v in group]
+        return [_StoredPool(folder, v.name, self._starts[v].design, keys, round) for v in group]
 
     def _blocks(self, group: Siblings, scene: Scene) -> Blocks:
         return scene.blocks(self._design(group).clock)
@@ -351,7 +363,7 @@ class Fleet(Engine):
     def _rows(
         self, group: Siblings, scene: Scene, training: Scene | None = None
     ) -> Iterator[tuple[Scene, Rows]]:
-        """Of the whole scene, or of those of its tracks that teach."""
+        """Of the whole scene, or of those of its tracks that are learned from."""
         design, keys = self._design(group), self._blocks(group, scene).keys
         overheard = Overheard(self.plan, design, scene.tracks)
         for chunk in (training or scene).chunks:

@@ -9,6 +9,7 @@ import numpy as np
 
 from cofilter.catalog import Variant
 from cofilter.filtering.arrivals import Channel, Links
+from cofilter.fleet.core.settings import usual_modes
 from cofilter.sensors.streams import Streams
 from cofilter.settings import Settings
 from cofilter.tracks.store import TrackStore
@@ -50,6 +51,10 @@ class Plan:
     @property
     def store(self) -> TrackStore:
         return self.streams.store
+
+    @property
+    def modes(self) -> int:
+        return self.settings.modes or usual_modes(self.store.road)
 
     @cached_property
     def lead_s(self) -> np.ndarray:

@@ -32,7 +32,7 @@ def warm_models(path: Path) -> list[SavedFleet]:
 def _shape(design: Design) -> tuple[object, ...]:
     """What a model and a run must agree on."""
     return dataclasses.astuple(
-        dataclasses.replace(design, max_age_s=0.0, has_simulated_sensors=True)
+        dataclasses.replace(design, max_age_s=0.0, modes=1, has_simulated_sensors=True)
     )
 
 
@@ -57,6 +57,7 @@ def keep_priors(plan: Plan, designs: dict[Variant, Design], notes: list[str]) ->
         design = dataclasses.replace(
             design,
             max_age_s=designs[variant].max_age_s,
+            modes=plan.modes,
             has_simulated_sensors=plan.has_simulated_sensors,
         )
         known = on_roads(design, known, _same_roads(plan, known, about) if design.turns else {})

@@ -86,6 +86,7 @@ class Rows:
         self.spreads = self.by_horizon("spreads")
         self.semi_axes = self.by_horizon("semi_axes")
         self.weights: dict[int, Floats] = {}  # by axis: those that `moves` were corrected with
+        self.examples: dict[str, np.ndarray] = {}  # of earlier vehicles, from which modes are made
         self._waits = targets.Waits(design.waits, design.first_training_step, memory.ring, strides)
 
     def by_horizon(self, name: str) -> Floats:

@@ -24,6 +24,11 @@ QUEUEING, BRAKING, SPEEDING_UP, CRUISING = range(4)
 PACES = 4
 
 
+def usual_modes(road: str) -> int:
+    """The field reports the best of six, and a straight road has no branches."""
+    return 6 if road == "any" else 1
+
+
 class Sorting(NamedTuple):
     """The limits between kinds. They match the situations that are scored."""
 
@@ -67,6 +72,7 @@ class FleetSettings:
     lever_arm_m: tuple[float, ...] | None = None
     cautious: bool = False
     local_error_m: float | None = None
+    modes: int = 1
     has_simulated_sensors: bool = False  # as in a run, where all vehicles' are alike
 
     cleans: ClassVar[bool] = True  # Whether it drops repeats, and undoes a lag and a lever arm.

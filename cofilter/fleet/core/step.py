@@ -23,7 +23,8 @@ class LearningStep:
 
     name = ""
     uses_features = False  # If not, designs that differ only in their features share its fit.
-    needs_every_track = False  # If not, a sample of a busy road's tracks teaches it as well.
+    needs_every_track = False  # If not, a sample of a busy road's tracks is enough for it.
+    is_aside = False  # If so, no later step needs its fit, and it learns beside the next one.
 
     def kept_per_block(self, name: str) -> Any:
         """The share of this array that is left a block later. Below 1, old sums fade."""
@@ -111,6 +112,7 @@ def drive(steps: Sequence[Step], rows: Rows, pool: Pool) -> None:
             continue
         if (sums := pool.sums(step)) is not None:
             step.learn(rows, sums)
-        if (fitted := pool.fitted(step)) is None:
+        if (fitted := pool.fitted(step)) is not None:
+            step.apply(rows, fitted)
+        elif not step.is_aside:
             return
-        step.apply(rows, fitted)

@@ -16,6 +16,7 @@ from cofilter.fleet.guard.fallback import Doubt, fall_back
 from cofilter.fleet.guard.monitor import Allowance, GuardInputs, guard_of
 from cofilter.fleet.model.design import Design
 from cofilter.fleet.model.knowledge import Knowledge
+from cofilter.fleet.modes.branches import whole_track_modes
 from cofilter.fleet.traffic.exchange import ReportExchange
 from cofilter.forecast import Forecast
 from cofilter.support.compiled import Floats
@@ -80,6 +81,8 @@ def _solution(
         drive(design.chain, rows, pool)
 
     def in_place(values: np.ndarray, is_there: Any = True) -> Floats:
+        if len(kept) == len(verdicts) and is_there is True and values.dtype == float:
+            return values
         whole = np.full((len(verdicts), *values.shape[1:]), np.nan)
         whole[kept] = values
         whole[kept[~np.broadcast_to(is_there, len(kept))]] = np.nan
@@ -103,6 +106,7 @@ def _solution(
             in_place(rows.positions, done >= design.warmup),
             in_place(rows.semi_axes, done >= design.warmup),
             in_place(rows.headings) if design.turns else None,
+            **{name: in_place(values) for name, values in whole_track_modes(rows, done).items()},
         ),
         in_place(rows.motion["velocity"]),
         in_place(settled["position"], has_settled),

@@ -22,8 +22,9 @@ from cofilter.fleet.guard.fallback import Doubt, fall_back
 from cofilter.fleet.guard.monitor import guard_of
 from cofilter.fleet.model.design import Design
 from cofilter.fleet.model.knowledge import Knowledge
+from cofilter.fleet.modes.branches import modes_of
 from cofilter.fleet.traffic.exchange import ReportExchange
-from cofilter.forecast import Forecast, arrays_of, rows_of_forecast
+from cofilter.forecast import Forecast, arrays_of, rows_of_forecast, with_modes
 from cofilter.support.compiled import Floats, Ints, Record, Records, kernel
 
 # A vehicle that has been silent for this long has left. They are looked for once a second.
@@ -164,10 +165,10 @@ class LiveFleet:
         """Take one sample of each vehicle, and give their forecasts."""
         self._check_stamp(names, time_s, given.local)
         slots = self._take(names, time_s, given)
-        made, by_vehicle = self._newest(slots), self.buffers.by_vehicle
+        made, by_vehicle = self._with_modes(slots), self.buffers.by_vehicle
         if other := self.protected:
             alone = given.for_protected(has_external=other.design.delay is not None)
-            protected = other._newest(other._take(names, time_s, alone))
+            protected = other._with_modes(other._take(names, time_s, alone))
             guard = guard_of(self.rows).of(self.buffers.last_outputs(slots))
             doubts = by_vehicle("doubt", Doubt)
             fall_back(made, protected, guard, single_rows(slots), doubts, self.design.step_s)
@@ -181,10 +182,10 @@ class LiveFleet:
         stored = self.buffers.by_vehicle
         if not stored("was_given", bool)[slot]:  # A pickle of an earlier release did not keep it.
             return rows_of_forecast(self._newest(np.array([slot])), 0)
-        names = ("positions", "semi_axes", "headings")[: 2 + self.design.turns]
-        return Forecast(
-            self.design.horizons_s, *(stored.arrays[f"given_{n}"][slot].copy() for n in names)
-        )
+        given = {
+            n.removeprefix("given_"): a for n, a in stored.arrays.items() if n.startswith("given_")
+        }
+        return Forecast(self.design.horizons_s, **{n: a[slot].copy() for n, a in given.items()})
 
     def _check_stamp(self, names: Sequence[Hashable], time_s: float, local: Floats) -> None:
         """Refuse a stamp from the future, unless the next call bears it out."""
@@ -229,6 +230,19 @@ class LiveFleet:
         _gather(slots, buffers.cursors, ring, (rows.positions, rows.semi_axes), rows.motion, made)
         headings = rows.headings[buffers.last_outputs(slots)] if self.design.turns else None
         return Forecast(self.design.horizons_s, made[0], made[1], headings)
+
+    def _with_modes(self, slots: Ints) -> Forecast:
+        made, buffers = self._newest(slots), self.buffers
+        if self.design.modes == 1:
+            return made
+        where = (
+            buffers.last_outputs(slots),
+            buffers.cursors["step"][slots] - 1,
+            self.block.repeat(len(slots)),
+        )
+        return with_modes(
+            made, **modes_of(self.rows, *where, made.positions, buffers.memory.by_track, slots)
+        )
 
     def _learn(self) -> None:
         if self.pool and len(spans := self.buffers.take_waiting()):

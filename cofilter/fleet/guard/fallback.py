@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cofilter.fleet.forecast.regions import USUAL_RADIUS
 from cofilter.fleet.guard.monitor import Allowance, GuardInputs
-from cofilter.forecast import Forecast
+from cofilter.forecast import Forecast, has_modes
 from cofilter.support.compiled import Floats, Record, Records, inlined, kernel
 
 # The separation's square is taken in units of the allowance. Its excess is that over this for one
@@ -73,8 +74,34 @@ def fall_back(
         )
         for made in (fused, protected)
     )
+    before = (fused.positions.copy(), np.copy(fused.semi_axes)) if has_modes(fused) else None
     _fall_back(spans, *both, given, doubts, (step_s, radius), held)
+    if before:
+        _move_modes(fused, protected, before, held, radius)
     return held
+
+
+def _move_modes(
+    fused: Forecast, protected: Forecast, before: tuple[Floats, Any], held: Floats, radius: float
+) -> None:
+    """The modes move and widen with the forecast, and are the protected ones where it mostly is."""
+    positions, semi_axes = before
+    rows = np.flatnonzero((np.abs(fused.semi_axes - semi_axes) > 0).any(axis=(1, 2)))
+    if has_modes(protected):
+        taken = rows[held[rows] > 0.5]
+        positions[taken], semi_axes[taken] = (
+            protected.positions[taken],
+            np.asarray(protected.semi_axes)[taken],
+        )
+        for name in ("weights", "means", "covariances"):
+            getattr(fused, name)[taken] = getattr(protected, name)[taken]
+    fused.means[rows] += (fused.positions[rows] - positions[rows])[:, None]
+    grown = np.maximum(np.asarray(fused.semi_axes)[rows] ** 2 - semi_axes[rows] ** 2, 0).mean(
+        axis=-1
+    )
+    fused.covariances[rows] += (
+        (radius / USUAL_RADIUS) ** 2 * grown[:, None, :, None, None] * np.eye(2)
+    )
 
 
 @kernel

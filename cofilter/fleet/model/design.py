@@ -21,6 +21,7 @@ from cofilter.fleet.forecast.regions import CheckedRegions, Regions
 from cofilter.fleet.forecast.ridge import Ridge
 from cofilter.fleet.guard.monitor import Monitor, compare_sensors
 from cofilter.fleet.identification.step import Sensors
+from cofilter.fleet.modes.examples import Examples, choose_examples
 from cofilter.fleet.paths.guidance import Paths, Turning
 from cofilter.fleet.traffic.exchange import Traffic, medium_of
 from cofilter.fleet.traffic.leader import Leader
@@ -43,6 +44,8 @@ class Design(FleetSettings):
         if self.protected:
             steps += [Aligning(), compare_sensors, Monitor()]
         steps += [Sensors(), describe_motion]
+        if self.modes > 1:
+            steps += [choose_examples, Examples()]
         if self.turns:
             steps.append(Paths())
         return (*steps, sort_into_kinds, self.describe_features, Ridge(), self.regions)
@@ -79,6 +82,15 @@ class Design(FleetSettings):
     @cached_property
     def learners(self) -> tuple[LearningStep, ...]:
         return tuple(step for step in self.chain if isinstance(step, LearningStep))
+
+    @cached_property
+    def rounds(self) -> list[list[LearningStep]]:
+        """The learners, in groups that can learn in one pass over the rows."""
+        found: list[list[LearningStep]] = []
+        for step in self.learners:
+            found += [] if found and found[-1][-1].is_aside else [[]]
+            found[-1].append(step)
+        return found
 
     @cached_property
     def regions(self) -> Regions:

@@ -31,17 +31,16 @@ def mean_passes(paths: Arrays) -> Arrays:
 
 
 def on_roads(design: Design, known: Knowledge, roads: dict[int, int]) -> Knowledge:
-    """With only the paths of these roads, each under its new number."""
-    if not design.turns:
-        return known
-    paths = known.by_step["paths"]
-    before = road_of(paths["blocks"] + 1)
-    kept = np.isin(before, list(roads))
-    after = np.array([roads[road] for road in before[kept].tolist()], np.int64)
-    moved = {name: a[kept] for name, a in paths.items()} | {"blocks": (after << BLOCK_BITS) - 1}
-    known = replace(known, by_step=known.by_step | {"paths": moved})
+    """With only the paths and examples of these roads, each under its new number."""
+    for step in known.by_step.keys() & {"paths", "examples"} if design.turns else ():
+        entries = known.by_step[step]
+        before = road_of(entries["blocks"] + 1)
+        kept = np.isin(before, list(roads))
+        after = np.array([roads[road] for road in before[kept].tolist()], np.int64)
+        moved = {n: a[kept] for n, a in entries.items()} | {"blocks": (after << BLOCK_BITS) - 1}
+        known = replace(known, by_step=known.by_step | {step: moved})
     if design.protected and known.protected:
-        known.protected = on_roads(design.protected, known.protected, roads)
+        known = replace(known, protected=on_roads(design.protected, known.protected, roads))
     return known
 
 

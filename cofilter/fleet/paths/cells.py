@@ -1,7 +1,7 @@
 """The cells in which passes are pooled: by place, by heading and by speed.
 
 A cell is long and narrow, and lies along the middle of its sector of headings, so that it tells
-lanes apart. It holds the sums of a small regression, of what constant velocity uncorrected on the
+lanes apart. It holds the sums of a small regression, of constant velocity's residual on the
 place, velocity and acceleration. All are on the map's axes, so that a heading's noise cancels.
 """
 
@@ -13,6 +13,7 @@ import numpy as np
 from cofilter.fleet.forecast.motion import acceleration
 from cofilter.support.compiled import Floats, Ints, Records, inlined
 from cofilter.support.geometry import into_frame, onto_map
+from cofilter.support.indexing import table_of
 
 SECTORS = 12
 LENGTH_M, WIDTH_M = 8.0, 2.0
@@ -89,6 +90,56 @@ def from_middle(seen: Pass, sector: int, along: int, across: int) -> tuple[float
 def key_of(sector: int, band: int, along: int, across: int) -> int:
     """It is never 0."""
     return (((1 + sector * BANDS + band) << _BITS | along & _MASK) << _BITS) | across & _MASK
+
+
+@inlined
+def nearest(seen: Pass) -> tuple[int, int, int, int]:
+    """The sector, band, and places along and across of the cell that it lies in."""
+    sector = round(seen.sector) % SECTORS
+    along, across = on_grid(seen, sector)
+    return sector, round(seen.band), round(along), round(across)
+
+
+@inlined
+def nearest_key(seen: Pass) -> int:
+    return key_of(*nearest(seen))
+
+
+@inlined
+def around(seen: Pass, corner: int) -> tuple[tuple[int, int, int, int], float]:
+    """One of the sixteen cells around a vehicle, and its weight by nearness."""
+    sector, by_sector = side(seen.sector, corner & 1)
+    band, by_band = side(seen.band, corner >> 1 & 1)
+    exact = on_grid(seen, sector % SECTORS)
+    along, by_along = side(exact[0], corner >> 2 & 1)
+    across, by_across = side(exact[1], corner >> 3 & 1)
+    return (sector % SECTORS, band, along, across), by_sector * by_band * by_along * by_across
+
+
+@inlined
+def side(exact: float, is_above: int) -> tuple[int, float]:
+    """The whole number below or above, and its weight in an interpolation."""
+    below = math.floor(exact)
+    return (below + 1, exact - below) if is_above else (below, 1 - (exact - below))
+
+
+@inlined
+def last_before(keys: Ints, first: int, stop: int, key: int) -> int:
+    """The last place in this sorted range with a smaller key, or else `first - 1`."""
+    while first < stop:
+        middle = (first + stop) >> 1
+        first, stop = (middle + 1, stop) if keys[middle] < key else (first, middle)
+    return first - 1
+
+
+def with_table(fitted: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Entries that are sorted by their "cells" get a hash "table" of those, and their "ranges"."""
+    if "table" not in fitted:
+        distinct, firsts = np.unique(fitted["cells"], return_index=True)
+        fitted["table"], places = table_of(distinct)
+        fitted["ranges"] = np.zeros((len(fitted["table"]), 2), np.int64)
+        fitted["ranges"][places] = np.c_[firsts, np.append(firsts, len(fitted["cells"]))[1:]]
+    return fitted
 
 
 def middles(keys: Ints) -> tuple[Floats, Floats, Floats]:

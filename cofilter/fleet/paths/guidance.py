@@ -16,9 +16,8 @@ from cofilter.fleet.core.step import Arrays, LearningStep
 from cofilter.fleet.forecast.features import Group, put, soft
 from cofilter.fleet.forecast.motion import STANDING_M_S, acceleration
 from cofilter.fleet.paths import passes
-from cofilter.fleet.paths.cells import cell_shape
+from cofilter.fleet.paths.cells import cell_shape, with_table
 from cofilter.support.compiled import Floats, Ints, Records, allocating_kernel, kernel
-from cofilter.support.indexing import table_of
 
 # Entries are merged once they are this many, and twice what the last merge left.
 _FEWEST_TO_MERGE = 256
@@ -81,11 +80,7 @@ class Paths(LearningStep):
         return fitted
 
     def apply(self, rows: Rows, fitted: Arrays) -> None:
-        if "table" not in fitted:
-            cells, firsts = np.unique(fitted["cells"], return_index=True)
-            fitted["table"], places = table_of(cells)
-            fitted["ranges"] = np.zeros((len(fitted["table"]), 2), np.int64)
-            fitted["ranges"][places] = np.c_[firsts, np.append(firsts, len(fitted["cells"]))[1:]]
+        fitted = with_table(fitted)
         known = passes.Map(fitted["table"], fitted["ranges"], fitted["blocks"], fitted["sums"])
         guided = passes.Guided(rows.base_moves, rows.variances, guidance(rows))
         passes.follow_paths(rows.spans, rows.blocks, _given(rows), known, guided)

@@ -1,13 +1,12 @@
 """Writing passes into cells, and reading from the cells around a vehicle where it will go."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from cofilter.fleet.core.clock import BLOCK_BITS, Blocks
 from cofilter.fleet.paths import cells
-from cofilter.fleet.paths.cells import BANDS, REGRESSORS, SECTORS, Pass
+from cofilter.fleet.paths.cells import BANDS, REGRESSORS, Pass
 from cofilter.support.compiled import Floats, Ints, Record, Records, allocating_kernel, inlined
 from cofilter.support.geometry import into_frame
 from cofilter.support.indexing import place_of
@@ -59,7 +58,7 @@ def cells_passed(stretches: Records, given: Learned) -> tuple[Ints, Ints]:
         for out in range(stretch.out, stretch.out + stretch.count):
             if given.motion[out, 1].direction:
                 seen = cells.pass_of(given.motion, given.headings, out, given.trend_s)
-                keys[done] = cells.key_of(*_nearest(seen))
+                keys[done] = cells.nearest_key(seen)
             blocks[done], done = stretch.block, done + 1
     return keys, blocks
 
@@ -76,7 +75,7 @@ def add_passes(
             if entry < 0:
                 continue
             seen = cells.pass_of(given.motion, given.headings, stretch.out + i, given.trend_s)
-            sector, _, along, across = _nearest(seen)
+            sector, _, along, across = cells.nearest(seen)
             values[0] = 1.0
             values[1], values[2] = cells.from_middle(seen, sector, along, across)
             for place in range(2, 6):
@@ -94,13 +93,6 @@ def add_passes(
             for a in range(REGRESSORS):
                 for b in range(len(values)):
                     total[a, b] += weight * values[a] * values[b]
-
-
-@inlined
-def _nearest(seen: Pass) -> tuple[int, int, int, int]:
-    sector = round(seen.sector) % SECTORS
-    along, across = cells.on_grid(seen, sector)
-    return sector, round(seen.band), round(along), round(across)
 
 
 class Guided(NamedTuple):
@@ -136,19 +128,15 @@ def _gather(
     """
     (flat, totals), is_known = flats, False
     for corner in range(16):
-        sector, by_sector = _side(seen.sector, corner & 1)
-        band, by_band = _side(seen.band, corner >> 1 & 1)
-        sector, exact = sector % SECTORS, cells.on_grid(seen, sector % SECTORS)
-        along, by_along = _side(exact[0], corner >> 2 & 1)
-        across, by_across = _side(exact[1], corner >> 3 & 1)
+        (sector, band, along, across), weight = cells.around(seen, corner)
         place = place_of(known.table, cells.key_of(sector, min(band, BANDS - 1), along, across))
         first, stop = known.ranges[place, 0], known.ranges[place, 1]
-        entry = _last_before(known.blocks, first, stop, block)
+        entry = cells.last_before(known.blocks, first, stop, block)
         if entry < first or (known.blocks[entry] + 1) >> BLOCK_BITS != block >> BLOCK_BITS:
             continue
         if not is_known:
             flat[:], is_known = 0.0, True
-        weight, total = by_sector * by_band * by_along * by_across, known.totals[entry]
+        total = known.totals[entry]
         source = totals[entry]
         for a in range(len(flat)):
             flat[a] += weight * source[a]
@@ -163,21 +151,6 @@ def _gather(
             for other in range(2):
                 local[1 + axis, 1 + other] += shift * offsets[other] * total[0, 0]
     return is_known and local[0, 0] > 1e-9
-
-
-@inlined
-def _last_before(keys: Ints, first: int, stop: int, key: int) -> int:
-    """The last place in this sorted range with a smaller key, or else `first - 1`."""
-    while first < stop:
-        middle = (first + stop) >> 1
-        first, stop = (middle + 1, stop) if keys[middle] < key else (first, middle)
-    return first - 1
-
-
-@inlined
-def _side(exact: float, is_above: int) -> tuple[int, float]:
-    below = math.floor(exact)
-    return (below + 1, exact - below) if is_above else (below, 1 - (exact - below))
 
 
 @inlined
@@ -215,12 +188,12 @@ def _guide(local: Floats, given: Learned, out: int, into: Guided) -> None:
     trust = into.guidance[out].trust = count / (count + _HALF_TRUSTED)
     for h in range(len(given.steps)):
         b = REGRESSORS + 2 * h
-        uncorrected = into_frame(
+        residual = into_frame(
             local[0, b], local[0, b + 1], given.headings[out, 0], given.headings[out, 1]
         )
         xx, yy, xy = local[_SQUARES, b], local[_SQUARES, b + 1], local[_PRODUCTS, b]
         along = east * east * xx + 2 * east * north * xy + north * north * yy
         for axis, squares in enumerate((xx + yy - along, along)):
-            into.moves[out, h, axis] += trust * uncorrected[axis]
+            into.moves[out, h, axis] += trust * residual[axis]
             prior = _PRIOR_VEHICLES * into.variances[out, h, axis]
             into.variances[out, h, axis] = (max(squares, 0.0) + prior) / (count + _PRIOR_VEHICLES)

@@ -1,0 +1,1 @@
+"""Several weighted futures, from what earlier vehicles did in a like place and state."""
