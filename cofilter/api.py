@@ -3,12 +3,16 @@
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from cofilter.datasets.named import SIMULATED, fetched
 from cofilter.datasets.reading import source_paths
 from cofilter.errors import InputError
 from cofilter.evaluation.evaluate import evaluated, on_threads, raise_failures
 from cofilter.evaluation.planning import own_code_of, variants_of
+from cofilter.evaluation.repeating import settings_like
 from cofilter.evaluation.results import Run
+from cofilter.predictors.cofilter import CoFilter
 from cofilter.reports.pages import write_report
 from cofilter.settings import ReadSettings, Settings
 from cofilter.support import progress
@@ -23,8 +27,8 @@ def evaluate(source: Any = None, *, report: bool = True, **settings: Any) -> Run
     """Compare predictors on trajectories, and store the run.
 
     The keywords are the settings of ``cofilter run``, such as ``delay=[1, 3]``. `predictor` also
-    takes your own classes and learners. No server is started, and nothing is logged until
-    ``cofilter log``.
+    takes your own classes and learners, and a configured `CoFilter`. No server is started, and
+    nothing is logged until ``cofilter log``.
 
     Parameters
     ----------
@@ -38,6 +42,15 @@ def evaluate(source: Any = None, *, report: bool = True, **settings: Any) -> Run
     Run
         The stored run.
     """
+    settings = _with_configured(settings)
+    if settings.get("train") is not None:
+        settings["train"] = source_paths(
+            settings["train"], Workspace.at(settings.get("workspace")) / "frames"
+        )
+    if like := settings.get("like"):
+        settings = settings_like(str(like.folder if isinstance(like, Run) else like), settings)
+        stored = settings.pop("source", None)
+        source = stored if source is None else source
     given = validated(Settings, settings, {name: name for name in settings})
     if given.dask:
         raise InputError("evaluate runs in this process. For a cluster, use `cofilter run --dask`.")
@@ -66,3 +79,34 @@ def evaluate(source: Any = None, *, report: bool = True, **settings: Any) -> Run
             run = Run(workspace.publish(draft.folder, draft.about["name"], finish))
     raise_failures(run)
     return run
+
+
+def _with_configured(settings: dict[str, Any]) -> dict[str, Any]:
+    """A `CoFilter` among the predictors becomes its name, and its arguments become settings."""
+    given = settings.get("predictor")
+    predictors, settings = given if isinstance(given, list | tuple) else [given], dict(settings)
+    configured = [one for one in predictors if isinstance(one, CoFilter)]
+    for name in ("delay", "beta", "ridge", "warmup", "max_lags") if configured else ():
+        values = list(
+            dict.fromkeys(v for one in configured if (v := getattr(one, name)) is not None)
+        )
+        stated = settings.get(name)
+        if name in ("delay", "beta"):
+            values += [] if stated is None else list(np.ravel(stated).tolist())
+            settings |= {name: values} if values else {}
+        elif len({*values, *([] if stated is None else [stated])}) > 1:
+            raise InputError(
+                f"A run has one {name}, and these differ. Make two runs, and compare them."
+            )
+        elif values:
+            settings[name] = values[0]
+    if any(one.fill != "auto" for one in configured):
+        raise InputError(
+            "A run's sensors are alike, so its CoFilter has fill='auto'. Leave fill out."
+        )
+    if configured:
+        settings["predictor"] = [
+            ("local" if one.delay is None else "cofilter") if isinstance(one, CoFilter) else one
+            for one in predictors
+        ]
+    return settings

@@ -6,6 +6,9 @@ from dataclasses import dataclass, field, replace
 from pkgutil import resolve_name
 from typing import Any, Literal
 
+from cofilter.support.provenance import code_and_parameters
+from cofilter.support.storage import digest
+
 PAPER_BETAS = (1.0, 1.25, 1.5, 1.75, 2.0, 2.25, 2.5)
 
 MOST_MODES = 12
@@ -24,6 +27,7 @@ SENSORS: dict[str, dict[str, float]] = {
 # Each family of methods, with the names that it answers to.
 FAMILIES = {
     "paper": "local local-window cofilter",
+    "pooled": "local-pooled cofilter-pooled",
     "ensemble": "local-ensemble local-window-ensemble cofilter-ensemble",
     "kalman": "kalman-local kalman kalman-bias",
     "turn": "kalman-turn-local kalman-turn",
@@ -36,6 +40,7 @@ OWN, LEARNER = "own", "learner"
 _ENGINES = {
     "paper": "paper:Paper",
     "ensemble": "paper:Ensemble",
+    "pooled": "pooled:Pooled",
     "kalman": "kalman:Kalman",
     "turn": "turn:Turn",
     "idm": "idm:Idm",
@@ -112,7 +117,11 @@ GIVEN_CLASSES: dict[str, Any] = {}
 
 
 def is_learner(given: Any) -> bool:
-    return hasattr(given, "fit") and hasattr(given, "predict") and not hasattr(given, "forecast")
+    return (
+        hasattr(given, "predict")
+        and not hasattr(given, "forecast")
+        and (hasattr(given, "fit") or not hasattr(given, "update"))
+    )
 
 
 def predictor_text(given: Any) -> Any:
@@ -120,7 +129,9 @@ def predictor_text(given: Any) -> Any:
     if hasattr(given, "get_params") and is_learner(given):
         raise ValueError("wrap a scikit-learn regressor, as in cofilter.learner(Ridge())")
     if isinstance(given, type) or is_learner(given):
-        where = given.__module__ if isinstance(given, type) else id(given)
+        where = (
+            given.__module__ if isinstance(given, type) else digest(code_and_parameters(given))[:12]
+        )
         text = f"<{where}>:{getattr(given, '__name__', type(given).__name__)}"
         GIVEN_CLASSES[text] = given
         return text

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from pydantic import BaseModel
 
-from cofilter.catalog import PREDICTORS, Method
+from cofilter.catalog import LEARNER, PREDICTORS, Method
 from cofilter.settings import PredictSettings, ReadSettings, ReproduceSettings, Settings
 from cofilter.support.config import idle_notes
 
@@ -25,6 +25,12 @@ def idle_in_run(settings: Settings, methods: Sequence[Method], step_s: float) ->
             "there is at most a message a step",
         ),
         "beta": (has_beta, "no predictor is the paper's"),
+        "ridge": (
+            has_beta or any(m.family == "pooled" for m in methods),
+            "no predictor is the paper's",
+        ),
+        "max_lags": (has_beta, "no predictor is the paper's"),
+        "target": (any(m.family == LEARNER for m in methods), "no predictor is a learner of yours"),
         "horizon": (looks_ahead, "these predictors forecast one step"),
         "warm_start": (any("fleet" in m.family for m in methods), "no predictor is a fleet"),
         "threads": (not settings.dask, "the cluster's workers have their own"),

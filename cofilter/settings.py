@@ -30,7 +30,17 @@ __all__ = ["ReproduceSettings", "Settings", "SweepSettings", "load_settings"]
 
 ROLES = ("id", "time", "frame", "x", "y", "lat", "lon", "site", "recording", "preceding", "headway")
 # These do not change the scores, or enter the key of a run through what they point to.
-NO_EFFECT = {"source", "workspace", "name", "experiment", "threads", "dask", "warm_start"}
+NO_EFFECT = {
+    "source",
+    "workspace",
+    "name",
+    "experiment",
+    "threads",
+    "dask",
+    "warm_start",
+    "train",
+    "like",
+}
 _UNIT_SPELLINGS = {"ft": "feet", "foot": "feet"} | dict.fromkeys(("m", "meters"), "metres")
 
 
@@ -104,6 +114,7 @@ _sensors, _link = partial(_setting, "Simulated sensors"), partial(_setting, "Sim
 _running, _paper = partial(_setting, RUNNING), partial(_setting, "The paper's experiments")
 _schedule, _columns = partial(_setting, "The schedule"), partial(_setting, "The log's columns")
 _arrivals = partial(_setting, "When messages arrive")
+_trials = partial(_setting, "Training and repeating")
 _known = partial(_setting, "What you know of the sensors")
 
 
@@ -425,6 +436,29 @@ class Settings(JobSettings, LinkSettings):
         "A run's folder or a model file, for the fleet predictors to start from. It must have the "
         "same delay, horizons, warm-up, leaders and road.",
     )
+    ridge: Positive = _forecasts(1.0, "NUMBER", "The penalty of the paper's predictors.")
+    max_lags: Annotated[int, Field(ge=1, le=1000, strict=True)] | None = _forecasts(
+        None, "N", "A cap on the past that the paper's predictors use."
+    )
+    train: Paths = _trials(
+        (), "SOURCE", "Learn and tune on this source, and score only the run's own."
+    )
+    train_until: Annotated[float, Field(gt=0, le=1e9, strict=True)] | None = _trials(
+        None,
+        "SECONDS",
+        "Learn and tune on the data's first seconds, and score what follows after a gap of the "
+        "longest horizon.",
+    )
+    frozen: bool = _trials(False, "", "Learn nothing more from the data that are scored.")
+    target: Literal["samples", "recorded"] = _trials(
+        "samples",
+        "KIND",
+        "What your learners learn to forecast: the local sensor's samples, or the recorded "
+        "positions.",
+    )
+    like: str | None = _trials(
+        None, "RUN", "Repeat this run, with its data and settings. Other flags change those."
+    )
     road: Road = _forecasts(
         "auto",
         "KIND",
@@ -444,6 +478,17 @@ class Settings(JobSettings, LinkSettings):
         None, "N", "The scores do not depend on it. Default: all cores, or a container's quota."
     )
     dask: str | None = _running(None, "ADDRESS", "Run on the Dask cluster whose scheduler is here.")
+
+    @model_validator(mode="after")
+    def _one_training(self) -> Self:
+        starts = [self.train, self.train_until, self.warm_start]
+        if sum(map(bool, starts)) > 1:
+            raise ValueError(
+                "--train, --train-until and --warm-start each say what to start from. Give one"
+            )
+        if self.frozen and not any(starts):
+            raise ValueError("--frozen needs something to learn from. Add --train or --train-until")
+        return self
 
     @model_validator(mode="before")
     @classmethod
@@ -481,6 +526,9 @@ class SweepSettings(Settings):
     message_rate: Swept[Positive | None] = None  # type: ignore[assignment]
     leaders: Swept[Count] = 1  # type: ignore[assignment]
     modes: Swept[ModeCount | None] = None  # type: ignore[assignment]
+    ridge: Swept[Positive] = 1.0  # type: ignore[assignment]
+    max_lags: Swept[Count | None] = None  # type: ignore[assignment]
+    train_until: Swept[Positive | None] = None  # type: ignore[assignment]
     warmup: Swept[Count] = 20  # type: ignore[assignment]
 
     @model_validator(mode="before")

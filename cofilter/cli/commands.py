@@ -24,7 +24,7 @@ from cofilter.settings import (
     SweepSettings,
 )
 from cofilter.support import progress
-from cofilter.support.config import is_name, load_settings
+from cofilter.support.config import given_values, is_name, load_settings, validated
 from cofilter.support.storage import digest, safe_name, write_text
 from cofilter.support.terminal import printable
 from cofilter.version import __version__
@@ -56,9 +56,12 @@ def _root(
 @with_examples(
     app, "cofilter run", "cofilter run traffic.csv --sensors gnss-roadside --delay 2 --loss 0.3"
 )
-@takes(options.SOURCE, flags_of(Settings), options.CONFIG, options.JSON, options.DETAILS)
+@takes(
+    options.SOURCE, flags_of(Settings), options.SEEDS, options.CONFIG, options.JSON, options.DETAILS
+)
 def run(**flags: Any) -> None:
     """Compare the predictors on trajectories, and log the result to MLflow."""
+    flags["seed"] = flags["seed"][0] if len(set(flags["seed"] or ())) == 1 else flags["seed"]
     _launch(Settings, flags)
 
 
@@ -235,6 +238,28 @@ def report(run: Annotated[str | None, _RUN] = None, **flags: Any) -> None:
         print(stored.folder / REPORT)
 
 
+@with_examples(app, "cofilter compare fleet kalman")
+@takes(options.COMPARE, options.WORKSPACE, options.JSON)
+def compare(
+    names: Annotated[
+        list[str],
+        typer.Argument(
+            help="RUN A B for two predictors of a run, which by default is the newest; or RUN RUN.",
+            metavar="NAME",
+        ),
+    ],
+    **flags: Any,
+) -> None:
+    """Say whether one predictor or run is better than another, on their common rows."""
+    from cofilter.reports.comparison import comparison
+
+    page, found = comparison(names, flags["predictor"], flags["workspace"])
+    if flags["json"]:
+        print_json(found)
+    else:
+        print_page(page)
+
+
 @with_examples(app, "cofilter runs --json")
 @takes(options.WORKSPACE, options.JSON)
 def runs(**flags: Any) -> None:
@@ -340,7 +365,14 @@ def _launch(model: type[Settings | ReproduceSettings], flags: dict[str, Any]) ->
     details = bool(flags.pop("details", None))
     if details and as_json:
         progress.say("--details is not used, as --json prints all scores.")
+    seeds = flags.pop("seed") if model is Settings and isinstance(flags["seed"], list) else None
+    if (values := given_values(model, config, flags)).get("like"):
+        from cofilter.evaluation.repeating import settings_like
+
+        flags, config = settings_like(values["like"], values), None
     given = load_settings(model, config, flags)
+    if seeds:
+        given = validated(SweepSettings, dict(given) | {"seed": seeds})
     from cofilter.pipeline.launch import launch
 
     with contextlib.redirect_stdout(sys.stderr):

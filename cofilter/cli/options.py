@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from itertools import takewhile
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
 
@@ -10,7 +11,7 @@ from pydantic import BaseModel
 from typer.core import TyperCommand, TyperGroup
 
 from cofilter.catalog import Part
-from cofilter.settings import FILES, RUNNING, Settings
+from cofilter.settings import FILES, RUNNING, SWEPT, Settings
 from cofilter.support.config import settings_of
 
 Command = TypeVar("Command", bound=Callable[..., None])
@@ -118,6 +119,17 @@ RELOG = group(
 )
 
 
+COMPARE = group(
+    "What to compare",
+    predictor=flag(str, "NAME", "The predictor in two runs. Default: the recommended one."),
+)
+SEEDS = group(
+    "Simulated sensors",
+    seed=flag(
+        list[int], "N", "The seed of all noise. Several give the mean and the spread. Default: 0."
+    ),
+)
+
 CLEAN = group(
     "What to free",
     older_than=flag(str, "AGE", "Also runs and studies older than this, such as 30d or 12h."),
@@ -145,7 +157,18 @@ class Commands(_PlainHelp, TyperGroup):
 
 
 class _Command(_PlainHelp, TyperCommand):
-    pass
+    def parse_args(self, context: Any, args: list[str]) -> list[str]:
+        """The parser would keep the last of a repeated flag, and drop the others in silence."""
+        given = [word.partition("=")[0] for word in takewhile("--".__ne__, args)]
+        for option in self.params:
+            is_single = not (option.multiple or getattr(option, "is_flag", True))
+            if is_single and sum(map(given.count, option.opts)) > 1:
+                is_swept = self.name == "run" and option.name in SWEPT
+                cure = "Give it once" + (", or use `cofilter sweep`." if is_swept else ".")
+                raise typer.BadParameter(
+                    f"It is given more than once. {cure}", context, param_hint=option.opts[0]
+                )
+        return super().parse_args(context, args)
 
 
 def with_examples(app: typer.Typer, *examples: str) -> Any:

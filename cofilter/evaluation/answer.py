@@ -7,6 +7,7 @@ import pandas as pd
 
 from cofilter.catalog import Variant
 from cofilter.documents.document import Document, Table, gain_text, shown
+from cofilter.evaluation.mode_metrics import METRICS
 from cofilter.evaluation.outcomes import Outcomes
 from cofilter.evaluation.wording import link_words
 from cofilter.settings import External, LinkSettings, Settings
@@ -20,8 +21,47 @@ _MORE = {"traffic": "messages from all traffic ahead", "leaders": "messages from
 
 
 def overview(run: Outcomes) -> Document:
-    tables = [_table(run), *([_externals(run)] if _listed(run) else [])]
+    tables = [_table(run), *([_externals(run)] if _listed(run) else []), *_modes(run)]
     return Document(run.about["name"], _sentences(run) + caveats(run), tables, notes=_notes(run))
+
+
+def _modes(run: Outcomes) -> list[Table]:
+    """A table for each number of modes, since more guesses always come nearer."""
+    far = {v: run.by_horizon(v).iloc[-1] for v in run.variants}
+    with_modes = [v for v in headliners(run) if far[v].get("modes", 1) > 1]
+    tables = []
+    for count in sorted({far[variant].modes for variant in with_modes}):
+        rows = []
+        for variant in (v for v in with_modes if far[v].modes == count):
+            own, base = far[variant], far[variant.baseline or variant]
+            is_fair = variant.baseline and base.modes == count
+            rows.append(
+                [
+                    variant.predictor,
+                    *(shown(own[name], one.style) for name, one in METRICS.items()),
+                    shown(own.region_area_m2, ",.0f"),
+                    *(
+                        shown(1 - own[n] / base[n], ".1%") if is_fair else ""
+                        for n in ("min_ade_m", "min_fde_m")
+                    ),
+                ]
+            )
+        header = [
+            "predictor",
+            *(one.title for one in METRICS.values()),
+            "ellipse, area (m²)",
+            "gain, minADE",
+            "gain, minFDE",
+        ]
+        note = (
+            "The best of the futures is the one that ends nearest to the recorded position. A gain "
+            "is over the same predictor with the local sensor alone, and as many futures. "
+            "The mixture's region is the smallest that should hold 90%."
+        )
+        tables.append(
+            Table(f"The best of {count} futures, {own.horizon_s:g} s ahead", header, rows, 1, note)
+        )
+    return tables
 
 
 def _listed(run: Outcomes) -> tuple[External, ...]:
@@ -58,8 +98,9 @@ def scope(run: Outcomes) -> str:
 
 
 def caveats(run: Outcomes) -> list[str]:
-    """What makes the scores look better than they are."""
-    return [INTERPOLATED] if is_finer_than_recorded(run.about["data"]) else []
+    """What makes the scores look better than they are, or is wrong with a predictor."""
+    flattering = [INTERPOLATED] if is_finer_than_recorded(run.about["data"]) else []
+    return flattering + run.about["warnings"]
 
 
 def focus(run: Outcomes) -> Variant:
@@ -67,7 +108,12 @@ def focus(run: Outcomes) -> Variant:
     starved = run.about["starved"]
 
     def order(v: Variant) -> tuple[Any, ...]:
-        return not v.baseline, len(v.method.hears) > 1, v.name in starved, v.method.rank
+        return (
+            not v.baseline or v.name in run.about["untrained"],
+            len(v.method.hears) > 1,
+            v.name in starved,
+            v.method.rank,
+        )
 
     return min(at_shortest_delay(run), key=order)
 
@@ -209,7 +255,7 @@ def _source(variant: Variant, run: Outcomes) -> str:
 
 def _table(run: Outcomes) -> Table:
     step_s, near, variants = run.about["data"]["step_s"], one_step(run), headliners(run)
-    tried = sorted({v.delay for v in run.variants if v.baseline and v.delay is not None})
+    tried = sorted({v.delay for v in run.variants if v.method.hears and v.delay is not None})
     delays = sorted({tried[0], tried[len(tried) // 2], tried[-1]}) if tried else []
     far_s = run.summary.horizon_s.max()
     has_far = bool(far_s > near.horizon_s.iloc[0])
@@ -223,7 +269,14 @@ def _table(run: Outcomes) -> Table:
     rows = []
     for variant in variants:
         own = run.by_horizon(variant)
-        cells = [variant.predictor, shown(rmse[variant.baseline or variant])]
+        cells = [
+            variant.predictor,
+            shown(
+                rmse[variant.baseline or variant]
+                if variant.baseline or not variant.method.hears
+                else None
+            ),
+        ]
         cells += [
             shown(rmse.get(Variant(variant.predictor, delay, variant.beta))) for delay in delays
         ]

@@ -1,31 +1,26 @@
 """The stages of a run, in order. Each writes whole files, and skips those that exist."""
 
-import dataclasses
-import os
 import shutil
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from datetime import UTC, datetime
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
-import pandas as pd
-
-from cofilter.catalog import Variant
-from cofilter.errors import InputError, PredictorError
+from cofilter.catalog import Variant, engine_of
+from cofilter.errors import PredictorError
+from cofilter.evaluation.drafting import draft_run
 from cofilter.evaluation.engines.base import Findings, engines
 from cofilter.evaluation.engines.hindsight import keep_sample
 from cofilter.evaluation.engines.plan import Plan
 from cofilter.evaluation.engines.scene import Scene
-from cofilter.evaluation.engines.warm_start import warm_models
-from cofilter.evaluation.externals import external_notes, with_ablations
-from cofilter.evaluation.outcomes import RUN_FILE
+from cofilter.evaluation.externals import with_ablations
 from cofilter.evaluation.planning import horizons_of, own_code_of, variants_of, with_data
-from cofilter.evaluation.results import HEADINGS, TRACE, Run
+from cofilter.evaluation.predictions import save_predictions
+from cofilter.evaluation.repeating import check_unchanged, content_digests
+from cofilter.evaluation.results import Run
 from cofilter.evaluation.scoring import score
-from cofilter.evaluation.summary import summarise
-from cofilter.evaluation.wording import default_name
+from cofilter.evaluation.splitting import training_and_test
 from cofilter.idle import idle_in_run
 from cofilter.sensors.link import read_trace
 from cofilter.sensors.own_streams import adopted, has_own_streams
@@ -35,22 +30,17 @@ from cofilter.support import progress
 from cofilter.support.storage import (
     UNFINISHED,
     digest,
-    records,
     remove_unfinished,
-    share_file,
-    write_arrays,
-    write_json,
     write_text,
 )
 from cofilter.support.threads import in_order, one_blas_thread
 from cofilter.tracks.heading import AlongRoads, find_headings
-from cofilter.tracks.store import INTERPOLATED, TrackStore, long_enough, marks_of
+from cofilter.tracks.store import INTERPOLATED, TrackStore, marks_of
 from cofilter.version import __version__
 from cofilter.workspace import Workspace
 
 # Calls function(shared, item) for every item, wherever it likes, under a title for the user.
 Spread = Callable[[str, Callable[[Any, Any], Any], Any, Sequence[Any]], list[Any]]
-_KEPT = ("scores", "predictions", "models", "fitted")
 _FITTING_TASKS = 4
 
 
@@ -79,33 +69,78 @@ def evaluated(
     The work behind it is kept for a rerun until the block ends well, unless a user's code has a
     part in it: that may have changed by then.
     """
-    notes = [INTERPOLATED] if "interpolated" in marks_of(store.manifest) else []
+    notes, warnings = [INTERPOLATED] * ("interpolated" in marks_of(store.manifest)), list[str]()
+    own_code, asked = own_code_of(settings), settings
+    variants = variants_of(settings, own_code)
+    gap_s = horizons_of(settings, store, [])[-1] * store.step_s
+    training, store = training_and_test(store, settings, gap_s, workspace, notes, warnings)
     is_like_simulated = True
     if has_own_streams(store):
         settings, is_like_simulated = adopted(store, settings, notes)
-    own_code = own_code_of(settings)
-    variants, horizon_steps = variants_of(settings, own_code), horizons_of(settings, store, notes)
+    horizon_steps = horizons_of(settings, store, notes)
     streams = _streams(store, settings, workspace, spread, notes)
     variants = with_data(variants, settings, streams, notes)
-    notes += idle_in_run(settings, [variant.method for variant in variants], store.step_s)
-    warm = warm_models(settings.warm_start) if settings.warm_start else []
-    priors = [[axis.sum() for axis in known.sums] for _, known, _ in warm]
+    notes += idle_in_run(asked, [variant.method for variant in variants], store.step_s)
+    plan = Plan(
+        workspace.root,
+        streams,
+        settings,
+        variants,
+        horizon_steps,
+        own_code,
+        has_simulated_sensors=is_like_simulated,
+    )
+    contents = content_digests(plan, training)
+    check_unchanged(plan, contents, notes)
     once = uuid.uuid4().hex if own_code else None
-    key = digest(streams.folder.name, settings.model_dump(exclude=NO_EFFECT), priors, once)
-    plan = Plan(workspace / "work" / key, streams, settings, variants, horizon_steps, own_code)
-    plan = with_ablations(dataclasses.replace(plan, has_simulated_sensors=is_like_simulated))
+    key = digest(streams.folder.name, settings.model_dump(exclude=NO_EFFECT), contents, once)
+    plan = with_ablations(replace(plan, folder=workspace / "work" / key))
     with workspace.locked(key):
         try:
             remove_unfinished(plan.folder)
-            run = _completed(plan, workspace / "runs" / f"{UNFINISHED}{key}", spread, notes)
-            yield run
+            if training:
+                plan = replace(plan, training=_trained(plan, training, workspace, spread))
+            plan, findings, failures = _completed(plan, spread, notes)
+            about = {
+                "failures": failures,
+                "contents": contents,
+                "warnings": warnings,
+                "notes": notes,
+            }
+            yield draft_run(plan, workspace / "runs" / f"{UNFINISHED}{key}", findings, about)
             shutil.rmtree(plan.folder)
         finally:
             if own_code:
                 shutil.rmtree(plan.folder, ignore_errors=True)
 
 
-def _completed(plan: Plan, folder: Path, spread: Spread, notes: list[str]) -> Run:
+def _trained(plan: Plan, store: TrackStore, workspace: Workspace, spread: Spread) -> Plan:
+    """Run the engines that carry what they learn over the training data, with the same sensors."""
+    settings = plan.settings.model_copy(
+        update={"road": plan.store.road, "frozen": False, "save_predictions": False}
+    )
+    training = replace(
+        plan,
+        folder=plan.folder / "training",
+        streams=_streams(store, settings, workspace, spread, []),
+        settings=settings,
+        variants=tuple(v for v in plan.variants if engine_of(v.family).carries_training),
+    )
+    if any(variant.method.hindsight for variant in plan.variants):
+        spread("Choosing tracks to tune on", _keep_sample, training, store.partitions)
+    if training.variants:
+        _completed(training, spread, [])
+    return training
+
+
+def _keep_sample(plan: Plan, partition: int) -> None:
+    keep_sample(plan, Scene.load(plan, partition))
+
+
+def _completed(
+    plan: Plan, spread: Spread, notes: list[str]
+) -> tuple[Plan, dict[Variant, Findings], list[str]]:
+    """The plan less the predictors that failed, what the others found, and why those failed."""
     for engine in engines(plan).values():
         engine.prepare(notes)
     working = engines(plan)
@@ -122,9 +157,7 @@ def _completed(plan: Plan, folder: Path, spread: Spread, notes: list[str]) -> Ru
         shares = [jobs[first::tasks] for first in range(tasks)]
         spread("Fitting", fit, (plan, round), shares)
     failures = {n: why for engine in working.values() for n, why in engine.failures().items()}
-    plan = dataclasses.replace(
-        plan, variants=tuple(v for v in plan.variants if v.predictor not in failures)
-    )
+    plan = replace(plan, variants=tuple(v for v in plan.variants if v.predictor not in failures))
     if not plan.variants:
         raise PredictorError("\n".join(dict.fromkeys(failures.values())))
     notes += [f"{name} failed, and has no results." for name in failures]
@@ -133,7 +166,9 @@ def _completed(plan: Plan, folder: Path, spread: Spread, notes: list[str]) -> Ru
         shown = [variant for variant in plan.variants if not variant.without]
         found = in_order(lambda v: working[v.family].finish(v), shown, plan.settings.threads)
         findings = dict(zip(shown, found, strict=True))
-        return _drafted(plan, folder, findings, notes, list(dict.fromkeys(failures.values())))
+    if plan.settings.save_predictions:
+        spread("Saving predictions", save_predictions, plan, plan.store.partitions)
+    return plan, findings, list(dict.fromkeys(failures.values()))
 
 
 def learn(shared: tuple[Plan, int], partition: int) -> None:
@@ -141,7 +176,11 @@ def learn(shared: tuple[Plan, int], partition: int) -> None:
     done = plan.folder / "learned" / f"{round}-{partition}"
     if not done.exists():
         scene = Scene.load(plan, partition)
-        if round == 0 and any(variant.method.hindsight for variant in plan.variants):
+        if (
+            round == 0
+            and not plan.training
+            and any(variant.method.hindsight for variant in plan.variants)
+        ):
             keep_sample(plan, scene)
         for engine in engines(plan).values():
             if round < engine.rounds:
@@ -181,75 +220,8 @@ def _streams(
     return streams
 
 
-def _drafted(
-    plan: Plan,
-    folder: Path,
-    findings: dict[Variant, Findings],
-    notes: list[str],
-    failures: list[str],
-) -> Run:
-    (summary, situations, externals, calibration), manifest = (
-        summarise(plan, findings),
-        plan.store.manifest,
-    )
-    if not summary.rmse_m.abs().lt(float("inf")).all():
-        raise InputError("The forecasts overflow. Check that the positions are in feet or metres.")
-    shutil.rmtree(folder, ignore_errors=True)
-    folder.mkdir(parents=True)
-    share_file(plan.folder / "curves.npz", folder / "curves.npz")
-    share_file(plan.streams.folder / "_headings.npz", folder / HEADINGS)
-    if plan.streams.trace:
-        write_arrays(folder / TRACE, plan.streams.trace._asdict())
-    for name in _KEPT:
-        if (plan.folder / name).exists():
-            hidden = shutil.ignore_patterns(".*")
-            shutil.copytree(
-                plan.folder / name, folder / name, ignore=hidden, copy_function=share_file
-            )
-    scored = len(long_enough(plan.store.index, plan.settings.warmup))
-    notes += external_notes(plan, externals)
-    fitted = {variant.name: found.fitted for variant, found in findings.items() if found.fitted}
-    about = {
-        "name": plan.settings.name or default_name(plan.settings, marks_of(manifest)),
-        "created": datetime.now(UTC).isoformat(),
-        "version": __version__,
-        "settings": plan.settings.model_dump(mode="json"),
-        "data": manifest,
-        "tracks_at": _reference(plan.store.folder, folder),
-        "streams_at": _reference(plan.streams.folder, folder),
-        "road": plan.store.road,
-        "horizon_steps": plan.horizon_steps,
-        "tracks_scored": scored,
-        "tracks_too_short": manifest["tracks"] - scored,
-        "methods": {v.predictor: dataclasses.asdict(v.method) for v in plan.variants},
-        "code": {name: code.fingerprint() for name, code in plan.own_code.items()},
-        "fitted": fitted,
-        "process_noise": {n: f["process_noise"] for n, f in fitted.items() if "process_noise" in f},
-        "starved": [variant.name for variant, found in findings.items() if found.starved],
-        "sensors": [v.key | row for v, found in findings.items() for row in found.sensors],
-        "notes": list(
-            dict.fromkeys(notes + [n for found in findings.values() for n in found.notes])
-        ),
-        "failures": failures,
-        "conventions": {"has_simulated_sensors": plan.has_simulated_sensors, "blind": plan.blind},
-        "calibration": calibration,
-        "own_streams": has_own_streams(plan.store),
-        "externals": records(pd.DataFrame(externals)),
-        "summary": records(summary),
-        "situations": records(situations),
-    }
-    write_json(folder / RUN_FILE, about)
-    return Run(folder)
-
-
 def raise_failures(run: Run) -> None:
     """A run is stored first, so that one learner's fault does not cost the others' results."""
     if run.about["failures"]:
         kept = f"The other predictors' results are kept in {run.folder}."
         raise PredictorError("\n".join([*run.about["failures"], kept]))
-
-
-def _reference(path: Path, run_folder: Path) -> str:
-    """Relative within the workspace, so that the workspace can be moved."""
-    inside = path.is_relative_to(run_folder.parents[1])
-    return Path(os.path.relpath(path, run_folder)).as_posix() if inside else str(path)

@@ -28,14 +28,16 @@ def with_ablations(plan: Plan) -> Plan:
     return replace(plan, blind=blind, variants=(*plan.variants, *more))
 
 
-def external_rows(plan: Plan, squares: dict[str, np.ndarray]) -> list[dict[str, Any]]:
+def external_rows(
+    plan: Plan, squares: dict[str, np.ndarray], untrained: set[str]
+) -> list[dict[str, Any]]:
     """`squares` are each variant's summed errors one step ahead, by track."""
     main, rows, store = recommended(plan.variants), [], plan.store
     for sensor in plan.settings.listed or [External()]:
         seen = plan.streams.counts[sensor.name][0] / store.manifest["rows_kept"]
         row: dict[str, Any] = {"name": sensor.name, "seen": seen, "measures": sensor.measures}
         row |= dict.fromkeys(("predictor", "delay", "gain", "gain_low", "gain_high"))
-        if main and main.baseline:
+        if main and main.baseline and main.name not in untrained:
             own = squares[main.name]
             lacking = squares.get(
                 replace(main, without=sensor.name).name, squares[main.baseline.name]

@@ -88,12 +88,12 @@ def min_fde_m(scored: Scored) -> np.ndarray:
     return scored.of_best(scored.distances)
 
 
-@metric("all miss by 2 m", ".1%", "miss_rate_2m")
+@metric("all miss, by 2 m", ".1%", "miss_rate_2m")
 def min_miss_rate_2m(scored: Scored) -> np.ndarray:
     return scored.of_best(scored.distances) > MISS_M
 
 
-@metric("Brier-minFDE (m)", ".2f", "fde_m")
+@metric("Brier, minFDE (m)", ".2f", "fde_m")
 def brier_min_fde_m(scored: Scored) -> np.ndarray:
     return scored.of_best(scored.distances) + (1 - scored.of_best(scored.weights)) ** 2
 
@@ -103,12 +103,12 @@ def nll(scored: Scored) -> np.ndarray:
     return -scored.densities[0]
 
 
-@metric("in the mixture's 90% region", ".1%", "coverage_90")
+@metric("mixture, holds", ".1%", "coverage_90")
 def mixture_coverage_90(scored: Scored) -> np.ndarray:
     return scored.densities[1][0]
 
 
-@metric("its area (m²)", ".3g", "region_area_m2")
+@metric("mixture, area (m²)", ",.0f", "region_area_m2")
 def mixture_area_m2(scored: Scored) -> np.ndarray:
     return scored.densities[1][1]
 

@@ -31,7 +31,7 @@ def variants_of(settings: Settings, own_code: dict[str, OwnCode]) -> tuple[Varia
     methods += [
         method
         for number, code in enumerate(own_code.values())
-        for method in methods_of(code.name, number, code.family)
+        for method in methods_of(code, number)
     ]
     variants = tuple(
         Variant(method.name, delay, beta, method)

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cofilter.errors import InputError, whole_number
+from cofilter.evaluation import comparing
 from cofilter.evaluation.answer import overview
 from cofilter.evaluation.engines.plan import Plan
 from cofilter.evaluation.outcomes import RUN_FILE, Outcomes
@@ -119,6 +120,28 @@ class Run(Outcomes, Picklable):
             parts = (part.filter(pc.field("horizon_s") == horizon_s) for part in parts)
         return plain_frame(pa.concat_tables(parts)).astype({"delay": "Int64"})
 
+    def compare(self, a: "str | Run", b: str | None = None) -> pd.DataFrame:
+        """Two of its predictors, or itself and another run on the same data.
+
+        Parameters
+        ----------
+        a, b : str
+            Two predictors' names. Or `a` is another run, and `b` the predictor to compare in both,
+            which by default is the recommended one.
+
+        Returns
+        -------
+        DataFrame
+            A row for each delay and horizon. `difference_m` is the first RMSE less the second, on
+            their common rows, and `low_m` to `high_m` is its 95% interval. `wins` and `losses` are
+            the shares of tracks on which the first is better, and worse.
+        """
+        if isinstance(a, Run):
+            return comparing.compare(self, b, a, b)
+        if b is None:
+            raise InputError("compare takes two predictors' names, or another run.")
+        return comparing.compare(self, a, self, b)
+
     @property
     def report(self) -> Path:
         """The path of its page."""
@@ -165,8 +188,9 @@ def find_result(
             f"There is no run in {home.root}. Make one with `cofilter run`, or set --workspace."
         )
     if wanted is None:
-        runs = stored_runs(home)
-        return runs[-1].folder if runs else max(marks).parent
+        runs = [run.folder / RUN_FILE for run in stored_runs(home)[-1:]]
+        studies = [mark for mark in marks if mark.name != RUN_FILE]
+        return max(runs + studies, key=lambda mark: mark.stat().st_mtime).parent
     folders = sorted((mark.parent for mark in marks), key=lambda folder: folder.name)
     found = [folder for folder in folders if str(wanted) in (folder.name, *logged_ids(folder))]
     found = found or sorted(mark.parent for mark in marks if read_json(mark)["name"] == str(wanted))

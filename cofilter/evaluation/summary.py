@@ -25,6 +25,7 @@ class Summary(NamedTuple):
     situations: pd.DataFrame  # the same for each situation
     externals: list[dict[str, Any]]
     calibration: list[dict[str, Any]]
+    steady_m: np.ndarray | None  # the RMSE of constant velocity at each horizon, where it is wanted
 
 
 def summarise(plan: Plan, findings: dict[Variant, Findings]) -> Summary:
@@ -48,6 +49,8 @@ def summarise(plan: Plan, findings: dict[Variant, Findings]) -> Summary:
         each = np.concatenate(arrays)[scored]
         by_track[name] = np.concatenate([each.sum(axis=1, keepdims=True), each], axis=1)
     gains = _gains(plan, by_track)
+    for variant in (v for v, found in findings.items() if found.is_untrained):
+        gains[variant] = {name: np.nan * values for name, values in gains[variant].items()}
 
     summary, situations, calibration = [], [], []
     for variant in findings:
@@ -88,7 +91,13 @@ def summarise(plan: Plan, findings: dict[Variant, Findings]) -> Summary:
     kinds = {"delay": "Int64", "beta": float}
     squares = {name: sums[:, 0, 0, 1] for name, sums in by_track.items()}
     scores, by_situation = (pd.DataFrame(rows).astype(kinds) for rows in (summary, situations))
-    return Summary(scores, by_situation, external_rows(plan, squares), calibration)
+    steady_m = (
+        np.sqrt(totals["steady"][:, 1] / totals["steady"][:, 0]) if "steady" in totals else None
+    )
+    externals = external_rows(
+        plan, squares, {v.name for v, found in findings.items() if found.is_untrained}
+    )
+    return Summary(scores, by_situation, externals, calibration, steady_m)
 
 
 def _of_modes(

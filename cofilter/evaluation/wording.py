@@ -8,7 +8,22 @@ from cofilter.catalog import SENSORS
 from cofilter.settings import JobSettings, LinkSettings, Settings
 from cofilter.support.config import is_name
 
-_FORECASTS = ("predictor", "delay", "horizon", "beta", "road", "warmup", "warm_start")
+_FORECASTS = (
+    "predictor",
+    "delay",
+    "horizon",
+    "beta",
+    "road",
+    "warmup",
+    "warm_start",
+    "modes",
+    "ridge",
+    "max_lags",
+    "train",
+    "train_until",
+    "frozen",
+    "target",
+)
 
 
 def default_name(settings: JobSettings, marks: Sequence[str] = ()) -> str:

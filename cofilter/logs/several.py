@@ -60,7 +60,7 @@ def forecast_several(logs: list[Log]) -> LogOutcome:
         designs = timed.designs_for(stepped)
         assert designs
         design, local_design = designs
-        run, samples = timed.run_pair(stepped, design)
+        run, samples = timed.run_pair(stepped, replace(design, modes=1))
         faults = timed.faults_of(stepped, design, run, samples)
         if stepped.log.settings.is_velocity:
             faults = [one for one in faults if one.sensor != "external"]
@@ -85,7 +85,9 @@ def forecast_several(logs: list[Log]) -> LogOutcome:
 
     found["externals"] = []
     for place, pair in enumerate(pairs):
-        others = replace(design, channels=tuple(c for c in design.channels if c.place != place))
+        others = replace(
+            design, modes=1, channels=tuple(c for c in design.channels if c.place != place)
+        )
         lacking = _fused(best.stepped.grid, batch, others) if others.channels else alone
         found["externals"].append(_row(pair, best, own, lacking) | {"error_m": errors[pair.name]})
     ranked = sorted(

@@ -13,7 +13,7 @@ from cofilter.fleet.identification.step import Sensors
 from cofilter.fleet.model import tables
 from cofilter.fleet.model.design import Design
 from cofilter.fleet.model.knowledge import Knowledge
-from cofilter.forecast import rows_of_forecast
+from cofilter.forecast import has_modes
 from cofilter.logs import diagnosis, doubt, findings
 from cofilter.logs.outcome import (
     BLOCK_S,
@@ -302,7 +302,7 @@ def by_row(
         )
         region = np.hypot(_semi_axes(own)[steps, h], _SHARED_REACH * log.settings.shared_error)
         region = np.where(np.isnan(heard), np.nan, region)
-        headings = rows_of_forecast(own.forecast, steps).headings
+        headings = None if own.forecast.headings is None else own.forecast.headings[steps]
         columns |= _columns(log, "forecast_", heard, suffix)
         columns |= {} if h else _columns(log, "local_forecast_", unheard)
         names = log.settings.local if headings is None else ["across", "along"]
@@ -312,6 +312,12 @@ def by_row(
             columns[f"region_heading_deg{suffix}"] = np.where(
                 np.isnan(heard[:, 0]), np.nan, degrees
             )
+        if h and has_modes(own.forecast):
+            for mode in range(own.forecast.weights.shape[1]):
+                aside = own.forecast.means[steps, mode, h] - own.forecast.positions[steps, h]
+                weight = np.where(is_made[:, 0], own.forecast.weights[steps, mode], np.nan)
+                columns[f"mode{mode + 1}_weight"] = weight
+                columns |= _columns(log, f"mode{mode + 1}_", heard + aside, suffix)
         if log.settings.truth:
             truth = reference_at(stepped, scores["horizon_s"] * bool(h))
             scores["truth"] = measured(stepped, heard, unheard, truth)

@@ -24,6 +24,12 @@ def upgraded(about: dict[str, Any]) -> dict[str, Any]:
         "externals": [],
         "own_streams": False,
         "calibration": [],
+        "warnings": [],
+        "untrained": [],
+        "paths": {},
+        "contents": {},
+        "libraries": {},
+        "code": {},
         **about,
     }
     if about["version"] in ("0.1.0", "0.2.0", "0.3.0"):

@@ -250,6 +250,7 @@ def _evaluate(store: TrackStore, settings: Settings, workspace: Workspace) -> Ou
         "summary",
         "situations",
         "externals",
+        "warnings",
     )
     findings |= {key: about[key] for key in keys} | {"sensors": records(run.sensors)}
     return _announced(Outcome(run_id, run.folder, page, findings, unlogged))

@@ -93,6 +93,7 @@ def check_early(settings: Settings | ReproduceSettings) -> None:
     from cofilter.tracks.ingest import check_headers
 
     check_sources(settings.source)
+    check_exist([path for path in getattr(settings, "train", ()) if not is_name(path)])
     check_headers(settings.source, settings.only(ReadSettings))
     if isinstance(settings, Settings):
         from cofilter.evaluation.planning import own_code_of, variants_of

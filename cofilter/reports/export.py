@@ -36,7 +36,7 @@ _ROWS_ON_A_PAGE = 35
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
     "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}",
-    "*": "{*}", "²": r"\textsuperscript{2}", "∞": r"$\infty$", "°": r"\textdegree{}",
+    "*": "{*}", "²": r"\textsuperscript{2}", "∞": r"$\infty$", "°": r"\textdegree{}", "±": r"$\pm$",
 }  # fmt: skip
 
 

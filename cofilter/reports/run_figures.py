@@ -8,10 +8,11 @@ import pandas as pd
 
 from cofilter.catalog import Method, Variant
 from cofilter.documents.charts import DASHES, Chart, Panel, Series
-from cofilter.evaluation.answer import at_shortest_delay, label, one_step, scope
+from cofilter.evaluation.answer import at_shortest_delay, headliners, label, one_step, scope
 from cofilter.evaluation.outcomes import rows_of
 from cofilter.evaluation.results import Run, loss_curves
 
+_FEWEST_MODES = 100
 _SAVED = "RMSE saved (%)"
 _GAINS = "RMSE saved over the same method without external data. Bars are 95% intervals."
 
@@ -25,6 +26,8 @@ def run_charts(run: Run) -> list[Chart]:
         charts.append(error_by_horizon(run))
     if any(variant.baseline for variant in run.variants):
         charts.append(mean_cumulative_gain(run))
+    if run.about["calibration"]:
+        charts.append(calibration(run))
     if run.summary.beta.nunique() > 1:
         charts.append(error_by_beta(one_step(run), run.methods, scope(run)))
     return charts
@@ -134,6 +137,31 @@ def error_by_horizon(run: Run) -> Chart:
     ]
     title = f"Error against horizon: {scope(run)}"
     return Chart("error_by_horizon", title, "Dashed lines have no external data.", panels)
+
+
+def calibration(run: Run) -> Chart:
+    every = pd.DataFrame(run.about["calibration"]).astype({"delay": "Int64"})
+    series = [Series("", [0, 100], [0, 100], "#999999", ":")] + [
+        Series(
+            v.predictor,
+            100 * own.probability,
+            100 * own.nearest,
+            v.method.colour,
+            mark="o",
+            width=1.2,
+        )
+        for v in headliners(run)
+        if len(own := rows_of(every[every["count"] >= _FEWEST_MODES], v))
+    ]
+    caption = (
+        f"Futures {run.summary.horizon_s.max():g} s ahead, grouped by the probability that they "
+        "were "
+        "given. On the dotted line, probabilities mean what they say."
+    )
+    panel = Panel("probability given (%)", "was the nearest (%)", series)
+    return Chart(
+        "calibration", f"How often a future was the nearest: {scope(run)}", caption, [panel]
+    )
 
 
 def error_by_beta(scores: pd.DataFrame, methods: Mapping[str, Method], about: str) -> Chart:

@@ -11,7 +11,6 @@ from cofilter.evaluation.results import REPORT, Run
 from cofilter.reports.run_figures import gain_by_delay, gain_panels
 from cofilter.reports.study import Study, curve_name
 from cofilter.settings import SWEPT
-from cofilter.support.progress import counted
 from cofilter.support.storage import records
 
 _WORDS = {
@@ -32,13 +31,12 @@ def sweep_study(runs: list[Run]) -> Study:
     )
     gains = every[every.gain.notna()]
     links, main = _by_link(gains, list(_LINK)), answer.focus(first)
-    delays, seeds = sorted(gains.delay.unique()), counted(every.seed.nunique(), "seed")
-    rows, sentences, metrics = [], [], []
+    delays = sorted(gains.delay.unique())
+    sentences, metrics = [], []
     for name, link in links.items():
         near = link[link.horizon_s == link.horizon_s.min()]
         for _, line in near.groupby(["predictor", "beta"], dropna=False, sort=False):
             who = answer.label(line.assign(delay=None).iloc[0], first)
-            rows.append([who, name or "as set", *(shown(gain, ".1%") for gain in line.gain)])
             series = _series(curve_name("gain_by_delay", f"{delays[-1] * step_s:g}s"), who, name)
             metrics += [(series, row.gain, int(row.delay)) for row in line.itertuples()]
             speaks = line.predictor.iloc[0] == main.predictor and line.beta.fillna(0).iloc[0] == (
@@ -49,8 +47,6 @@ def sweep_study(runs: list[Run]) -> Study:
                     f"{f'With {name}, the' if name else 'The'} external sensor "
                     f"{answer.reach(line, step_s)} ({who}, {line.horizon_s.iloc[0]:g} s ahead)."
                 )
-    header = ["predictor", "link", *(f"{delay * step_s:g} s late" for delay in delays)]
-    note = f"RMSE saved over the same method without external data; mean of {seeds}."
     varied = [key for key in (*_LINK, "seed") if every[key].nunique() > 1]
     said = [answer.overview(run).notes[1:] for run in runs]
     notes = [answer.origin(first, varied), *answer.caveats(first)]
@@ -59,7 +55,7 @@ def sweep_study(runs: list[Run]) -> Study:
         f"Sweep of {answer.scope(first)}",
         sentences,
         [
-            Table(f"Gain {gains.horizon_s.min():g} s ahead, by delay", header, rows, 2, note),
+            *_by_horizon(links, first, every.seed.nunique()),
             _runs_table(runs, varied),
         ],
         notes=notes + answer.credit(first.about["data"]),
@@ -73,6 +69,43 @@ def sweep_study(runs: list[Run]) -> Study:
     if len(delays) > 1 or not page.charts:
         page.charts.append(gain_by_delay(links, first.methods, step_s, answer.scope(first)))
     return study
+
+
+def _by_horizon(links: dict[str, pd.DataFrame], first: Run, seeds: int) -> list[Table]:
+    """At each horizon that was asked for, or else at the nearest and the farthest."""
+    every = pd.concat(link.assign(link=name or "as set") for name, link in links.items())
+    horizons, delays = sorted(every.horizon_s.unique()), sorted(every.delay.unique())
+    header = ["predictor", "link"] + [
+        f"{what}, {delay * first.about['data']['step_s']:g} s late"
+        for what, own in (("RMSE (m)", delays[:1]), ("gain", delays))
+        for delay in own
+    ]
+    note = "A gain is the RMSE saved over the same predictor without external data."
+    note += f" Each figure is the mean of {seeds} seeds, and ± their standard deviation." * (
+        seeds > 1
+    )
+
+    def cell(mean: float, spread: float, style: str) -> str:
+        return shown(mean, style) + f" ± {shown(spread, style)}" * (seeds > 1)
+
+    tables = []
+    for seconds in (
+        horizons if first.about["settings"]["horizon"] else sorted({horizons[0], horizons[-1]})
+    ):
+        lines = every[every.horizon_s == seconds].groupby(
+            ["link", "predictor", "beta"], dropna=False, sort=False
+        )
+        rows = [
+            [
+                answer.label(line.assign(delay=None).iloc[0], first),
+                line.link.iloc[0],
+                cell(line.rmse_m.iloc[0], line.rmse_spread_m.iloc[0], ".3f"),
+                *(cell(row.gain, row.gain_spread, ".1%") for row in line.itertuples()),
+            ]
+            for _, line in lines
+        ]
+        tables.append(Table(f"Gain {seconds:g} s ahead, by delay", header, rows, 2, note))
+    return tables
 
 
 def _gain_by_range(gains: pd.DataFrame, first: Run) -> Chart:
@@ -98,7 +131,14 @@ def _by_link(gains: pd.DataFrame, keys: list[str]) -> dict[str, pd.DataFrame]:
     return {
         ", ".join(f"{_LINK[key]} {rows[key].iloc[0]:g}" for key in varied): rows.groupby(
             [*_KEYS, "penetration", "range"], dropna=False, sort=False, as_index=False
-        ).agg({"gain": "mean", "gain_low": "min", "gain_high": "max"})
+        ).agg(
+            gain=("gain", "mean"),
+            gain_low=("gain_low", "min"),
+            gain_high=("gain_high", "max"),
+            gain_spread=("gain", "std"),
+            rmse_m=("rmse_m", "mean"),
+            rmse_spread_m=("rmse_m", "std"),
+        )
         for _, rows in gains.groupby(keys)
     }
 

@@ -15,7 +15,7 @@ from cofilter.evaluation import answer
 from cofilter.evaluation.outcomes import rows_of
 from cofilter.evaluation.replay import Replay, replays
 from cofilter.evaluation.results import Run, plan_of
-from cofilter.forecast import mapped, rows_last, rows_of_forecast
+from cofilter.forecast import has_modes, mapped, rows_last, rows_of_forecast
 from cofilter.support.storage import digest, records, safe_name
 from cofilter.tracks.store import marks_of
 
@@ -126,6 +126,11 @@ class Vehicles:
                 arrays[f"region{number}"] = forecast.semi_axes
             if forecast.headings is not None:
                 arrays[f"heading{number}"] = forecast.headings
+            if has_modes(forecast) and variant in (self.focus, self.drawn[-1]):
+                arrays[f"modes{number}"], arrays[f"weights{number}"] = (
+                    forecast.means - made,
+                    forecast.weights,
+                )
         kind = " ".join([*marks_of(self.run.about["data"]), "track"])
         steps, count = len(track.time_s), len(self.rmse)
         verdict = (

@@ -33,10 +33,15 @@ def load_settings(model: type[Model], config: Path | None, flags: Mapping[str, A
     -------
     An instance of `model`
     """
+    values, given = given_values(model, config, flags), given_values(model, None, flags)
+    return validated(model, values, {key: f"{key} in {config}" for key in values.keys() - given})
+
+
+def given_values(
+    model: type[BaseModel], config: Path | None, flags: Mapping[str, Any]
+) -> dict[str, Any]:
     given = {key: value for key, value in flags.items() if value not in (None, [], ())}
-    stored = _read_toml(config, model) if config else {}
-    origins = {key: f"{key} in {config}" for key in stored if key not in given}
-    return validated(model, stored | given, origins)
+    return (_read_toml(config, model) if config else {}) | given
 
 
 def validated(
@@ -82,7 +87,7 @@ def _read_toml(path: Path, model: type[BaseModel]) -> dict[str, Any]:
                 f"In {path}, seeds = {value} could be a count or one seed. List them, as "
                 f"seeds = [0, 1, 2], or write seed = {value}."
             )
-        is_path = key in ("source", "workspace", "warm_start", "latency_trace")
+        is_path = key in ("source", "workspace", "warm_start", "latency_trace", "train")
         values[key] = _beside(path, value, "") if is_path else value
         if key == "predictor":
             values[key] = _beside(path, value, ".py:")

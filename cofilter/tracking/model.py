@@ -17,7 +17,7 @@ from cofilter.errors import InputError
 from cofilter.filtering.arrivals import Measured
 from cofilter.fleet.drivers.batch import run_fleet
 from cofilter.fleet.drivers.time_grid import Grid, Samples
-from cofilter.forecast import arrays_of, rows_of_forecast
+from cofilter.forecast import arrays_of, has_modes, rows_of_forecast
 from cofilter.predictors.base import check_values
 from cofilter.predictors.fleet_cofilter import FleetCoFilter
 
@@ -38,6 +38,14 @@ class FleetModel:
             for seconds in fleet.horizons_s
             for name in kind
         ] + (["heading_x", "heading_y"] if fleet.design.turns else [])
+        modes = range(1, fleet.design.modes + 1) if fleet.design.modes > 1 else ()
+        self._outputs += [f"mode{mode}_weight" for mode in modes] + [
+            f"mode{mode}_{name}_{seconds:g}s"
+            for kind in (("x_m", "y_m"), ("xx_m2", "xy_m2", "yy_m2"))
+            for mode in modes
+            for seconds in fleet.horizons_s
+            for name in kind
+        ]
 
     def signature(self) -> ModelSignature:
         """MLflow converts no integer to a string or a double, so those columns take any type."""
@@ -101,7 +109,11 @@ class FleetModel:
         )
         forecast = rows_of_forecast(made.forecast, at)
         forecast.positions[:] += (off_s[:, None] * made.velocity[at])[:, None]
-        out = np.hstack([values.reshape(len(rows), -1) for values in arrays_of(forecast).values()])
+        arrays = arrays_of(forecast)
+        if has_modes(forecast):
+            arrays["means"] += (off_s[:, None] * made.velocity[at])[:, None, None]
+            arrays["covariances"] = arrays["covariances"][..., *np.triu_indices(2)]
+        out = np.hstack([values.reshape(len(rows), -1) for values in arrays.values()])
         return pd.DataFrame(out, rows.index, self._outputs)
 
 

@@ -111,7 +111,17 @@ def _log_run(tracker: Tracker, parent: str, run: Run, at_ms: int) -> None:
     about, data = run.about, run.about["data"]
     shared = {
         key: about["settings"].get(key)
-        for key in (*LinkSettings.model_fields, "warmup", "warm_start")
+        for key in (
+            *LinkSettings.model_fields,
+            "warmup",
+            "warm_start",
+            "modes",
+            "ridge",
+            "train",
+            "train_until",
+            "frozen",
+            "target",
+        )
     }
     shared |= {
         "version": about["version"],

@@ -92,6 +92,14 @@ function drawRoad() {
       mode: "lines", fill: "toself", fillcolor: `${predictor.colour}14`, line: { color: `${predictor.colour}66`, width: 1 },
       hoverinfo: "skip", showlegend: false,
     }));
+    shown[`weights${number}`]?.forEach((weights, mode) => {
+      const aside = shown[`modes${number}`].slice(2 * made.length * mode), weight = weights[place];
+      const path = made.map((centre, h) => [centre[0] + aside[2 * h][place], centre[1] + aside[2 * h + 1][place], `${centre[2]}, ${Math.round(100 * weight)}% likely`]);
+      traces.push(points(`branches of ${predictor.name}`, path, {
+        mode: "lines", line: { color: predictor.colour, width: 1 + 14 * weight }, opacity: Math.min(0.6, 3 * weight),
+        legendgroup: `branches${number}`, showlegend: mode === 0,
+      }));
+    });
     traces.push(points(predictor.name, made, { mode: "lines+markers", line: { color: predictor.colour } }));
   }
   byId("now").textContent = `${seconds(now)} s`;

@@ -53,11 +53,13 @@ class Findings:
     sensors: list[dict[str, Any]] = field(default_factory=list)  # their estimated errors
     starved: bool = False  # whether it has had too little data to conclude from
     notes: list[str] = field(default_factory=list)
+    is_untrained: bool = False  # Its fit changes nothing, so its baseline is no fair one.
 
 
 class Engine:
     methods: tuple[Method, ...] = ()
     takes_lost_local = False
+    carries_training = False  # whether it runs on the training data first, and starts from that
 
     def __init__(self, plan: Plan, variants: list[Variant]) -> None:
         self.plan, self.variants = plan, variants

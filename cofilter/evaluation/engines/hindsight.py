@@ -46,6 +46,7 @@ def keep_sample(plan: Plan, scene: Scene) -> None:
 
 def load_sample(plan: Plan) -> tuple[Scene, Floats]:
     """The tracks to tune on, with each one's `rank` in the choice, and their true positions."""
+    plan = plan.training or plan
     parts = [read_arrays(plan.file("samples", p))[0] for p in plan.store.partitions]
     sample = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     truth, lengths, ranks = (sample.pop(name) for name in ("truth", "lengths", "ranks"))

@@ -1,8 +1,9 @@
 """The paper's Algorithm 1, for each vehicle by itself, and its selection over beta."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from cofilter.catalog import PAPER_BETAS, PREDICTORS, Method, Variant
 from cofilter.errors import InputError
 from cofilter.evaluation.engines.base import Engine, Findings, Made, Tracks, end_to_end, is_stuck
 from cofilter.evaluation.engines.scene import Scene
-from cofilter.filtering.arrivals import Channel, Measured
+from cofilter.filtering.arrivals import Channel, Links, Measured
 from cofilter.predictors.cofilter import CoFilter
 from cofilter.predictors.ensemble import EnsembleCoFilter
 from cofilter.settings import PredictSettings, Settings
@@ -81,28 +82,44 @@ ENSEMBLE = Method(
 )
 
 
-def side_by_side(measured: Measured, channels: Sequence[Channel], step_s: float) -> Measured:
-    """The sensors as the columns of one, which has the least of their delays.
+def least_delay(links: Links) -> int:
+    return min((channel.delay for channel in links.channels), default=links.delay or 0)
 
-    The regression takes no gaps. A lost position becomes the local one. A lost velocity is held for
-    a second, and then becomes the local sensor's over the last second.
+
+def without_gaps(measured: Measured, links: Links) -> np.ndarray:
+    """What arrives at each row from each external sensor: (rows, sensors, axes).
+
+    A regression takes no gaps. A lost position becomes the local one. A lost velocity is held for a
+    second, and then becomes the local sensor's over the last second.
     """
-    least, steps = min(channel.delay for channel in channels), measured.steps()
-    rows, second = np.arange(len(steps)), max(1, round(1 / step_s))
-    columns = []
-    for channel, sent in zip(
-        channels, measured.arriving_each(channels).swapaxes(0, 1), strict=True
-    ):
-        then = rows - np.minimum(channel.delay, steps)
-        stand_in = measured.local[then]
+    steps, second = measured.steps(), max(1, round(1 / links.step_s))
+    rows, channels = (
+        np.arange(len(steps)),
+        links.channels or [Channel("external", 0, links.delay or 0)],
+    )
+    every = (
+        measured.arriving_each(channels)
+        if links.channels
+        else measured.arriving(links.delay)[:, None]
+    )
+    for channel, sent in zip(channels, every.swapaxes(0, 1), strict=True):
+        if channel.is_velocity:
+            sent[:] = pd.DataFrame(sent).groupby(rows - steps).ffill(limit=second).to_numpy()
+        lost = np.flatnonzero(np.isnan(sent[:, 0]))
+        then = lost - np.minimum(channel.delay, steps[lost])
+        sent[lost] = measured.local[then]
         if channel.is_velocity:
             back = np.minimum(second, steps[then])
-            stand_in = (
-                (stand_in - measured.local[then - back]) / np.maximum(back, 1)[:, None] / step_s
+            sent[lost] = (
+                (sent[lost] - measured.local[then - back])
+                / np.maximum(back, 1)[:, None]
+                / links.step_s
             )
-            sent = pd.DataFrame(sent).groupby(rows - steps).ffill(limit=second).to_numpy()
-        columns.append(np.where(np.isnan(sent), stand_in, sent))
-    return Measured(measured.bounds, measured.local, np.roll(np.hstack(columns), -least, axis=0))
+    return every
+
+
+def _options(settings: Settings | PredictSettings) -> dict[str, Any]:
+    return settings.model_dump(include={"warmup", "fill", "ridge", "max_lags"})
 
 
 class Paper(Engine):
@@ -112,8 +129,7 @@ class Paper(Engine):
     def predictor(
         cls, variant: Variant, settings: Settings | PredictSettings
     ) -> CoFilter | EnsembleCoFilter:
-        fill = getattr(settings, "fill", "auto")
-        return CoFilter(variant.delay, variant.beta or 1, warmup=settings.warmup, fill=fill)  # type: ignore[arg-type]
+        return CoFilter(variant.delay, variant.beta or 1, **_options(settings))
 
     @classmethod
     def check(cls, variant: Variant, settings: Settings) -> None:
@@ -139,15 +155,16 @@ class Paper(Engine):
     def forecasts(self, scene: Scene) -> Iterator[Made]:
         # Whole, because these run tracks of like length side by side.
         for variant in self.variants:
-            measured, delay = scene.measured, variant.delay
-            links = self.plan.links(variant)
-            if links.channels:
-                delay = min(channel.delay for channel in links.channels)
+            measured, links = scene.measured, self.plan.links(variant)
+            delay = least_delay(links) if links.channels else variant.delay
             predictor = self.predictor(replace(variant, delay=delay), self.plan.settings)
             if not variant.method.hears or links.delay is None:
                 of_step = predictor.run_unheard(measured)
             elif links.channels:
-                of_step = predictor.run_batch(side_by_side(measured, links.channels, scene.step_s))
+                sent = np.roll(without_gaps(measured, links), -least_delay(links), axis=0)
+                of_step = predictor.run_batch(
+                    Measured(measured.bounds, measured.local, sent.reshape(len(sent), -1))
+                )
             else:
                 of_step = predictor.run_batch(measured)
             yield self.made(scene, variant, positions=np.roll(of_step.T, -1, axis=1)[None])
@@ -168,7 +185,6 @@ class Ensemble(Paper):
 
     @classmethod
     def predictor(cls, variant: Variant, settings: Settings | PredictSettings) -> EnsembleCoFilter:
-        if isinstance(settings, PredictSettings):
-            return EnsembleCoFilter(variant.delay, warmup=settings.warmup, fill=settings.fill)
-        betas = sorted(settings.beta) if len(settings.beta) > 1 else PAPER_BETAS
-        return EnsembleCoFilter(variant.delay, betas, warmup=settings.warmup)
+        has_own = isinstance(settings, Settings) and len(settings.beta) > 1
+        betas = np.sort(settings.beta).tolist() if has_own else PAPER_BETAS
+        return EnsembleCoFilter(variant.delay, betas, **_options(settings))

@@ -35,6 +35,7 @@ from cofilter.fleet.model.design import Design
 from cofilter.fleet.model.knowledge import Knowledge, SavedFleet
 from cofilter.fleet.model.listed import ListedDesign
 from cofilter.fleet.modes.branches import whole_track_modes
+from cofilter.fleet.several.pairs import ForEachPair
 from cofilter.forecast import Forecast, mapped, with_modes
 from cofilter.migrations.runs import fleet_fit
 from cofilter.migrations.saved_fleets import load_fleet
@@ -108,7 +109,7 @@ class _StoredPool:
 
 class Fleet(Engine):
     methods = (LOCAL, FLEET, LEADER, TRAFFIC)
-    takes_lost_local = True
+    takes_lost_local = carries_training = True
 
     def __init__(self, plan: Plan, variants: list[Variant]) -> None:
         """The guard falls back on the local fleet, which therefore runs first in any case."""
@@ -319,9 +320,12 @@ class Fleet(Engine):
                 found[variant] = start._replace(design=replace(start.design, local_error_m=np.inf))
             if channels := self.plan.links(variant).channels:
                 design = ListedDesign.of(start.design, channels)
-                found[variant] = SavedFleet(
-                    design, design.starting_from(start.knowledge), start.about
-                )
+                known = design.starting_from(start.knowledge)
+                for step in design.learners:
+                    if isinstance(step, ForEachPair) and self.plan.training:
+                        file = self.plan.training.file("totals", f"{variant.name}.{step.name}")
+                        known.by_step[step.name] = read_arrays(file)[0]
+                found[variant] = SavedFleet(design, known, start.about)
         return found
 
     @cached_property
@@ -393,7 +397,14 @@ class Fleet(Engine):
 
     def _fit(self, variant: Variant, step: LearningStep, sums: Arrays) -> Arrays:
         design, prior, _ = self._starts[variant]
-        fitted, name = step.fit(design, AXES, sums, prior.of(step)), f"{variant.name}.{step.name}"
+        name, keys = f"{variant.name}.{step.name}", sums.get("keys", np.zeros(1, np.int64))
+        if self.plan.settings.frozen:
+            fitted, sums = (
+                step.held(design, AXES, keys, prior.of(step)),
+                step.blank(design, AXES, keys),
+            )
+        else:
+            fitted = step.fit(design, AXES, sums, prior.of(step))
         write_arrays(self.plan.file("fitted", name), fitted)
         starved = "sums_0" in sums and _is_starved(sums, prior)
         write_arrays(
@@ -412,4 +423,6 @@ def _alignment_words(who: str, sensor: str, lag_s: float, forward_m: float, righ
 def _is_starved(sums: Arrays, prior: Knowledge) -> bool:
     rows = sums["sums_0"][:, 0, ONES, ONES]
     before = before_each_block(sums["keys"], rows, prior.sums[0][0, ONES, ONES])
-    return bool(rows[before < _FEWEST_ROWS].sum() >= 0.5 * rows.sum())
+    return bool(
+        before.min() < _FEWEST_ROWS and rows[before < _FEWEST_ROWS].sum() >= 0.5 * rows.sum()
+    )

@@ -27,6 +27,7 @@ class Plan:
     is_guarded: bool = True  # A run of a release before the guard is drawn again without it.
     recordings_in_turn: bool = True  # See `road_times`.
     told: dict[str, float] | None = None  # what the baselines are told, unless it is all the noise
+    training: "Plan | None" = None  # of the data that are learned from first, while it runs
     has_simulated_sensors: bool = True  # or a user's own that err as those would
     blind: tuple[str, ...] = ()  # the listed sensors that sent nothing
 

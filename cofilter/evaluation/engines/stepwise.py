@@ -18,6 +18,7 @@ from cofilter.evaluation.engines.user_code import (
     checked_answer,
     failure,
     find_code,
+    store_rows,
 )
 from cofilter.filtering.arrivals import Channel, Measured
 from cofilter.forecast import rows_last
@@ -28,8 +29,11 @@ from cofilter.support.storage import write_arrays
 _COLOURS = ("#44AA99", "#EE7733", "#CC3311", "#88CCEE")
 
 
-def methods_of(name: str, number: int, family: str = OWN) -> tuple[Method, Method]:
-    """Its local baseline, and itself."""
+def methods_of(code: OwnCode, number: int) -> tuple[Method, ...]:
+    """Its local baseline, and itself. A model that was trained elsewhere has only the baseline that
+    it brings, since taking its inputs away would make any model look good.
+    """
+    name, family = code.name, code.family
     colour = _COLOURS[number % len(_COLOURS)]
     local = Method(
         f"{name}-local",
@@ -40,6 +44,8 @@ def methods_of(name: str, number: int, family: str = OWN) -> tuple[Method, Metho
         headline=False,
     )
     hears = ("external",) if family == OWN else ("external", "leaders")
+    if code.is_pretrained and getattr(code.load(), "baseline", None) is None:
+        return (Method(name, family, "your own model, trained elsewhere", colour, hears, rank=40),)
     return local, Method(name, family, "your own predictor", colour, hears, local, rank=40)
 
 
@@ -90,16 +96,14 @@ class Stepwise(Engine):
                     (f"track {name}" for name in scene.tracks.track_id), advance
                 )
                 made = _drive(code, options, plan.settings.warmup, scene.measured, external, names)
-            is_there = {name: ~np.isnan(v.reshape(len(v), -1)[:, 0]) for name, v in made.items()}
-            for name, given in is_there.items():
-                if given.any() and (given != is_there["positions"]).any():
+            is_made = ~np.isnan(made["positions"][:, 0, 0])
+            for name, values in made.items():
+                if np.isnan(values[is_made]).any():
                     raise PredictorError(
                         f"{code.name} gave {name} with only some forecasts. Give all or none."
                     )
             # They are kept, so that pages can be drawn without the user's code.
-            kept = {
-                n: rows_last(v) for n, v in made.items() if is_there[n].any() or n == "positions"
-            }
+            kept = {name: rows_last(values) for name, values in made.items()}
             write_arrays(self._file(variant, scene), kept)
             yield self.made(scene, variant, **kept)
 
@@ -171,8 +175,7 @@ def _drive(
     kind, delay, (rows, axes) = code.load(), options["delay"], measured.local.shape
     who = f"{code.name}-local" if delay is None else f"{code.name} at delay {delay}"
     shape = len(options["horizons_s"]), axes
-    shapes = {"positions": shape, "semi_axes": shape, "headings": (axes,)}
-    out = {name: np.full((rows, *each), np.nan) for name, each in shapes.items()}
+    out = {"positions": np.full((rows, *shape), np.nan)}
     is_heard = ~np.isnan(external.reshape(rows, -1)).all(axis=1)
     for track, (first, stop) in zip(names, pairwise(measured.bounds), strict=False):
         row = first
@@ -185,7 +188,7 @@ def _drive(
                 )
                 if row - first >= warmup:
                     for name, values in checked_answer(predictor.forecast(), shape, True).items():
-                        out[name][row] = values
+                        store_rows(out, name, row, values, values.shape)
         except UnusableError as error:
             raise PredictorError(f"{who}, on {track} at step {row - first}, {error}") from None
         except (Exception, SystemExit) as error:

@@ -14,9 +14,12 @@ import numpy as np
 
 from cofilter.catalog import GIVEN_CLASSES, LEARNER, OWN, PREDICTORS, is_learner
 from cofilter.errors import InputError, PredictorError
+from cofilter.forecast import Forecast, has_modes
+from cofilter.support.provenance import code_and_parameters
 from cofilter.support.storage import digest
 
 _PACKAGE = Path(__file__).parents[1]
+_LARGEST = 1e12
 _lock = threading.Lock()
 _loaded: dict[str, tuple[str, type]] = {}
 
@@ -50,7 +53,17 @@ class OwnCode:
         """Changes with its file, and with the helpers beside it that it imports."""
         self.load()
         helpers = sorted(_own_modules(self.root).values()) if not self.given else []
-        return digest(self.source.hex(), [path.read_bytes().hex() for path in helpers])
+        given = [code_and_parameters(self.given)] if self.given is not None else []
+        return digest(self.source.hex(), [path.read_bytes().hex() for path in helpers], *given)
+
+    def record(self) -> dict[str, Any]:
+        """Its code and parameters, as a run stores them."""
+        found = code_and_parameters(self.load())
+        return found | ({"code": self.source.decode(errors="replace")} if self.source else {})
+
+    @property
+    def is_pretrained(self) -> bool:
+        return self.family == LEARNER and not hasattr(self.load(), "fit")
 
     def _executed(self) -> Any:
         for name in _own_modules(self.root):
@@ -117,8 +130,7 @@ def find_code(text: str) -> OwnCode:
     for needed in ("update", "forecast") if code.family == OWN else ():
         if not callable(getattr(code.load(), needed, None)):
             raise InputError(
-                f"{name} has no {needed} method. A predictor needs update and forecast, "
-                "or fit and predict."
+                f"{name} has no {needed} method. A predictor needs update and forecast, or predict."
             )
     return code
 
@@ -166,13 +178,38 @@ def checked_answer(answer: Any, shape: tuple[int, ...], may_turn: bool) -> dict[
     shapes = {"positions": shape, "semi_axes": shape} | (
         {"headings": shape[-1:]} if may_turn else {}
     )
+    is_plain = isinstance(answer, Forecast) and not has_modes(answer)
+    if not is_plain and getattr(answer, "means", None) is not None:
+        modes = (*shape[:-2], *np.shape(getattr(answer, "weights", ()))[-1:])
+        shapes |= {"weights": modes, "means": (*modes, *shape[-2:])}
+        shapes["covariances"] = (*shapes["means"], shape[-1])
     given = {name: getattr(answer, name, None) for name in shapes}
     given["positions"] = getattr(answer, "positions", answer)
-    return {
+    found = {
         name: _checked(values, shapes[name], name.replace("positions", "forecast"))
         for name, values in given.items()
-        if values is not None or name == "positions"
+        if values is not None or name in ("positions", "weights")
     }
+    if "weights" in found and not (
+        found["weights"].min() >= 0 and np.allclose(found["weights"].sum(axis=-1), 1, atol=1e-4)
+    ):
+        raise UnusableError("gave weights that are no probabilities. Make them sum to 1.")
+    if "covariances" in found and np.linalg.eigvalsh(found["covariances"]).min() <= 0:
+        raise UnusableError(
+            "gave covariances that are not positive definite. Add a small variance."
+        )
+    return found
+
+
+def store_rows(
+    out: dict[str, np.ndarray], name: str, rows: Any, values: np.ndarray, shape: tuple[int, ...]
+) -> None:
+    """Put one of an answer's arrays beside the "positions" of all rows. Each row has this shape."""
+    if name not in out:
+        out[name] = np.full((len(out["positions"]), *shape), np.nan)
+    if out[name].shape[1:] != shape:
+        raise UnusableError("changed its number of modes. Give unused ones a weight of 0.")
+    out[name][rows] = values
 
 
 def _checked(answer: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
@@ -188,5 +225,10 @@ def _checked(answer: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
     if not np.isfinite(values).all():
         raise UnusableError(
             f"gave NaN or infinity in its {name}. If it needs more steps first, raise --warmup."
+        )
+    if np.abs(values).max(initial=0) > _LARGEST:
+        raise UnusableError(
+            f"gave {np.abs(values).max():.3g} in its {name}, which is no place on Earth. Check "
+            "whether it has diverged."
         )
     return values

@@ -38,9 +38,10 @@ def _shape(design: Design) -> tuple[object, ...]:
 
 def keep_priors(plan: Plan, designs: dict[Variant, Design], notes: list[str]) -> None:
     """Copy what the fleets start from into the run, and say what that means."""
-    if not plan.settings.warm_start:
+    start = plan.training.folder if plan.training else plan.settings.warm_start
+    if not start:
         return
-    models = warm_models(plan.settings.warm_start)
+    models = warm_models(start)
     by_shape = {_shape(model[0]): model for model in models}
     warm = {v: by_shape[_shape(d)] for v, d in designs.items() if _shape(d) in by_shape}
     if not warm:
@@ -64,21 +65,25 @@ def keep_priors(plan: Plan, designs: dict[Variant, Design], notes: list[str]) ->
         has_paths |= design.turns and bool(len(known.by_step["paths"]["cells"]))
         SavedFleet(design, known, about).save(plan.file("priors", variant.name))
     cold = [variant.name for variant in designs if variant not in warm]
-    notes.append(
-        f"Started warm: {', '.join(variant.name for variant in warm)}."
-        + (f" Started cold, without a matching model: {', '.join(cold)}." if cold else "")
-    )
+    if not plan.training:
+        notes.append(
+            f"Started warm: {', '.join(variant.name for variant in warm if not variant.without)}."
+            + (f" Started cold, without a matching model: {', '.join(cold)}." if cold else "")
+        )
+    whose = "training" if plan.training else "warm start"
     if plan.store.road == "any":
         notes.append(
-            "The warm start's paths fit these tracks, and are used."
+            f"The {whose}'s paths fit these tracks, and are used."
             if has_paths
-            else "The warm start's paths are of another site or origin, and are left out."
+            else f"The {whose}'s paths are of another site or origin, and are left out."
         )
     for edition, caveat in CAVEATS.items():
         if old := [v.name for v, model in warm.items() if model.design.edition == edition]:
             notes.append(f"{', '.join(old)} {caveat}")
     now = seen_in(plan)
     abouts = [about for *_, about in warm.values()]
+    if plan.training:  # It has been checked for that.
+        return
     if any(set(a.get(n, ())) & set(now[n]) for a in abouts for n in ("contents", "stretches")):
         notes.append(
             "The warm start learned from vehicles that this run scores, so it may have seen "

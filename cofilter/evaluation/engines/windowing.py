@@ -22,13 +22,17 @@ ROWS_AT_ONCE = 20_000
 class Histories:
     """A scene's rows, with the frame and the constant velocity of each."""
 
-    def __init__(self, plan: Plan, scene: Scene, links: Links) -> None:
+    def __init__(
+        self, plan: Plan, scene: Scene, links: Links, targets: Floats | None = None
+    ) -> None:
+        """Futures are those of `targets`, (rows, 2), or else of the local samples."""
         self.plan, self.scene = plan, scene
         self.timing, self.arrivals, self.channels = (
             links.timing,
             scene.arrivals(links),
             links.channels,
         )
+        self.targets = self.arrivals.local if targets is None else targets
         self.track_id = scene.tracks.track_id.to_numpy(object).repeat(np.diff(scene.bounds))
         # The warm-up covers the line, so every forecast has a whole one.
         oldest = min(max(1, round(_LINE_S / scene.step_s) - 1), plan.settings.warmup)
@@ -92,16 +96,21 @@ class Histories:
         )
 
     def futures(self, rows: Ints) -> Floats:
-        """What the local sensor will measure at each horizon, less constant velocity."""
-        later = self.arrivals.local[rows[:, None] + self.plan.horizon_steps]
-        return rotated(later - self._steady(rows), self.heading[rows])
+        """The target at each horizon, less constant velocity."""
+        later = self.targets[rows[:, None] + self.plan.horizon_steps]
+        return rotated(later - self.steady(rows), self.heading[rows])
 
     def on_map(self, rows: Ints, forecasts: Floats) -> Floats:
         """Positions from forecasts that are written like futures."""
-        return self._steady(rows) + rotated(forecasts, self.heading[rows], back=True)
+        return self.steady(rows) + rotated(forecasts, self.heading[rows], back=True)
 
-    def _steady(self, rows: Ints) -> Floats:
+    def steady(self, rows: Ints) -> Floats:
         return self.position[rows, None] + self.plan.lead_s[:, None] * self.velocity[rows, None]
+
+
+def targets_of(plan: Plan, partition: int) -> Floats | None:
+    """The recorded positions, if the run trains learners on those."""
+    return plan.store.positions(partition).T.copy() if plan.settings.target == "recorded" else None
 
 
 def all_windows(plan: Plan, delay: int | None, every: int) -> tuple[Windows, Floats]:
@@ -109,7 +118,7 @@ def all_windows(plan: Plan, delay: int | None, every: int) -> tuple[Windows, Flo
     links = plan.links(Variant("fleet-leader", delay))  # A learner hears as much as that does.
     for partition in plan.store.partitions:
         synthesize(plan.streams, partition)
-        past = Histories(plan, Scene.load(plan, partition), links)
+        past = Histories(plan, Scene.load(plan, partition), links, targets_of(plan, partition))
         rows = past.in_order(
             (past.scene.steps_left >= plan.horizon_steps[-1]) & (past.scene.steps % every == 0)
         )

@@ -75,6 +75,11 @@ class LearningStep:
         }
         return {"keys": sums["keys"]} | self.solve(design, axes, before)
 
+    def held(self, design: FleetSettings, axes: int, keys: Ints, prior: Arrays) -> Arrays:
+        """What is in force during these blocks, for a fleet that learns and forgets nothing."""
+        first = self.fit(design, axes, self.blank(design, axes, keys[:1]), prior)
+        return self.during(first, keys[:1].repeat(len(keys))) | {"keys": keys}
+
     def total(self, sums: Arrays, prior: Arrays) -> Arrays:
         """The prior and the blocks of all roads together."""
         return {name: prior[name] + a.sum(axis=0) for name, a in _cropped(sums, prior).items()}

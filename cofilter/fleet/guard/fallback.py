@@ -74,7 +74,7 @@ def fall_back(
         )
         for made in (fused, protected)
     )
-    before = (fused.positions.copy(), np.copy(fused.semi_axes)) if has_modes(fused) else None
+    before = (fused.positions.copy(), np.array(fused.semi_axes)) if has_modes(fused) else None
     _fall_back(spans, *both, given, doubts, (step_s, radius), held)
     if before:
         _move_modes(fused, protected, before, held, radius)

@@ -38,7 +38,7 @@ _ANEW_S = 0.5
 _PLACE_M, _TURN, _SPEED_M_S, _SIDEWAYS, _GAINING = 3.0, 0.25, 1.3, 1.0, 1.2
 # At most this many from the place count. Those from anywhere together count as this many close
 # ones.
-_MOST_NEAR, _ANYWHERE = 64, 0.7
+_MOST_NEAR, _ANYWHERE = 64, 0.5
 # So do points on the ellipse, which are all that a fleet has at first. They lie on a spiral.
 _ELLIPSE, _SPIRAL = 0.06, np.arange(12) + 0.5
 _POINTS = (

@@ -1,0 +1,104 @@
+"""Repeating a stored run, and knowing that nothing behind it has changed."""
+
+from pathlib import Path
+from typing import Any
+
+from cofilter.catalog import GIVEN_CLASSES
+from cofilter.errors import InputError
+from cofilter.evaluation.engines.plan import Plan
+from cofilter.evaluation.engines.warm_start import warm_models
+from cofilter.evaluation.results import Run, load_run
+from cofilter.settings import Settings
+from cofilter.support.config import is_name
+from cofilter.support.provenance import library_versions
+from cofilter.support.storage import digest
+from cofilter.tracks.store import TrackStore
+from cofilter.version import __version__
+
+_OF_THE_MACHINE = ("workspace", "threads", "dask", "name", "like")
+_PATHS = ("source", "train", "warm_start", "latency_trace")
+
+
+def settings_like(wanted: str, given: dict[str, Any]) -> dict[str, Any]:
+    """A run's settings, under those that are `given`."""
+    run = load_run(wanted, given.get("workspace"))
+    stored = run.about["settings"] | run.about["paths"]
+    # What a preset gave must not outlast a change of preset.
+    usual = Settings(sensors=stored.get("sensors")).model_dump(mode="json") | {"sensors": None}
+    kept = {n: v for n, v in stored.items() if v != usual.get(n) and n not in _OF_THE_MACHINE}
+    if given.keys() & {"train", "train_until", "warm_start"}:
+        kept = {n: v for n, v in kept.items() if n not in ("train", "train_until", "warm_start")}
+    for text in () if "predictor" in given else kept.get("predictor", ()):
+        if text.startswith("<") and text not in GIVEN_CLASSES:
+            raise InputError(
+                f"{text.rpartition(':')[2]} was given to that run as a Python object. Give it "
+                "again, as in evaluate(like=..., predictor=[...])."
+            )
+    return kept | given | {"like": str(run.folder)}
+
+
+def absolute_paths(settings: Settings) -> dict[str, Any]:
+    """The settings that name files, as they hold from any folder."""
+
+    def whole(value: Any) -> Any:
+        if isinstance(value, list):
+            return [whole(item) for item in value]
+        return value if is_name(value) else str(Path(value).resolve())
+
+    given = settings.model_dump(mode="json")
+    found = {name: whole(given[name]) for name in _PATHS if given[name]}
+    if settings.predictor:
+        parts = (text.rpartition(":") for text in settings.predictor)
+        found["predictor"] = [f"{whole(a) if a.endswith('.py') else a}{b}{c}" for a, b, c in parts]
+    return found
+
+
+def content_digests(plan: Plan, training: TrackStore | None) -> dict[str, str]:
+    """Of what each of those settings pointed to."""
+    warm = warm_models(plan.settings.warm_start) if plan.settings.warm_start else []
+    contents = {
+        "source": _hashes(plan.store.manifest),
+        "train": plan.settings.train and training and _hashes(training.manifest),
+        "warm_start": [[axis.sum() for axis in known.sums] for _, known, _ in warm],
+        "latency_trace": plan.streams.trace and [values.tolist() for values in plan.streams.trace],
+    }
+    return {name: digest(content) for name, content in contents.items() if content}
+
+
+def _hashes(manifest: dict[str, Any]) -> list[str]:
+    return sorted(source["sha256"] for source in manifest["sources"])
+
+
+def check_unchanged(plan: Plan, contents: dict[str, str], notes: list[str]) -> None:
+    """Refuse to repeat a run whose data or code are not what they were, unless others are named."""
+    if not plan.settings.like:
+        return
+    run, paths = Run(Path(plan.settings.like)), absolute_paths(plan.settings)
+    before, stored = (
+        {"source": digest(_hashes(run.about["data"]))} | run.about["contents"],
+        run.about["paths"],
+    )
+    stored = stored or absolute_paths(Settings(**run.about["settings"]))
+    for name in before.keys() & contents.keys():
+        if before[name] != contents[name] and stored.get(name) == paths.get(name):
+            raise InputError(
+                f"The data of {run.folder.name} have changed since it ran: {paths.get(name)}. "
+                "Restore them, or run without --like."
+            )
+    for name, code in plan.own_code.items():
+        is_same_place = any(
+            text.endswith(f":{name}") and text in stored.get("predictor", ())
+            for text in paths["predictor"]
+        )
+        if is_same_place and run.about["code"].get(name) != code.fingerprint():
+            raise InputError(
+                f"The code of {name} has changed since {run.folder.name} ran. Restore it, or run "
+                "without --like."
+            )
+    then, now = (
+        {"cofilter": run.about["version"]} | run.about["libraries"],
+        {"cofilter": __version__} | library_versions(),
+    )
+    notes.append(f"This repeats {run.folder.name}.")
+    if others := [f"{name} {was}" for name, was in then.items() if now.get(name, was) != was]:
+        notes.append(f"That run had {', '.join(others)}, so its scores may differ.")
