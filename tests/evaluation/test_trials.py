@@ -186,8 +186,9 @@ def test_a_run_is_repeated_unless_its_data_or_code_changed(few, quick, tmp_path,
     monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.chdir(tmp_path)
     few.to_csv("few.csv", index=False)
-    code = "import numpy\nclass Mine:\n    def predict(self, w):\n        return numpy.zeros((len(w), 2, 2))"
-    (tmp_path / "mine.py").write_text(code)
+    code = "class Mine:\n    def predict(self, windows):\n        return 0 * windows.own[:, -2:]"(
+        tmp_path / "mine.py"
+    ).write_text(code)
     first = quick(
         "few.csv", predictor=["kalman", "mine.py:Mine"], sensors="two-lidars", seed=3, **HOW
     )
@@ -222,7 +223,7 @@ def test_any_number_is_swept_and_no_repeated_flag_is_dropped(few, tmp_path):
     points = SweepSettings(
         message_rate=[2, 5], seed=[0, 1], predictor="kalman", delay=1, horizon=[1, 2]
     ).points()
-    runs = [evaluate(few, tmp_path, **point.model_dump()) for point in points]
+    runs = [evaluate(few, tmp_path, **point.model_dump(exclude={"source"})) for point in points]
     tables = {table.title: table.rows for table in sweep_study(runs).page.tables}
     errors = [score(run, "kalman", 1, 1).rmse_m for run in runs[2:]]
     assert tables["Gain 1 s ahead, by delay"][1][1:3] == [
