@@ -186,9 +186,8 @@ def test_a_run_is_repeated_unless_its_data_or_code_changed(few, quick, tmp_path,
     monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.chdir(tmp_path)
     few.to_csv("few.csv", index=False)
-    code = "class Mine:\n    def predict(self, windows):\n        return 0 * windows.own[:, -2:]"(
-        tmp_path / "mine.py"
-    ).write_text(code)
+    code = "class Mine:\n    def predict(self, windows):\n        return 0 * windows.own[:, -2:]"
+    (tmp_path / "mine.py").write_text(code)
     first = quick(
         "few.csv", predictor=["kalman", "mine.py:Mine"], sensors="two-lidars", seed=3, **HOW
     )
