@@ -6,13 +6,11 @@ The flags, the keys of a settings file and the keywords of `evaluate` are all ma
 import codecs
 import itertools
 import re
-from datetime import datetime
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
 from zoneinfo import available_timezones
 
-from cronsim import CronSim, CronSimError
 from pydantic import (
     AfterValidator,
     BaseModel,
@@ -163,6 +161,10 @@ class ReadSettings(TextSettings):
     )
     site: str | None = _reading(None, "NAME", "The site of a table that names none.")
     skip_bad_rows: bool = _reading(False, "", "Set unreadable rows aside in a file, and go on.")
+    keep_all: bool = _reading(False, "", "Keep pedestrians, cyclists and other objects too.")
+    skip_interpolated: bool = _reading(
+        False, "", "Leave out the rows that a data set marks as interpolated."
+    )
 
     @field_validator("units", mode="before")
     @classmethod
@@ -602,17 +604,6 @@ class ScheduleSettings(_Strict):
             raise ValueError("Give either --cron, such as '0 2 * * *', or --interval in seconds")
         return self
 
-    @field_validator("cron")
-    @classmethod
-    def _readable(cls, cron: str) -> str:
-        try:
-            CronSim(cron, datetime.now())
-        except CronSimError as error:
-            raise ValueError(f"{str(error).lower()}. Write five fields, like '0 2 * * *'") from None
-        if len(cron.split()) != 5:
-            raise ValueError("write five fields. For seconds, use --interval")
-        return cron
-
     @field_validator("timezone")
     @classmethod
     def _known_zone(cls, name: str) -> str:
@@ -657,7 +648,7 @@ class PredictSettings(TextSettings):
         "local (default) or external: the sensor that the forecast falls back on where the two "
         "contradict each other, and that is right about a constant offset.",
     )
-    lag: Annotated[float, Field(ge=-1000000.0, le=1000000.0)] | None = _known(
+    lag: Annotated[float, Field(ge=-1e11, le=1e11)] | None = _known(
         None, "SECONDS", "How late the external stamps are, by lag or clock. Default: found."
     )
     lever_arm: LeverArm | None = _known(

@@ -25,7 +25,7 @@ _NAMES = "ngsim:us-101, ngsim:i-80/1-100, dlr:junction, dlr:highway, simulated, 
 
 _DLR_ARCHIVES = {"junction": "DLR-Urban-Traffic-*.zip", "highway": "DLR-Highway-Traffic-*.zip"}
 _DLR_CURE = 'In cofilter\'s folder, run: pip install -c constraints.txt -e ".[dlr]"'
-_DLR_COLUMNS = ("timestamp", "id", "center_", "classifications_")
+_DLR_COLUMNS = ("timestamp", "id", "center_", "classifications_", "interpolated")
 
 
 def check_sources(sources: Sequence[Path]) -> None:
@@ -75,7 +75,12 @@ def _dlr_archive(name: str) -> Path:
 
 def _dlr_unpacked(packed: Path, name: str, workspace: Workspace) -> Path:
     """Every other sample of the 20 Hz trajectories. The reader then keeps the motor vehicles."""
-    target = workspace / "downloads" / f".dlr-{digest(packed.name)}" / f"dlr-{name}.parquet"
+    target = (
+        workspace
+        / "downloads"
+        / f".dlr-{digest(packed.name, _DLR_COLUMNS)}"
+        / f"dlr-{name}.parquet"
+    )
     with workspace.locked(safe_name(f"download-dlr-{name}")):
         if not target.exists():
             with zipfile.ZipFile(packed) as files:

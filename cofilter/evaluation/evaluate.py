@@ -35,7 +35,7 @@ from cofilter.support.storage import (
 )
 from cofilter.support.threads import in_order, one_blas_thread
 from cofilter.tracks.heading import AlongRoads, find_headings
-from cofilter.tracks.store import INTERPOLATED, TrackStore, marks_of
+from cofilter.tracks.store import INTERPOLATED, TrackStore, marks_of, on_filled_in
 from cofilter.version import __version__
 from cofilter.workspace import Workspace
 
@@ -70,6 +70,7 @@ def evaluated(
     part in it: that may have changed by then.
     """
     notes, warnings = [INTERPOLATED] * ("interpolated" in marks_of(store.manifest)), list[str]()
+    notes += filter(None, [on_filled_in(store.manifest)])
     own_code, asked = own_code_of(settings), settings
     variants = variants_of(settings, own_code)
     gap_s = horizons_of(settings, store, [])[-1] * store.step_s

@@ -7,6 +7,7 @@ from typing import Any
 from cofilter.catalog import SENSORS
 from cofilter.settings import JobSettings, LinkSettings, Settings
 from cofilter.support.config import is_name
+from cofilter.support.storage import plain_name
 
 _FORECASTS = (
     "predictor",
@@ -30,7 +31,7 @@ def default_name(settings: JobSettings, marks: Sequence[str] = ()) -> str:
     """The data's name and its marks, then each setting of the link that is not the default."""
     given = settings.model_dump(mode="json")
     sources = [Path(source) for source in given["source"]]
-    name = sources[0].resolve().name.split(".")[0] if sources else "simulated freeway"
+    name = plain_name(sources[0].resolve()) if sources else "simulated freeway"
     name = str(sources[0]) if sources and is_name(sources[0]) else name
     name += f" and {len(sources) - 1} more" if sources[1:] else ""
     name += "".join(f" ({mark})" for mark in marks if mark not in name)

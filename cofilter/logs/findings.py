@@ -31,6 +31,9 @@ HELD_BACK = 0.5
 # A lag has changed if it differs by this much from one that was in force for this long.
 _CHANGED_S, _IN_FORCE_S = 0.15, 20.0
 
+# An offset that is near a multiple of one of these has a usual cause. Leap seconds may add to it.
+_WHOLE_OFFSETS = {900: "local time written as UTC", 1024 * 7 * 86_400: "a GPS week rollover"}
+
 _CURES = {
     "local": "A poor local sensor looks the same. If it is that one, state its error with "
     "--local-error METRES, or give --trust external.",
@@ -134,14 +137,21 @@ def of_clock(
 ) -> Iterator[Finding]:
     if stepped.log.settings.lag is not None or not (total_s := round(stepped.shift_s + lag_s, 2)):
         return
-    flag, done = f"--lag {total_s:g}", f"That is corrected.{remark}"
+    flag, done = f"--lag {total_s:.12g}", f"That is corrected.{remark}"
     if -LOCAL_LAG_S < total_s < CLOCK_FROM_S:
         sensor, side = _SENSORS[not is_local], "after" if is_local or total_s > 0 else "before"
         text = f"The {sensor} sensor stamps each sample {abs(total_s):g} s {side} it measured it."
         yield Finding("lag", sensor, abs(total_s), "s", f"{text} {done}", flag)
     else:
         side = "ahead of" if total_s > 0 else "behind"
-        text = f"The external clock is {abs(total_s):g} s {side} the local one."
+        text = f"The external clock is {abs(total_s):,.12g} s {side} the local one."
+        for unit_s, cause in _WHOLE_OFFSETS.items():
+            if (
+                (count := round(abs(total_s) / unit_s))
+                and abs(abs(total_s) - count * unit_s) < 20
+                and count <= 56
+            ):
+                text += f" That fits {cause}."
         yield Finding("clock_offset", "external", total_s, "s", f"{text} {done}", flag)
 
 

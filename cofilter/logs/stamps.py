@@ -1,4 +1,4 @@
-"""Faults of a log's clocks: stray stamps, and an offset of seconds between the two sensors."""
+"""Faults of a log's clocks: stray stamps, and an offset between the two sensors."""
 
 import numpy as np
 from scipy.ndimage import median_filter
@@ -17,8 +17,11 @@ _ALONE_S, _FEW = 60.0, 2
 # A sample is far from its neighbours beyond what they move, plus what a wild fix usually jumps.
 _FAR_M = 30.0
 
-# Offsets are tried up to this size, first coarsely. The fleet finds those under a second itself.
+# All offsets up to this size are tried, first coarsely. The fleet finds those under a second
+# itself.
 _LARGEST_S, _COARSE_S, _FINE_S, SMALLEST_S = 120.0, 0.25, 0.02, 1.0
+# Larger ones are taken from when the local sensor passed the same places, the commonest first.
+_PASSINGS = 100
 # The first samples on the move decide, so that the rest of the log cannot change the result.
 _DECIDING, _FEWEST_MATCHED, _MOVING_M_S = 300, 20, 2.0
 # An offset must leave less than this share of a disagreement of over this many metres.
@@ -75,7 +78,7 @@ def _alone(time_s: Floats) -> np.ndarray:
     return (np.bincount(cluster) <= _FEW)[cluster][np.argsort(order)]
 
 
-def clock_offset(local: Samples, external: Samples) -> float:
+def clock_offset(local: Samples, external: Samples, *, any_size: bool = False) -> float:
     """How many seconds late the external stamps are, or 0. Both are sorted by series and time.
 
     It is the shift in time that brings the two sensors' positions closest together.
@@ -87,12 +90,19 @@ def clock_offset(local: Samples, external: Samples) -> float:
     back = np.searchsorted(_keys(external, 0), _keys(external, 2.0))
     elapsed_s = np.maximum(external.time_s - external.time_s[back], _FINE_S)
     speeds = np.linalg.norm(external.values - external.values[back], axis=1) / elapsed_s
-    moving = np.flatnonzero(speeds > _MOVING_M_S)
-    heard = external.of(
-        np.sort(moving[np.argsort(external.time_s[moving], kind="stable")[:_DECIDING]])
-    )
-    if len(heard.series) < _FEWEST_MATCHED or len(local.series) < _FEWEST_MATCHED:
+    is_telling = speeds > _MOVING_M_S
+    if min(is_telling.sum(), len(local.series)) < _FEWEST_MATCHED:
         return 0.0
+    path = KDTree(_places(local)) if any_size else None
+    if path is not None:  # One logger may have been started long before the other.
+        is_on_path = is_telling & (
+            path.query(_places(external), distance_upper_bound=_FAR_M)[0] < _FAR_M
+        )
+        is_telling = is_on_path if is_on_path.sum() >= _FEWEST_MATCHED else is_telling
+    telling = np.flatnonzero(is_telling)
+    heard = external.of(
+        np.sort(telling[np.argsort(external.time_s[telling], kind="stable")[:_DECIDING]])
+    )
     known = _keys(local, 0)
 
     def apart_m(shift_s: float) -> float:
@@ -112,6 +122,13 @@ def clock_offset(local: Samples, external: Samples) -> float:
     if (as_stamped_m := apart_m(0)) < _DISAGREEING_M:
         return 0.0
     shifts_s = np.arange(-_LARGEST_S, _LARGEST_S, _COARSE_S)
+    if path is not None:
+        passed = path.query(_places(heard), _FEWEST_MATCHED)[1]
+        seconds, counts = np.unique(
+            np.rint(heard.time_s[:, None] - local.time_s[passed]), return_counts=True
+        )
+        likeliest_s = seconds[np.argsort(-counts, kind="stable")[:_PASSINGS]]
+        shifts_s = np.union1d(shifts_s, likeliest_s[:, None] + np.arange(-1, 1, _COARSE_S))
     found_m = np.array([*map(apart_m, shifts_s)])
     # On a circuit, a lap's time fits too. The smallest shift that fits is taken.
     fitting_s = shifts_s[found_m <= 1.5 * found_m.min()]
@@ -123,6 +140,11 @@ def clock_offset(local: Samples, external: Samples) -> float:
         return 0.0
     # Clocks mostly differ by whole seconds, and a drift moves the best fit by a little.
     return float(round(best_s) if abs(best_s - round(best_s)) < _COARSE_S else round(best_s, 1))
+
+
+def _places(samples: Samples) -> Floats:
+    """Positions, with the series far apart on an axis of their own."""
+    return np.column_stack([samples.values, 1e7 * samples.series])
 
 
 def _keys(samples: Samples, shift_s: float) -> np.ndarray:

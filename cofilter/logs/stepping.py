@@ -9,7 +9,7 @@ import pandas as pd
 from cofilter.errors import InputError
 from cofilter.filtering.arrivals import Timing
 from cofilter.fleet.drivers.time_grid import Grid, Samples
-from cofilter.logs import stamps
+from cofilter.logs import rounding, stamps
 from cofilter.logs.reading import Log
 from cofilter.tracks.degrees import look_like_degrees
 from cofilter.tracks.time_scale import usual_step
@@ -71,10 +71,17 @@ def on_steps(log: Log) -> Stepped:
         external = external._replace(time_s=external.time_s - held_s)
     is_comparable = local.values.shape[1] == external.values.shape[1] and not settings.is_velocity
     shift_s = settings.stamp_shift_s
-    if settings.lag is None and is_comparable and (shift_s := stamps.clock_offset(local, external)):
-        choices.append(f"The clocks are taken to differ by {shift_s:g} s. --lag fixes that.")
+    if (
+        settings.lag is None
+        and is_comparable
+        and (shift_s := stamps.clock_offset(local, external, any_size=True))
+    ):
+        choices.append(f"The clocks are taken to differ by {shift_s:.12g} s. --lag fixes that.")
     external = _timed(log, external, shift_s, held_s, step_s)
     _check_overlap(log, local, external)
+    local = _despite_rounding(log, local, log.local_rows[list(settings.local)])
+    if not settings.is_velocity:
+        external = _despite_rounding(log, external, log.external_rows[list(settings.external)])
 
     latency_s = (external.arrival_s - external.time_s)[
         np.argsort(external.arrival_s, kind="stable")
@@ -123,6 +130,11 @@ def _samples(
     samples = Samples(series, time_s, values, log.seconds(rows, arrival)).of(whole)
     is_stray = stamps.stray_stamps(samples)
     return samples.of(~is_stray), samples.of(is_stray), rows.index[whole][is_stray]
+
+
+def _despite_rounding(log: Log, samples: Samples, written: pd.DataFrame) -> Samples:
+    unit_m = rounding.rounded_to_m(written.to_numpy(float), log.projection is not None)
+    return rounding.with_rounded_repeats_new(samples, unit_m)
 
 
 def _each_once(samples: Samples) -> Samples:

@@ -1,17 +1,18 @@
 """Serve the watching flow on a schedule."""
 
+import asyncio
 import json
 import os
 from pathlib import Path
 
 from cofilter.datasets.named import check_sources, fetched
-from cofilter.errors import CofilterError
+from cofilter.errors import CofilterError, InputError
 from cofilter.pipeline.launch import check_early, checking_services, quieten_prefect
 from cofilter.pipeline.prefect_api import prefect_api
 from cofilter.processes.children import started
 from cofilter.settings import ScheduleSettings, Settings
 from cofilter.support import progress
-from cofilter.support.config import idle_notes
+from cofilter.support.config import idle_notes, is_name
 from cofilter.support.storage import digest, safe_name
 from cofilter.workspace import Workspace
 
@@ -19,6 +20,9 @@ from cofilter.workspace import Workspace
 def serve(settings: Settings, when: ScheduleSettings) -> None:
     """Returns only by an interruption or a failure. Without a source, watches workspace/inbox."""
     check_sources(settings.source)
+    quieten_prefect()
+    if when.cron is not None:
+        _check_cron(when.cron, when.timezone)
     check_early(settings.model_copy(update={"source": ()}))
     workspace = Workspace.at(settings.workspace).prepared()
     if not settings.source:
@@ -28,12 +32,12 @@ def serve(settings: Settings, when: ScheduleSettings) -> None:
     )
     warm_start = settings.warm_start and settings.warm_start.resolve()
     trace = settings.latency_trace and settings.latency_trace.resolve()
+    train = tuple(path if is_name(path) else path.resolve() for path in settings.train)
     predictors = settings.predictor and tuple(map(_from_anywhere, settings.predictor))
     absolute = {"source": folders, "workspace": workspace.root, "warm_start": warm_start}
     settings = settings.model_copy(
-        update=absolute | {"latency_trace": trace, "predictor": predictors}
+        update=absolute | {"latency_trace": trace, "predictor": predictors, "train": train}
     )
-    quieten_prefect()
     is_own = not os.environ.get("PREFECT_API_URL")
     reasons = {
         "timezone": "there is no --cron" if when.timezone and (not when.cron) else "",
@@ -73,6 +77,21 @@ def serve(settings: Settings, when: ScheduleSettings) -> None:
             progress.say(f"Prefect: {url.removesuffix('/api')}")
             runner.process.wait()
             raise runner.failure()
+
+
+def _check_cron(cron: str, timezone: str | None) -> None:
+    """Dialects of cron differ, so Prefect's scheduler is asked for the first tick."""
+    from prefect.server.schemas.schedules import CronSchedule
+
+    try:
+        ticks = asyncio.run(CronSchedule(cron=cron, timezone=timezone).get_dates(n=1))
+    except ValueError:
+        ticks = []
+    if not ticks:
+        raise InputError(
+            f"--cron {cron!r} names no time that Prefect can schedule. Write five fields, like "
+            "'0 2 * * *'."
+        )
 
 
 def _from_anywhere(predictor: str) -> str:

@@ -89,12 +89,19 @@ def _tick(settings: Settings, settle_s: float, workspace: Workspace, ledger: Pat
         print(line, flush=True)
         lines.append(line)
 
-    files = find_files(settings.source, [], faults.append)
+    def keep(begun: dict[str, float] | None = None) -> None:
+        write_json(
+            ledger,
+            {"files": seen, "unreadable": unreadable, "skipped": told, "begun": begun or killed},
+        )
+
+    skipped, told = list[str](), kept.get("skipped", [])
+    killed: dict[str, float] = kept.get("begun", {})
+    files = find_files(settings.source, skipped, faults.append, apart=True)
     unreadable = [str(fault) for fault in faults]
     for fault in set(unreadable) - set(kept.get("unreadable", ())):
         failures += 1
         tell(f"Skipped until it can be read: {fault}")
-    write_json(ledger, {"files": seen, "unreadable": unreadable})
     for file in files:
         content = None
         try:
@@ -104,11 +111,22 @@ def _tick(settings: Settings, settle_s: float, workspace: Workspace, ledger: Pat
                 tell(f"{file.label} may still be being written, and waits for the next tick.")
                 continue
             if (found := fingerprint.sha256(file.path, workspace)) in seen:
+                if Path(first := seen[found]["file"]).name != file.name:
+                    skipped.append(f"Skipped {file.label}: it has the same content as {first}.")
+                continue
+            if folder := _stored_since(killed.get(found), found, settings, workspace):
+                from cofilter.pipeline.jobs import log
+
+                unlogged = log.fn(folder, workspace)[1]
+                seen[found] = {"file": file.label, "run": folder.name}
+                tell(f"{file.label} was evaluated before the restart: {folder} {unlogged}".strip())
+                keep()
                 continue
             check_early(settings.model_copy(update={"source": ()}))
             from cofilter.pipeline.jobs import compare  # An idle tick does not pay for this.
 
             content = found
+            keep(killed | {found: time.time()})
             outcome = compare(settings.model_copy(update={"source": (file.path,)}))
             seen[content] = {"file": file.label, "run": outcome.folder.name}
             unlogged = (
@@ -127,10 +145,32 @@ def _tick(settings: Settings, settle_s: float, workspace: Workspace, ledger: Pat
                 and not isinstance(error, PassingError)
             ):
                 seen[content] = {"file": file.label, "error": str(error)}
-        write_json(ledger, {"files": seen, "unreadable": unreadable})
+        keep()
+    for note in (note for note in skipped if note not in told):
+        tell(note)
+    told = skipped
+    keep()
     if not lines:
         return Completed(name="Idle", message="Nothing is new.")
     from cofilter.documents.document import Document
 
     create_markdown_artifact(Document("Watched files", lines).markdown(), key="cofilter-watch")
     return (Failed if failures else Completed)(message=" ".join(lines))
+
+
+def _stored_since(
+    begun_s: float | None, content: str, settings: Settings, workspace: Workspace
+) -> Path | None:
+    """The run that a tick had stored of this file when it was killed."""
+    if begun_s is None:
+        return None
+    from cofilter.evaluation.outcomes import RUN_FILE
+
+    asked = settings.model_dump(mode="json", exclude={"source", *NO_EFFECT}, exclude_defaults=True)
+    for path in workspace.root.glob(f"runs/[!.]*/{RUN_FILE}"):
+        if path.stat().st_mtime >= begun_s:
+            about = read_json(path)
+            is_of_file = [source["sha256"] for source in about["data"]["sources"]] == [content]
+            if is_of_file and all(about["settings"].get(k) == v for k, v in asked.items()):
+                return path.parent
+    return None

@@ -140,3 +140,9 @@ def write_csv(path: Path, table: Any) -> None:
             )
     with atomic(path) as draft:
         safe.rename(columns=spreadsheet_text).to_csv(draft, index=False)
+
+
+def plain_name(path: str | Path) -> str:
+    """A file's name without its folder and its endings. Other dots stay, as in run.2.csv."""
+    name = Path(path).name
+    return re.sub(r"(?i)(\.[a-z][a-z0-9]{1,6})?(\.(gz|bz2|xz|zip))*$", "", name, count=1) or name

@@ -32,7 +32,9 @@ def checked(
     """The good rows, counts of harmless drops, and (column, problem) by row for the others."""
     typed, suspect = {}, {}
     for column in columns:
-        typed[column.name], bad = values.convert(whole(table[column.name]), column.kind, decimal)
+        typed[column.name], bad = values.convert(
+            whole(table[column.name]), column.kind, decimal, column.date_order
+        )
         if column.required:
             absent = typed[column.name].is_null()
             if column.kind == "text":

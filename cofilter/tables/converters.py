@@ -2,25 +2,33 @@
 
 import csv
 import itertools
+import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 from xml.parsers import expat
 
 from cofilter.errors import InputError
+from cofilter.support.storage import plain_name
 from cofilter.tables import limits
+from cofilter.tables.receivers import read_fixes, receiver_format
 from cofilter.tables.schema import NotATableError, loose
 
-Converter = Callable[[str, Path, Path], None]  # It takes a label, the file, and the table to write.
+# It takes a label, the file, and the table to write. It may return notes.
+Converter = Callable[[str, Path, Path], Sequence[str] | None]
 _Rows = Iterator[list[Any]]  # The first is the header.
 _SNIFFED_BYTES = 4096
 
+_FOOT_M = 0.3048
+_VISSIM_KINDS = ("VEHTYPE\\CATEGORY", "VEHTYPE\\NAME", "VEHTYPE", "VEHTYPE\\NO")
 _ATTRIBUTES = ("id", "x", "y", "type", "speed", "angle", "lane", "pos", "leaderID")
 
 
 def converter(path: Path) -> Converter | None:
+    if receiver_format(path):
+        return _fixes
     if is_xml(path):
         return write_table
     with path.open("rb") as file:
@@ -40,6 +48,19 @@ def _write(rows: Callable[[str, Path], _Rows], label: str, path: Path, table: Pa
         csv.writer(text).writerows(rows(label, path))
 
 
+def _fixes(label: str, path: Path, table: Path) -> Sequence[str]:
+    """A receiver's file is one vehicle, which is called like it."""
+    fixes, name = read_fixes(path, label), plain_name(label.split(" > ")[-1])
+    header = ["receiver_file", "time_s", "latitude", "longitude"]
+    _write(
+        lambda *_: iter([header, *([name, *row] for row in fixes.rows.tolist())]),
+        label,
+        path,
+        table,
+    )
+    return fixes.notes
+
+
 def _lines(label: str, path: Path) -> Iterator[tuple[int, str]]:
     with path.open(encoding="utf-8-sig", errors="replace") as file:
         for number, line in enumerate(iter(partial(file.readline, limits.LINE_BYTES), ""), 1):
@@ -54,21 +75,35 @@ def _torn(label: str, number: int) -> InputError:
 
 
 def _vissim(label: str, path: Path) -> _Rows:
-    """A vehicle record (.fzp). Its coordinates are in metres, in one cell."""
-    lines = (pair for pair in _lines(label, path) if not pair[1].startswith(("*", "$VISION")))
-    header = next(lines, (0, ""))[1].upper().removeprefix("$VEHICLE:").split(";")
+    """A vehicle record (.fzp). Its coordinates are in metres, unless its legend says otherwise."""
+    lines, header, unit_m = _lines(label, path), [""], 1.0
+    for _, line in lines:
+        if not line.startswith(("*", "$VISION")):
+            header = line.upper().removeprefix("$VEHICLE:").split(";")
+            break
+        if re.match(r"(?i)\*\s*CoordFront.*\[ft\]", line):
+            unit_m = _FOOT_M
     if not {"SIMSEC", "NO"} <= set(header) or not {"COORDFRONT", "COORDFRONTX"} & set(header):
         raise NotATableError(
             f"{label} is VISSIM's, but lacks SimSec, No or CoordFront. Record those too."
         )
     runs = ["SIMRUN"] if "SIMRUN" in header else []
-    yield [*runs, "vehicle_id", "time_s", "x_m", "y_m"]
-    for number, line in lines:
+    kinds = [name for name in _VISSIM_KINDS if name in header][:1]
+    yield [*runs, *["vissim_type"] * len(kinds), "vehicle_id", "time_s", "x_m", "y_m"]
+    for number, line in (pair for pair in lines if not pair[1].startswith("*")):
         if line.count(";") + 1 != len(header):
             raise _torn(label, number)
         row = dict(zip(header, line.split(";"), strict=True))
         place = row.get("COORDFRONT", "").split() or [row.get(f"COORDFRONT{a}", "") for a in "XY"]
-        yield [*map(row.get, runs), row["NO"], row["SIMSEC"], *place[:2]]
+        yield [*map(row.get, runs + kinds), row["NO"], row["SIMSEC"], *_times(unit_m, place[:2])]
+
+
+def _times(factor: float, cells: list[str]) -> list[Any]:
+    """What is no number is left for the reader of tables to refuse."""
+    try:
+        return cells if factor == 1 else [factor * float(c.replace(",", ".")) for c in cells]
+    except ValueError:
+        return cells
 
 
 def _openacc(label: str, path: Path) -> _Rows:
@@ -93,6 +128,9 @@ def _openacc(label: str, path: Path) -> _Rows:
         for car in cars:
             place = [row[f"{axis}{car}"].strip() for axis in axes]
             is_lost = {"", "nan"} & {cell.lower() for cell in place}
+            # All its drives were in Europe, so a latitude below 2 is in radians.
+            if "lat" in axes and re.match(r"[01]([.,]|$)", place[0]):
+                place = _times(math.degrees(1), place)
             # The layout counts a row without an id as an empty step.
             yield ["", row["time"], "", "", ""] if is_lost else [car, row["time"], *place, car - 1]
 

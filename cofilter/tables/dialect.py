@@ -10,16 +10,13 @@ from cofilter.settings import ReadSettings
 from cofilter.tables import limits, values
 from cofilter.tables.schema import Column, NotATableError, Schema
 from cofilter.tables.sources import Source
+from cofilter.tables.text_encoding import encoding_of
 
 WHITESPACE = " "
 _DELIMITERS = (";", ",", "\t", "|", WHITESPACE)
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _SAMPLE_LINES = 1000
+# A header may stand in a comment, as in "% Columns: id time x y".
+_COMMENT = re.compile(r"^\s*(?:[#%!]+|//)\s*(?:[A-Za-z][\w ]{0,30}[:=](?!\d)\s*)?(?=[A-Za-z\"])")
 _UNITS = {
     "s",
     "sec",
@@ -64,7 +61,7 @@ def sniff(source: Source, schema: Schema, settings: ReadSettings) -> Dialect:
     with source.path.open("rb") as file:
         head = file.read(2 * limits.LINE_BYTES)
         whole = not file.read(1)
-    encoding = settings.encoding or _encoding(head)
+    encoding = settings.encoding or encoding_of(head)
     lines = _lines(source.label, head, encoding, whole)
     start, delimiter, header, named = _find_header(source.label, lines, schema)
     rows = [_cells(line, delimiter) for line in lines[start + named :][:_SAMPLE_LINES]]
@@ -127,20 +124,6 @@ def too_long(label: str) -> InputError:
     )
 
 
-def _encoding(head: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if head.startswith(mark):
-            return encoding
-    for encoding, high_bytes in (("utf-16-le", head[1:400:2]), ("utf-16-be", head[:400:2])):
-        if _zeros(high_bytes) > 0.8 and _zeros(head[:400]) < 0.6:
-            return encoding
-    return "utf-8"
-
-
-def _zeros(data: bytes) -> float:
-    return data.count(0) / max(len(data), 1)
-
-
 def _lines(label: str, head: bytes, encoding: str, whole: bool) -> list[str]:
     if head.startswith(b"version https://git-lfs"):
         raise InputError(
@@ -178,8 +161,10 @@ def _find_header(label: str, lines: list[str], schema: Schema) -> tuple[int, str
     for number, line in enumerate(lines[: limits.TITLE_LINES + 1]):
         below = [other for other in lines[number + 1 : number + 6] if other.strip()]
         for delimiter in _DELIMITERS if line.strip() else ():
-            cells = _cells(line, delimiter)
-            fits = len(cells) > 1 and any(len(_cells(b, delimiter)) == len(cells) for b in below)
+            widths = {len(_cells(other, delimiter)) for other in below} - {1}
+            if len(cells := _cells(_COMMENT.sub("", line), delimiter)) not in widths:
+                cells = _cells(line, delimiter)
+            fits = len(cells) in widths
             if best[0][0] < 2 and (found := _without_names(cells, schema)):
                 # Names by position would hide a header that is there, or mistake a title.
                 is_headed = best[0][1] and best[1] < number and len(best[3]) == len(cells)

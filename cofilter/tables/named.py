@@ -10,7 +10,6 @@ import pyarrow as pa
 
 from cofilter.errors import InputError
 from cofilter.settings import ReadSettings
-from cofilter.tables import times
 from cofilter.tables.reader import TableReader
 from cofilter.tables.schema import Column, Kind, listed, loose, other_columns, places_of
 from cofilter.tables.sources import Source, Unpacker, check_exist
@@ -71,14 +70,5 @@ def read_named(
     if not blocks:
         raise InputError(f"{path} has no rows. Get a whole copy.")
     rows = pa.concat_tables(blocks).to_pandas()
-    codes = [
-        code
-        for name in reader.written_times
-        for code in times.undecided_dates(rows[name].to_numpy())
-    ]
-    for name in reader.written_times if codes else ():
-        rows[name] = times.decided(
-            rows[name].to_numpy(), times.date_order(codes, how.date_order, str(path))
-        )
     rows.attrs["written_times"] = sorted(reader.written_times)
     return rows, notes

@@ -1,9 +1,12 @@
 """One way to read any table: typed blocks in file order, with every row accounted for."""
 
+import copy
 import csv
 import shlex
+import threading
 from collections import Counter
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -15,6 +18,8 @@ from cofilter.support.config import idle_notes
 from cofilter.support.progress import Advance
 from cofilter.support.storage import spreadsheet_text
 from cofilter.support.threads import in_order
+from cofilter.tables import times
+from cofilter.tables.checks import whole
 from cofilter.tables.columnar import ParquetTable
 from cofilter.tables.dialect import sniff
 from cofilter.tables.schema import BadRow, Block, Schema
@@ -43,6 +48,11 @@ class TableReader:
         else:
             self._table = TextTable(source, sniff(source, schema, settings))
         self.label, self.columns = source.label, self._table.columns
+        self._told_order, self._order, self._deciding = settings.date_order, "", threading.Lock()
+        self._table.columns = [
+            replace(column, date_order=self._date_order) if column.kind == "time" else column
+            for column in self.columns
+        ]
         self.decimal = self._table.decimal
         self._is_encoding_idle = is_parquet and settings.encoding
         self._place = "row" if is_parquet else "line"
@@ -76,6 +86,21 @@ class TableReader:
             lines_before += block.lines
             advance(block.size)
             yield from results
+
+    def _date_order(self) -> str:
+        """Only all its dates together tell, so a table with such dates is read once more."""
+        with self._deciding:
+            if not self._order:
+                table: Any = copy.copy(self._table)
+                table.columns = [
+                    replace(c, kind="text", required=False)
+                    for c in self.columns
+                    if c.kind == "time"
+                ]
+                blocks = (table.parse(piece).rows for piece in table.pieces())
+                found = [times.undecided_dates(whole(c)) for rows in blocks for c in rows.columns]
+                self._order = times.date_order(set().union(*found), self._told_order, self.label)
+            return self._order
 
     def notes(self) -> list[str]:
         found = idle_notes({"encoding": "it is Parquet"} if self._is_encoding_idle else {})

@@ -1,6 +1,7 @@
 """What a caller wants from a table, and what it gets back."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Literal, NamedTuple, Protocol
@@ -25,6 +26,7 @@ class Column:
     kind: Kind
     required: bool = False
     unit: str = ""  # from a row of units under the header
+    date_order: Callable[[], str] | None = None  # asked only where a date is like 03/04/2024
 
 
 class Schema(Protocol):

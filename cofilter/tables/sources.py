@@ -22,6 +22,7 @@ from cofilter.tables.schema import NotATableError
 from cofilter.workspace import GENERATED, MARKER
 
 _SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".parquet", ".pq", ".xlsx", ".xls", ".xml"}
+_SUFFIXES |= {".gpx", ".nmea", ".nma", ".ubx", ".pos", ".log"}
 _SUFFIXES |= {".fzp", ".json", ".zip", ".gz", ".bz2", ".xz"}
 _STREAMS: dict[bytes, Callable[[Path], Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -80,9 +81,15 @@ def _raise(error: InputError) -> None:
 
 
 def find_files(
-    paths: Sequence[Path], notes: list[str], on_fault: Callable[[InputError], None] = _raise
+    paths: Sequence[Path],
+    notes: list[str],
+    on_fault: Callable[[InputError], None] = _raise,
+    apart: bool = False,
 ) -> list[Source]:
-    """The files named, and those in the folders named that may hold a table."""
+    """The files named, and those in the folders named that may hold a table.
+
+    Files that are `apart` are no one data set: none stands in for another, and each has its note.
+    """
 
     def unreadable(error: OSError) -> None:
         on_fault(InputError(f"{error.filename} may not be read. Change its permissions."))
@@ -100,7 +107,7 @@ def find_files(
                 c for c in children if c not in made and not Path(folder, c, MARKER).exists()
             ]
             inside += [Path(folder, name).relative_to(path).as_posix() for name in names]
-        for name in _worth_reading(inside, str(path), notes):
+        for name in _worth_reading(inside, str(path), notes, apart):
             try:
                 check_exist([path / name])
             except InputError as error:
@@ -110,7 +117,9 @@ def find_files(
     return list(found.values())
 
 
-def _worth_reading(names: Sequence[str], where: str, notes: list[str]) -> list[str]:
+def _worth_reading(
+    names: Sequence[str], where: str, notes: list[str], apart: bool = False
+) -> list[str]:
     """NGSIM's archives hold a CSV that a spreadsheet cut short beside each complete .txt."""
     paths = {name: PurePosixPath(name) for name in sorted(names)}
     texts = {path.with_suffix("") for path in paths.values() if path.suffix.lower() == ".txt"}
@@ -120,7 +129,12 @@ def _worth_reading(names: Sequence[str], where: str, notes: list[str]) -> list[s
         suffix = path.suffix.lower()
         if any(part != ".." and part.startswith((".", "__MACOSX", "~$")) for part in path.parts):
             continue
-        if suffix == ".csv" and path.with_suffix("") in texts:
+        if apart and suffix not in _SUFFIXES:
+            notes.append(
+                f"Skipped {name} in {where}: no reader takes its ending. If it is a table, end "
+                "its name in .csv."
+            )
+        elif not apart and suffix == ".csv" and path.with_suffix("") in texts:
             notes.append(f"Skipped {name} in {where}: the .txt beside it is read instead.")
         else:
             (kept if suffix in _SUFFIXES else others).append(name)
@@ -180,7 +194,7 @@ class Unpacker:
     def _converted(self, source: Source, write: Converter) -> Iterator[Source]:
         path = self._new_path()
         try:
-            write(source.label, source.path, path)
+            self._notes += write(source.label, source.path, path) or ()
         except NotATableError:
             if source.named:
                 raise

@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Callable, Collection
+from datetime import date
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -15,12 +17,20 @@ _HALF, _ZONE = r"(?P<half>[AaPp]\.?[Mm]\.?)", r"(?P<zone>Z|UTC|GMT|[+-]\d\d(?::?
 _WRITTEN = rf"^(?P<date>.*?){_CLOCK}\s*{_HALF}?\s*{_ZONE}?$"
 
 
-def parse_times(text: pa.Array) -> pa.Array:
-    """Seconds since 1970, or since midnight without a date; null where unreadable.
+_SLASHED = re.compile(r"(\d\d?)([/.-]) ?(\d\d?)\2 ?(\d{4}|\d\d)\.?")
 
-    A date such as 03/04/2024 stays undecided, as a negative number that `decided` resolves.
-    """
-    parts = pc.extract_regex(pc.replace_substring_regex(text, "[\u00a0\u202f]", " "), _WRITTEN)
+
+def days_since_1970(day: date) -> int:
+    return (day - date(1970, 1, 1)).days
+
+
+def _parts(text: pa.Array) -> pa.Array:
+    return pc.extract_regex(pc.replace_substring_regex(text, "[\u00a0\u202f]", " "), _WRITTEN)
+
+
+def parse_times(text: pa.Array, date_order: Callable[[], str] | None = None) -> pa.Array:
+    """Seconds since 1970, or since midnight without a date; null where unreadable."""
+    parts = _parts(text)
 
     def looked_up(name: str, meaning: Callable[[str], float]) -> np.ndarray:
         codes = pc.struct_field(parts, name).fill_null("?").dictionary_encode()
@@ -39,8 +49,7 @@ def parse_times(text: pa.Array) -> pa.Array:
     half = looked_up("half", lambda word: {"a": 0, "p": 12}.get(word[:1].lower(), np.nan))
     hours = np.where(np.isnan(half), hours, hours % 12 + half)
     clock_s = 3600 * hours + 60 * minutes + seconds - looked_up("zone", _zone_s)
-    day = looked_up("date", _day)
-    found = np.where(day < 0, DAY_S * day - (clock_s + DAY_S) / 4, DAY_S * day + clock_s)
+    found = DAY_S * looked_up("date", partial(_day, date_order=date_order)) + clock_s
     return pa.array(found, mask=np.isnan(found) | (minutes > 59) | (seconds >= 61))
 
 
@@ -53,36 +62,45 @@ def _zone_s(zone: str) -> float:
     )
 
 
-def _day(date: str) -> float:
-    """Days since 1970, or minus a code of the three numbers as they are written."""
+def _day(written: str, date_order: Callable[[], str] | None) -> float:
+    """Days since 1970."""
     import pandas as pd
 
-    date = date.strip(" ,")
-    if not date:
+    if not (written := written.strip(" ,")):
         return 0
-    if numbers := re.fullmatch(r"(\d\d?)([/.-]) ?(\d\d?)\2 ?(\d{4}|\d\d)\.?", date):
-        first, second, year = (int(numbers[group]) for group in (1, 3, 4))
-        year += 0 if year > 99 else 2000 if year < 70 else 1900
-        if numbers[2] != ".":  # Dots always put the day first.
-            is_date = year >= 1970 and 0 < min(first, second) <= 12 and max(first, second) <= 31
-            return -(((year - 1970) * 32 + first) * 32 + second) if is_date else np.nan
-        date = f"{year}-{second:02}-{first:02}"
-    if not re.search(r"\d{4}|[A-Za-z]{3}.*\d\d$", date):
-        return np.nan
     try:
-        form = "ISO8601" if re.fullmatch(r"[\d-]+", date) else None
-        return (pd.to_datetime(date, format=form) - pd.Timestamp(0)).days
+        if numbers := _SLASHED.fullmatch(written):
+            day, month, year = (int(numbers[group]) for group in (1, 3, 4))
+            year += 0 if year > 99 else 2000 if year < 70 else 1900
+            if _may_have_either_order(numbers) and date_order and date_order() == "month-first":
+                day, month = month, day
+            return days_since_1970(date(year, month, day))
+        if not re.search(r"\d{4}|[A-Za-z]{3}.*\d\d$", written):
+            return np.nan
+        form = "ISO8601" if re.fullmatch(r"[\d-]+", written) else None
+        return days_since_1970(pd.to_datetime(written, format=form).date())
+    except InputError:
+        raise
     except (ValueError, TypeError, OverflowError):
         return np.nan
 
 
-def undecided_dates(seconds: np.ndarray) -> list[int]:
-    return np.unique(-seconds[seconds < -32 * DAY_S] // DAY_S).astype(int).tolist()
+def _may_have_either_order(numbers: re.Match[str]) -> bool:
+    """Dots always put the day first."""
+    low, high = sorted(int(numbers[group]) for group in (1, 3))
+    return numbers[2] != "." and 0 < low <= 12 and high <= 31
 
 
-def date_order(codes: Collection[int], told: str | None, label: str) -> str:
+def undecided_dates(text: pa.Array) -> set[tuple[int, int]]:
+    """The first two numbers of the dates that may have the day or the month first."""
+    dates = pc.unique(pc.struct_field(_parts(text), "date")).drop_null().to_pylist()
+    found = filter(None, (_SLASHED.fullmatch(written.strip(" ,")) for written in dates))
+    return {(int(one[1]), int(one[3])) for one in found if _may_have_either_order(one)}
+
+
+def date_order(dates: Collection[tuple[int, int]], told: str | None, label: str) -> str:
     """Of all a table's undecided dates. With only one date, the order cannot matter."""
-    firsts, seconds = ({code // unit % 32 for code in codes} for unit in (32, 1))
+    firsts, seconds = ({pair[place] for pair in dates} for place in range(2))
     fits = [
         order
         for order, months in (("day-first", seconds), ("month-first", firsts))
@@ -101,19 +119,3 @@ def date_order(codes: Collection[int], told: str | None, label: str) -> str:
             "month first. Say which with --date-order day-first or --date-order month-first."
         )
     return fits[0]
-
-
-def decided(seconds: np.ndarray, order: str) -> np.ndarray:
-    undecided, seconds = seconds < -32 * DAY_S, seconds.copy()
-    codes, rest = np.divmod(-seconds[undecided], DAY_S)
-    years = codes.astype(int) // 1024
-    first = codes.astype(int) // 32 % 32
-    second = codes.astype(int) % 32
-    day, month = (first, second) if order == "day-first" else (second, first)
-    days = (
-        (12 * years + month - 1).astype("datetime64[M]").astype("datetime64[D]").astype(int)
-        + day
-        - 1
-    )
-    seconds[undecided] = DAY_S * days + np.round(4 * rest - DAY_S, 4)
-    return seconds

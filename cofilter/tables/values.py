@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +14,7 @@ from cofilter.tables.schema import TYPES, Kind
 
 MISSING = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NAN", "null", "NULL", "None", "<NA>"]
 _SPACES = " \t\u00a0\u202f"
+_UNSEEN = "[\u00ad\u200b\u200e\u200f\u2060\ufeff]"
 _OTHER_GROUPERS = " '\u2019\u00a0\u202f"
 _PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 
@@ -44,7 +45,9 @@ def decimal_mark(cells: Iterable[tuple[Kind, str]]) -> str | None:
     return None if commas else "."
 
 
-def convert(values: pa.Array, kind: Kind, decimal: str) -> tuple[pa.Array, np.ndarray | None]:
+def convert(
+    values: pa.Array, kind: Kind, decimal: str, date_order: Callable[[], str] | None = None
+) -> tuple[pa.Array, np.ndarray | None]:
     """Values of the kind's type, null where missing, and a mask of the unreadable, if any."""
     if pa.types.is_dictionary(values.type):
         values = values.dictionary_decode()
@@ -58,7 +61,7 @@ def convert(values: pa.Array, kind: Kind, decimal: str) -> tuple[pa.Array, np.nd
         values = _seconds(values)
     bad = np.zeros(len(values), dtype=bool)
     if values.type in (pa.string(), pa.large_string()):
-        values, bad = _parse(values, kind, decimal)
+        values, bad = _parse(values, kind, decimal, date_order)
     values = values.cast(pa.float64(), safe=False)
     numbers = values.to_numpy(zero_copy_only=False)
     unusable = ~np.isfinite(numbers)
@@ -79,11 +82,13 @@ def is_written(values: pa.Array) -> bool:
     return bool(pa.types.is_temporal(values.type))
 
 
-def _parse(text: pa.Array, kind: Kind, decimal: str) -> tuple[pa.Array, np.ndarray]:
+def _parse(
+    text: pa.Array, kind: Kind, decimal: str, date_order: Callable[[], str] | None
+) -> tuple[pa.Array, np.ndarray]:
     text = pc.utf8_trim(text, _SPACES)
     text = pc.if_else(pc.is_in(text, pa.array(MISSING)), None, text)
     if kind == "time" and is_written(text):
-        numbers = times.parse_times(text)
+        numbers = times.parse_times(text, date_order)
     else:
         plain = _ungrouped(text, "," if decimal == "." else ".", decimal)
         try:
@@ -123,7 +128,12 @@ def _seconds(instants: pa.Array) -> pa.Array:
 
 
 def _composed(text: pa.Array) -> pa.Array:
-    """Unicode's NFC. Before pyarrow 26, `utf8_normalize` does not join accents to letters."""
+    """Names that look alike are made alike: by Unicode's NFC, with plain spaces, and without the
+    marks that have no width. Before pyarrow 26, `utf8_normalize` does not join accents to letters.
+    """
     distinct = pc.unique(text).drop_null()
-    composed = [unicodedata.normalize("NFC", word) for word in distinct.to_pylist()]
+    visible = (re.sub(_UNSEEN, "", word) for word in distinct.to_pylist())
+    composed = [
+        unicodedata.normalize("NFC", re.sub(r"[^\S\r\n\t]", " ", w).strip()) for w in visible
+    ]
     return pa.array(composed, pa.string()).take(pc.index_in(text, distinct))

@@ -42,7 +42,7 @@ def opened(workspace: Workspace) -> str:
         for leftover in workspace.root.glob(f"{UNFINISHED}*.db*"):
             leftover.unlink()
         with atomic(path) as draft:
-            create_database(draft, f"mlflow-{VERSION}", _create_tables)
+            create_database(draft, f"mlflow-{VERSION}-with-default", _create_tables)
     elif _is_outdated(path):
         _migrate(path)
     _follow_move(workspace)
@@ -52,8 +52,6 @@ def opened(workspace: Workspace) -> str:
 def _create_tables(path: Path) -> None:
     with _closed_after(path):
         MlflowClient(_uri(path)).search_experiments(max_results=1)
-    with closing(sqlite3.connect(path)) as store, store:
-        store.execute("DELETE FROM experiments")  # The default one names a folder.
 
 
 def _uri(path: Path) -> str:
@@ -135,6 +133,8 @@ def _follow_move(workspace: Workspace) -> None:
                     f"WHERE substr({column} || '/', 1, length(:old) + 1) = :old || '/'",
                     {"old": old, "new": new},
                 )
+        # MLflow gives its default experiment a folder wherever it was first started.
+        store.execute("UPDATE experiments SET artifact_location = ? WHERE experiment_id = 0", [new])
         tags = store.execute("SELECT run_uuid, value FROM tags WHERE key = 'cofilter.folder'")
         for run_id, folder in tags.fetchall() if olds else ():
             here = str(workspace.root.joinpath(*Path(folder).parts[-2:]))

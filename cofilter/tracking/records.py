@@ -22,7 +22,7 @@ from cofilter.tracking.store import Tracker, TrackingError, tracking
 from cofilter.tracks.store import marks_of
 from cofilter.workspace import Workspace
 
-_IDENTITY = "cofilter.id"
+_IDENTITY, _WORK, _FOLDER = "cofilter.id", "cofilter.work", "cofilter.folder"
 _PARENT, _NOTE = "mlflow.parentRunId", "mlflow.note.content"
 _NAME_LENGTH = 240
 # MLflow refuses these characters in a model's name.
@@ -62,7 +62,12 @@ def log_scores(draft: Path, lasting: Path, workspace: Workspace) -> None:
     """All that needs no page, of a run that is about to get its lasting folder."""
     about = read_json(draft / RUN_FILE)
     with tracking(workspace, about["settings"]["experiment"]) as tracker:
-        run_id, at_ms = _parent(tracker, lasting, about)
+        # An attempt at the same run that was killed before it had a folder can never be finished.
+        work = digest(tracker.owner, about["settings"], about["data"]["digest"])
+        for run in tracker.tagged(_WORK, work):
+            if run.info.status == "KILLED" and not Path(run.data.tags[_FOLDER]).exists():
+                tracker.discard(run.info.run_id)
+        run_id, at_ms = _parent(tracker, lasting, about, {_WORK: work})
         _log_run(tracker, run_id, Run(draft), at_ms)
 
 
@@ -74,12 +79,14 @@ def check_store(workspace: Workspace, experiment: str) -> None:
         progress.say(f"{error} The run goes on, and keeps its results.")
 
 
-def _parent(tracker: Tracker, folder: Path, about: dict[str, Any]) -> tuple[str, int]:
+def _parent(
+    tracker: Tracker, folder: Path, about: dict[str, Any], more: dict[str, str] | None = None
+) -> tuple[str, int]:
     """Its id and its start. An earlier attempt is found by its identity, and taken up."""
     identity = digest(folder.name, about)
     begun = [found.info.run_id for found in tracker.tagged(_IDENTITY, identity)]
-    tags = {"cofilter.folder": str(folder), "mlflow.source.name": "cofilter", _IDENTITY: identity}
-    run_id = tracker.begin(_title(tracker, about), tags, *begun[:1])
+    tags = {_FOLDER: str(folder), "mlflow.source.name": "cofilter", _IDENTITY: identity}
+    run_id = tracker.begin(_title(tracker, about), tags | (more or {}), *begun[:1])
     return run_id, tracker.client.get_run(run_id).info.start_time
 
 

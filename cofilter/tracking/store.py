@@ -1,6 +1,7 @@
 """The MLflow store: the user's server or database, or SQLite in the workspace."""
 
 import os
+import re
 import socket
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -25,6 +26,7 @@ _OWNER_TAG = "cofilter.workspace"
 # Names are searched by their digest, because a query has no way to quote every name.
 _TITLE_TAG = "cofilter.name_digest"
 _PARAMETER_LENGTH, _PATIENCE_S = 6000, 4
+_OLDEST_SERVER = 3  # Logged models came with it.
 _DATABASES = ("postgresql", "mysql", "mssql")
 _KIND = ("mlflow.experimentKind", "custom_model_development")
 
@@ -59,13 +61,24 @@ class Tracker:
         try:
             self.client.get_run(run_id)
         except MlflowException as error:
-            if error.error_code != "RESOURCE_DOES_NOT_EXIST":
+            # A server with logins does not tell a run that it lacks from one that it hides.
+            if error.error_code not in ("RESOURCE_DOES_NOT_EXIST", "PERMISSION_DENIED"):
                 raise
             return False
         return True
 
     def tagged(self, tag: str, value: str) -> list[Any]:
         return self.client.search_runs([self.experiment_id], f"tags.`{tag}` = '{value}'")
+
+    def discard(self, run_id: str) -> None:
+        """With its children and their models. MLflow keeps them among its deleted runs."""
+        for child in self.tagged("mlflow.parentRunId", run_id):
+            self.discard(child.info.run_id)
+        for model in self.client.search_logged_models(
+            [self.experiment_id], f"source_run_id = '{run_id}'"
+        ):
+            self.client.delete_logged_model(model.model_id)
+        self.client.delete_run(run_id)
 
     def unused(self, name: str) -> str:
         """The name, with a number if a run of the experiment has it already."""
@@ -158,13 +171,27 @@ def _knock(uri: str, scheme: str) -> None:
     """Fail in seconds on a silent server. Certificates and logins are MLflow's to judge."""
     if scheme in ("http", "https"):
         with suppress(requests.exceptions.SSLError):
-            requests.get(f"{uri.rstrip('/')}/health", timeout=_PATIENCE_S, allow_redirects=False)
+            _check_version(uri)
     elif scheme == "postgres":
         raise TrackingError("MLFLOW_TRACKING_URI must begin with postgresql://, not postgres://.")
     elif scheme.partition("+")[0] in _DATABASES[:2]:
         create_engine(
             uri, poolclass=NullPool, connect_args={"connect_timeout": _PATIENCE_S}
         ).connect().close()
+
+
+def _check_version(uri: str) -> None:
+    user, password = (os.environ.get(f"MLFLOW_TRACKING_{n}", "") for n in ("USERNAME", "PASSWORD"))
+    reply = requests.get(
+        f"{uri.rstrip('/')}/version", auth=(user, password) if user else None,
+        timeout=_PATIENCE_S, allow_redirects=False,
+    )  # fmt: skip
+    found = re.fullmatch(r"(\d+)\.\d[\w.]{0,20}", reply.text.strip())
+    if found and int(found[1]) < _OLDEST_SERVER:
+        raise TrackingError(
+            f"The MLflow server is version {found[0]}, and logging needs {_OLDEST_SERVER}.0 or "
+            "later. Upgrade it, or unset MLFLOW_TRACKING_URI."
+        )
 
 
 def _check_artifacts(location: str) -> None:

@@ -38,13 +38,9 @@ def read_clock(
     is_ngsim = not is_mapped or loose(table.written.get("time", "")) == "globaltime"
     frame_ms = 1000 / settings.frame_rate if settings.frame_rate else ngsim.FRAME_MS
     if "time" in probe:
-        order = table.undecided_dates and times.date_order(
-            table.undecided_dates, settings.date_order, table.label
-        )
         low, high = table.time_range
         scale = TimeScale(
             "s",
-            order or None,
             table.has_written_times and 0 <= low < 3600 and 82_800 < high < times.DAY_S,
         )
         if table.has_written_times:

@@ -65,6 +65,7 @@ _SCENE = re.compile(
     "(case|clip|episode|experiment|rec|recording|replication|(sim|simulation|test)?run|scenario|"
     "scene|session|trial|video)(id|idx|index|name|no|nr|num|number)?"
 )
+_FRAME_COUNT = "frames?(count|id|idx|index|no|nr|num|number)?"
 # In a table that is not NGSIM's, a name such as Direction may mean anything.
 _MEANT_ELSEWHERE = (*_ESSENTIAL, "site", "recording")
 EXTRA = "extra:"
@@ -107,10 +108,12 @@ class TrajectorySchema:
         for clock, other in (("time", "frame"), ("frame", "time")):
             if places.get(clock) in blank and other in places:
                 del places[clock]
-        has_only_rate = self.settings.frame_rate and not self.settings.time_unit
-        if has_only_rate and "time" in self._told and "frame" not in places:
-            places["frame"], usual = places.pop("time"), [*usual, "frame"]
-            self.notes.append(f"By --frame-rate, {header[places['frame']]} counts frames.")
+        if "time" in self._told and "frame" not in places and not self.settings.time_unit:
+            name = header[places["time"]]
+            if self.settings.frame_rate or re.fullmatch(_FRAME_COUNT, loose(name)):
+                places["frame"], usual = places.pop("time"), [*usual, "frame"]
+                by = "--frame-rate" if self.settings.frame_rate else "its name"
+                self.notes.append(f"By {by}, {name} counts frames.")
         self.is_id_guessed = "id" in usual
         self._settle_positions(header, places)
         self._check_complete(label, header, places)
@@ -136,7 +139,7 @@ class TrajectorySchema:
                 own = {
                     "time_unit": layout.time_unit,
                     "frame_rate": layout.frame_rate,
-                    "units": "metres",
+                    "units": layout.units,
                 }
                 unset = {name: v for name, v in own.items() if getattr(self.settings, name) is None}
                 self.layout, self.settings = layout, self.settings.model_copy(update=unset)

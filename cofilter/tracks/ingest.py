@@ -23,7 +23,14 @@ from cofilter.tracks.assemble import assemble
 from cofilter.tracks.columns import TrajectorySchema
 from cofilter.tracks.layouts import meta_names
 from cofilter.tracks.profile import Profile
-from cofilter.tracks.store import INDEX, MANIFEST, TrackStore, part_name, why_fragments
+from cofilter.tracks.store import (
+    INDEX,
+    MANIFEST,
+    TrackStore,
+    on_filled_in,
+    part_name,
+    why_fragments,
+)
 from cofilter.tracks.survey import survey
 from cofilter.version import __version__
 from cofilter.workspace import Workspace
@@ -163,6 +170,7 @@ def build(store: TrackStore, scratch: Path, about: dict[str, Any], threads: int 
         )
     found = {
         "rows_interpolated": seen["interpolated"],
+        "rows_filled_in": plan["rows_filled_in"],
         "zero_leads": zero_leads,
         "rows_read": plan["rows_read"],
         "rows_kept": int(tracks["rows"].sum()),
@@ -181,5 +189,5 @@ def build(store: TrackStore, scratch: Path, about: dict[str, Any], threads: int 
         "metres_per_unit": profiles[0].units.position,
         "projection": profiles[0].projection,
     }
-    notes += filter(None, [why_fragments(about | found)])
+    notes += filter(None, [why_fragments(about | found), on_filled_in(found)])
     write_json(store.folder / MANIFEST, about | found)

@@ -1,4 +1,4 @@
-"""The field's data sets, each known by its header. All are in metres."""
+"""The field's data sets, each known by its header."""
 
 import csv
 import io
@@ -21,13 +21,21 @@ class Layout:
     step_s: float | None = None  # for a clock that differs from file to file
     kind: str = ""  # the column that says what an object is
     never: str = ""  # A header with one of these columns is of another data set.
-    only_kinds: str = ""  # Where users name the kinds, these alone have their usual meaning.
+    # PATTERN=COUNTED_AS for the kinds that are no motor vehicle, if not the usual words.
+    no_vehicles: str = ""
+    filled_in: str = ""  # the column that marks the rows which its makers interpolated
+    units: str = "metres"
     likelihoods: str = ""  # Columns that begin so end in a kind, and the largest says which it is.
     credit: str = ""
     box: tuple[str, str] | None = None  # x and y are of a corner, and these are the box's sides
     has_meta: bool = False  # Files beside it give the frame rate, and each track's kind.
     one_scene: bool = False  # Each file is a recording, whatever its clock says.
     idless: bool = False  # A row without an id is an empty time step, or of no vehicle.
+
+    def left_out_as(self, kind: str) -> str:
+        """What an object of this kind is counted as, or nothing for a motor vehicle."""
+        pairs = (pair.rpartition("=") for pair in (self.no_vehicles or _USUAL_KINDS).split())
+        return next((said for pattern, _, said in pairs if re.fullmatch(pattern, kind.lower())), "")
 
     def mapping(self, header: list[str]) -> dict[str, str] | None:
         """None unless the header is this layout's."""
@@ -46,6 +54,16 @@ CREDITED = "Data: "  # A note that begins so is a credit.
 DLR_CREDIT = (
     "German Aerospace Center (DLR), Urban and Highway Traffic data sets. Licence, as reported: "
     "CC BY-NC-SA 4.0, which allows no commercial use."
+)
+# SinD writes "pedestrain".
+_USUAL_KINDS = (
+    "pedestrian(/bicycle)?|pedestrain|person=pedestrian bicycle|cyclist=cyclist "
+    "static|background|construction|riderless_bicycle=static_object unknown=unknown_object"
+)
+# A simulator's users name the types themselves, as in bike_bicycle or DEFAULT_PEDTYPE.
+_OWN_KINDS = (
+    r"(?!.*motor)(.*[\W_])?(bike(type)?|bicycle|cyclist)s?([\W_\d].*)?=cyclist "
+    r"(.*[\W_])?(ped(type)?|pedestrian)s?([\W_\d].*)?|person=pedestrian"
 )
 _BY_TIMESTAMP = "id=track_id time=timestamp_ms x=x y=y"
 LAYOUTS = (
@@ -79,30 +97,37 @@ LAYOUTS = (
     ),
     Layout(
         "DLR", "id=id time=timestamp x=center_easting y=center_northing", "classifications_car",
-        likelihoods="classifications_", credit=DLR_CREDIT,
+        likelihoods="classifications_", credit=DLR_CREDIT, filled_in="interpolated",
     ),
     Layout(
         "SUMO's FCD", "id=vehicle_id time=timestep_time x=vehicle_x y=vehicle_y", "",
         "preceding=vehicle_leaderID", "s", kind="vehicle_type", idless=True,
-        only_kinds="person container default_pedtype default_biketype",
+        no_vehicles=f"container=static_object {_OWN_KINDS}",
     ),
     *(
         Layout("OpenACC", f"id=platoon_car time=time_s preceding=leader_id {place}", idless=True)
         for place in ("x=x_m y=y_m", "lat=latitude lon=longitude")
     ),
+    Layout(
+        "VISSIM", "id=vehicle_id time=time_s x=x_m y=y_m", "vissim_type", "recording=SIMRUN", "s",
+        kind="vissim_type",
+        no_vehicles=f"{_OWN_KINDS} 5[012]0|(wo)?man=pedestrian 6[012]0=cyclist",
+    ),
+    Layout("a receiver's file", "id=receiver_file time=time_s lat=latitude lon=longitude"),
+    Layout(
+        "CitySim", "id=carId frame=frameNum x=carCenterXft y=carCenterYft", frame_rate=30,
+        units="feet",
+    ),
+    # On TGSIM's freeways, which have no speed_kf_x, the types 1 and 2 are cars and trucks.
+    Layout(
+        "TGSIM's Foggy Bottom", "id=id time=time x=xloc_kf y=yloc_kf", "speed_kf_x",
+        "recording=run_index", "s",
+        kind="type_most_common",
+        no_vehicles=r"0(\.0)?=pedestrian 1(\.0)?=cyclist 2(\.0)?=scooter_rider",
+    ),
     Layout("TGSIM", "id=id time=time x=xloc y=yloc", "", "recording=run_index", "s"),
     Layout("TGSIM", "id=id time=time x=xloc_kf y=yloc_kf", "", "recording=run_index", "s"),
 )  # fmt: skip
-
-# Kinds that are no motor vehicle, with what they are counted as. SinD writes "pedestrain".
-LEFT_OUT = {
-    **dict.fromkeys(("pedestrian", "pedestrain", "person", "pedestrian/bicycle"), "pedestrian"),
-    "default_pedtype": "pedestrian",
-    **dict.fromkeys(("bicycle", "cyclist", "default_biketype"), "cyclist"),
-    **dict.fromkeys(("static", "background", "construction", "riderless_bicycle"), "static_object"),
-    "container": "static_object",
-    "unknown": "unknown_object",
-}
 
 
 def meta_names(name: str) -> dict[str, str]:

@@ -9,11 +9,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cofilter.errors import InputError
+from cofilter.settings import ReadSettings
 from cofilter.tables import values
 from cofilter.tables.checks import whole
 from cofilter.tables.schema import loose
 from cofilter.tracks.columns import EXTRA
-from cofilter.tracks.layouts import LEFT_OUT, Layout
+from cofilter.tracks.layouts import Layout
 
 
 @dataclass
@@ -22,6 +23,8 @@ class Selection:
     layout: Layout | None
     kinds: dict[str, str]  # by id, from a meta file
     decimal: str
+    settings: ReadSettings
+    filled_in: int = 0  # rows that are kept, and that the data set marks as interpolated
     left_out: Counter[str] = field(default_factory=Counter)
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
@@ -50,15 +53,16 @@ class Selection:
 
     def _vehicles(self, rows: pa.Table, layout: Layout) -> pa.Table:
         why = np.full(len(rows), "", dtype=object)
-        kinds = self._kinds(rows, layout)
+        kinds = None if self.settings.keep_all else self._kinds(rows, layout)
         if kinds is not None:
             codes = kinds.fill_null("").dictionary_encode()
-            words = [self.kinds.get(word, word).lower() for word in codes.dictionary.to_pylist()]
-            meant = layout.only_kinds.split() or LEFT_OUT
-            why = np.array([LEFT_OUT[word] if word in meant else "" for word in words], object)[
-                codes.indices.to_numpy()
-            ]
-        elif layout.has_meta and (width := self._other(rows, "width")) is not None:
+            words = (self.kinds.get(word, word) for word in codes.dictionary.to_pylist())
+            why = np.array([*map(layout.left_out_as, words)], object)[codes.indices.to_numpy()]
+        elif (
+            layout.has_meta
+            and not self.settings.keep_all
+            and (width := self._other(rows, "width")) is not None
+        ):
             sizes = values.convert(width, "number", self.decimal)[0].to_numpy(zero_copy_only=False)
             why[sizes == 0] = "pedestrian_or_cyclist"  # These data sets give them no size.
         if layout.idless:
@@ -72,7 +76,12 @@ class Selection:
                     why[nobody & pc.not_equal(other, "").to_numpy(zero_copy_only=False)] = (
                         counted_as
                     )
+        is_filled = np.zeros(len(rows), bool)
+        if layout.filled_in and (marks := self._other(rows, layout.filled_in)) is not None:
+            is_filled = (why == "") & np.asarray(pc.match_substring_regex(marks, "(?i)^(true|1)"))
+        why[is_filled & self.settings.skip_interpolated] = "interpolated"
         with self._lock:
+            self.filled_in += int((is_filled & (why == "")).sum())
             self.left_out.update(why[why != ""].tolist())
         rows = rows.filter(pa.array(why == ""))
         if any(rows[n].null_count for n in ("x", "y", "lat", "lon") if n in rows.column_names):

@@ -17,7 +17,6 @@ import pyarrow.compute as pc
 
 from cofilter.support.progress import Advance
 from cofilter.support.threads import in_order
-from cofilter.tables import times
 from cofilter.tables.checks import whole
 from cofilter.tables.reader import TableReader
 from cofilter.tracks.columns import EXTRA
@@ -43,7 +42,6 @@ class Spilled:
     text_columns: list[str] = field(default_factory=list)  # not numbers throughout
     units: dict[str, str] = field(default_factory=dict)  # from a row of them
     has_written_times: bool = False
-    undecided_dates: list[int] = field(default_factory=list)
     time_range: tuple[float, float] = (math.inf, -math.inf)
 
     def with_unit(self, name: str) -> str:
@@ -85,7 +83,6 @@ def spill(
     counter = itertools.count()
     text_columns: set[str] = set()
 
-    dates: set[int] = set()
     extremes: list[float] = []
 
     def put_aside(rows: pa.Table) -> tuple[Block, dict[int, int]] | None:
@@ -93,8 +90,7 @@ def spill(
             return None
         columns = {name: whole(rows[name]) for name in rows.column_names}
         if "time" in columns:
-            extremes.extend(ends := [*pc.min_max(columns["time"]).as_py().values()])
-            dates.update(times.undecided_dates(columns["time"].to_numpy()) if ends[0] < 0 else ())
+            extremes.extend(pc.min_max(columns["time"]).as_py().values())
         if "preceding" in columns and pa.types.is_string(columns["preceding"].type):
             nobody = pc.is_in(pc.utf8_lower(columns["preceding"]), pa.array(_NOBODY))
             columns[LEADER_NAME] = pc.if_else(nobody, None, columns["preceding"])
@@ -143,7 +139,6 @@ def spill(
     spilled.text_columns = sorted(text_columns)
     spilled.units = {column.name: column.unit for column in reader.columns if column.unit}
     spilled.has_written_times = "time" in reader.written_times
-    spilled.undecided_dates = sorted(dates) if spilled.has_written_times else []
     spilled.time_range = (min(extremes, default=0), max(extremes, default=0))
     return spilled, counts + recent_counts
 

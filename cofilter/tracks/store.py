@@ -158,3 +158,14 @@ def describe(manifest: dict[str, Any]) -> list[str]:
         f"Dropped: {reasons(manifest['rows_dropped'])}. Splits: {reasons(manifest['splits'])}.",
         *manifest["notes"],
     ]
+
+
+def on_filled_in(manifest: dict[str, Any]) -> str:
+    """What to say of the rows that a data set's makers interpolated, if it has any."""
+    if not (rows := manifest.get("rows_filled_in")):
+        return ""
+    return (
+        f"The data set marks {rows:,} rows ({rows / manifest['rows_kept']:.1%}) as interpolated. "
+        "They are smoother than measured ones, and are scored too. --skip-interpolated leaves "
+        "them out."
+    )

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cofilter.tables import times
 from cofilter.tables.schema import unit_in_name
 from cofilter.tables.times import DAY_S
 
@@ -16,12 +15,9 @@ _FASTEST = 500  # in feet or metres a second
 @dataclass(frozen=True)
 class TimeScale:
     unit: str = "s"
-    date_order: str | None = None
     wraps: bool = False  # a time of day that passes midnight
 
     def ms(self, values: np.ndarray) -> np.ndarray:
-        if self.date_order:
-            values = times.decided(values, self.date_order)
         if self.unit == "days":
             return np.round((values - _SPREADSHEET_1970) * DAY_S * 1e3)
         if self.unit.startswith("hhmmss"):
