@@ -39,5 +39,7 @@ def with_rounded_repeats_new(samples: Samples, unit_m: float) -> Samples:
     speed = np.linalg.norm(values[first] - values[back], axis=1)
     speed /= np.maximum(time_s[first] - time_s[back], _MARK_M)
     held_s = time_s - time_s[first]
-    explained = np.cumsum(~is_new & (speed * held_s < _SIDES * unit_m) & (held_s < _RECENT_S))
+    fits = speed * held_s < _SIDES * unit_m
+    # If the fix before was repeated for too long, that is the logger's habit.
+    explained = np.cumsum(~is_new & fits & fits[np.maximum(first - 1, 0)] & (held_s < _RECENT_S))
     return samples._replace(values=values + _MARK_M * (explained - explained[first])[:, None])

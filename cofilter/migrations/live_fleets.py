@@ -87,7 +87,7 @@ def _put_samples(fleet: LiveFleet, slot: int, local: Floats, sent: Messages) -> 
     rows = slice(slot * fleet.buffers.length, slot * fleet.buffers.length + count)
     fleet.buffers.cursors["filled"][slot], arrivals.local[rows] = count, local
     measured_at = np.arange(count)[:, None] - timing.max_age + np.arange(timing.open_steps)
-    for into, values in zip(arrivals[1:], sent, strict=True):
+    for into, values in zip(arrivals[1:4], sent, strict=True):
         into[rows] = values[np.maximum(measured_at, 0)]
     return rows
 

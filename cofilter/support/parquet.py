@@ -1,5 +1,6 @@
 """Tables on disk: atomic, compressed and versioned."""
 
+import errno
 import json
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -77,7 +78,10 @@ def _opened(path: Path) -> Iterator[tuple[pq.ParquetFile, dict[str, Any]]]:
         with pq.ParquetFile(path) as file:
             header = (file.schema_arrow.metadata or {}).get(_HEADER, b"{}")
             yield file, versioned(path, json.loads(header))
-    except (pa.ArrowInvalid, FileNotFoundError):
+    except (pa.ArrowInvalid, OSError) as error:
+        # Arrow tells of junk by an OSError without a number.
+        if getattr(error, "errno", None) not in (None, errno.ENOENT):
+            raise
         raise PassingError(
             f"{path} is missing or damaged. Restore it, or delete what is left of its data set "
             "and run again."

@@ -26,8 +26,8 @@ class ParquetTable:
         self.source, self.decimal = source, decimal or "."
         try:
             fields = pq.read_schema(source.path)
-        except (pa.ArrowException, OSError) as error:
-            raise self._damaged(error) from None
+        except (pa.ArrowException, OSError, UnicodeError):
+            raise damaged(self.source.label) from None
         if len(fields) > limits.COLUMNS:
             raise too_wide(source.label, len(fields))
         header = fields.names
@@ -45,8 +45,8 @@ class ParquetTable:
             row_bytes = self.source.path.stat().st_size / max(stored.num_rows, 1)
             for batch in self._batches(stored):
                 yield batch, int(len(batch) * row_bytes)
-        except (pa.ArrowException, OSError) as error:
-            raise self._damaged(error) from None
+        except (pa.ArrowException, OSError, UnicodeError):
+            raise damaged(self.source.label) from None
 
     def _batches(self, stored: pq.FileMetaData) -> Iterator[pa.RecordBatch]:
         """Text that repeats is stored once, so it is measured before it is written out."""
@@ -94,8 +94,9 @@ class ParquetTable:
             "Save it without that column."
         )
 
-    def _damaged(self, error: Exception) -> InputError:
-        return InputError(f"{self.source.label} is damaged Parquet ({error}). Get a whole copy.")
+
+def damaged(label: str) -> InputError:
+    return InputError(f"{label} is damaged, or is no Parquet file. Get a whole copy.")
 
 
 def _least_bytes(chunk: pq.ColumnChunkMetaData, widths: dict[str, int]) -> int:

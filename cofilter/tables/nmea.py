@@ -28,10 +28,13 @@ class _Said(NamedTuple):
 
 
 def is_nmea(start: str) -> bool:
-    """A table may hold sentences too, but behind other cells."""
+    """A table may hold sentences too, but behind other cells of the same line."""
     found = [one.start() for one in _SENTENCE.finditer(start)]
-    befores = [re.split(r"[^\t -~]", start[max(0, at - 200) : at])[-1] for at in found]
-    alone = sum(len(re.findall("[,;\t]", text)) < 2 or "*" in text for text in befores)
+    befores = [re.split(r"[\r\n]", start[max(0, at - 200) : at])[-1] for at in found]
+    alone = sum(
+        len(re.findall("[,;\t]", text)) < 2 or bool(re.search(r"[*\x00-\x08]", text))
+        for text in befores
+    )
     return 2 * alone > len(found)
 
 

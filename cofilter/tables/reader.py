@@ -20,9 +20,9 @@ from cofilter.support.storage import spreadsheet_text
 from cofilter.support.threads import in_order
 from cofilter.tables import times
 from cofilter.tables.checks import whole
-from cofilter.tables.columnar import ParquetTable
+from cofilter.tables.columnar import ParquetTable, damaged
 from cofilter.tables.dialect import sniff
-from cofilter.tables.schema import BadRow, Block, Schema
+from cofilter.tables.schema import BadRow, Block, NotATableError, Schema
 from cofilter.tables.sources import Source
 from cofilter.tables.text import TextTable
 
@@ -43,10 +43,15 @@ class TableReader:
         self._table: TextTable | ParquetTable
         with source.path.open("rb") as file:
             is_parquet = file.read(4) == b"PAR1"
-        if is_parquet:
-            self._table = ParquetTable(source, schema, settings.decimal)
-        else:
-            self._table = TextTable(source, sniff(source, schema, settings))
+        is_misnamed = not is_parquet and source.named and source.name.endswith((".parquet", ".pq"))
+        try:
+            self._table = (
+                ParquetTable(source, schema, settings.decimal)
+                if is_parquet
+                else TextTable(source, sniff(source, schema, settings))
+            )
+        except NotATableError as error:
+            raise damaged(source.label) if is_misnamed else error from None
         self.label, self.columns = source.label, self._table.columns
         self._told_order, self._order, self._deciding = settings.date_order, "", threading.Lock()
         self._table.columns = [

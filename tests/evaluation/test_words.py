@@ -47,7 +47,7 @@ def test_the_answer_quotes_the_summary(platoon, tmp_path):
     said, table = " ".join(answer.overview(run).answer), answer.overview(run).tables[0]
     near, far = (score(run, "kalman", 1, seconds) for seconds in (0.1, 2))
     assert f"0.1 s late, saves {near.gain:.1%}" in said
-    assert f"0.1 s late and 2 s ahead, it saves {far.gain:.1%}" in said
+    assert f"At 2 s ahead, the gain is {far.gain:.1%}" in said
     assert f"{near.rmse_m:.3g} m at 0.1 s ahead (kalman, 0.1 s late)" in said
     errors = [score(run, "kalman-local").rmse_m, near.rmse_m, score(run, "kalman", 4).rmse_m]
     assert [float(cell) for cell in table.rows[0][1:4]] == pytest.approx(errors, abs=1e-3)

@@ -108,7 +108,12 @@ def test_one_row_a_sample_and_a_clock_that_is_seconds_off(predict):
     assert (finding["kind"], abs(finding["size"])) == ("clock_offset", pytest.approx(7, abs=0.1))
     with pytest.raises(InputError, match="do not overlap"):
         predict(
-            pd.concat([rows[rows.source == "gnss"], other.assign(source="mast", t=other.t + 9000)]),
+            pd.concat(
+                [
+                    rows[rows.source == "gnss"],
+                    other.assign(source="mast", t=other.t + 9000, x=other.x + 900),
+                ]
+            ),
             *flags,
         )
 

@@ -42,7 +42,7 @@ def test_the_default_run_logs_a_comparison_a_model_and_pages_to_browse(default, 
     assert load_run(result["run_id"], workspace).about["summary"] == result["summary"]
 
     runs, parent = children(client, result["run_id"]), client.get_run(result["run_id"])
-    assert len(runs) == 3 + 7 * 3
+    assert len(runs) == 3 + 7 * 3 + 2 * 3
     assert {run.info.status for run in (parent, *runs.values())} == {"FINISHED"}
     assert len({frozenset(run.data.metrics) for run in runs.values()}) == 1
     fleet, summary = runs["fleet-d3"], pd.DataFrame(result["summary"]).query("predictor == 'fleet'")

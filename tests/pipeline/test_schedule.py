@@ -7,8 +7,12 @@ from pathlib import Path
 
 import httpx
 import psutil
+import pytest
 import yaml
+from mlflow import MlflowClient
 
+from cofilter import InputError
+from cofilter.pipeline import schedule
 from cofilter.processes.children import answers, free_port
 from cofilter.settings import ReproduceSettings, Settings, SweepSettings, load_settings
 from helpers import all_ended, cli, running, until
@@ -94,3 +98,32 @@ def test_the_ready_jobs_are_deployable(prefect, tmp_path):
         cli(command=deploy, cwd=tmp_path, environment=prefect).stdout.count("successfully created")
         == 3
     )
+
+
+def test_each_watched_file_is_run_once_or_listed_though_a_tick_is_killed(few, prefect, tmp_path):
+    (inbox := tmp_path / "inbox").mkdir()
+    few.to_csv(inbox / "friday.1.csv", index=False)
+    few[1:].to_csv(inbox / "friday.1.txt", index=False)
+    shutil.copy(inbox / "friday.1.csv", inbox / "the same.log")
+    (inbox / "notes.docx").touch()
+    killed = "from cofilter.pipeline import jobs; import os; jobs.log = lambda *_: os._exit(9)"
+    how = {"cwd": tmp_path, "environment": prefect}
+    assert cli("[[{}, 0]]", command=[sys.executable, "-c", killed + TICK], **how).returncode == 9
+    said = cli("[[{}, 0], [{}, 0]]", command=[sys.executable, "-c", TICK], **how).stdout
+    assert [line for line in said.splitlines() if "TICK" in line] == [
+        "TICK Completed 2",
+        "TICK Idle 2",
+    ]
+    assert (said.count("notes.docx"), said.count("the same content")) == (1, 1)
+    client = MlflowClient(f"sqlite:///{tmp_path / 'data/mlflow.db'}")
+    runs = client.search_runs([client.get_experiment_by_name("cofilter").experiment_id])
+    assert [run.info.status for run in runs] == ["FINISHED"] * 4
+    assert all("friday.1" in run.info.run_name for run in runs)
+
+
+def test_prefect_judges_a_cron_line():
+    for cron in ("@daily", "0 0 * * SAT-SUN", "0 0 L * *"):
+        schedule._check_cron(cron, "Europe/Berlin")
+    for cron in ("0 0 LW * *", "0 0 31 2 *", "daily"):
+        with pytest.raises(InputError, match="five fields"):
+            schedule._check_cron(cron, None)

@@ -6,19 +6,24 @@ import sqlite3
 import subprocess
 import sys
 import tempfile
+import threading
 from contextlib import closing
+from functools import partial
+from http.server import HTTPServer, SimpleHTTPRequestHandler
 from pathlib import Path
 
+import httpx
 import pytest
 from mlflow import MlflowClient
 from mlflow.store.db.utils import _get_alembic_config
 
 import cofilter
 from cofilter import CofilterError
-from cofilter.processes.children import free_port
+from cofilter.processes.children import answers, free_port
+from cofilter.support.storage import write_json
 from cofilter.tracking import own_store, records, store
 from cofilter.workspace import Workspace
-from helpers import cli, command, refusal, snippets
+from helpers import cli, command, refusal, running, snippets, until
 
 
 @pytest.fixture
@@ -185,3 +190,63 @@ def test_a_database_that_cannot_be_used_is_named_without_its_password(
 def test_a_proxy_that_cannot_be_used_is_named(tmp_path):
     proxy = {"all_proxy": f"socks4://127.0.0.1:{free_port()}"}
     assert "ALL_PROXY" in refusal(cli("run", "--workspace", tmp_path, environment=proxy))
+
+
+def test_the_default_experiment_keeps_its_files_in_the_workspace(run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    command("log", "--experiment", "Default")
+    assert list(tmp_path.glob("data/mlartifacts/*/artifacts/report.html"))
+    assert not (tmp_path / "mlruns").exists()
+
+
+def test_an_attempt_that_was_killed_before_it_had_a_folder_is_discarded(run, use_store):
+    client, workspace = use_store("store.db"), Workspace.at(run.folder.parents[1])
+    for lasting in (run.folder.with_name("never-made"), run.folder):
+        records.log_scores(run.folder, lasting, workspace)
+    command("log")
+    assert logged(client) == WHOLE
+
+
+def test_a_server_with_logins_takes_a_run_that_another_store_had(
+    run, empty_store, tmp_path, monkeypatch
+):
+    pytest.importorskip("flask_wtf")
+    write_json(run.folder / "mlflow.json", {"run_id": "0" * 32})
+    shutil.copy(empty_store, tmp_path / "server.db")
+    password, port = "a made-up password", free_port()
+    (tmp_path / "auth.ini").write_text(
+        f"[mlflow]\ndefault_permission = READ\ndatabase_uri = sqlite:///{tmp_path / 'auth.db'}\n"
+        f"admin_username = admin\nadmin_password = {password}\n"
+    )
+    environment = {
+        "MLFLOW_AUTH_CONFIG_PATH": str(tmp_path / "auth.ini"),
+        "MLFLOW_FLASK_SERVER_SECRET_KEY": password,
+        "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
+    }
+    flags = ["--app-name", "basic-auth", "--workers", 1, "--host", "127.0.0.1", "--port", port]
+    flags += ["--backend-store-uri", f"sqlite:///{tmp_path / 'server.db'}"]
+    flags += ["--artifacts-destination", tmp_path / "artifacts"]
+    url, server = f"http://127.0.0.1:{port}", [sys.executable, "-m", "mlflow", "server"]
+    with running(*flags, command=server, environment=environment):
+        until(lambda: answers(f"{url}/health", 2))
+        user = {"username": "user", "password": password}
+        httpx.post(
+            f"{url}/api/2.0/mlflow/users/create", json=user, auth=("admin", password)
+        ).raise_for_status()
+        for name, value in (user | {"uri": url}).items():
+            monkeypatch.setenv(f"MLFLOW_TRACKING_{name.upper()}", value)
+        command("log")
+        assert logged(MlflowClient(url)) == WHOLE
+
+
+def test_an_old_server_is_named_before_any_work(tmp_path, monkeypatch):
+    (tmp_path / "version").write_text("2.22.0")
+    pages = partial(SimpleHTTPRequestHandler, directory=tmp_path)
+    with HTTPServer(("127.0.0.1", 0), pages) as server:
+        threading.Thread(target=server.handle_request, daemon=True).start()
+        monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://127.0.0.1:{server.server_port}")
+        with (
+            pytest.raises(CofilterError, match=r"version 2\.22\.0, and logging needs 3\.0"),
+            store.tracking(Workspace.at(tmp_path), "cofilter"),
+        ):
+            pass

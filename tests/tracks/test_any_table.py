@@ -167,3 +167,42 @@ def test_a_row_for_each_vehicle_is_refused_as_such(read):
     points = "; ".join(f"{k / 10}; 1.8; {1.5 * k}" for k in range(50))
     with pytest.raises(InputError, match="row for each vehicle is not supported"):
         read(f"id; t; x; y\n1; {points}\n2; {points}\n")
+
+
+def straight(**more):
+    step = np.arange(30)
+    return pd.DataFrame({"id": "car 1", "time": step / 10, "x": 1.8, "y": 1.5 * step} | more)
+
+
+@pytest.mark.parametrize("day", ["1899-12-30", "1900-01-01", "12/30/1899", "31.12.1969"])
+def test_a_stamp_before_1970_is_a_time_like_any_other(day):
+    rows = straight(time=[f"{day} 08:00:{step / 10:04.1f}" for step in range(30)])
+    tracks = read_tracks(rows, units="metres")
+    assert tracks[["time_s", "y_m"]].diff()[1:].to_numpy() == pytest.approx(
+        np.tile([0.1, 1.5], (29, 1)), abs=1e-5
+    )
+
+
+@pytest.mark.parametrize("head", ["% Columns: id time x y", "# id time x y", "//cols=id time x y"])
+def test_a_header_in_a_comment_and_ids_that_look_alike(head, tmp_path):
+    rows = straight(id=["7", "7\u200b", "\ufeff7"] * 10).to_csv(sep=" ", index=False, header=False)
+    (tmp_path / "a.txt").write_text(f"{head}\n{rows}", encoding="utf-8")
+    for source in (tmp_path / "a.txt", straight(id=["car 1", "car\u00a01", "car\u202f1"] * 10)):
+        assert read_tracks(source, units="metres").groupby("track_id").size().tolist() == [30]
+
+
+@pytest.mark.parametrize("more", [{"time": 1.7e9 + np.arange(30) / 10}, {"recording": 1}])
+def test_files_with_one_id_in_two_places_are_scenes_and_copies_are_not(more, tmp_path):
+    for name, x in (("run.1", 1.8), ("run.2", 5.4)):
+        straight(x=x, **more).to_csv(tmp_path / f"{name}.csv", index=False)
+    tracks = read_tracks(tmp_path, units="metres")
+    assert [name[:5] for name in tracks.groupby("x_m").recording.first()] == ["run.1", "run.2"]
+    straight(**more)[10:].to_csv(tmp_path / "run.2.csv", index=False)
+    assert len(read_tracks(tmp_path, units="metres")) == 30
+
+
+@pytest.mark.parametrize("content", [b"PAR1" + bytes(range(256)) + b"\x10\0\0\0PAR1", b"junk\n"])
+def test_junk_that_is_called_parquet_gets_a_plain_message(content, tmp_path):
+    (tmp_path / "a.parquet").write_bytes(content)
+    with pytest.raises(InputError, match=r"a.parquet is damaged, or is no Parquet file\. Get"):
+        read_tracks(tmp_path / "a.parquet")

@@ -52,7 +52,7 @@ def test_a_row_set_aside_is_no_formula(tmp_path):
         (HEADER, "no trajectory rows"),
         (bytes(range(256)) * 9, "not a table"),
         (b"\xd0\xcf\x11\xe0" + bytes(99), "old format"),
-        (b"PAR1 and no more", "damaged Parquet"),
+        (b"PAR1 and no more", "is no Parquet file"),
         (b"PK\x03\x04 and no more", "Cannot unpack"),
         (gzip.compress((HEADER + "".join(ROWS)).encode())[:-40], "Cannot unpack"),
         ("Vehicle_ID,Frame_ID,Local_X\n1,2,3\n", "no column Local_Y.*--column y="),

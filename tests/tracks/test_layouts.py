@@ -104,3 +104,57 @@ def test_xml_entities_are_not_expanded(tmp_path):
     (tmp_path / "fcd.xml").write_text(declared)
     with pytest.raises(InputError, match=r"(?i)entit"):
         read_tracks(tmp_path / "fcd.xml")
+
+
+def test_tgsims_types_mean_people_only_at_foggy_bottom(tmp_path):
+    rows = {"id": OBJECT, "time": FRAME / 10, "xloc_kf": X, "yloc_kf": Y}
+    rows = pd.DataFrame(rows | {"type_most_common": kinds(3, 1)})
+    assert read_tracks(rows.assign(speed_kf=8)).track_id.nunique() == 3
+    check(rows.assign(speed_kf_x=8), 0.1, {"cyclist": 40})
+    assert read_tracks(rows.assign(speed_kf_x=8), keep_all=True).track_id.nunique() == 3
+
+
+@pytest.mark.parametrize(
+    ("column", "car", "other", "left_out", "unit"),
+    [
+        ("VEHTYPE", 100, 510, "pedestrian", "m"),
+        ("VEHTYPE\\NAME", "Motor bike", "Bike Woman", "cyclist", "ft"),
+    ],
+)
+def test_vissims_people_are_left_out_and_its_legend_gives_the_unit(
+    column, car, other, left_out, unit, tmp_path
+):
+    size = {"m": 1, "ft": 0.3048}[unit]
+    rows = zip(FRAME / 10, OBJECT, kinds(car, other), X / size, Y / size, strict=True)
+    head = f"$VISION\n* CoordFront: front [{unit}]\n$VEHICLE:SIMSEC;NO;{column};COORDFRONT\n"
+    (tmp_path / "a.fzp").write_text(head + "".join("{};{};{};{} {} 0\n".format(*r) for r in rows))
+    check(tmp_path / "a.fzp", 0.1, {left_out: 40})
+
+
+def test_sumos_types_are_judged_by_their_words():
+    rows = {"timestep_time": FRAME / 10, "vehicle_id": OBJECT, "vehicle_x": X, "vehicle_y": Y}
+    rows["vehicle_type"] = kinds("moped", "bike_bicycle")
+    check(pd.DataFrame(rows), 0.1, {"cyclist": 40})
+
+
+def test_openaccs_latitudes_may_be_radians(tmp_path):
+    for name, unit in (("degrees", 1), ("radians", np.pi / 180)):
+        rows = "".join(f"{k / 10},{unit * (45 + k / 1e5)},{unit * 8}\n" for k in range(40))
+        (tmp_path / name).write_text(f"Vehicle_order,a\nTime,Lat1,Lon1\n{rows}")
+        assert read_tracks(tmp_path / name).y_m.diff().mean() == pytest.approx(1.111, abs=1e-3)
+
+
+def test_citysim_and_any_other_count_of_frames_are_no_seconds():
+    rows = {"frameNum": FRAME, "carId": OBJECT, "carCenterXft": X, "carCenterYft": Y}
+    rows = pd.DataFrame(rows)[:80].eval("carCenterXft = carCenterXft / 0.3048")
+    check(rows.assign(carCenterYft=Y[:80] / 0.3048), 1 / 30, {})
+    names = {"id": "carId", "time": "frameNum", "x": "carCenterXft", "y": "carCenterYft"}
+    with pytest.raises(InputError, match="--frame-rate"):
+        read_tracks(rows, column=names, units="feet")
+
+
+def test_dlrs_interpolated_rows_are_told_of_or_left_out():
+    rows = {"timestamp": FRAME / 10, "id": OBJECT, "center_easting": X, "center_northing": Y}
+    rows = pd.DataFrame(rows | {"classifications_car": 1.0, "interpolated": OBJECT == 3})
+    assert "marks 40 rows (33.3%)" in " ".join(read_tracks(rows).attrs["manifest"]["notes"])
+    assert set(read_tracks(rows, skip_interpolated=True).vehicle_id) == {1, 2}

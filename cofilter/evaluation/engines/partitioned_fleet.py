@@ -284,13 +284,18 @@ class Fleet(Engine):
     ) -> Forecast:
         """The regions are `radius` times these semi-axes. It is a copy, as the rows are reused."""
         made = mapped(rows.forecast(semi_axes), np.copy)
-        protected = chunk.shared("protected", lambda: mapped(made, np.copy))
+        design = self._starts[variant].design
+        protected, spreads = chunk.shared(
+            "protected", lambda: (mapped(made, np.copy), design.regions.spreads(rows).copy())
+        )
         if not variant.without:  # The protected forecast's modes are too large to keep.
             made = with_modes(made, **whole_track_modes(rows, chunk.steps))
-        if self._starts[variant].design.protected:
+        if design.protected:
             doubts = Doubt.zeros(len(rows.spans))
             protected.positions[chunk.steps < rows.design.warmup] = np.nan  # as a live fleet has it
-            fall_back(made, protected, guard_of(rows), rows.spans, doubts, chunk.step_s, radius)
+            fall_back(
+                made, protected, spreads, guard_of(rows), rows.spans, doubts, chunk.step_s, radius
+            )
         return made
 
     def _cold(self, variant: Variant) -> Design:

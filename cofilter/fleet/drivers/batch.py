@@ -33,6 +33,7 @@ class FleetRun(NamedTuple):
     cleaned: Floats  # (rows, 2, axes): both sensors' samples without their repeats, lag and arm
     is_wild: Floats  # (rows, 2): 1 where a sensor's sample was not believed
     alignment: Floats  # (rows, fields of Alignment): what was undone
+    spreads: Floats  # (rows, horizons, axes): what the regions' radius multiplies
     guard: GuardInputs
     held: Floats  # (rows,): the share of the way from the fused forecast to the protected one
     protected: "FleetRun | None" = None
@@ -48,7 +49,15 @@ def run_fleet(
     sensors = Measured(batch.bounds, batch.local, batch.external, ages=batch.ages)
     protected = _solution(design.protected, sensors, start_s, prior.protected, may_jump)
     spans, doubts = whole_tracks(batch.bounds), Doubt.zeros(len(start_s))
-    held = fall_back(made.forecast, protected.forecast, made.guard, spans, doubts, design.step_s)
+    held = fall_back(
+        made.forecast,
+        protected.forecast,
+        protected.spreads,
+        made.guard,
+        spans,
+        doubts,
+        design.step_s,
+    )
     velocity = made.velocity + held[:, None] * np.nan_to_num(protected.velocity - made.velocity)
     learned = replace(made.learned, protected=protected.learned)
     return made._replace(learned=learned, velocity=velocity, held=held, protected=protected)
@@ -114,6 +123,7 @@ def _solution(
         in_place(np.stack([rows.arrivals.local, settling], axis=1)),
         in_place(np.stack(wild, axis=1)),
         in_place(rows.alignment[rows.blocks.of_row]),
+        in_place(design.regions.spreads(rows)),
         guard,
         np.zeros(len(verdicts)),
     )

@@ -171,7 +171,10 @@ class LiveFleet:
             protected = other._with_modes(other._take(names, time_s, alone))
             guard = guard_of(self.rows).of(self.buffers.last_outputs(slots))
             doubts = by_vehicle("doubt", Doubt)
-            fall_back(made, protected, guard, single_rows(slots), doubts, self.design.step_s)
+            spreads = other.design.regions.spreads(other.rows)[other.buffers.last_outputs(slots)]
+            fall_back(
+                made, protected, spreads, guard, single_rows(slots), doubts, self.design.step_s
+            )
         for name, values in arrays_of(made).items():
             by_vehicle(f"given_{name}", float, *values.shape[1:])[slots] = values
         by_vehicle("was_given", bool)[slots] = True

@@ -55,6 +55,7 @@ class _Solution(NamedTuple):
 def fall_back(
     fused: Forecast,
     protected: Forecast,
+    spreads: Floats,
     given: GuardInputs,
     spans: Records,
     doubts: Records,
@@ -63,7 +64,8 @@ def fall_back(
 ) -> Floats:
     """Change `fused` in place, and return the share of each row's forecast that is held back.
 
-    `doubts` has a `Doubt` for each track. The regions are this `radius` times the semi-axes.
+    `doubts` has a `Doubt` for each track. The regions are this `radius` times the semi-axes. The
+    separation is judged by the protected forecast's `spreads`, since a run sizes its regions last.
     """
     held = np.zeros(len(given.sensed))
     both = (
@@ -75,7 +77,7 @@ def fall_back(
         for made in (fused, protected)
     )
     before = (fused.positions.copy(), np.array(fused.semi_axes)) if has_modes(fused) else None
-    _fall_back(spans, *both, given, doubts, (step_s, radius), held)
+    _fall_back(spans, *both, spreads, given, doubts, (step_s, radius), held)
     if before:
         _move_modes(fused, protected, before, held, radius)
     return held
@@ -109,6 +111,7 @@ def _fall_back(
     spans: Records,
     fused: _Solution,
     protected: _Solution,
+    spreads: Floats,
     given: GuardInputs,
     doubts: Records,
     scales: tuple[float, float],
@@ -130,7 +133,7 @@ def _fall_back(
                     apart += (
                         fused.positions[row, h, axis] - protected.positions[row, h, axis]
                     ) ** 2
-                    region += (_REGIONS_APART * radius * protected.semi_axes[row, h, axis]) ** 2
+                    region += (_REGIONS_APART * USUAL_RADIUS * spreads[row, h, axis]) ** 2
                 square = apart / (allowed_var + (region if h else 0.0))
                 if h == 0:
                     held[row] = _held(doubt, square, allowance, allowed_var, step_s)

@@ -53,7 +53,7 @@ _MOST_TILT, _ROUNDS = 1.5, 4
 _PRIOR_SHARE, _PRIOR_EXAMPLES, _WIDENED = 0.3, 2.0, 1.5
 
 
-class _Given(NamedTuple):
+class _Outputs(NamedTuple):
     motion: Records  # (outputs, 2) of Motion
     headings: Floats
     moves: Floats  # (outputs, horizons, 2), like the next
@@ -99,7 +99,7 @@ def modes_of(
         kept("mode_turn", int)[tracks] = turn
     is_due &= turn > 0
     if is_due.any():
-        given = _Given(
+        given = _Outputs(
             rows.motion, rows.headings, rows.moves, rows.spreads, design.lead_s, design.trend_s
         )
         examples = Map(known["table"], known["ranges"], known["blocks"], known["values"])
@@ -114,7 +114,7 @@ def modes_of(
 
 @allocating_kernel
 def _make(
-    outputs: Ints, blocks: Ints, places: Ints, given: _Given, known: Map, into: Modes
+    outputs: Ints, blocks: Ints, places: Ints, given: _Outputs, known: Map, into: Modes
 ) -> None:
     horizons, state = len(given.lead_s), np.empty(RESIDUALS)
     found, weights = np.empty(18 * KEPT, np.int64), np.empty(18 * KEPT + len(_POINTS))
@@ -138,7 +138,7 @@ def _make(
 
 @helper
 def _gather(
-    state: Floats, out: int, block: int, given: _Given, known: Map, found: Ints, weights: Floats
+    state: Floats, out: int, block: int, given: _Outputs, known: Map, found: Ints, weights: Floats
 ) -> int:
     """Fill in the places and the weights of the examples that count, and return their number."""
     count = 0
