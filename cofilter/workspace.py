@@ -16,6 +16,7 @@ from cofilter.errors import CofilterError, InputError
 from cofilter.support import progress
 from cofilter.support.storage import digest, read_json, safe_name, write_json
 
+UI_FILE = ".ui.json"
 MARKER, MLFLOW_STORE = "workspace.json", "mlflow.db"
 # Folders whose content is never a source.
 GENERATED = (
@@ -72,6 +73,11 @@ class Workspace:
                         finish(lasting)
                     return draft.rename(lasting)
         raise AssertionError
+
+    @property
+    def ui_port(self) -> int | None:
+        """Where `cofilter ui` last served MLflow's pages. It does so again, so that links last."""
+        return read_json(self / UI_FILE)["port"] if (self / UI_FILE).exists() else None
 
     def lock_for(self, name: str) -> FileLock:
         """The system frees it when its holder dies."""

@@ -5,7 +5,7 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-from playwright.sync_api import sync_playwright
+from playwright.sync_api import expect, sync_playwright
 
 from cofilter import InputError
 from cofilter.catalog import Variant
@@ -13,7 +13,7 @@ from cofilter.evaluation.replay import replays
 from cofilter.evaluation.results import plan_of
 from cofilter.reports import vehicles
 from cofilter.reports.pages import write_report
-from helpers import command, evaluate, score
+from helpers import command, command_json, evaluate, score
 
 HOSTILE = '</script><img src=x onerror="document.title=1">$\\x$ [b]'
 
@@ -210,3 +210,90 @@ def test_an_export_has_each_figure_with_its_numbers_and_keeps_text_as_text(run, 
     assert len(weights) > 1
     assert max(page.count("\n") for page in weights) < 50
     assert "2603.05661" in (tmp_path / "references.bib").read_text()
+
+
+def test_the_address_is_the_whole_view_and_back_and_forward_work(page, run):
+    page.goto(run.report.as_uri())
+    page.fill("#search", "31")
+    assert column(page, 2) == ["31"]  # Other tracks' names hold those digits too.
+    page.click("#vehicles td button")
+    page.get_by_label("kalman", exact=True).check()
+    address = page.url
+    page.click("#close")
+    assert "vehicle=" not in page.url
+    page.go_back()
+    expect(page.locator("#sheet")).to_be_visible()
+    page.go_back()
+    expect(page.locator("#sheet")).to_be_hidden()
+    page.go_forward()
+    expect(page.locator("#sheet")).to_be_visible()
+    page.goto("about:blank")
+    page.goto(address)
+    assert "kalman" in plotted(page, "road")
+    page.evaluate("location.hash = location.hash.replace('show=kalman', 'show=cofilter')")
+    expect(page.get_by_label("cofilter", exact=True)).to_be_checked()
+
+
+def test_an_error_leads_to_its_moment_and_the_axes_keep_their_scale(page, run):
+    page.goto(run.report.as_uri() + "#search=31")
+    (track,) = replays(plan_of(run), column(page, 1))
+    page.click("#vehicles td:last-child")
+    plotted(page, "road")
+    made = track.forecasts[Variant("fleet", 1)].positions[:-51:5, -1]
+    worst = np.nanargmax(np.hypot(*(made - track.truth.T[50:-1:5]).T))
+    assert page.inner_text("#now") == f"{worst / 2:g} s"
+    spans = "plot => [plot.layout.xaxis, plot.layout.yaxis].map(a => a.range[1] - a.range[0])"
+    before = page.locator("#road").evaluate(spans)
+    area = page.locator("#errors .nsewdrag").first
+    area.click(position={"x": 0.6 * area.bounding_box()["width"], "y": 40}, force=True)
+    expect(page.locator("#now")).not_to_have_text(f"{worst / 2:g} s")
+    assert float(page.inner_text("#now")[:-2]) == pytest.approx(0.06 * len(track.time_s), abs=2)
+    assert page.locator("#road").evaluate(spans) == pytest.approx(before)
+
+
+def test_the_worst_at_each_horizon_are_in_the_page(run, monkeypatch):
+    monkeypatch.setattr(vehicles, "MOST_ROWS", 4)
+    monkeypatch.setattr(vehicles, "MOST_TRACKS", 80)
+    held = set(vehicles.Vehicles(run).selection())
+    for seconds in run.summary.horizon_s.unique():
+        own = run.scores(seconds).query("predictor == 'fleet' and delay == 1")
+        assert set(own.nlargest(12, "rmse_m").track_id) <= held
+
+
+def test_on_a_phone_nothing_runs_off_and_a_swipe_is_no_zoom(browser, run):
+    phone = {"viewport": {"width": 380, "height": 800}, "has_touch": True, "is_mobile": True}
+    with browser.new_context(offline=True, **phone) as context:
+        (page := context.new_page()).goto(run.report.as_uri())
+        page.click("button[data-track]")
+        plotted(page, "road")
+        too_wide = "all => all.filter(part => part.scrollWidth > part.clientWidth + 1).length"
+        assert not page.eval_on_selector_all("html, #sheet, .scroll, figure", too_wide)
+        assert page.locator("#road").evaluate("plot => plot.layout.dragmode") is False
+
+
+def test_a_logs_page_names_its_faulty_vehicle_and_opens_each(page, paths, tmp_path):
+    random, cars = np.random.default_rng(0), []
+    for name, path in zip(["sound", HOSTILE, "other"], paths[20:], strict=False):
+        own, other = (path + random.normal(0, 0.3, path.shape) for _ in range(2))
+        other[100:160] = other[100] if name == HOSTILE else other[100:160]
+        rows = pd.DataFrame(np.c_[own, other, path], columns=list("abcdxy"))
+        cars.append(rows.assign(car=name, t=rows.index / 10))
+    pd.concat(cars).to_csv(tmp_path / "log.csv", index=False)
+    flags = "--local a,b --external c,d --truth x,y --time t --group car --delay 1 --output"
+    found = command_json("predict", tmp_path / "log.csv", *flags.split(), tmp_path / "out.csv")
+    assert {one["group"]: one["findings"] for one in found["vehicles"]} == {
+        "sound": [], HOSTILE: ["frozen"], "other": [],
+    }  # fmt: skip
+    rows = pd.read_csv(tmp_path / "out.csv").query("car == 'sound'")
+    measured = rows.eval("(forecast_a - x) ** 2 + (forecast_b - y) ** 2").mean() ** 0.5
+    (sound,) = (one for one in found["vehicles"] if one["group"] == "sound")
+    assert (sound["truth"]["rmse_m"], sound["rmse_m"]) == pytest.approx([measured] * 2, rel=0.25)
+    assert np.hypot(*found["disagreement"]["mean_m"]) < 0.1  # A freeze is no offset.
+    page.goto((tmp_path / "out.html").as_uri())
+    assert page.inner_text(".answer p").startswith("Measured against")
+    assert HOSTILE in page.locator("img").first.get_attribute("alt")
+    for name in ("sound", HOSTILE):
+        page.get_by_role("link", name=name).click()
+        expect(page.locator("#name")).to_have_text(f"Vehicle {name}")
+        assert bool(page.locator("#plots .shapelayer path").count()) == (name == HOSTILE)
+        page.go_back()

@@ -171,7 +171,7 @@ def predict(
     from cofilter.logs.rows import forecast_rows
     from cofilter.logs.several import forecast_several
     from cofilter.logs.timed import forecast_timed
-    from cofilter.reports.log_page import log_page
+    from cofilter.reports.log_page import log_html, log_page
 
     logs = read_logs(file, flags)
     log, settings = logs[0], logs[0].settings
@@ -190,7 +190,7 @@ def predict(
     page = log_page(file.name, outcome, settings, log.notes + warnings)
     if page.charts:
         where["report"] = output.resolve().with_suffix(".html")
-        write_text(where["report"], page.html())
+        write_text(where["report"], log_html(page, outcome))
     for warning in warnings:
         progress.say(warning)
     if as_json:

@@ -48,14 +48,21 @@ class Chart:
     panels: list[Panel] = field(default_factory=list)
     stacked: bool = False
     shared_y: bool = False
-    # On a page, these lines lie unseen over every panel, and open their tracks: name, x and y.
+    # On a page, these lines lie unseen over every panel, and open their tracks. Each has a name, x
+    # and y for each second, and the time on its track at which it starts.
     tracks: Any = ()
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self, digits: int | None = None) -> dict[str, Any]:
+        """For a browser, give `digits`: numbers are then rounded, and a missing one is None."""
+
+        def listed(values: Any) -> Any:
+            values = np.asarray(values, float)
+            if digits is not None:
+                values = np.where(np.isnan(values), np.array(None), values.round(digits))
+            return values.tolist()
+
         def plain(fields: list[tuple[str, Any]]) -> dict[str, Any]:
-            return {
-                k: np.asarray(v, float).tolist() if hasattr(v, "shape") else v for k, v in fields
-            }
+            return {k: listed(v) if hasattr(v, "shape") else v for k, v in fields}
 
         return asdict(self, dict_factory=plain)
 

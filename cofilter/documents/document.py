@@ -5,7 +5,9 @@ import math
 import re
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
+from importlib.util import find_spec
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -14,6 +16,9 @@ from cofilter.documents.charts import Chart
 
 if TYPE_CHECKING:
     from cofilter.documents.drawing import Picture
+
+
+PLOTLY = "plotly.min.js"
 
 
 @dataclass(frozen=True)
@@ -77,6 +82,14 @@ _TEMPLATES = Environment(
     loader=PackageLoader("cofilter.documents"), autoescape=True, undefined=StrictUndefined,
     trim_blocks=True, lstrip_blocks=True,
 )  # fmt: skip
+
+
+@cache
+def plotly_script() -> str:
+    """Read from the installed package, which takes half a second to import."""
+    spec = find_spec("plotly")
+    assert spec and spec.origin
+    return (Path(spec.origin).parent / "package_data" / PLOTLY).read_text(encoding="utf-8")
 
 
 def shown(value: float | None, style: str = ".3f") -> str:

@@ -19,7 +19,7 @@ COLUMN_INCHES = 3.5
 class Picture(NamedTuple):
     png: bytes
     size: tuple[int, int]
-    lines: list[tuple[str, str]]  # the chart's tracks, each with its SVG path in pixels
+    lines: list[tuple[str, str, float]]  # each of the chart's tracks: name, SVG path and start
 
 
 def picture(chart: Chart) -> Picture:
@@ -33,10 +33,10 @@ def picture(chart: Chart) -> Picture:
     canvas = FigureCanvasAgg(figure)
     canvas.print_png(data, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
     size, lines = canvas.get_width_height(), []
-    for name, x, y in chart.tracks:
+    for name, x, y, start_s in chart.tracks:
         drawn = [_within(axes, np.c_[x, y]) for axes in figure.axes[:count]]
         paths = (" ".join(f"{a:.0f},{size[1] - b:.0f}" for a, b in d.tolist()) for d in drawn)
-        lines.append((name, "".join(f"M{path}" for path in paths)))
+        lines.append((name, "".join(f"M{path}" for path in paths), start_s))
     return Picture(data.getvalue(), size, lines)
 
 

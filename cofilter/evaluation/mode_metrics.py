@@ -78,12 +78,12 @@ def metric(
     return register
 
 
-@metric("minADE (m)", ".2f", "ade_m")
+@metric("minADE, (m)", ".2f", "ade_m")
 def min_ade_m(scored: Scored) -> np.ndarray:
     return scored.mean_distances()
 
 
-@metric("minFDE (m)", ".2f", "fde_m")
+@metric("minFDE, (m)", ".2f", "fde_m")
 def min_fde_m(scored: Scored) -> np.ndarray:
     return scored.of_best(scored.distances)
 

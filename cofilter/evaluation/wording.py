@@ -102,7 +102,7 @@ def link_words(link: LinkSettings, varied: Collection[str] = ()) -> str:
         f"they take {link.jitter:g} s on average, and are lost after the delay": link.jitter,
         f"they take as long as in {Path(link.latency_trace or '').name}, and are used if at most "
         f"{link.max_age_s:g} s or the delay old": link.latency_trace,
-        f"{link.message_rate or 0:g} are sent a second": link.message_rate,
+        f"they are sent at {link.message_rate or 0:g} Hz": link.message_rate,
         f"{100 * link.penetration:g}% of the vehicles in the data send": link.penetration < 1,
     }
     messages = "; ".join(words for words, applies in faults.items() if applies)

@@ -105,9 +105,11 @@ class Scores:
         columns = (is_scored, np.where(is_scored, heard, 0), np.where(is_scored, alone, 0))
         self._sums.append([np.bincount(self._units, column) for column in columns])
 
-    def summary(self, shared_m: float) -> dict[str, Any]:
-        """An error that both sensors share adds to both predictors'."""
-        counts, heard, alone = np.moveaxis(np.array(self._sums), 1, 0)
+    def summary(self, shared_m: float, only: Any = slice(None)) -> dict[str, Any]:
+        """Of all units, or `only` some. An error that both sensors share adds to both errors."""
+        counts, heard, alone = np.array(
+            [[one[only] for one in sums] for sums in self._sums]
+        ).swapaxes(0, 1)
         heard, alone = (
             sums[:, counts[0] > 0] + shared_m**2 * counts[:, counts[0] > 0]
             for sums in (heard, alone)

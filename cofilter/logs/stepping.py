@@ -63,7 +63,9 @@ def on_steps(log: Log) -> Stepped:
     step_s = settings.step or _step(log, local, external)
     _check_moves(log, local)
     choices += (
-        [] if settings.step else [f"The step is {step_s:g} s, from the stamps. --step fixes it."]
+        []
+        if settings.step
+        else [f"The step is {step_s:g} s, as the stamps suggest. --step sets it."]
     )
 
     held_s = (settings.delay or 0) * step_s
@@ -76,7 +78,7 @@ def on_steps(log: Log) -> Stepped:
         and is_comparable
         and (shift_s := stamps.clock_offset(local, external, any_size=True))
     ):
-        choices.append(f"The clocks are taken to differ by {shift_s:.12g} s. --lag fixes that.")
+        choices.append(f"The clocks are taken to differ by {shift_s:.12g} s. --lag sets that.")
     external = _timed(log, external, shift_s, held_s, step_s)
     _check_overlap(log, local, external)
     local = _despite_rounding(log, local, log.local_rows[list(settings.local)])
@@ -90,7 +92,8 @@ def on_steps(log: Log) -> Stepped:
     if wait_s is None and (settings.arrival or shift_s) and len(latency_s):
         wait_s = min(math.ceil(2 * np.median(latency_s[:_FIRST_MESSAGES]) + 0.5), _LONGEST_WAIT_S)
         choices.append(
-            f"Messages up to {wait_s} s old are used, by the first ones. --max-age fixes that."
+            f"A message is used if it is at most {wait_s} s old, which suits the first messages' "
+            "delays. --max-age sets that."
         )
     # A message that is measured between steps takes up to two more than its delay.
     max_age = max((settings.delay or 0) + 2, math.ceil((wait_s or 0) / step_s))

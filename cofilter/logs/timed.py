@@ -1,5 +1,6 @@
 """A log with a clock. Its forecasts are of the vehicle, and their errors are estimated."""
 
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,7 @@ _SHARED_REACH = 1.52
 _FEWEST_PAIRS, _NO_DIFFERENCE = 30, 0.05
 # A sensor strays if it has this share of a vehicle's forecasts held back, and keeps its samples.
 _STRAYING = 0.05
-_ROUNDING_S = 1e-5
+_ROUNDING_S, _RECOVERY_S = 1e-5, 3.0
 
 
 def forecast_timed(log: Log) -> LogOutcome:
@@ -169,14 +170,20 @@ def tracked(
 ) -> LogOutcome:
     """From the fleet's runs with the external sensor and without it."""
     log, grid, (own, alone) = stepped.log, stepped.grid, runs
-    (horizons, steady), where = estimated(stepped, design, own, alone, faults), own.settled
+    (horizons, steady, by_series), where = (
+        estimated(stepped, design, own, alone, faults),
+        own.settled,
+    )
     columns = by_row(stepped, own, alone, horizons)
     found = {name: value for name, value in horizons[0].items() if name != "horizon_s"}
     found |= {"gain_is": "estimated", "horizons": horizons, "outside_local_outages": steady}
     is_made = np.isfinite(own.forecast.positions[:, 0, 0])
     found["held_back"] = float((own.held[is_made] > findings.HELD_BACK).mean())
-    found |= sensor_errors(design, own.learned, samples, where)
+    found |= sensor_errors(design, own.learned, _believed(own), where)
     found["findings"] = findings.rows_of(faults, stepped)
+    found["vehicles"] = (
+        _by_vehicle(stepped, by_series, faults, columns) if log.settings.group else []
+    )
     found["road_heading_deg"] = _commonest_heading(stepped, where) if design.turns else None
 
     course = {
@@ -187,11 +194,47 @@ def tracked(
         "apart": distances_m(samples, grid.step_s),
     }
     shown = {"local": samples[:, 0], "external": samples[:, 1], "position": where}
-    for sensor in ("local", "external"):
-        shown[f"{sensor}_error"] = rotated(shown[sensor] - where, own.forecast.headings)
+    for sensor, used in zip(("local", "external"), _believed(own).swapaxes(0, 1), strict=True):
+        shown[f"{sensor}_error"] = rotated(used - where, own.forecast.headings)
     for name, values in (shown | {"region": _semi_axes(own)[:, 0]}).items():
         course |= {f"{name}_{axis}": column for axis, column in enumerate(values.T)}
     return LogOutcome(with_columns(log.rows, columns), found, pd.DataFrame(course))
+
+
+def _believed(made: FleetRun) -> Floats:
+    """Both sensors' samples as they were used: corrected, and without repeats and wild fixes."""
+    return np.where((made.is_wild == 1)[..., None], np.nan, made.cleaned)
+
+
+def _by_vehicle(
+    stepped: Stepped,
+    by_series: dict[int, dict[str, Any]],
+    faults: list[findings.Finding],
+    columns: dict[str, Floats],
+) -> list[dict[str, Any]]:
+    """Each group's one-step scores, and the kinds of its own faults."""
+    log, kinds = stepped.log, defaultdict(list)
+    for one in faults:
+        kinds[one.group].append(one.kind)
+    rows = [
+        {"group": (name := log.group_name(series)), **scores, "findings": sorted(set(kinds[name]))}
+        for series, scores in by_series.items()
+    ]
+    if log.settings.truth:
+        local, truth = log.settings.local, reference_at(stepped, 0)
+        made = (
+            pd.DataFrame({n: columns[prefix + n] for n in local})
+            for prefix in ("forecast_", "local_forecast_")
+        )
+        errors = pd.DataFrame(
+            np.column_stack([squares(log.values(one, local), truth) for one in made])
+        )
+        means = (
+            errors.dropna().groupby(pd.Series(log.series(log.rows))).mean().reindex(list(by_series))
+        )
+        for row, (own, alone) in zip(rows, means.to_numpy() ** 0.5, strict=True):
+            row["truth"] = {"rmse_m": own, "rmse_local_m": alone, "gain": 1 - own / alone}
+    return rows
 
 
 def _semi_axes(made: FleetRun) -> Floats:
@@ -214,20 +257,27 @@ def _is_silent(samples: Floats, step_s: float) -> np.ndarray:
 
 def estimated(
     stepped: Stepped, design: Design, own: FleetRun, alone: FleetRun, faults: list[findings.Finding]
-) -> tuple[list[dict[str, Any]], dict[str, Any]]:
-    """The scores at each horizon, and the first's outside local outages.
+) -> tuple[list[dict[str, Any]], dict[str, Any], dict[int, dict[str, Any]]]:
+    """The scores at each horizon; and the first's outside local outages, and for each series.
 
     They are found in hindsight, with the sensors as the whole log shows them.
     """
     grid, track = stepped.grid, stepped.grid.tracks()
-    believed = np.where((own.is_wild == 1)[..., None], np.nan, own.cleaned)
+    believed = _believed(own)
     suspect, is_held = int(design.trust == "local"), own.held > findings.HELD_BACK
     believed[is_held, suspect] = np.nan
     is_aligned = any(tables.alignment(design, own.learned).values())
     noises = Sensors().plausible(design, own.learned.by_step["sensors"], is_aligned, doubt.COURSES)
     units, resampled = units_of(stepped.series, np.arange(len(track)), round(BLOCK_S / grid.step_s))
     scores = [doubt.Scores(units) for _ in range(len(design.steps) + 1)]
+    blocks = np.arange(len(track)) // round(max(1, BLOCK_S / grid.step_s))
+    cells, of_cell = pd.factorize(stepped.series * len(track) + blocks)
+    by_cell = doubt.Scores(cells)
     is_silent = _is_silent(own.cleaned[:, 0, 0], grid.step_s)
+    # A filter takes a moment to believe a sensor that has come back.
+    is_out = (
+        pd.Series(is_silent).rolling(1 + round(_RECOVERY_S / grid.step_s), min_periods=1).max() > 0
+    )
     sensed, doubted = doubt.Sensed(grid.bounds, believed, grid.step_s), believed.copy()
     # A vehicle's suspect sensor may be wrong throughout, if it strays without plainly breaking.
     strays = (
@@ -256,7 +306,8 @@ def estimated(
             )
             scores[h].add(heard, unheard)
             if not h:
-                scores[-1].add(np.where(is_silent, np.nan, heard), unheard)
+                scores[-1].add(np.where(is_out, np.nan, heard), unheard)
+                by_cell.add(heard, unheard)
 
     *found, steady = (in_metres(one.summary(stepped.log.settings.shared_error)) for one in scores)
     if not found[0]["forecasts"]:
@@ -270,7 +321,19 @@ def estimated(
         {"horizon_s": round(seconds, 6), **one, **unknown, "resampled": resampled}
         for seconds, one in zip(design.lead_s.tolist(), found, strict=True)
     ]
-    return horizons, steady | unknown
+    of_series = (
+        pd.RangeIndex(len(of_cell)).groupby(of_cell // len(track))
+        if stepped.log.settings.group
+        else {}
+    )
+    by_series = {
+        int(series): in_metres(
+            by_cell.summary(stepped.log.settings.shared_error, own_cells.to_numpy())
+        )
+        | unknown
+        for series, own_cells in of_series.items()
+    }
+    return horizons, steady | unknown, by_series
 
 
 def by_row(

@@ -6,6 +6,7 @@ from concurrent.futures import wait
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from logging import LogRecord, getLogger
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
@@ -169,7 +170,16 @@ def reproduce(settings: ReproduceSettings) -> Outcome:
         return _conclude(study, settings, workspace)
 
 
+def _plainly(record: LogRecord) -> bool:
+    """In Prefect's log, bad input gets its message in place of a traceback."""
+    if record.exc_info and isinstance(error := record.exc_info[1], CofilterError):
+        record.msg, record.args, record.exc_info = str(error), (), None
+    return True
+
+
 def _working_in(settings: JobSettings) -> AbstractContextManager[Workspace]:
+    for name in ("prefect.flow_runs", "prefect.task_runs"):
+        getLogger(name).addFilter(_plainly)
     set_service_defaults()  # A worker of a pool has started no server, and so has not set them.
     return Workspace.at(settings.workspace).prepared().leased()
 
@@ -289,7 +299,7 @@ def _conclude(study: Study, settings: ReadSettings, workspace: Workspace) -> Out
 
 def _announced(outcome: Outcome) -> Outcome:
     latest_outcome[:] = [outcome]
-    links = _links(outcome)
+    links = links_of(outcome)
     for line in (*outcome.page.answer, *(f"{what}: {where}" for what, where in links.items())):
         get_run_logger().info(line)
     notes = [*outcome.page.notes, f"Report: {outcome.report}"]
@@ -300,7 +310,7 @@ def _announced(outcome: Outcome) -> Outcome:
     return outcome
 
 
-def _links(outcome: Outcome) -> dict[str, str]:
+def links_of(outcome: Outcome) -> dict[str, str]:
     """A browser follows no link from a served page to a file, so the report is MLflow's copy."""
     page = read_json(outcome.folder / RECEIPT).get("page") if outcome.run_id else None
     if not page:
@@ -310,8 +320,10 @@ def _links(outcome: Outcome) -> dict[str, str]:
     home = f"{server.scheme}://{server.netloc.rpartition('@')[2]}{server.path.rstrip('/')}"
     needs = ""
     if server.scheme not in ("http", "https"):
-        home, needs = f"http://{HOST}:{MLFLOW_PORT}", " (while MLflow's pages are served here)"
-        needs = needs if server.path else " (while cofilter ui runs)"
+        if server.path:  # Nothing tells where the pages of a user's own database are served.
+            return {"The report": outcome.report.as_uri()}
+        port = Workspace(outcome.folder.parents[1]).ui_port or MLFLOW_PORT
+        home, needs = f"http://{HOST}:{port}", f" (while cofilter ui serves port {port})"
     return {
         f"The report{needs}": f"{home}/{page}/artifacts/{REPORT}",
         f"The run in MLflow{needs}": f"{home}/{page}",

@@ -85,6 +85,9 @@ def quieten_prefect() -> None:
     """In the terminal only: its server still gets the log."""
     for name in _LOG_LEVELS:
         os.environ.setdefault(name, "CRITICAL")
+    for handler in logging.getLogger().handlers:  # A script has imported Prefect already.
+        if handler.name == "console":
+            handler.setLevel(os.environ[_LOG_LEVELS[0]].upper())
     logging.raiseExceptions = False  # or else each batch of the log that is lost is announced
 
 

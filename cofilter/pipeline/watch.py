@@ -8,6 +8,7 @@ from typing import Any
 from cofilter.pipeline.quiet import flow
 
 from filelock import Timeout
+from prefect import get_run_logger
 from prefect.artifacts import create_markdown_artifact
 from prefect.runtime import flow_run
 from prefect.states import Completed, Failed, State
@@ -83,10 +84,12 @@ def _key(settings: Settings, workspace: Workspace) -> str:
 def _tick(settings: Settings, settle_s: float, workspace: Workspace, ledger: Path) -> State:
     kept = read_json(ledger) if ledger.exists() else {}
     seen: dict[str, Any] = kept.get("files", {})
+    links: dict[str, str] = {}
     lines, failures, faults = [], 0, list[InputError]()
 
     def tell(line: str) -> None:
         print(line, flush=True)
+        get_run_logger().info(line)
         lines.append(line)
 
     def keep(begun: dict[str, float] | None = None) -> None:
@@ -123,12 +126,16 @@ def _tick(settings: Settings, settle_s: float, workspace: Workspace, ledger: Pat
                 keep()
                 continue
             check_early(settings.model_copy(update={"source": ()}))
-            from cofilter.pipeline.jobs import compare  # An idle tick does not pay for this.
+            from cofilter.pipeline.jobs import (
+                compare,
+                links_of,
+            )  # An idle tick does not pay for this.
 
             content = found
             keep(killed | {found: time.time()})
             outcome = compare(settings.model_copy(update={"source": (file.path,)}))
             seen[content] = {"file": file.label, "run": outcome.folder.name}
+            links |= {f"{file.name}: {text}": to for text, to in links_of(outcome).items()}
             unlogged = (
                 ""
                 if outcome.run_id
@@ -154,7 +161,7 @@ def _tick(settings: Settings, settle_s: float, workspace: Workspace, ledger: Pat
         return Completed(name="Idle", message="Nothing is new.")
     from cofilter.documents.document import Document
 
-    create_markdown_artifact(Document("Watched files", lines).markdown(), key="cofilter-watch")
+    create_markdown_artifact(Document("Watched files", lines).markdown(links), key="cofilter-watch")
     return (Failed if failures else Completed)(message=" ".join(lines))
 
 

@@ -21,11 +21,23 @@ _REACH = 3.0
 _CLIPPED = " Points beyond the scale are drawn at its edge."
 
 
-def log_charts(course: pd.DataFrame, findings: list[dict[str, Any]]) -> list[Chart]:
-    """Of the series whose sensors overlap most."""
-    course = course[course.series == course.apart.notna().groupby(course.series).sum().idxmax()]
+def drawn_first(course: pd.DataFrame, findings: list[dict[str, Any]]) -> list[Any]:
+    """The series: those with a fault of their own, and then by how much their sensors overlap."""
+    faulty = course.group.isin([row["group"] for row in findings])
+    ranks = (
+        pd.DataFrame({"faulty": faulty, "pairs": course.apart.notna()})
+        .groupby(course.series)
+        .agg({"faulty": "any", "pairs": "sum"})
+    )
+    return ranks.sort_values(["faulty", "pairs"], ascending=False, kind="stable").index.tolist()
+
+
+def log_charts(
+    course: pd.DataFrame, findings: list[dict[str, Any]], most_points: int = _MOST_POINTS
+) -> list[Chart]:
+    """Of one series."""
     findings = [row for row in findings if row["group"] == course.group.iloc[0]]
-    course = course.iloc[:: 1 + 2 * (len(course) // (2 * _MOST_POINTS))]
+    course = course.iloc[:: 1 + 2 * (len(course) // (2 * most_points))]
     axes = course.filter(like="position_").shape[1]
     first_s, last_s = course.time_s.agg(["min", "max"])
     bands = [
@@ -73,7 +85,7 @@ def _errors(course: pd.DataFrame, axes: int) -> Chart:
         region = course[f"region_{axis}"]
         series = [
             Series(
-                "the 90% region",
+                "the forecast's 90% region",
                 course.time_s,
                 0 * region,
                 "#555555",
@@ -87,7 +99,10 @@ def _errors(course: pd.DataFrame, axes: int) -> Chart:
             ),
         ]
         panels.append(Panel("time (s)", f"{name} (m)", series, y_range=(-top, top)))
-    caption = "Each sample less the vehicle's estimated position." + clipped
+    caption = (
+        "Each sample that was used, after any correction, less the vehicle's estimated position."
+        + clipped
+    )
     return Chart("sensor_errors", "The sensors' estimated errors", caption, panels, stacked=True)
 
 

@@ -1,17 +1,19 @@
 """What `cofilter predict` found, in words and tables."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
+from urllib.parse import urlencode
 
 import numpy as np
 
-from cofilter.documents.document import Document, Table, gain_text, shown
+from cofilter.documents.document import Document, Table, gain_text, plotly_script, shown
 from cofilter.evaluation.answer import WORTHWHILE_GAIN
 from cofilter.logs.outcome import LogOutcome
-from cofilter.reports.log_figures import log_charts
+from cofilter.reports.log_figures import drawn_first, log_charts
 from cofilter.settings import PredictSettings
 
-_MOST_PERIODS, _MOST_FINDINGS = 4, 40
+_MOST_PERIODS, _MOST_FINDINGS, _MOST_VEHICLES, _ALL_POINTS = 4, 40, 500, 30_000
 
 
 def log_page(
@@ -20,7 +22,7 @@ def log_page(
     found = outcome.found
     page = Document(name, _by_rows(found) if outcome.course is None else _by_time(found, settings))
     if truth := found.get("truth"):
-        page.answer.insert(1, _measured(truth, settings))
+        page.answer.insert(int(outcome.course is None), _measured(truth, settings))
     twice = (
         f" Received twice: {found.get('duplicate_messages'):,}."
         if found.get("duplicate_messages")
@@ -48,8 +50,60 @@ def log_page(
             )
         else:
             page.notes[:0] = _on_sensors(found, settings)
-        page.charts = log_charts(outcome.course, found["findings"])
+        course = outcome.course
+        own = course[course.series == drawn_first(course, found["findings"])[0]]
+        page.charts = log_charts(own, found["findings"])
+        if len(found["vehicles"]) > 1:
+            page.tables.append(_vehicles(found))
+            page.charts = [
+                replace(c, title=f"{c.title}: vehicle {own.group.iloc[0]}") for c in page.charts
+            ]
     return page
+
+
+def log_html(page: Document, outcome: LogOutcome) -> str:
+    """With several vehicles, the page holds each one's charts, which the browser draws."""
+    found, course = outcome.found, outcome.course
+    if course is None or len(found["vehicles"]) < 2:
+        return page.html()
+    listed = {row["group"] for row in _listed(found)}
+    points, vehicles = min(1000, max(40, _ALL_POINTS // len(listed))), []
+    for name, own in course[course.group.isin(listed)].groupby("group"):
+        charts = [chart.to_json(digits=2) for chart in log_charts(own, found["findings"], points)]
+        texts = [row["text"] for row in found["findings"] if row["group"] == name]
+        vehicles.append([str(name), {"charts": charts, "findings": texts}])
+    return page.html("log.html", vehicles=vehicles, plotly=plotly_script())
+
+
+def _listed(found: dict[str, Any]) -> list[dict[str, Any]]:
+    return sorted(found["vehicles"], key=lambda row: not row["findings"])[:_MOST_VEHICLES]
+
+
+def _vehicles(found: dict[str, Any]) -> Table:
+    header = ["vehicle", "faults", "estimated RMSE (m)", "without external", "gain"]
+    header += ["measured RMSE (m)", "without external", "gain"] * ("truth" in found)
+    rows = [
+        [str(row["group"]), ", ".join(row["findings"]).replace("_", " ") or "none", *_cells(row)]
+        + (_cells(row["truth"]) if "truth" in row else [])
+        for row in _listed(found)
+    ]
+    note = "One step ahead. On the page, a vehicle's name opens its figures."
+    note += f" These are {len(rows):,} of {len(found['vehicles']):,}. --json gives all." * (
+        len(rows) < len(found["vehicles"])
+    )
+    return Table(
+        "Vehicles",
+        header,
+        rows,
+        2,
+        note,
+        links=[f"#{urlencode({'vehicle': row[0]})}" for row in rows],
+    )
+
+
+def _cells(scores: dict[str, Any]) -> list[str]:
+    gain = shown(scores["gain"], ".1%") or "unknown"
+    return [shown(scores["rmse_m"]), shown(scores["rmse_local_m"]), gain]
 
 
 def _gain(scores: dict[str, Any]) -> str:
@@ -124,10 +178,13 @@ def _by_rows(found: dict[str, Any]) -> list[str]:
 
 def _by_time(found: dict[str, Any], settings: PredictSettings) -> list[str]:
     ahead = f"{found['step_s']:g} s ahead"
-    if not shown(found["gain"]):
+    if not shown(found["gain"]) and "truth" in found:
+        verdict = "Without the reference, this log would not have shown the gain."
+    elif not shown(found["gain"]):
         verdict = (
-            "This log cannot tell what the external sensor is worth, as it does not show whose the "
-            "sensors' lasting disagreement is. A longer drive, a reference for --truth, or a third "
+            "This log cannot tell what the external sensor is worth. The sensors disagree, and it "
+            "does not show which of them is right. A longer drive, a reference for --truth, or "
+            "a third "
             "sensor would settle it."
         )
     elif found["gain"] < WORTHWHILE_GAIN:
@@ -148,7 +205,8 @@ def _by_time(found: dict[str, Any], settings: PredictSettings) -> list[str]:
     if 0 < steady["forecasts"] < 0.995 * found["forecasts"]:
         share = 1 - steady["forecasts"] / found["forecasts"]
         sentences.append(
-            f"For {share:.0%} of the forecasts, the local sensor had been silent for over 1 s. The "
+            f"For {share:.0%} of the forecasts, the local sensor was silent or had only just "
+            "come back. The "
             f"others have {_errors(steady)}."
         )
     return sentences
@@ -172,10 +230,12 @@ def _on_sensors(found: dict[str, Any], settings: PredictSettings) -> list[str]:
             )
             + f": by an estimated {error['local']:.2g} m for the local one, and "
             f"{error['external']:.2g} m for the external one.",
-            f"Measured: they disagree by {apart['rms_m']:.2g} m RMS, and by {mean:.2g} m in "
+            f"In the samples that were used, the sensors disagree by {apart['rms_m']:.2g} m RMS, "
+            f"and by {mean:.2g} m in "
             "the mean. "
             f"Of that mean, {own:.2g} m is charged to the local sensor and {other:.2g} m to the "
-            f"external one. No log can tell whose a constant offset is: it goes to the {untrusted} "
+            "external one. A log cannot show which sensor has a constant offset, so it is "
+            f"charged to the {untrusted} "
             f"sensor, unless you give --trust {untrusted}.",
         ]
     if found["external_samples"]:
@@ -240,23 +300,16 @@ def _sensors(found: dict[str, Any]) -> Table:
         for row in found["sensors"]
     ]  # fmt: skip
     header = ["sensor", "axis", "white noise (m)", "drift (m)", "drift's time (s)", "offset (m)"]
-    return Table("The sensors, estimated", header, rows, 2, "Standard deviations.")
+    return Table("The sensors, estimated", header, rows, 2, "The sizes are standard deviations.")
 
 
 def _horizons(found: dict[str, Any]) -> Table:
-    def cells(scores: dict[str, Any]) -> list[str]:
-        return [
-            shown(scores["rmse_m"]),
-            shown(scores["rmse_local_m"]),
-            shown(scores["gain"], ".1%") or "unknown",
-        ]
-
     header = ["ahead", "estimated", "without external", "gain"]
     header += ["measured", "without external", "gain", "in 90% region"] if "truth" in found else []
     rows = [
-        [f"{row['horizon_s']:g} s", *cells(row)]
+        [f"{row['horizon_s']:g} s", *_cells(row)]
         + (
-            [*cells(row["truth"]), shown(row["truth"].get("coverage_90"), ".0%")]
+            [*_cells(row["truth"]), shown(row["truth"].get("coverage_90"), ".0%")]
             if "truth" in row
             else []
         )

@@ -2,14 +2,12 @@
 
 import shlex
 from collections import Counter
-from functools import cache
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from cofilter.documents.document import Document
+from cofilter.documents.document import PLOTLY, Document, plotly_script
 from cofilter.evaluation import answer
 from cofilter.evaluation.replay import Replay
 from cofilter.evaluation.results import Run
@@ -22,16 +20,6 @@ from cofilter.support import progress
 from cofilter.support.storage import atomic, write_text
 from cofilter.tracks.layouts import CREDITED
 from cofilter.tracks.store import describe
-
-_PLOTLY = "plotly.min.js"
-
-
-@cache
-def _plotly() -> str:
-    """Read from the installed package, which takes half a second to import."""
-    spec = find_spec("plotly")
-    assert spec and spec.origin
-    return (Path(spec.origin).parent / "package_data" / _PLOTLY).read_text(encoding="utf-8")
 
 
 def run_page(run: Run, vehicles: Vehicles, tracks: list[Replay]) -> Document:
@@ -94,7 +82,7 @@ def write_report(run: Run, lasting: Path | None = None) -> None:
         shared=vehicles.shared(),
         tracks={track.track_id: vehicles.packed(track, longest) for track in tracks},
         scored=len(vehicles.rmse),
-        plotly=_plotly(),
+        plotly=plotly_script(),
         version=run.about["version"],
     )
     write_text(run.report, html)
@@ -103,9 +91,9 @@ def write_report(run: Run, lasting: Path | None = None) -> None:
 def write_vehicle_pages(run: Run, track_ids: list[str] | None) -> list[Path]:
     """Of these tracks, each whole by itself; or of all, which then share one copy of Plotly."""
     vehicles, paths = Vehicles(run), []
-    plotly, shared = _plotly() if track_ids else None, vehicles.shared()
+    plotly, shared = plotly_script() if track_ids else None, vehicles.shared()
     if not track_ids:
-        write_text(run.folder / "vehicles" / _PLOTLY, _plotly())
+        write_text(run.folder / "vehicles" / PLOTLY, plotly_script())
     notes = [
         f"From the run {run.folder.name}.",
         answer.origin(run),

@@ -2,11 +2,14 @@
 
 from urllib.parse import quote
 
+import numpy as np
 import pandas as pd
 
+from cofilter.catalog import Variant
 from cofilter.documents.charts import Chart
 from cofilter.documents.document import Document, Table, shown
 from cofilter.evaluation import answer
+from cofilter.evaluation.outcomes import rows_of
 from cofilter.evaluation.results import REPORT, Run
 from cofilter.reports.run_figures import gain_by_delay, gain_panels
 from cofilter.reports.study import Study, curve_name
@@ -19,6 +22,12 @@ _WORDS = {
     "penetration": "connected share",
 }
 _LINK = {name: _WORDS.get(name, name.replace("_", " ")) for name in SWEPT if name != "seed"}
+_SHARES = ("loss", "penetration")
+_UNITS = {"range": "m", "bias": "m", "message_rate": "Hz", "warmup": "steps"}
+_UNITS |= {name: "m²" for name in SWEPT if name.endswith("_var")}
+_UNITS |= dict.fromkeys(
+    ("delay", "drift_time", "external_drift_time", "lag", "jitter", "train_until"), "s"
+)
 _KEYS = ["predictor", "beta", "delay", "horizon_s"]
 
 
@@ -48,18 +57,29 @@ def sweep_study(runs: list[Run]) -> Study:
                     f"{answer.reach(line, step_s)} ({who}, {line.horizon_s.iloc[0]:g} s ahead)."
                 )
     varied = [key for key in (*_LINK, "seed") if every[key].nunique() > 1]
+    ranking, first_of_all = _ranking(gains, main, [key for key in varied if key != "seed"], step_s)
     said = [answer.overview(run).notes[1:] for run in runs]
     notes = [answer.origin(first, varied), *answer.caveats(first)]
     notes += [note for note in said[0] if all(note in own for own in said)]
     page = Document(
         f"Sweep of {answer.scope(first)}",
-        sentences,
+        first_of_all + sentences,
         [
+            *ranking,
             *_by_horizon(links, first, every.seed.nunique()),
             _runs_table(runs, varied),
         ],
         notes=notes + answer.credit(first.about["data"]),
     )
+    own = rows_of(gains, main)
+    for seconds, ahead in {
+        own.horizon_s.max(): f"_at_{own.horizon_s.max():g}s",
+        own.horizon_s.min(): "",
+    }.items():
+        metrics += [
+            (name + ahead, own[name][own.horizon_s == seconds].mean(), 0)
+            for name in ("rmse_m", "gain")
+        ]
     study = Study(page, {"summary": records(every)}, metrics)
     if gains.penetration.nunique() > 1:
         _add_penetration(study, gains[gains.delay == delays[0]], first)
@@ -69,6 +89,41 @@ def sweep_study(runs: list[Run]) -> Study:
     if len(delays) > 1 or not page.charts:
         page.charts.append(gain_by_delay(links, first.methods, step_s, answer.scope(first)))
     return study
+
+
+def _with_unit(key: str, value: float) -> str:
+    return f"{100 * value:g}%" if key in _SHARES else f"{value:g} {_UNITS.get(key, '')}".strip()
+
+
+def _ranking(
+    gains: pd.DataFrame, main: Variant, varied: list[str], step_s: float
+) -> tuple[list[Table], list[str]]:
+    """The settings by how far each moves the gain, on average over the others; and a sentence."""
+    own = gains[(gains.predictor == main.predictor) & (gains.beta.fillna(0) == (main.beta or 0))]
+    own = own.assign(delay=(own.delay * step_s).round(6))
+    tables, sentences, names = [], [], _LINK | {"delay": "delay"}
+    keys = [key for key in ("delay", *varied) if own[key].nunique() > 1]
+    for seconds in sorted({own.horizon_s.min(), own.horizon_s.max()}) if len(keys) > 1 else ():
+        means = {key: own[own.horizon_s == seconds].groupby(key).gain.mean() for key in keys}
+        rows = [
+            [
+                names[key],
+                *(
+                    f"{shown(gain[at], '.1%')} at {_with_unit(key, at)}"
+                    for at in (gain.idxmax(), gain.idxmin())
+                ),
+                f"{100 * np.ptp(gain):.1f}",
+            ]
+            for key, gain in sorted(means.items(), key=lambda pair: -np.ptp(pair[1]))
+        ]
+        header = ["setting", "most gain", "least gain", "difference (points)"]
+        note = f"For {main.predictor}. Each gain is the mean over the other settings' values."
+        tables.append(Table(f"What matters most, {seconds:g} s ahead", header, rows, 1, note))
+        sentences.append(
+            f"Of the settings tried, the {rows[0][0]} matters most {seconds:g} s ahead: the gain "
+            f"goes from {rows[0][1]} to {rows[0][2]}."
+        )
+    return tables, sentences[:1]
 
 
 def _by_horizon(links: dict[str, pd.DataFrame], first: Run, seeds: int) -> list[Table]:
@@ -116,10 +171,15 @@ def _gain_by_range(gains: pd.DataFrame, first: Run) -> Chart:
 
 
 def _runs_table(runs: list[Run], varied: list[str]) -> Table:
-    names = _LINK | {"seed": "seed"}
-    rows = [[run.folder.name, *(f"{run.about['settings'][k]:g}" for k in varied)] for run in runs]
+    names, main, rows = _LINK | {"seed": "seed"}, answer.focus(runs[0]), []
+    for run in runs:
+        own = run.by_horizon(main).iloc[0]
+        settings = (_with_unit(key, run.about["settings"][key] or 0) for key in varied)
+        rows.append([run.folder.name, *settings, shown(own.rmse_m), shown(own.gain, ".1%")])
     pages = [f"../../runs/{quote(run.folder.name)}/{REPORT}" for run in runs]
-    return Table("The sweep's runs", ["run", *map(names.get, varied, varied)], rows, links=pages)
+    note = f"The result is of {answer.label(main, runs[0])}, one step ahead."
+    header = ["run", *map(names.get, varied, varied), "RMSE (m)", "gain"]
+    return Table("The sweep's runs", header, rows, note=note, links=pages)
 
 
 def _series(curve: str, who: object, link: str) -> str:

@@ -80,7 +80,11 @@ def time_space(tracks: list[Replay], variant: Variant, name: str, about: str, tu
     columns = [own[:, (start <= own[0]) & (own[0] < start + _WINDOW_S)] for own in columns]
     points, each_second = np.hstack(columns), max(1, round(1 / step_s))
     lines = [
-        (track.track_id, *own[[int(turns), 2]][:, [*range(0, own.shape[1], each_second), -1]])
+        (
+            track.track_id,
+            *own[[int(turns), 2]][:, [*range(0, own.shape[1], each_second), -1]],
+            round(own[0, 0] - track.road_time_s[0], 3),
+        )
         for track, own in zip(tracks, columns, strict=True)
         if own.size
     ]

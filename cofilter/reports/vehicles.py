@@ -4,6 +4,7 @@ import base64
 import zlib
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from cofilter.support.storage import digest, records, safe_name
 from cofilter.tracks.store import marks_of
 
 MOST_ROWS, MOST_TRACKS, MOST_LISTED = 120_000, 400, 50_000
+_WORST = 12
 _SLIDER_S, _UNIT_M, _NONE = 0.5, 0.01, 2**32 - 1
 
 
@@ -61,17 +63,27 @@ class Vehicles:
         }
 
     def selection(self) -> list[str]:
-        """All if they fit. Otherwise the notable ones, and the middle of the largest recording."""
+        """All if they fit. Otherwise the notable and the worst ones, and the middle of the largest
+        recording.
+        """
         tracks = self.tracks
         if len(tracks) <= MOST_TRACKS and tracks["rows"].sum() <= MOST_ROWS:
             return tracks.index.tolist()
         site, recording = tracks.groupby(["site", "recording"])["rows"].sum().idxmax()
         own = tracks[(tracks.site == site) & (tracks.recording == recording)]
         nearest = (own.start_s - own.start_s.median()).abs().sort_values(kind="stable").index
-        wanted = pd.Index([*self.notable().values(), *nearest]).unique()[:MOST_TRACKS]
-        return wanted[
-            tracks["rows"][wanted].clip(upper=MOST_ROWS // 4).cumsum() <= MOST_ROWS
-        ].tolist()
+        first = pd.Index([*self.notable().values(), *self._worst()]).unique()
+        wanted = first.append(nearest).unique()[:MOST_TRACKS]
+        fits = tracks["rows"][wanted].clip(upper=MOST_ROWS // 4).cumsum() <= MOST_ROWS
+        return wanted[fits | wanted.isin(first)].tolist()
+
+    def _worst(self) -> list[str]:
+        """The very worst at every horizon come first, and then the next."""
+        each = (
+            rows_of(self.run.scores(seconds), self.focus).nlargest(_WORST, "rmse_m").track_id
+            for seconds in self.run.by_horizon(self.focus).horizon_s
+        )
+        return [name for names in zip_longest(*each) for name in names if name]
 
     def replays(self, track_ids: list[str]) -> Iterator[Replay]:
         return replays(self.plan, track_ids)
@@ -131,6 +143,12 @@ class Vehicles:
                     forecast.means - made,
                     forecast.weights,
                 )
+        own = self.drawn.index(self.focus)
+        far = np.where(ahead[-1] < truth.shape[1] - 1, np.hypot(*arrays[f"ahead{own}"][-1]), 0)
+        worst_steps = {
+            "worst": np.nan_to_num(far).argmax() * self._stride,
+            "worst-step": np.nan_to_num(np.hypot(*arrays[f"next{own}"])).argmax() - 1,
+        }
         kind = " ".join([*marks_of(self.run.about["data"]), "track"])
         steps, count = len(track.time_s), len(self.rmse)
         verdict = (
@@ -146,6 +164,7 @@ class Vehicles:
             "scores": [
                 [shown(t[v.name].get(name)) for t in self.by_horizon.values()] for v in self.drawn
             ],
+            "worst": {key: float(step * track.step_s) for key, step in worst_steps.items()},
             "start": truth[:, 0].tolist(),
             "shapes": [[key, v.size // v.shape[-1], v.shape[-1]] for key, v in arrays.items()],
             "data": _compressed(np.concatenate([values.ravel() for values in arrays.values()])),

@@ -41,6 +41,8 @@ class Metrics:
             points += [
                 (f"{n}/{variant.predictor}", v, at) for n, v, at in delays if variant.baseline
             ]
+            if variant == answer.focus(self._run):  # One name for all runs, whatever their delays.
+                points += [("gain_by_delay", gain, delay) for _, gain, delay in delays]
             points += [(f"{n}/{variant.name}", v, at) for n, v, at in horizons if looks_far]
         for row in records(self._run.sensors_in_brief()):
             points += [

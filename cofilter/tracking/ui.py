@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import sqlite3
 import sys
@@ -17,11 +18,14 @@ from sqlalchemy.exc import SQLAlchemyError
 from cofilter.errors import CofilterError, InputError
 from cofilter.processes.children import HOST, MLFLOW_PORT, Child, free_port, started
 from cofilter.support import progress
+from cofilter.support.storage import write_json
 from cofilter.tracking import own_store
-from cofilter.workspace import MLFLOW_STORE, Workspace
+from cofilter.workspace import MLFLOW_STORE, UI_FILE, Workspace
 
 _TRAINING = "workflowType=machine_learning"
-_ANSWER = ("rmse_m", "gain", "rmse_m_at_5s", "gain_at_5s")
+_ANSWER = re.compile(r"(rmse_m|gain)(_at_[\d.]+s)?")
+_MOST_SETTINGS, _NEWEST_RUNS = 8, 1000
+_NO_SETTINGS = ("data_digest", "tracks", "version", "credit", "sources", "name", "workspace")
 
 
 def show_ui(workspace: Workspace, port: int | None, open_browser: bool) -> None:
@@ -32,7 +36,8 @@ def show_ui(workspace: Workspace, port: int | None, open_browser: bool) -> None:
             f"There is no MLflow store in {workspace.root}. Make a run with `cofilter run`, or set "
             "--workspace. Runs sent to MLFLOW_TRACKING_URI are on that server's own pages."
         )
-    port = free_port(port, usual=MLFLOW_PORT)
+    port = free_port(port, usual=workspace.ui_port or MLFLOW_PORT)
+    write_json(workspace / UI_FILE, {"port": port})
     with workspace.locked("mlflow"):
         try:
             uri = own_store.opened(workspace)
@@ -63,13 +68,33 @@ def _opening_page(client: MlflowClient) -> str:
     if not newest:
         return f"experiments?{_TRAINING}"
     experiment = newest[0].info.experiment_id
-    columns = [f"metrics.`{name}`" for name in _ANSWER]
-    state = json.dumps({"selectedColumns": columns})
+    state = json.dumps(
+        {
+            "selectedColumns": _columns(client, experiment),
+            "columnWidths": {"tags.`mlflow.runName`": 480},
+        }
+    )
     view = json.dumps(
         {"name": "The answer", "createdAt": newest[0].info.start_time, "state": state}
     )
     client.set_experiment_tag(experiment, "mlflow.sharedViewState.answer", view)
     return f"experiments/{experiment}/runs?{_TRAINING}&viewStateShareKey=answer"
+
+
+def _columns(client: MlflowClient, experiment: str) -> list[str]:
+    """The answers at the horizons that these runs have, and the settings in which they differ."""
+    runs = client.search_runs([experiment], max_results=_NEWEST_RUNS)
+    parents = [run.data for run in runs if "mlflow.parentRunId" not in run.data.tags]
+    answers = {name for run in parents for name in run.metrics if _ANSWER.fullmatch(name)}
+    names = dict.fromkeys(
+        name for run in parents for name in run.params if name not in _NO_SETTINGS
+    )
+    own = [run.params for run in parents if "answer_of" in run.params]  # A sweep lists its values.
+    differing = [name for name in names if len({run[name] for run in own if name in run}) > 1]
+    return [
+        *(f"metrics.`{name}`" for name in sorted(answers)),
+        *(f"params.`{name}`" for name in differing[:_MOST_SETTINGS]),
+    ]
 
 
 @contextmanager

@@ -1,13 +1,10 @@
 // Draws one vehicle from the arrays that vehicles.py packed. Users' text never reaches Plotly.
-const byId = (id) => document.getElementById(id);
 const SHARED = JSON.parse(byId("shared").textContent);
 const TRACKS = JSON.parse(byId("tracks").textContent);
-const CONFIG = { responsive: true, displaylogo: false, modeBarButtons: [["zoom2d", "pan2d", "zoomIn2d", "zoomOut2d", "resetScale2d"]] };
 const [ACROSS, ALONG, GREY, LEADER] = [0, 1, "#999999", "#E69F00"];
 // A straight road is drawn from left to right. Any other is drawn as a map.
 const [RIGHT, UP] = SHARED.turns ? [0, 1] : [ALONG, ACROSS];
 const NAMES = SHARED.turns ? ["x", "y"] : ["across", "along"];
-const ASKED = new URLSearchParams(location.hash.slice(1));
 let shown = null, playing = null;
 
 async function unpacked(track) {
@@ -34,11 +31,12 @@ async function unpacked(track) {
 
 const seconds = (steps) => +(steps * SHARED.step).toFixed(3);
 const range = (first, stop) => Array.from({ length: Math.max(0, stop - first) }, (_, i) => first + i);
-const switchedOn = () => SHARED.predictors.map((predictor, number) => [predictor, number]).filter(([predictor]) => predictor.on);
+const isOn = (predictor) => (state.has("show") ? state.getAll("show").includes(predictor.name) : predictor.on);
+const switchedOn = () => SHARED.predictors.map((predictor, number) => [predictor, number]).filter(([predictor]) => isOn(predictor));
 
 function layout(height, more) {
   const legend = { orientation: "h", y: 1, yanchor: "bottom", font: { size: 11 } };
-  return { height, legend, margin: { l: 52, r: 8, t: 50, b: 42 }, font: { family: "system-ui, sans-serif" }, ...more };
+  return { height, legend, dragmode: DRAG, margin: { l: 52, r: 8, t: 50, b: 42 }, font: { family: "system-ui, sans-serif" }, ...more };
 }
 
 function points(name, places, style) {
@@ -53,6 +51,17 @@ function ellipse(centre, across, along, [east, north]) {
     const [a, b] = [across * Math.sin(i * Math.PI / 24), along * Math.cos(i * Math.PI / 24)];
     return [centre[0] + north * a + east * b, centre[1] + north * b - east * a];
   });
+}
+
+// How far the view reaches from the vehicle, to either side of each axis. It is the same for the whole track, so that playback keeps one scale.
+function reachOf({ truth, leaders, senders }) {
+  const [back, far, last] = [Math.round(3 / SHARED.step), SHARED.horizons.at(-1), truth[0].length - 1];
+  const extent = (values) => values.filter(Number.isFinite).reduce(([low, high], v) => [Math.min(low, v), Math.max(high, v)], [0, 0]);
+  const [x, y] = truth.map((axis) => extent(axis.flatMap((v, k) => [-back, far >> 1, far].map((n) => axis[Math.min(Math.max(k + n, 0), last)] - v))));
+  if (SHARED.turns) return Array(2).fill([-1, 1].map((side) => side * (10 + 1.1 * Math.max(-x[0], x[1], -y[0], y[1]))));
+  const ahead = Math.min(120, extent([...(leaders[0] ?? []), ...(senders[ALONG] ?? [])])[1]);
+  const lanes = extent(truth[ACROSS].map((v) => v - truth[ACROSS][0]));
+  return [[lanes[0] - 6, lanes[1] + 6], [y[0] - 5, Math.max(1.15 * y[1], ahead) + 15]];
 }
 
 function drawRoad() {
@@ -102,13 +111,15 @@ function drawRoad() {
     });
     traces.push(points(predictor.name, made, { mode: "lines+markers", line: { color: predictor.colour } }));
   }
+  // Across a straight road the view stands still.
+  const view = shown.reach.map((ends, a) => ends.map((end) => end + truth[a][SHARED.turns || a === ALONG ? now : 0]));
   byId("now").textContent = `${seconds(now)} s`;
   byId("heard").textContent = SHARED.delay === null ? "" :
-    `For the last ${arrived.length} steps, ${heard.length} messages have arrived from the external sensor, and ${led.length} from the leader, which is the vehicle ahead.` +
-    (senders.length ? ` Of the other traffic that reports, the nearest ${senders.length / 2} vehicles ahead are drawn.` : "");
-  Plotly.react("road", traces, layout(innerWidth < 600 ? 480 : 400, {
-    xaxis: { title: { text: SHARED.turns ? "x (m)" : "along the road (m)" }, zeroline: false, exponentformat: "none" },
-    yaxis: { title: { text: `${NAMES[UP]} (m)` }, zeroline: false, exponentformat: "none", automargin: true, scaleanchor: SHARED.turns && "x" },
+    `Of the last 3 s, ${heard.length} messages have arrived from the external sensor, and ${led.length} from the vehicle ahead (the leader).` +
+    (others.length ? ` Reports of ${others.length} other vehicle${others.length > 1 ? "s" : ""} ahead are drawn.` : "");
+  Plotly.react("road", traces, layout(innerWidth < 600 || SHARED.turns ? 560 : 400, {
+    xaxis: { title: { text: SHARED.turns ? "x (m)" : "along the road (m)" }, range: view[RIGHT], zeroline: false, exponentformat: "none" },
+    yaxis: { title: { text: `${NAMES[UP]} (m)` }, range: view[UP], zeroline: false, exponentformat: "none", automargin: true, scaleanchor: SHARED.turns && "x" },
     uirevision: `${shown.name} ${place}`, hovermode: "closest",
   }), CONFIG);
 }
@@ -140,6 +151,13 @@ function drawErrors() {
     ...Object.fromEntries(axes), xaxis: { title: { text: "time on the track (s)" }, anchor: far > 1 ? "y3" : "y2" },
     shapes: cursor(), hovermode: "x", uirevision: shown.name,
   }), CONFIG);
+  byId("errors").removeAllListeners("plotly_click");
+  byId("errors").on("plotly_click", ({ points: [point] }) => {
+    byId("time").value = Math.round(point.x / SHARED.step / SHARED.stride);
+    seek();
+    rememberMoment();
+    byId("time").scrollIntoView({ block: "start" });
+  });
 }
 
 function listPredictors(track) {
@@ -151,10 +169,11 @@ function listPredictors(track) {
   const body = table.createTBody();
   SHARED.predictors.forEach((predictor, number) => {
     const row = body.insertRow(), label = Object.assign(row.insertCell(), { className: "text" }).appendChild(document.createElement("label"));
-    const box = Object.assign(document.createElement("input"), { type: "checkbox", checked: predictor.on });
+    const box = Object.assign(document.createElement("input"), { type: "checkbox", checked: isOn(predictor) });
     box.style.accentColor = predictor.colour;
     box.onchange = () => {
-      predictor.on = box.checked;
+      const ticked = SHARED.predictors.filter((other) => (other === predictor ? box.checked : isOn(other)));
+      remember({ show: ticked.length ? ticked.map((other) => other.name) : "" });
       drawRoad();
       drawErrors();
     };
@@ -167,12 +186,14 @@ function listPredictors(track) {
 async function showVehicle(name) {
   const track = TRACKS[name];
   shown = { ...(await unpacked(track)), name };
+  shown.reach = reachOf(shown);
   byId("verdict").textContent = track.verdict;
   listPredictors(track);
   const last = shown.ahead0[0].length - 1, first = Math.min(last, Math.ceil(SHARED.warmup / SHARED.stride));
   Object.assign(byId("time"), { min: first, max: last, value: Math.round((2 * first + last) / 3) });
-  if (ASKED.get("vehicle") === name && ASKED.has("t")) byId("time").value = Math.round(ASKED.get("t") / SHARED.step / SHARED.stride);
-  remember();
+  const asked = track.worst[state.get("t")] ?? parseFloat(state.get("t"));
+  if (Number.isFinite(asked)) byId("time").value = Math.round(asked / SHARED.step / SHARED.stride);
+  if (state.has("t")) rememberMoment();
   drawRoad();
   drawErrors();
 }
@@ -182,15 +203,7 @@ function seek() {
   Plotly.relayout("errors", { shapes: cursor() });
 }
 
-// The address holds the vehicle and the moment, so that it can be sent to someone.
-function remember() {
-  const t = seconds(byId("time").valueAsNumber * SHARED.stride);
-  try {
-    history.replaceState(null, "", `#${new URLSearchParams({ vehicle: shown.name, t })}`);
-  } catch {
-    // A sandboxed frame has no address of its own.
-  }
-}
+const rememberMoment = () => remember({ t: seconds(byId("time").valueAsNumber * SHARED.stride) });
 
 function pause() {
   clearInterval(playing);
@@ -201,7 +214,7 @@ function advance() {
   const time = byId("time");
   time.stepUp();
   seek();
-  remember();
+  rememberMoment();
   if (time.value === time.max) pause();
 }
 
@@ -211,4 +224,4 @@ byId("play").onclick = () => {
   [playing, byId("play").textContent] = [setInterval(advance, 1000 * SHARED.stride * SHARED.step), "Pause"];
 };
 byId("time").oninput = seek;
-byId("time").onchange = remember;
+byId("time").onchange = rememberMoment;

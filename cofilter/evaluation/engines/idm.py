@@ -23,7 +23,7 @@ _ORIGINS, _ROUNDS, _TOLERANCE = 6000, 15, 1e-4
 _LARGEST_SHARE = 1.5
 
 _SUMMARY = "kalman with a car-following model, and messages from the vehicle ahead"
-IDM = replace(kalman.KALMAN.varied("idm", _SUMMARY, "#AA4499", ("leaders",), rank=61), family="idm")
+IDM = replace(kalman.KALMAN.varied("idm", _SUMMARY, "#7A9A01", ("leaders",), rank=61), family="idm")
 
 
 class States(NamedTuple):

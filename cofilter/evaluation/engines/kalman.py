@@ -47,7 +47,7 @@ KALMAN = Method(
     hindsight=HINDSIGHT,
 )
 WITH_OFFSET = KALMAN.varied(
-    "kalman-bias", "kalman, which also estimates the external sensor's offset", "#332288", rank=20
+    "kalman-bias", "kalman, which also estimates the external sensor's offset", "#00C8C8", rank=20
 )
 
 

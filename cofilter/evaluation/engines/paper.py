@@ -73,7 +73,7 @@ ENSEMBLE = Method(
     "cofilter-ensemble",
     "ensemble",
     "the best so far of several cofilters",
-    "#882255",
+    "#E3B505",
     ("external",),
     WINDOW_ENSEMBLE,
     ("local-ensemble",),

@@ -74,7 +74,7 @@ LEADER = FLEET.varied(
 TRAFFIC = FLEET.varied(
     "fleet-traffic",
     "fleet, with messages from all traffic ahead",
-    "#117733",
+    "#6A1FD0",
     ("traffic", "leaders"),
     rank=59,
 )

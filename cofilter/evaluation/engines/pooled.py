@@ -35,7 +35,7 @@ POOLED = Method(
     "cofilter-pooled",
     "pooled",
     "the paper's least squares, with one regression for all vehicles",
-    "#8B3A00",
+    "#5C3300",
     ("external",),
     LOCAL,
     looks_ahead=False,
