@@ -4,6 +4,7 @@ import contextlib
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,7 +12,7 @@ from typing import NamedTuple
 
 import psutil
 
-from benchmarks.data import write_tables
+from benchmarks.data import SAMPLE, write_tables
 from cofilter.datasets.simulate import simulated_traffic, write_ngsim
 
 _PANDAS = """
@@ -52,9 +53,18 @@ def cost(*arguments: str | Path, package: Path | None = None) -> Cost:
 
 
 def measure(scratch: Path, rows: int) -> Iterator[str]:
+    for is_real in (False, True) if SAMPLE.exists() else (False,):
+        with tempfile.TemporaryDirectory(dir=scratch) as own:
+            yield from _measure_file(Path(own), rows, is_real)
+    quickest = min(cost("-m", "cofilter", "--help").seconds for _ in range(3))
+    yield f"cofilter --help: {quickest:.2f} s"
+
+
+def _measure_file(scratch: Path, rows: int, is_real: bool) -> Iterator[str]:
     tiny, tenth, whole = (scratch / f"{name}.csv" for name in ("tiny", "tenth", "whole"))
-    write_tables({tiny: 20_000, tenth: rows // 10, whole: rows})
-    yield f"Simulated file: {rows:,} rows, {whole.stat().st_size / 1e9:.2f} GB"
+    write_tables({tiny: 20_000, tenth: rows // 10, whole: rows}, is_real)
+    kind = "Real tracks, repeated" if is_real else "Simulated file"
+    yield f"{kind}: {rows:,} rows, {whole.stat().st_size / 1e9:.2f} GB"
 
     def cofilter(command: str, file: Path) -> Cost:
         workspace = scratch / f"{command}-{file.stem}"
@@ -68,8 +78,6 @@ def measure(scratch: Path, rows: int) -> Iterator[str]:
         yield f"cofilter {command}: {large}; {large.seconds / peer.seconds:.2f} of pandas' time"
         growth = large.seconds / small.seconds
         yield f"  a tenth of the rows: {small}; all of them take {growth:.1f} times as long"
-    quickest = min(cost("-m", "cofilter", "--help").seconds for _ in range(3))
-    yield f"cofilter --help: {quickest:.2f} s"
 
 
 def measure_roads(scratch: Path) -> Iterator[str]:
