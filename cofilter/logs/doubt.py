@@ -19,7 +19,9 @@ from cofilter.filtering.gate import Gate
 from cofilter.filtering.spans import whole_tracks
 from cofilter.support.compiled import Floats, Ints, Records
 
-COURSES, _RESAMPLES = 60, 20
+# In a long log each course varies less, so fewer are drawn: as many as fit into this many rows.
+_MOST_COURSES, _FEWEST_COURSES, _ALL_ROWS = 60, 20, 4_000_000
+_RESAMPLES = 20
 # An interval that is wider than this, and holds no clear gain, tells nothing.
 _WIDEST, _CLEAR_GAIN = 0.7, 0.05
 # A drift below this share of the white noise does not count.
@@ -37,6 +39,10 @@ class Sensed(NamedTuple):
 class Course(NamedTuple):
     positions: Floats  # (rows, axes)
     noise_var: Floats  # (rows,): to be taken off each squared distance to them
+
+
+def courses_for(rows: int) -> int:
+    return min(_MOST_COURSES, max(_FEWEST_COURSES, _ALL_ROWS // rows))
 
 
 def courses(readings: list[Sensed], noises: Records) -> Iterator[Course]:

@@ -267,7 +267,9 @@ def estimated(
     suspect, is_held = int(design.trust == "local"), own.held > findings.HELD_BACK
     believed[is_held, suspect] = np.nan
     is_aligned = any(tables.alignment(design, own.learned).values())
-    noises = Sensors().plausible(design, own.learned.by_step["sensors"], is_aligned, doubt.COURSES)
+    noises = Sensors().plausible(
+        design, own.learned.by_step["sensors"], is_aligned, doubt.courses_for(len(track))
+    )
     units, resampled = units_of(stepped.series, np.arange(len(track)), round(BLOCK_S / grid.step_s))
     scores = [doubt.Scores(units) for _ in range(len(design.steps) + 1)]
     blocks = np.arange(len(track)) // round(max(1, BLOCK_S / grid.step_s))

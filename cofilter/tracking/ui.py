@@ -24,6 +24,7 @@ from cofilter.workspace import MLFLOW_STORE, UI_FILE, Workspace
 
 _TRAINING = "workflowType=machine_learning"
 _ANSWER = re.compile(r"(rmse_m|gain)(_at_[\d.]+s)?")
+_NAME = "attributes.`Run Name`"
 _MOST_SETTINGS, _NEWEST_RUNS = 8, 1000
 _NO_SETTINGS = ("data_digest", "tracks", "version", "credit", "sources", "name", "workspace")
 
@@ -71,7 +72,8 @@ def _opening_page(client: MlflowClient) -> str:
     state = json.dumps(
         {
             "selectedColumns": _columns(client, experiment),
-            "columnWidths": {"tags.`mlflow.runName`": 480},
+            "columnOrder": [_NAME],
+            "columnWidths": {_NAME: 480},
         }
     )
     view = json.dumps(
@@ -91,6 +93,9 @@ def _columns(client: MlflowClient, experiment: str) -> list[str]:
     )
     own = [run.params for run in parents if "answer_of" in run.params]  # A sweep lists its values.
     differing = [name for name in names if len({run[name] for run in own if name in run}) > 1]
+    # A preset changes many at once. The runs' names hold those that the user gave.
+    titles = " ".join(run.info.run_name for run in runs)
+    differing.sort(key=lambda name: f" {name}=" not in titles)
     return [
         *(f"metrics.`{name}`" for name in sorted(answers)),
         *(f"params.`{name}`" for name in differing[:_MOST_SETTINGS]),

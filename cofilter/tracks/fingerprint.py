@@ -18,6 +18,7 @@ from cofilter.workspace import Workspace
 # A recording gives this many marks of whole tracks, and of stretches. Each keeps its lowest, so
 # that an extract of it is likely to share some.
 _MARKS_KEPT, _STRETCHES_KEPT = 200, 10_000
+_RECORDINGS_IN_FULL = 6
 # A stretch is this many rows, in millimetres, which no other drive repeats. One in 16 is marked.
 _STRETCH_ROWS, _HIGHEST_MARK, _MIXER = 8, np.uint64(2**60), np.uint64(0x9E3779B97F4A7C15)
 
@@ -70,7 +71,11 @@ def stretch_digests(store: TrackStore) -> list[str]:
         marks = _stretch_marks(positions, np.append(tracks.offset, positions.shape[1]))
         owner = np.repeat(recording[tracks.index], tracks["rows"])
         found.append(pd.Series(marks[marks > 0], owner[marks > 0]))
-    lowest = pd.concat(found).sort_values().groupby(level=0).head(_STRETCHES_KEPT)
+    # Every saved fleet holds them, so many recordings share the room of a few.
+    kept = np.clip(
+        _RECORDINGS_IN_FULL * _STRETCHES_KEPT // (recording.max() + 1), _MARKS_KEPT, _STRETCHES_KEPT
+    )
+    lowest = pd.concat(found).sort_values().groupby(level=0).head(kept)
     return sorted({f"{mark:x}" for mark in lowest.tolist()})
 
 

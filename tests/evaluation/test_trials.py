@@ -236,3 +236,8 @@ def test_any_number_is_swept_and_no_repeated_flag_is_dropped(few, tmp_path):
     ):
         with pytest.raises(typer.BadParameter, match="more than once"):
             command(*line.split())
+
+
+def test_too_little_training_for_several_futures_is_said(few, quick):
+    with pytest.raises(InputError, match="Train on more data"):
+        quick(few, predictor="kalman", delay=1, horizon=1, modes=3, train_until=2.5)

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 
 from cofilter import CofilterError, FleetCoFilter, load_run
 from cofilter.processes.children import answers, free_port
+from cofilter.tracking import ui
 from cofilter.tracking.ui import mlflow_server
 from helpers import all_ended, cli_json, command, command_json, running, until
 
@@ -143,6 +144,17 @@ def test_a_sweep_ingests_once_and_logs_comparable_runs(traffic_csv, here, tmp_pa
     }
     assert linked == {Path(run["folder"]) / "report.html" for run in result["runs"]}
     assert f"{lossy.metrics['gain']:.1%}" in page.read_text()
+    assert "the delay matters most" in page.read_text()
+    whole = client.get_run(result["run_id"])
+    assert whole.data.metrics["gain"] == pytest.approx(
+        (clean.metrics["gain"] + lossy.metrics["gain"]) / 2
+    )
+    assert ui._columns(client, whole.info.experiment_id) == [
+        "metrics.`gain`",
+        "metrics.`rmse_m`",
+        "params.`loss`",
+    ]
+    assert len(client.get_metric_history(result["runs"][0]["run_id"], "gain_by_delay")) == 2
     flow_runs = httpx.post(here["PREFECT_API_URL"] + "/flow_runs/filter", json={}).json()
     (flow_run,) = [found for found in flow_runs if found["name"].startswith("traffic loss=0,0.5")]
     query = {"artifacts": {"flow_run_id": {"any_": [flow_run["id"]]}}}

@@ -51,12 +51,15 @@ def test_a_schedule_fires_on_a_real_server_and_stops_cleanly(traffic_csv, tmp_pa
         worked = sorted(ticks("Failed", "Idle"), key=lambda tick: tick["start_time"])
         assert ticks("Cancelled"), "ticks that fell due during the first did not pile up"
         artifacts = {a["key"]: a["data"] for a in api.post("/artifacts/filter", json={}).json()}
+        logged = api.post("/logs/filter", json={}).text
         family = psutil.Process(serve.pid).children(recursive=True)
         serve.send_signal(signal.SIGINT)
         said = "".join(serve.communicate(timeout=20))
     assert worked[0]["state_name"] == "Failed"
     assert worked[0]["end_time"] <= worked[1]["start_time"]
     assert "bad.csv has no column" in artifacts["cofilter-watch"]
+    assert "report.html" in artifacts["cofilter-watch"]
+    assert ("bad.csv has no column" in logged, "Traceback" in logged) == (True, False)
     assert "RMSE" in artifacts["cofilter-summary"]
     assert len(list(tmp_path.glob("data/runs/*/mlflow.json"))) == 1
     assert "Traceback" not in said

@@ -1,8 +1,8 @@
 """Writes a release's files from simulated traffic. Run it with that release installed.
 
 Usage: python make_fixtures.py SCRATCH_FOLDER formatN.zip
-Format 1 is release 0.1.0 (commit 5852ed4), format 2 is 0.2.0 (commit 8516e61), and format 3 is
-0.3.0 (commit eebe98b).
+Format 1 is release 0.1.0 (commit 5852ed4), format 2 is 0.2.0 (commit 8516e61), format 3 is
+0.3.0 (commit eebe98b), and format 4 is 0.4.0.
 """
 
 import importlib
@@ -42,12 +42,12 @@ def workspace():
     rows = rows[["Vehicle_ID", "Frame_ID", "Local_X", "Local_Y", "Preceding", "Location"]]
     later = rows.assign(recording="b", Local_Y=(rows.Local_Y * 0.9).round(3))
     pd.concat([rows.assign(recording="a"), later]).to_csv("traffic.csv", index=False)
-    flags = ["traffic.csv", "--delay", 1, "--horizon", 1, "--workspace", "workspace"]
+    flags = ["traffic.csv", "--delay", 1, "--horizon", 1]
     flags += ["--loss", 0.1, "--bias", 0.3, "--noise-correlation", 0.2]
     if not IS_FIRST:
         Path("trace.csv").write_text("time_s,latency_s\n0,0.02\n0.3,0.45\n0.4,0.01\n0.9,\n1,0.1\n")
         flags += ["--latency-trace", "trace.csv"]
-    first = command("run", *flags, "--save-predictions")
+    first = command("run", *flags, "--save-predictions", "--workspace", "workspace")
     warm = ["--warm-start", first["folder"], "--predictor", "fleet-leader", "--seed", 1]
     return first, command("run", *flags, *warm, "--workspace", "other")["summary"]
 
@@ -137,6 +137,13 @@ def any_road():
     for name in ("mlartifacts", "streams"):
         shutil.rmtree(Path("any-workspace") / name)
     Path("any-workspace/mlflow.db").unlink()
+    if cofilter.__version__ != "0.3.0":  # A list of sensors, with a split into training and test.
+        sensors = [{"name": "pole", "range": 150}, {"name": "radar", "measures": "velocity"}]
+        cofilter.evaluate(
+            "traffic.csv", external=sensors, predictor=["fleet", "kalman", "cofilter-pooled"],
+            delay=1, horizon=1, modes=3, train_until=6, save_predictions=True, report=False,
+            workspace="list-workspace",
+        )  # fmt: skip
     return expected | {"saved-bend": np.array([again.positions, again.semi_axes])}
 
 

@@ -47,14 +47,14 @@ def test_a_pickled_fleet_of_two_cars_keeps_its_leaders_and_regions(stored, expec
 
 @pytest.mark.parametrize(
     ("release", "name"),
-    [(2, "road"), (2, "older-road"), (3, "road"), (3, "older-road"), (3, "old-road")],
+    [(2, "road"), (2, "older-road"), (3, "road"), (3, "older-road"), (3, "old-road"), (4, "road")],
 )
 def test_a_pickled_road_keeps_the_messages_on_their_way(name, stored, expected):
     fleet = pickle.loads((stored / f"{name}.pickle").read_bytes())
     assert_allclose(play(fleet, range(CUT, 160)), expected[name], rtol=0, atol=1e-8)
 
 
-@pytest.mark.parametrize("release", [3])
+@pytest.mark.parametrize("release", [3, 4])
 def test_a_fleet_on_a_bend_keeps_its_paths_lag_and_lever_arm(stored, expected):
     fleet = pickle.loads((stored / "bend.pickle").read_bytes())
     played = np.array(play_bend(fleet, range(300, 400)))
@@ -67,10 +67,10 @@ def test_a_fleet_on_a_bend_keeps_its_paths_lag_and_lever_arm(stored, expected):
     assert not (made.semi_axes < expected["saved-bend"][1] - 1e-7).any()
 
 
-@pytest.mark.parametrize("release", [3])
-def test_other_pickled_objects_open(stored, expected):
+@pytest.mark.parametrize("release", [3, 4])
+def test_other_pickled_objects_open(stored, expected, release):
     run, windows, model, made, error = pickle.loads((stored / "objects.pickle").read_bytes())
-    assert run.about["version"] == "0.3.0"
+    assert run.about["version"] == f"0.{release}.0"
     assert_allclose(model.predict(windows), expected["learner"])
     assert (made.semi_axes.tolist(), str(error)) == ([[2, 2]], "text")
 
@@ -103,7 +103,15 @@ def test_a_logged_model_forecasts_as_it_did(stored, expected):
 
 @pytest.mark.parametrize(
     ("release", "workspace", "variants"),
-    [(1, "workspace", 8), (2, "workspace", 11), (3, "workspace", 11), (3, "any-workspace", 4)],
+    [
+        (1, "workspace", 8),
+        (2, "workspace", 11),
+        (3, "workspace", 11),
+        (3, "any-workspace", 4),
+        (4, "workspace", 13),
+        (4, "any-workspace", 4),
+        (4, "list-workspace", 6),
+    ],
 )
 @pytest.mark.parametrize("lost", [[], ["streams"]])
 def test_a_run_is_forecast_again_as_it_was(lost, workspace, variants, stored):

@@ -5,6 +5,7 @@ Six guesses beat one even when they know nothing, so a fleet's modes are compare
 
 import numpy as np
 
+from cofilter.errors import InputError
 from cofilter.evaluation.engines.plan import Plan
 from cofilter.evaluation.engines.scene import Scene
 from cofilter.fleet.modes.clusters import XX, YY, Modes, clustered, on_map
@@ -33,6 +34,12 @@ def error_modes(plan: Plan, positions: Floats, sample: Scene, truth: Floats) -> 
     """For each class of speed, from the tracks that the baseline is tuned on."""
     steps = np.array(plan.horizon_steps)
     rows = np.flatnonzero((sample.steps >= plan.settings.warmup) & (sample.steps_left >= steps[-1]))
+    if not len(rows):
+        raise InputError(
+            "No track that the Kalman filter is tuned on lasts for the warm-up and "
+            f"{plan.lead_s[-1]:g} s more, "
+            "so it has no futures. Train on more data, shorten --horizon, or give --modes 1."
+        )
     # By rank, so that the partitioning does not matter.
     rows = rows[
         np.argsort(
