@@ -6,12 +6,11 @@ from concurrent.futures import wait
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from logging import LogRecord, getLogger
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from cofilter.pipeline.quiet import flow
+from cofilter.pipeline.quiet import flow, log_causes_plainly
 
 import httpx
 from prefect import get_run_logger, task
@@ -170,16 +169,8 @@ def reproduce(settings: ReproduceSettings) -> Outcome:
         return _conclude(study, settings, workspace)
 
 
-def _plainly(record: LogRecord) -> bool:
-    """In Prefect's log, bad input gets its message in place of a traceback."""
-    if record.exc_info and isinstance(error := record.exc_info[1], CofilterError):
-        record.msg, record.args, record.exc_info = str(error), (), None
-    return True
-
-
 def _working_in(settings: JobSettings) -> AbstractContextManager[Workspace]:
-    for name in ("prefect.flow_runs", "prefect.task_runs"):
-        getLogger(name).addFilter(_plainly)
+    log_causes_plainly()
     set_service_defaults()  # A worker of a pool has started no server, and so has not set them.
     return Workspace.at(settings.workspace).prepared().leased()
 

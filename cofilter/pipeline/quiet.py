@@ -5,11 +5,14 @@ So it says no at those moments, and is then left as it was.
 """
 
 from functools import partial
+from logging import LogRecord, getLogger
 from typing import Any
 
+from cofilter.errors import CofilterError
 from cofilter.support.services import environment, service_defaults
 
 with environment(service_defaults()):
+    from prefect.exceptions import FailedRun
     from prefect.flows import FlowDecorator
 
 
@@ -22,3 +25,15 @@ class _QuietFlow(FlowDecorator):
 
 
 flow = _QuietFlow()
+
+
+def log_causes_plainly() -> None:
+    """From now on, Prefect's log shows the message of bad input in place of a traceback."""
+    for name in ("prefect.flow_runs", "prefect.task_runs"):
+        getLogger(name).addFilter(_plainly)
+
+
+def _plainly(record: LogRecord) -> bool:
+    if record.exc_info and isinstance(error := record.exc_info[1], CofilterError | FailedRun):
+        record.msg, record.args, record.exc_info = str(error), (), None
+    return True

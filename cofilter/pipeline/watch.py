@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from cofilter.pipeline.quiet import flow
+from cofilter.pipeline.quiet import flow, log_causes_plainly
 
 from filelock import Timeout
 from prefect import get_run_logger
@@ -49,6 +49,7 @@ def watch(settings: Settings, settle_s: float = 10) -> State:
         Prefect's, with a message on each file.
     """
     set_service_defaults()
+    log_causes_plainly()
     try:
         workspace = Workspace.at(settings.workspace).prepared()
         key = _key(settings, workspace)
@@ -145,6 +146,7 @@ def _tick(settings: Settings, settle_s: float, workspace: Workspace, ledger: Pat
         except Exception as error:
             failures += 1
             tell(f"{file.label} failed: {error}")
+            lines.insert(0, lines.pop())  # The tick's message leads with the cause.
             # Only what would fail again is final. A full disk or a damaged cache is tried again.
             if (
                 content
