@@ -63,7 +63,7 @@ def _text(path: Path, most: int) -> str:
         raise InputError(f"{path} is cut short or damaged. Get a whole copy.") from None
     if len(content) > MOST_RECEIVER_BYTES:
         raise InputError(f"{path} holds over {MOST_RECEIVER_BYTES >> 20} MB. Give a part of it.")
-    return content.decode(encoding_of(content), "replace").lstrip("\ufeff")
+    return content.decode(encoding_of(content), "replace").lstrip("\ufeff").replace("\r", "\n")
 
 
 def _gpx(path: Path, text: str, skipped: Counter[str]) -> Fixes:

@@ -102,7 +102,7 @@ FILES = {
     "GPS weeks": pos("GPST", DEGREES, in_weeks, PLAIN),
     "GPS time": pos("GPST", "x-ecef(m) y-ecef(m) z-ecef(m)", dated(18), in_ecef),
     "UTC": pos("UTC", "latitude(d'\") longitude(d'\") height(m)", dated(0), in_dms),
-    "JST": pos("JST", DEGREES, dated(9 * 3600), PLAIN),
+    "JST": pos("JST", DEGREES, dated(9 * 3600), PLAIN).replace("\n", "\r"),
 }
 
 
