@@ -170,16 +170,14 @@ def tracked(
 ) -> LogOutcome:
     """From the fleet's runs with the external sensor and without it."""
     log, grid, (own, alone) = stepped.log, stepped.grid, runs
-    (horizons, steady, by_series), where = (
-        estimated(stepped, design, own, alone, faults),
-        own.settled,
-    )
+    horizons, steady, by_series = estimated(stepped, design, own, alone, faults)
+    where, believed = own.settled, _believed(own)
     columns = by_row(stepped, own, alone, horizons)
     found = {name: value for name, value in horizons[0].items() if name != "horizon_s"}
     found |= {"gain_is": "estimated", "horizons": horizons, "outside_local_outages": steady}
     is_made = np.isfinite(own.forecast.positions[:, 0, 0])
     found["held_back"] = float((own.held[is_made] > findings.HELD_BACK).mean())
-    found |= sensor_errors(design, own.learned, _believed(own), where)
+    found |= sensor_errors(design, own.learned, believed, where)
     found["findings"] = findings.rows_of(faults, stepped)
     found["vehicles"] = (
         _by_vehicle(stepped, by_series, faults, columns) if log.settings.group else []
@@ -194,7 +192,7 @@ def tracked(
         "apart": distances_m(samples, grid.step_s),
     }
     shown = {"local": samples[:, 0], "external": samples[:, 1], "position": where}
-    for sensor, used in zip(("local", "external"), _believed(own).swapaxes(0, 1), strict=True):
+    for sensor, used in zip(("local", "external"), believed.swapaxes(0, 1), strict=True):
         shown[f"{sensor}_error"] = rotated(used - where, own.forecast.headings)
     for name, values in (shown | {"region": _semi_axes(own)[:, 0]}).items():
         course |= {f"{name}_{axis}": column for axis, column in enumerate(values.T)}
@@ -309,7 +307,8 @@ def estimated(
             scores[h].add(heard, unheard)
             if not h:
                 scores[-1].add(np.where(is_out, np.nan, heard), unheard)
-                by_cell.add(heard, unheard)
+                if stepped.log.settings.group:
+                    by_cell.add(heard, unheard)
 
     *found, steady = (in_metres(one.summary(stepped.log.settings.shared_error)) for one in scores)
     if not found[0]["forecasts"]:

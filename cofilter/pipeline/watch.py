@@ -127,10 +127,8 @@ def _tick(settings: Settings, settle_s: float, workspace: Workspace, ledger: Pat
                 keep()
                 continue
             check_early(settings.model_copy(update={"source": ()}))
-            from cofilter.pipeline.jobs import (
-                compare,
-                links_of,
-            )  # An idle tick does not pay for this.
+            # An idle tick does not pay for this import.
+            from cofilter.pipeline.jobs import compare, links_of
 
             content = found
             keep(killed | {found: time.time()})

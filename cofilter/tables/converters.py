@@ -51,13 +51,10 @@ def _write(rows: Callable[[str, Path], _Rows], label: str, path: Path, table: Pa
 def _fixes(label: str, path: Path, table: Path) -> Sequence[str]:
     """A receiver's file is one vehicle, which is called like it."""
     fixes, name = read_fixes(path, label), plain_name(label.split(" > ")[-1])
-    header = ["receiver_file", "time_s", "latitude", "longitude"]
-    _write(
-        lambda *_: iter([header, *([name, *row] for row in fixes.rows.tolist())]),
-        label,
-        path,
-        table,
-    )
+    with table.open("w", encoding="utf-8", newline="") as text:
+        rows = csv.writer(text)
+        rows.writerow(["receiver_file", "time_s", "latitude", "longitude"])
+        rows.writerows([name, *row] for row in fixes.rows.tolist())
     return fixes.notes
 
 
@@ -95,10 +92,10 @@ def _vissim(label: str, path: Path) -> _Rows:
             raise _torn(label, number)
         row = dict(zip(header, line.split(";"), strict=True))
         place = row.get("COORDFRONT", "").split() or [row.get(f"COORDFRONT{a}", "") for a in "XY"]
-        yield [*map(row.get, runs + kinds), row["NO"], row["SIMSEC"], *_times(unit_m, place[:2])]
+        yield [*map(row.get, runs + kinds), row["NO"], row["SIMSEC"], *_scaled(unit_m, place[:2])]
 
 
-def _times(factor: float, cells: list[str]) -> list[Any]:
+def _scaled(factor: float, cells: list[str]) -> list[Any]:
     """What is no number is left for the reader of tables to refuse."""
     try:
         return cells if factor == 1 else [factor * float(c.replace(",", ".")) for c in cells]
@@ -130,7 +127,7 @@ def _openacc(label: str, path: Path) -> _Rows:
             is_lost = {"", "nan"} & {cell.lower() for cell in place}
             # All its drives were in Europe, so a latitude below 2 is in radians.
             if "lat" in axes and re.match(r"[01]([.,]|$)", place[0]):
-                place = _times(math.degrees(1), place)
+                place = _scaled(math.degrees(1), place)
             # The layout counts a row without an id as an empty step.
             yield ["", row["time"], "", "", ""] if is_lost else [car, row["time"], *place, car - 1]
 
