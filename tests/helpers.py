@@ -97,9 +97,11 @@ def refusal(done):
 
 
 @contextlib.contextmanager
-def running(*arguments, environment=None, command=COFILTER):
+def running(*arguments, environment=None, command=COFILTER, is_read=True):
+    """A process stops once a pipe that nobody reads is full, so such output goes to the test's."""
+    output = subprocess.PIPE if is_read else None
     with subprocess.Popen(
-        [*command, *map(str, arguments)], stdout=subprocess.PIPE, stderr=subprocess.PIPE,
+        [*command, *map(str, arguments)], stdout=output, stderr=output,
         text=True, env=os.environ | (environment or {}),
     ) as process:  # fmt: skip
         try:

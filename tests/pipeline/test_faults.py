@@ -168,7 +168,7 @@ def test_a_prefect_server_that_wants_a_login_is_busy_and_dies_costs_no_result(
     secret["PREFECT_SERVER_UI_ENABLED"] = "False"
     client = home | {"PREFECT_API_URL": f"http://127.0.0.1:{port}/api"}
     command = ["run", traffic_csv, "--predictor", "local", "--workspace", tmp_path / "w"]
-    with running(port, command=server, environment=secret) as process:
+    with running(port, command=server, environment=secret, is_read=False) as process:
         until(lambda: answers(client["PREFECT_API_URL"] + "/health", 2))
         assert "PREFECT_API_AUTH_STRING" in refusal(cli(*command, environment=client))
         client["PREFECT_API_AUTH_STRING"] = "me:s3cret"

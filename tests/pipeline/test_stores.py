@@ -227,7 +227,7 @@ def test_a_server_with_logins_takes_a_run_that_another_store_had(
     flags += ["--backend-store-uri", f"sqlite:///{tmp_path / 'server.db'}"]
     flags += ["--artifacts-destination", tmp_path / "artifacts"]
     url, server = f"http://127.0.0.1:{port}", [sys.executable, "-m", "mlflow", "server"]
-    with running(*flags, command=server, environment=environment):
+    with running(*flags, command=server, environment=environment, is_read=False):
         until(lambda: answers(f"{url}/health", 2))
         user = {"username": "user", "password": password}
         httpx.post(
