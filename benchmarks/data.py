@@ -4,9 +4,11 @@ import os
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
+from scipy.signal import lfilter
 
 from cofilter.datasets.simulate import simulated_traffic, write_ngsim
 
@@ -49,3 +51,21 @@ def _later(recording: pa.Table, later_ms: int, random: np.random.Generator) -> p
     for name in ("Local_X", "Local_Y", "Global_X", "Global_Y"):
         columns[name] = (columns[name].to_numpy() + random.normal(0, 0.05, len(recording))).round(3)
     return pa.table(columns)
+
+
+def write_log(path: Path, hours: float) -> None:
+    """One simulated drive at 10 Hz, with a drifting GNSS and an external sensor at 5 Hz."""
+    random, rows = np.random.default_rng(0), round(36_000 * hours)
+
+    def wandering(size: float, seconds: float, *shape: int) -> np.ndarray:
+        kept = np.exp(-0.1 / seconds)
+        kicks = random.normal(0, size * np.sqrt(1 - kept**2), (*shape, rows))
+        return lfilter([1], [1, -kept], kicks)
+
+    speed, heading = np.abs(14 + wandering(4, 30)), 0.1 * np.cumsum(wandering(0.05, 5))
+    path_m = 0.1 * np.cumsum(speed * [np.sin(heading), np.cos(heading)], axis=1)
+    local = path_m + wandering(1.4, 30, 2) + random.normal(0, 0.1, path_m.shape)
+    external = path_m + random.normal(0, 0.2, path_m.shape)
+    external[:, 1::2] = np.nan
+    columns = np.vstack([0.1 * np.arange(rows), local, external]).T
+    pd.DataFrame(columns.round(3), columns=["t", "x", "y", "ex", "ey"]).to_csv(path, index=False)

@@ -13,14 +13,23 @@ from cofilter.evaluation.engines.base import Made, Radii
 from cofilter.evaluation.recorded import SITUATIONS, Recorded
 from cofilter.fleet.forecast.regions import BINS, LARGEST_SCORE, LEVEL, bin_of
 from cofilter.forecast import rows_last
-from cofilter.support.compiled import Floats, Ints, inlined, summing_kernel
+from cofilter.support.compiled import Floats, Ints, Record, Records, inlined, summing_kernel
 from cofilter.support.geometry import into_frame
+from cofilter.support.indexing import without_zeros
 
 # Regions that come with their size are counted as this multiple of a shape. It is a bin's edge.
 _GIVEN_RADIUS = 2.0
-# Each cell sums the area, both semi-axes, the count, the area's logarithm and the squared score.
-_SIZES = 6
 _GAUSSIAN_SQUARE = -2 * np.log(1 - LEVEL)
+
+
+class _Sizes(Record):
+    """Sums over the forecasts of one histogram, in units of its radius."""
+
+    count: float
+    area: float
+    across: float
+    along: float
+    squares: float  # of the scores
 
 
 class Coverage(NamedTuple):
@@ -31,51 +40,69 @@ class Coverage(NamedTuple):
 
 
 class Tally:
-    """The regions of one variant in one partition."""
+    """The regions of one variant in one partition.
+
+    Few cells meet every situation, so each pair of the two gets a histogram when it is first seen.
+    """
 
     def __init__(self, made: Made, steps: Ints, warmup: int) -> None:
         self._steps, self._warmup = steps, warmup
         self._cells = np.zeros(1, np.int64) if made.cells is None else made.cells
-        self._counts = np.zeros((len(self._cells), len(steps), len(SITUATIONS), BINS), np.int32)
-        self._sizes = np.zeros((len(self._cells), len(steps), _SIZES))
+        most, self._pairs = len(self._cells) * len(SITUATIONS), np.zeros(0, np.int64)
+        self._place_of_pair = np.full(most, -1)
+        self._counts = np.zeros((most, len(steps), BINS), np.int32)
+        self._sizes, self._log_areas = _Sizes.zeros(most, len(steps)), np.zeros(len(steps))
 
     def add(self, made: Made, positions: Floats, recorded: Recorded) -> None:
         """`positions` are the forecast's, with their rows last."""
-        semi_axes = made.forecast.semi_axes
-        headings = made.forecast.headings
-        cells = made.cell_of_row
+        semi_axes, headings = made.forecast.semi_axes, made.forecast.headings
         assert semi_axes is not None
-        shapes = rows_last(semi_axes)
+        shapes, pairs = rows_last(semi_axes), recorded.situations
         turned = np.zeros((2, 0)) if headings is None else rows_last(headings)
-        if cells is None:
-            shapes, cells = np.abs(shapes) / _GIVEN_RADIUS, np.zeros_like(recorded.frames)
-        given = _Given(positions, shapes, turned, recorded.truth, recorded.situations, cells)
-        _count(given, made.part.bounds, self._steps, self._warmup, self._counts, self._sizes)
+        if made.cell_of_row is None:
+            shapes = np.abs(shapes) / _GIVEN_RADIUS
+        else:
+            pairs = pairs + len(SITUATIONS) * made.cell_of_row
+        new = np.flatnonzero(
+            np.bincount(pairs, minlength=len(self._counts)) * (self._place_of_pair < 0)
+        )
+        self._place_of_pair[new] = len(self._pairs) + np.arange(len(new))
+        self._pairs = np.append(self._pairs, new)
+        given = _Given(positions, shapes, turned, recorded.truth, self._place_of_pair[pairs])
+        into = self._counts, self._sizes, self._log_areas
+        _count(given, made.part.bounds, self._steps, self._warmup, into)
 
     def arrays(self) -> dict[str, np.ndarray]:
-        filled = np.flatnonzero(self._counts)
-        counts = self._counts.ravel()[filled]
-        return {"cells": self._cells, "filled": filled, "counts": counts, "sizes": self._sizes}
+        cells, situations = np.divmod(self._pairs, len(SITUATIONS))
+        places, counts = without_zeros(self._counts[: len(cells)])
+        found = {"cells": self._cells[cells], "situations": situations, "places": places}
+        sizes = {"sizes": self._sizes[: len(cells)], "log_areas": self._log_areas}
+        return found | {"counts": counts} | sizes
 
 
 def coverage(tallies: Iterable[dict[str, np.ndarray]], radii: Radii | None) -> Coverage:
     inside, sizes = [], []
     for tally in tallies:
-        cells, horizons, _ = tally["sizes"].shape
-        radius = np.full((cells, horizons), _GIVEN_RADIUS)
+        own = tally["sizes"]
+        radius = np.full(own.shape, _GIVEN_RADIUS)
         if radii:
             radius = radii.by_horizon[np.searchsorted(radii.cells, tally["cells"])]
-        shape = (cells, horizons, len(SITUATIONS), BINS)
-        cell, h, situation, score = np.unravel_index(tally["filled"], shape)
-        within = tally["counts"] * ((score + 0.5) * LARGEST_SCORE / BINS < radius[cell, h])
-        found = np.bincount(situation * horizons + h, within, len(SITUATIONS) * horizons)
-        inside.append(found.reshape(-1, horizons))
-        units = np.stack([np.pi * radius**2, radius, radius], axis=-1)
-        count, logs, squares = np.moveaxis(tally["sizes"][..., 3:], -1, 0)
+        inside.append(_inside(tally, radius))
         variance = radius**2 / _GAUSSIAN_SQUARE
-        nll = count * np.log(2 * np.pi * variance) + logs + 0.5 * squares / variance
-        sizes.append(np.dstack([units * tally["sizes"][..., :3], nll]).sum(axis=0).T)
+        nll = own["count"] * np.log(2 * np.pi * variance) + 0.5 * own["squares"] / variance
+        each = np.pi * radius**2 * own["area"], radius * own["across"], radius * own["along"], nll
+        sizes.append(np.sum(each, axis=1))
+        sizes[-1][-1] += tally["log_areas"]
     return Coverage(np.sum(inside, axis=0), np.sum(sizes, axis=0))
+
+
+def _inside(tally: dict[str, np.ndarray], radius: Floats) -> Floats:
+    """Each histogram's bins are adjacent, so its part within a radius is a range of places."""
+    places, firsts = tally["places"], BINS * np.arange(radius.size).reshape(radius.shape)
+    bins = np.clip(np.ceil(radius * (BINS / LARGEST_SCORE) - 0.5), 0, BINS)
+    ends = np.searchsorted(places, np.array([firsts, firsts + bins], places.dtype))
+    before, within = np.append(0, np.cumsum(tally["counts"]))[ends]
+    return np.eye(len(SITUATIONS))[:, tally["situations"]] @ (within - before)
 
 
 class _Given(NamedTuple):
@@ -83,40 +110,31 @@ class _Given(NamedTuple):
     shapes: Floats
     headings: Floats  # (2, rows), or (2, 0)
     truth: Floats  # (2, rows)
-    situations: Ints  # (rows,), like the next
-    cells: Ints
+    histograms: Ints  # (rows,)
 
 
 @summing_kernel
 def _count(
-    given: _Given, bounds: Ints, steps: Ints, warmup: int, counts: np.ndarray, sizes: Floats
+    given: _Given, bounds: Ints, steps: Ints, warmup: int, into: tuple[np.ndarray, Records, Floats]
 ) -> None:
-    cells, situations, scores = given.cells, given.situations, np.empty(len(given.cells))
-    for track in range(len(bounds) - 1):
-        first, end = bounds[track] + warmup, bounds[track + 1]
-        for h in range(len(steps)):
-            _find_scores(given, h, first, steps[h], scores[: max(0, end - steps[h] - first)])
-            across, along = given.shapes[h, 0], given.shapes[h, 1]
-            area = across_sum = along_sum = count = logs = squares = 0.0
-            stop = np.uint64(max(first, end - steps[h]))
-            for row in range(np.uint64(first), stop):
-                cell, after = np.uint64(cells[row]), row + np.uint64(1)
-                square = scores[row - np.uint64(first)]
-                score = np.uint64(bin_of(square, BINS))
-                counts[cell, h, np.uint64(situations[row]), score] += 1
-                area += across[row] * along[row]
-                across_sum, along_sum = across_sum + across[row], along_sum + along[row]
-                count, logs, squares = (
-                    count + 1,
-                    logs + np.log(across[row] * along[row]),
-                    squares + square,
-                )
-                if after == stop or cells[after] != cells[row]:
-                    for place, total in enumerate(
-                        (area, across_sum, along_sum, count, logs, squares)
-                    ):
-                        sizes[cell, h, place] += total
-                    area = across_sum = along_sum = count = logs = squares = 0.0
+    (counts, sizes, log_areas), squares = into, np.empty(len(given.histograms))
+    for track, h in np.ndindex(len(bounds) - 1, len(steps)):
+        first, stop = bounds[track] + warmup, bounds[track + 1] - steps[h]
+        _find_scores(given, h, first, steps[h], squares[: max(0, stop - first)])
+        across, along = given.shapes[h, 0, first:], given.shapes[h, 1, first:]
+        histograms, product = given.histograms[first:], 1.0
+        for i in range(stop - first):
+            own, area = np.uint64(histograms[i]), across[i] * along[i]
+            counts[own, h, np.uint64(bin_of(squares[i], BINS))] += 1
+            total, product = sizes[own, h], product * area
+            total.count, total.area = total.count + 1, total.area + area
+            total.across, total.along = total.across + across[i], total.along + along[i]
+            total.squares += squares[i]
+            if (
+                not 1e-100 < product < 1e100
+            ):  # A logarithm for each row would take most of the time.
+                log_areas[h], product = log_areas[h] + np.log(product), 1.0
+        log_areas[h] += np.log(product)
 
 
 @inlined

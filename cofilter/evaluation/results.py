@@ -11,11 +11,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cofilter.catalog import Variant
 from cofilter.errors import InputError, whole_number
 from cofilter.evaluation import comparing
 from cofilter.evaluation.answer import overview
 from cofilter.evaluation.engines.plan import Plan
-from cofilter.evaluation.outcomes import RUN_FILE, Outcomes
+from cofilter.evaluation.outcomes import RUN_FILE, Outcomes, rows_of
 from cofilter.predictors.windows import Windows
 from cofilter.sensors.link import Trace
 from cofilter.sensors.own_streams import LOCAL
@@ -220,6 +221,20 @@ def logged_ids(folder: Path) -> list[str]:
 def loss_curves(run: Run) -> dict[str, np.ndarray]:
     """By variant: the one-step loss at each step of a track, summed over the tracks."""
     return read_arrays(run.folder / "curves.npz")[0]
+
+
+def errors_by_track(run: Run, variants: list[Variant]) -> dict[float, pd.DataFrame]:
+    """At each horizon, the RMSE of each track, with a column for each of these variants."""
+    columns = ["track_id", "predictor", "delay", "beta", "horizon_s", "rmse_m"]
+    files = sorted(run.folder.glob("scores/part-*.parquet"))
+    scores = pa.concat_tables(read_parquet(file, columns) for file in files).to_pandas()
+    each = {
+        v.name: rows_of(scores, v).set_index(["horizon_s", "track_id"]).rmse_m for v in variants
+    }
+    return {
+        seconds: own.droplevel(0).rename(index=str).sort_index()
+        for seconds, own in pd.DataFrame(each).groupby(level=0)
+    }
 
 
 def plan_of(run: Run) -> Plan:

@@ -13,9 +13,8 @@ import pandas as pd
 
 from cofilter.documents.document import shown
 from cofilter.evaluation import answer
-from cofilter.evaluation.outcomes import rows_of
 from cofilter.evaluation.replay import Replay, replays
-from cofilter.evaluation.results import Run, plan_of
+from cofilter.evaluation.results import Run, errors_by_track, plan_of
 from cofilter.forecast import has_modes, mapped, rows_last, rows_of_forecast
 from cofilter.support.storage import digest, records, safe_name
 from cofilter.tracks.store import marks_of
@@ -40,11 +39,8 @@ class Vehicles:
         wanted = {*answer.headliners(run), self.focus.baseline}
         self.drawn = [variant for variant in self.variants if variant in wanted]
         self.plan = replace(plan_of(run), variants=tuple(self.drawn))
-        self.by_horizon = {}
-        for horizon in sorted({run.summary.horizon_s.min(), run.summary.horizon_s.max()}):
-            scores = run.scores(horizon)
-            columns = {v.name: rows_of(scores, v).set_index("track_id").rmse_m for v in self.drawn}
-            self.by_horizon[horizon] = pd.DataFrame(columns).sort_index()
+        self._errors = errors_by_track(run, self.drawn)
+        self.by_horizon = {s: self._errors[s] for s in (min(self._errors), max(self._errors))}
         self.rmse = next(iter(self.by_horizon.values()))
         self.tracks = self.plan.store.index.set_index("track_id").loc[self.rmse.index]
         self._rank = self.rmse[self.focus.name].rank(method="min") - 1
@@ -80,8 +76,7 @@ class Vehicles:
     def _worst(self) -> list[str]:
         """The very worst at every horizon come first, and then the next."""
         each = (
-            rows_of(self.run.scores(seconds), self.focus).nlargest(_WORST, "rmse_m").track_id
-            for seconds in self.run.by_horizon(self.focus).horizon_s
+            own[self.focus.name].dropna().nlargest(_WORST).index for own in self._errors.values()
         )
         return [name for names in zip_longest(*each) for name in names if name]
 

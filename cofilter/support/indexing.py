@@ -39,3 +39,9 @@ def ranges(starts: ArrayLike, lengths: np.ndarray) -> np.ndarray:
     """``range(start, start + length)`` for each pair, joined."""
     shifts = np.asarray(starts) - (np.cumsum(lengths) - lengths)
     return np.arange(lengths.sum()) + np.repeat(shifts, lengths)
+
+
+def without_zeros(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The flat places of the other entries, rising, and their values."""
+    places = np.flatnonzero(array != 0)
+    return places.astype(np.min_scalar_type(array.size)), array.ravel()[places]

@@ -7,7 +7,7 @@ import re
 import shutil
 import uuid
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -84,10 +84,13 @@ def mapped_array(path: Path) -> np.ndarray:
 
 
 @_again_after_a_clash
-def read_arrays(path: Path) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+def read_arrays(
+    path: Path, names: Sequence[str] | None = None
+) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """All of a file's arrays or these, and its header."""
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-            arrays = dict(stored)
+            arrays = {name: stored[name] for name in ([*names, "about"] if names else stored)}
         about = json.loads(str(arrays.pop("about")))
     except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
         raise PassingError(f"{path} is damaged, or cofilter did not write it.") from None

@@ -11,6 +11,7 @@ import numpy as np
 from cofilter.catalog import Method, Variant
 from cofilter.errors import InputError
 from cofilter.evaluation.engines.base import Engine, Findings, Made, Radii, Tracks
+from cofilter.evaluation.engines.block_sums import total_sums, write_sums
 from cofilter.evaluation.engines.plan import Plan
 from cofilter.evaluation.engines.scene import Scene
 from cofilter.evaluation.engines.thinning import Thinning, thinning
@@ -24,7 +25,7 @@ from cofilter.evaluation.engines.warm_start import AXES, keep_priors, seen_in, s
 from cofilter.filtering.arrivals import Timing
 from cofilter.fleet.core.clock import Blocks, before_each_block
 from cofilter.fleet.core.rows import Rows
-from cofilter.fleet.core.step import Arrays, LearningStep, drive
+from cofilter.fleet.core.step import Arrays, CellStep, LearningStep, drive
 from cofilter.fleet.core.targets import EVERY_FORECAST
 from cofilter.fleet.forecast.regions import USUAL_RADIUS
 from cofilter.fleet.forecast.ridge import ONES
@@ -190,10 +191,7 @@ class Fleet(Engine):
                 group, scene, scene if steps[-1].needs_every_track else training
             ):
                 drive(self._design(group).chain, rows, pool)
-            for step in steps:
-                write_arrays(
-                    self._sums_file(group[-1], step, scene.partition), pool.learned[step.name]
-                )
+            self._keep(group[-1], pool, scene)
 
     def fit(self, round: int, job: Siblings | int) -> None:
         if isinstance(job, int):
@@ -212,7 +210,7 @@ class Fleet(Engine):
 
     def forecasts(self, scene: Scene) -> Iterator[Made]:
         for group in self._groups:
-            step, pools = self._design(group).learners[-1], self._pools(group, scene, -1)
+            pools = self._pools(group, scene, -1)
             for chunk, variant, rows in self._driven(group, scene, pools):
                 kinds = np.arange(rows.design.kinds)
                 cells = (rows.blocks.keys[:, None] * len(kinds) + kinds).ravel()
@@ -221,14 +219,12 @@ class Fleet(Engine):
                 shapes = self._guarded(chunk, variant, rows, spreads, USUAL_RADIUS)
                 yield Made(chunk, variant, shapes, cells, of_row)
             for variant, pool in zip(group, pools, strict=True):
-                write_arrays(
-                    self._sums_file(variant, step, scene.partition), pool.learned[step.name]
-                )
+                self._keep(variant, pool, scene)
 
     def replay(self, scene: Scene) -> Iterator[Made]:
         for group in self._groups:
             for chunk, variant, rows in self._driven(group, scene, self._pools(group, scene, None)):
-                forecast = self._guarded(chunk, variant, rows, rows.semi_axes, 1.0)
+                forecast = mapped(self._guarded(chunk, variant, rows, rows.semi_axes, 1.0), np.copy)
                 listener = rows.receiver if "traffic" in variant.method.hears else None
                 senders = listener.senders() if isinstance(listener, StoredReceiver) else None
                 if variant in self._asked:
@@ -282,8 +278,9 @@ class Fleet(Engine):
     def _guarded(
         self, chunk: Scene, variant: Variant, rows: Rows, semi_axes: Floats, radius: float
     ) -> Forecast:
-        """The regions are `radius` times these semi-axes. It is a copy, as the rows are reused."""
-        made = mapped(rows.forecast(semi_axes), np.copy)
+        """The regions are `radius` times these semi-axes. It lasts until the rows are reused."""
+        made = rows.forecast(semi_axes)
+        made = made if made.headings is None else with_modes(made, headings=made.headings.copy())
         design = self._starts[variant].design
         protected, spreads = chunk.shared(
             "protected", lambda: (mapped(made, np.copy), design.regions.spreads(rows).copy())
@@ -393,12 +390,19 @@ class Fleet(Engine):
                 drive(chain if variant == group[0] else from_ridge, rows, pool)
                 yield chunk, variant, rows
 
-    def _sums_file(self, variant: Variant, step: LearningStep, partition: int) -> Path:
-        return self.plan.file("sums", f"{variant.name}.{step.name}.{partition}")
+    def _sums_file(self, variant: Variant, step: str, partition: int) -> Path:
+        return self.plan.file("sums", f"{variant.name}.{step}.{partition}")
+
+    def _keep(self, variant: Variant, pool: _StoredPool, scene: Scene) -> None:
+        for step, sums in pool.learned.items():
+            write = write_sums if "keys" in sums else write_arrays
+            write(self._sums_file(variant, step, scene.partition), sums)
 
     def _merged(self, variant: Variant, step: LearningStep) -> Arrays:
-        files = (self._sums_file(variant, step, p) for p in self.plan.store.partitions)
-        return step.merged(read_arrays(file)[0] for file in files)
+        files = [self._sums_file(variant, step.name, p) for p in self.plan.store.partitions]
+        if isinstance(step, CellStep):
+            return step.merged(read_arrays(file)[0] for file in files)
+        return total_sums(files)
 
     def _fit(self, variant: Variant, step: LearningStep, sums: Arrays) -> Arrays:
         design, prior, _ = self._starts[variant]

@@ -12,11 +12,11 @@ import numpy as np
 
 from cofilter.catalog import Method, Variant
 from cofilter.evaluation.engines.base import Engine, Made
+from cofilter.evaluation.engines.block_sums import total_sums, write_sums
 from cofilter.evaluation.engines.paper import least_delay, without_gaps
 from cofilter.evaluation.engines.scene import Scene
 from cofilter.evaluation.engines.thinning import thinning
 from cofilter.fleet.core.clock import BlockClock, before_each_block
-from cofilter.fleet.core.step import LearningStep
 from cofilter.support.compiled import Floats, Ints, allocating_kernel, inlined
 from cofilter.support.storage import read_arrays, write_arrays
 
@@ -66,15 +66,12 @@ class Pooled(Engine):
                 own = chunk.blocks(_CLOCK)
                 block_of = np.searchsorted(keys, own.keys)[own.of_row]
                 _add_rows(*self._inputs(job, chunk), block_of, sums)
-            write_arrays(
-                self.plan.file("sums", f"{job.name}.{scene.partition}"),
-                {"keys": keys, "sums": sums},
-            )
+            file = self.plan.file("sums", f"{job.name}.{scene.partition}")
+            write_sums(file, {"keys": keys, "sums": sums})
 
     def fit(self, round: int, job: Variant) -> None:
         plan = self.plan
-        parts = (plan.file("sums", f"{job.name}.{p}") for p in plan.store.partitions)
-        merged = LearningStep().merged(read_arrays(file)[0] for file in parts)
+        merged = total_sums([plan.file("sums", f"{job.name}.{p}") for p in plan.store.partitions])
         keys, sums = merged["keys"], merged["sums"] * (not plan.settings.frozen)
         trained = plan.training and plan.training.file("totals", job.name)
         prior = read_arrays(trained)[0]["sums"] if trained else 0.0

@@ -56,17 +56,6 @@ class LearningStep:
         empty = self.empty(design, axes)
         return {"keys": keys} | {n: np.zeros((len(keys), *a.shape)) for n, a in empty.items()}
 
-    def merged(self, parts: Iterable[Arrays]) -> Arrays:
-        by_key: dict[int, Arrays] = {}
-        for part in parts:
-            names = part.keys() - {"keys"}
-            for block, key in enumerate(part["keys"].tolist()):
-                so_far = by_key.get(key, dict.fromkeys(names, 0.0))
-                by_key[key] = {name: so_far[name] + part[name][block] for name in names}
-        keys = sorted(by_key)
-        stacked = {name: np.stack([by_key[key].pop(name) for key in keys]) for name in names}
-        return {"keys": np.array(keys, np.int64)} | stacked
-
     def fit(self, design: FleetSettings, axes: int, sums: Arrays, prior: Arrays) -> Arrays:
         """What is in force during each block, for a fleet that started from `prior`."""
         before = {
@@ -93,6 +82,39 @@ class LearningStep:
 def _cropped(sums: Arrays, prior: Arrays) -> Arrays:
     """The sums may be a wider design's, of which this design's are the leading part."""
     return {name: sums[name][:, *map(slice, array.shape)] for name, array in prior.items()}
+
+
+class CellStep(LearningStep):
+    """A step whose arrays are sparse: an entry for each cell and block in which it saw something.
+
+    Each entry has its cell's key in "cells", and in "blocks" the key of the block after which it is
+    known. In what a fleet knows, that is the key just before its road's first block.
+    """
+
+    needs_every_track = True
+    values = ""  # the name of the entries themselves
+
+    def entry_shape(self, horizons: int) -> tuple[int, ...]:
+        raise NotImplementedError
+
+    def merged(self, parts: Iterable[Arrays]) -> Arrays:
+        """The entries of several sets of rows together."""
+        raise NotImplementedError
+
+    def empty(self, design: FleetSettings, axes: int) -> Arrays:
+        none, shape = np.zeros(0, np.int64), self.entry_shape(len(design.steps))
+        return {"cells": none, "blocks": none, self.values: np.zeros((0, *shape))}
+
+    def is_sound(self, design: FleetSettings, axes: int, sums: Arrays) -> bool:
+        cells, values, shape = sums["cells"], sums[self.values], self.entry_shape(len(design.steps))
+        is_whole = values.shape == (*cells.shape, *shape) == (*sums["blocks"].shape, *shape)
+        return is_whole and cells.dtype == np.int64 and bool(np.isfinite(values).all())
+
+    def blank(self, design: FleetSettings, axes: int, keys: Ints) -> Arrays:
+        return self.empty(design, axes)
+
+    def during(self, fitted: Arrays, keys: Ints) -> Arrays:
+        return fitted
 
 
 Step = LearningStep | Callable[[Rows], None]

@@ -52,8 +52,9 @@ def _list_due(spans: Records, block_of: Ints, waits: Waits, stretches: Records) 
         stride = waits.strides[span.track] if len(waits.strides) else 1
         origin = max(start + waits.first_step, span.first - waits.steps[-1])
         while origin < end:
-            # The stretch ends where any horizon's target enters or leaves a block or the span.
-            stop = end
+            # The stretch ends with the ring, or where any horizon's target enters or leaves a block
+            # or the span.
+            stop = min(end, origin + waits.ring - (origin - start) % waits.ring)
             for wait in waits.steps:
                 if origin + wait < span.first:
                     stop = min(stop, span.first - wait)

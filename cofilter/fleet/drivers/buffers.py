@@ -3,6 +3,8 @@
 from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
+import numpy as np
+
 from cofilter.filtering.arrivals import Arrivals
 from cofilter.filtering.memory import ArrayStore, Memory
 from cofilter.filtering.spans import HISTORY, Span
@@ -34,7 +36,6 @@ class Buffers:
         self.by_vehicle = ArrayStore(1)
         self.slots: dict[Hashable, int] = {}
         self.free_slots = [0]
-        self._waiting, self._count = Span.zeros(0), 0
 
     @property
     def shelves(self) -> tuple[ArrayStore, ...]:
@@ -81,25 +82,25 @@ class Buffers:
         """
         cursors = self.cursors
         sizes = _Sizes(self.length, self.memory.ring, first_time_s, self._design.step_s)
-        if self._count + len(slots) > len(self._waiting):
-            learn()
-            self._waiting = Span.zeros(_SPARE_OUTPUTS * max(len(cursors), len(slots)))
-        spans = self._waiting[self._count : self._count + len(slots)]
+        spans = np.empty(len(slots), Span.dtype)
         while not _advance(slots, cursors, sizes, spans):
             learn()
-            spans = self._waiting[: len(slots)]
             full = slots[cursors["filled"][slots] == self.length]
             for array in self.memory.by_row.arrays.values() if len(full) else ():
                 by_slot = array.reshape(len(cursors), self.length, *array.shape[1:])
                 by_slot[full, : self.kept] = by_slot[full, -self.kept :]
             cursors["filled"][full] = self.kept
-        self._count += len(slots)
         return spans
 
     def take_waiting(self) -> Records:
-        """The spans that have yet to be learned from, in order."""
-        spans, self._count = self._waiting[: self._count], 0
-        self.cursors["waiting"][spans["track"]] = 0
+        """For each vehicle, one span of the rows that have yet to be learned from."""
+        slots = np.flatnonzero(self.cursors["waiting"])
+        cursors, spans, ring = self.cursors[slots], Span.zeros(len(slots)), self.memory.ring
+        spans["stop"], spans["track"] = slots * self.length + cursors["filled"], slots
+        spans["first"] = spans["stop"] - cursors["waiting"]
+        spans["step"] = cursors["step"] - cursors["waiting"]
+        spans["out"] = slots * ring + spans["step"] % ring
+        self.cursors["waiting"] = 0
         return spans
 
     def _double(self) -> None:

@@ -132,10 +132,11 @@ def _add_training_rows(stretches: Records, seen: Seen, sums: Floats) -> None:
                 _add_gram(gathered[h, : filled[h]], sums[blocks[h], h])
                 filled[h], blocks[h] = 0, stretch.block
             for i in range(stretch.count):
-                gathered[h, filled[h], RESIDUAL] = true[i] - base[i]
+                at = np.uint64(filled[h] + i)
+                gathered[h, at, RESIDUAL] = true[i] - base[i]
                 for column in range(width - 1):
-                    gathered[h, filled[h], 1 + column] = own[i, column]
-                filled[h] += 1
+                    gathered[h, at, 1 + column] = own[i, column]
+            filled[h] += stretch.count
             continue
         if gram_out != stretch.out:  # The horizons of the same forecasts share their product.
             gram, gram_out = np.dot(own.T, own), stretch.out

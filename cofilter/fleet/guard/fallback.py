@@ -12,7 +12,7 @@ import numpy as np
 from cofilter.fleet.forecast.regions import USUAL_RADIUS
 from cofilter.fleet.guard.monitor import Allowance, GuardInputs
 from cofilter.forecast import Forecast, has_modes
-from cofilter.support.compiled import Floats, Record, Records, inlined, kernel
+from cofilter.support.compiled import Floats, Record, Records, allocating_kernel, helper, inlined
 
 # The separation's square is taken in units of the allowance. Its excess is that over this for one
 # instant, or over the next number for its mean over this long.
@@ -49,7 +49,6 @@ class Doubt(Record):
 class _Solution(NamedTuple):
     positions: Floats  # (rows, horizons, axes), like the next
     semi_axes: Any
-    headings: Floats  # (rows, 2), or (0, 2)
 
 
 def fall_back(
@@ -67,17 +66,11 @@ def fall_back(
     `doubts` has a `Doubt` for each track. The regions are this `radius` times the semi-axes. The
     separation is judged by the protected forecast's `spreads`, since a run sizes its regions last.
     """
-    held = np.zeros(len(given.sensed))
-    both = (
-        _Solution(
-            made.positions,
-            made.semi_axes,
-            np.zeros((0, 2)) if made.headings is None else made.headings,
-        )
-        for made in (fused, protected)
-    )
+    both = (_Solution(made.positions, made.semi_axes) for made in (fused, protected))
     before = (fused.positions.copy(), np.array(fused.semi_axes)) if has_modes(fused) else None
-    _fall_back(spans, *both, spreads, given, doubts, (step_s, radius), held)
+    held = _fall_back(spans, *both, spreads, given, doubts, step_s, radius)
+    if fused.headings is not None and protected.headings is not None:
+        fused.headings[held > 0.5] = protected.headings[held > 0.5]
     if before:
         _move_modes(fused, protected, before, held, radius)
     return held
@@ -106,7 +99,7 @@ def _move_modes(
     )
 
 
-@kernel
+@allocating_kernel
 def _fall_back(
     spans: Records,
     fused: _Solution,
@@ -114,42 +107,52 @@ def _fall_back(
     spreads: Floats,
     given: GuardInputs,
     doubts: Records,
-    scales: tuple[float, float],
-    held: Floats,
-) -> None:
-    (step_s, radius), (_, horizons, axes) = scales, fused.positions.shape
+    step_s: float,
+    radius: float,
+) -> Floats:
+    """Each track's first horizon is judged step by step, and every horizon then follows that."""
+    rows, horizons, axes = fused.positions.shape
+    held, unvouched, allowed_var = np.zeros(rows), np.zeros(rows), np.empty(rows)
+    for row in range(rows):
+        allowed_var[row] = given.allowances[row].allowed_m ** 2
+        for axis in range(axes):  # A filter that skips its sensor's samples may be far off.
+            astray_m = protected.positions[row, 0, axis] - given.sensed[row, axis]
+            allowed_var[row] += (_ASTRAY * astray_m) ** 2
+    nearest = _separation(fused.positions, protected.positions, spreads, allowed_var, 0)
     for span in spans:
         doubt = doubts[span.track]
         for row in range(span.first, span.stop):
-            if math.isnan(protected.positions[row, 0, 0] + fused.positions[row, 0, 0]):
-                continue
-            allowance, unvouched, astray = given.allowances[row], 0.0, 0.0
-            for axis in range(axes):  # A filter that skips its sensor's samples may be far off.
-                astray += (protected.positions[row, 0, axis] - given.sensed[row, axis]) ** 2
-            allowed_var = allowance.allowed_m**2 + _ASTRAY**2 * astray
-            for h in range(horizons):
-                apart = region = 0.0
-                for axis in range(axes):
-                    apart += (
-                        fused.positions[row, h, axis] - protected.positions[row, h, axis]
-                    ) ** 2
-                    region += (_REGIONS_APART * USUAL_RADIUS * spreads[row, h, axis]) ** 2
-                square = apart / (allowed_var + (region if h else 0.0))
-                if h == 0:
-                    held[row] = _held(doubt, square, allowance, allowed_var, step_s)
-                    # A sensor that scatters by the allowance, or has a record, cannot be vouched
-                    # for.
-                    scatter = _share((doubt.mean_distance_m / allowance.allowed_m) ** 2)
-                    unvouched = max(scatter, min(1.0, doubt.record / _DISCREDITED))
-                share = max(held[row], _share(square / _INSTANT))
-                added_var = (
-                    max(share, unvouched) * allowance.reach_m**2
-                    + (1 - share) * allowance.unaligned_m**2
-                )
-                if added_var > 0:
-                    _blend(fused, protected, (row, h), share, added_var / radius**2)
-            for axis in range(2 if held[row] > 0.5 and len(fused.headings) else 0):
-                fused.headings[row, axis] = protected.headings[row, axis]
+            if not math.isnan(nearest[row]):
+                allowance = given.allowances[row]
+                held[row] = _held(doubt, nearest[row], allowance, allowed_var[row], step_s)
+                # A sensor that scatters by the allowance, or has a record, cannot be vouched for.
+                scatter = _share((doubt.mean_distance_m / allowance.allowed_m) ** 2)
+                unvouched[row] = max(scatter, min(1.0, doubt.record / _DISCREDITED))
+    for h in range(horizons):
+        squares = _separation(fused.positions, protected.positions, spreads, allowed_var, h)
+        for row in range(rows):
+            share = max(held[row], _share(squares[row] * (1 / _INSTANT)))
+            added_var = max(share, unvouched[row]) * given.allowances[row].reach_m ** 2
+            added_var += (1 - share) * given.allowances[row].unaligned_m ** 2
+            if added_var > 0 and not math.isnan(nearest[row]):
+                _blend(fused, protected, (row, h), share, added_var / radius**2)
+    return held
+
+
+@helper
+def _separation(
+    fused: Floats, protected: Floats, spreads: Floats, allowed_var: Floats, h: int
+) -> Floats:
+    """The two forecasts' squared distance at one horizon, in units of what is allowed there."""
+    apart, allowed = np.zeros(len(fused)), allowed_var.copy()
+    reach = _REGIONS_APART * USUAL_RADIUS
+    for axis in range(fused.shape[2]):
+        for row in range(len(fused)):
+            apart[row] += (fused[row, h, axis] - protected[row, h, axis]) ** 2
+            allowed[row] += (reach * spreads[row, h, axis]) ** 2 if h else 0.0
+    for row in range(len(fused)):
+        apart[row] /= allowed[row]
+    return apart
 
 
 @inlined
@@ -173,7 +176,7 @@ def _held(
 
 @inlined
 def _share(excess: float) -> float:
-    return min(max((excess - _HELD_FROM) / (_HELD_FULLY - _HELD_FROM), 0.0), 1.0)
+    return min(max((excess - _HELD_FROM) * (1 / (_HELD_FULLY - _HELD_FROM)), 0.0), 1.0)
 
 
 @inlined

@@ -12,7 +12,7 @@ import numpy as np
 from cofilter.fleet.core.clock import BLOCK_BITS, road_of
 from cofilter.fleet.core.rows import Rows
 from cofilter.fleet.core.settings import FleetSettings
-from cofilter.fleet.core.step import Arrays, LearningStep
+from cofilter.fleet.core.step import Arrays, CellStep
 from cofilter.fleet.forecast.motion import acceleration
 from cofilter.fleet.paths import cells
 from cofilter.support.compiled import Floats, Ints, Records, allocating_kernel, inlined, kernel
@@ -28,29 +28,11 @@ _EVERY_M, _EVERY_S = 2.5, 2.0
 _CLEAR_M_S2 = 0.6
 
 
-class Examples(LearningStep):
-    name, is_aside, needs_every_track = "examples", True, True
+class Examples(CellStep):
+    name, values, is_aside = "examples", "values", True
 
-    def empty(self, design: FleetSettings, axes: int) -> Arrays:
-        """`blocks` holds, for each example, the key of the block after which it is known."""
-        none = np.zeros(0, np.int64)
-        return {
-            "cells": none,
-            "blocks": none,
-            "values": np.zeros((0, RESIDUALS + 2 * len(design.steps))),
-        }
-
-    def is_sound(self, design: FleetSettings, axes: int, own: Arrays) -> bool:
-        width = self.empty(design, axes)["values"].shape[1]
-        is_whole = (
-            own["values"].shape == (*own["cells"].shape, width) == (*own["blocks"].shape, width)
-        )
-        return (
-            is_whole and own["cells"].dtype == np.int64 and bool(np.isfinite(own["values"]).all())
-        )
-
-    def blank(self, design: FleetSettings, axes: int, keys: Ints) -> Arrays:
-        return self.empty(design, axes)
+    def entry_shape(self, horizons: int) -> tuple[int, ...]:
+        return (RESIDUALS + 2 * horizons,)
 
     def learn(self, rows: Rows, sums: Arrays) -> None:
         design, is_example = rows.design, rows.memory.by_output("is_example", bool)
@@ -77,9 +59,6 @@ class Examples(LearningStep):
         every = _newest(prior, sums)
         every["values"][:, LOT] = np.arange(len(every["cells"]))
         return _newest(every | {"blocks": (road_of(every["blocks"] + 1) << BLOCK_BITS) - 1})
-
-    def during(self, fitted: Arrays, keys: Ints) -> Arrays:
-        return fitted
 
     def apply(self, rows: Rows, fitted: Arrays) -> None:
         rows.examples = cells.with_table(fitted)

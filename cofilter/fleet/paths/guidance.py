@@ -12,7 +12,7 @@ import numpy as np
 from cofilter.fleet.core.clock import BLOCK_BITS, road_of
 from cofilter.fleet.core.rows import Rows
 from cofilter.fleet.core.settings import FleetSettings
-from cofilter.fleet.core.step import Arrays, LearningStep
+from cofilter.fleet.core.step import Arrays, CellStep
 from cofilter.fleet.forecast.features import Group, put, soft
 from cofilter.fleet.forecast.motion import STANDING_M_S, acceleration
 from cofilter.fleet.paths import passes
@@ -26,24 +26,11 @@ _FEWEST_TO_MERGE = 256
 _PATH_COLUMNS = 6
 
 
-class Paths(LearningStep):
-    name, needs_every_track = "paths", True
+class Paths(CellStep):
+    name, values = "paths", "sums"
 
-    def empty(self, design: FleetSettings, axes: int) -> Arrays:
-        """`blocks` holds, for each cell, the key just before its road's first block."""
-        none = np.zeros(0, np.int64)
-        return {
-            "cells": none,
-            "blocks": none,
-            "sums": np.zeros((0, *cell_shape(len(design.steps)))),
-        }
-
-    def is_sound(self, design: FleetSettings, axes: int, own: Arrays) -> bool:
-        shape = cell_shape(len(design.steps))
-        is_whole = (
-            own["sums"].shape == (*own["cells"].shape, *shape) == (*own["blocks"].shape, *shape)
-        )
-        return is_whole and own["cells"].dtype == np.int64 and bool(np.isfinite(own["sums"]).all())
+    def entry_shape(self, horizons: int) -> tuple[int, ...]:
+        return cell_shape(horizons)
 
     def blank(self, design: FleetSettings, axes: int, keys: Ints) -> Arrays:
         return self.empty(design, axes) | {"filled": np.zeros(1, np.int64)}
@@ -75,9 +62,6 @@ class Paths(LearningStep):
 
     def total(self, sums: Arrays, prior: Arrays) -> Arrays:
         return _merged(prior, sums | {"blocks": (road_of(sums["blocks"]) << BLOCK_BITS) - 1})
-
-    def during(self, fitted: Arrays, keys: Ints) -> Arrays:
-        return fitted
 
     def apply(self, rows: Rows, fitted: Arrays) -> None:
         fitted = with_table(fitted)
