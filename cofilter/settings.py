@@ -22,7 +22,7 @@ from pydantic import (
 )
 
 from cofilter.catalog import MOST_MODES, PREDICTORS, SENSORS, Part, predictor_text
-from cofilter.support.config import Model, load_settings, validated
+from cofilter.support.config import Model, flag_of, load_settings, validated
 
 __all__ = ["ReproduceSettings", "Settings", "SweepSettings", "load_settings"]
 
@@ -263,8 +263,7 @@ class LinkSettings(_Strict):
         (),
         "KEY=VALUE,...",
         "One external sensor of a list, such as name=pole,x=120,y=45,range=50. Repeatable. The "
-        "keys "
-        f"are {', '.join(External.model_fields)}. One that is left out is as the run sets it.",
+        f"keys are {', '.join(External.model_fields)}. One that is left out is as the run sets it.",
     )
     range: Positive | None = _sensors(
         None, "METRES", "How far an external sensor sees. Default: everywhere."
@@ -733,9 +732,7 @@ class PredictSettings(TextSettings):
             raise ValueError("--truth needs a column for each of --local's")
         for name in _TIMED_FLAGS.split():
             if name in self.model_fields_set and not self.time:
-                raise ValueError(
-                    f"--{name.replace('_', '-')} needs the log's clock. Add --time COLUMN"
-                )
+                raise ValueError(f"{flag_of(name)} needs the log's clock. Add --time COLUMN")
         if (self.local_name or self.external_name) and not self.sensor_column:
             raise ValueError(
                 "--local-name and --external-name are values of a --sensor-column. Add it"

@@ -5,6 +5,7 @@ import shutil
 import sqlite3
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
 
@@ -50,7 +51,11 @@ def test_a_kernel_is_compiled_once_and_is_never_stale_or_lost_to_its_cache(tmp_p
         line = [sys.executable, "-c", CALL, *fault]
         return subprocess.check_output(line, cwd=tmp_path, env=environment, text=True).split()
 
-    assert [call(added=1), call()] == [["1", "0"], ["1", "1"]]
+    with (copy / "errors.py").open("a") as file:
+        file.write("ADDED = 1\n")
+    with ThreadPoolExecutor() as pool:
+        together = sorted(pool.map(lambda _: call(), range(2)))
+    assert together == [["1", "0"], ["1", "1"]]
     assert [call("full disk", added=2), call(), call()] == [["2", "0"], ["2", "0"], ["2", "1"]]
     for damage in (b"", b"\x80\x04junk"):
         for index in (tmp_path / "cache").rglob("*.nbi"):

@@ -12,7 +12,7 @@ from typer.core import TyperCommand, TyperGroup
 
 from cofilter.catalog import Part
 from cofilter.settings import FILES, RUNNING, SWEPT, Settings
-from cofilter.support.config import settings_of
+from cofilter.support.config import flag_of, settings_of
 
 Command = TypeVar("Command", bound=Callable[..., None])
 Flags = dict[str, Any]
@@ -41,11 +41,7 @@ def flags_of(model: type[BaseModel], *only: str, repeated: Sequence[str] = ()) -
         if name in repeated:
             kind, text = list[kind], f"{text} Repeat it for each sensor."  # type: ignore[valid-type]
         if name in only or not only:
-            made = (
-                switch(f"--{name.replace('_', '-')}", text)
-                if kind is bool
-                else flag(kind, value, text)
-            )
+            made = switch(flag_of(name), text) if kind is bool else flag(kind, value, text)
             flags |= group(panel, **{name: made})
     return flags
 

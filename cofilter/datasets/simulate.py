@@ -13,6 +13,7 @@ from pyarrow import csv
 
 from cofilter.datasets.junction import simulated_junction
 from cofilter.support.storage import atomic, digest
+from cofilter.tables.schema import FOOT_M
 from cofilter.tracks import ngsim
 from cofilter.version import __version__
 from cofilter.workspace import Workspace
@@ -33,7 +34,7 @@ def simulated_traffic(seconds: float = 240, lanes: int = 4, seed: int = 0) -> pa
     log = np.concatenate(list(steps))
     log = log[np.lexsort((log[:, 1], log[:, 0]))]
     vehicle, frame, lane, preceding, following = log[:, :5].T.astype(np.int64)
-    x, y, length, speed, acceleration, headway = log[:, 5:].T / ngsim.FOOT_M
+    x, y, length, speed, acceleration, headway = log[:, 5:].T / FOOT_M
     first_id = vehicle.min() - 1
     columns = {
         "Vehicle_ID": vehicle - first_id,

@@ -55,12 +55,7 @@ def save_for_paper(chart: Chart, folder: Path, marks: str) -> None:
         _legend(figure, loc="outside lower center", ncols=columns)
         if marks:
             figure.axes[0].annotate(
-                marks,
-                (1, 1),
-                xycoords="axes fraction",
-                ha="right",
-                va="bottom",
-                color="#666666",
+                marks, (1, 1), xycoords="axes fraction", ha="right", va="bottom", color="#666666"
             )
         for suffix in ("pdf", "svg"):
             with atomic(folder / f"{chart.name}.{suffix}") as draft:

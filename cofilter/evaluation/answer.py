@@ -41,7 +41,7 @@ def _modes(run: Outcomes) -> list[Table]:
                     *(shown(own[name], one.style) for name, one in METRICS.items()),
                     shown(own.region_area_m2, ",.0f"),
                     *(
-                        shown(1 - own[n] / base[n], ".1%") if is_fair else ""
+                        shown(1 - own[n] / base[n], ".1%") if is_fair and base[n] else ""
                         for n in ("min_ade_m", "min_fde_m")
                     ),
                 ]
@@ -69,10 +69,8 @@ def _listed(run: Outcomes) -> tuple[External, ...]:
 
 
 def _externals(run: Outcomes) -> Table:
-    step_s, found = (
-        run.about["data"]["step_s"],
-        run.externals.astype({"gain": float, "gain_low": float, "gain_high": float}),
-    )
+    step_s = run.about["data"]["step_s"]
+    found = run.externals.astype({"gain": float, "gain_low": float, "gain_high": float})
     rows = [
         [
             row.name,
@@ -87,8 +85,7 @@ def _externals(run: Outcomes) -> Table:
     header = ["sensor", "measures", "range", "late by", "rows seen", "gain (95% interval)"]
     note = (
         f"A sensor's gain is the share of {found.predictor[0]}'s error, {step_s:g} s ahead, that "
-        "it "
-        "saves beside all the others."
+        "it saves beside all the others."
     )
     return Table("The external sensors", header, rows, 2, note * bool(found.predictor[0]))
 
@@ -192,9 +189,9 @@ def _sentences(run: Outcomes) -> list[str]:
         ]
     same = near[(near.predictor == main.predictor) & (near.beta.isna() | (near.beta == main.beta))]
     sentences = [
-        f"On {scope(run)}, {_source(main, run)} "
-        f"{gain_text(first, '95% interval ')} of {main.predictor}'s error {first.horizon_s:g} s "
-        f"ahead, and {first.share_gaining:.0%} of the vehicles gain."
+        f"On {scope(run)}, {_source(main, run)} {gain_text(first, '95% interval ')} of "
+        f"{main.predictor}'s error {first.horizon_s:g} s ahead, and {first.share_gaining:.0%} of "
+        "the vehicles gain."
         + (
             f" {'The list' if len(_listed(run)) > 1 else 'It'} {reach(same, step_s)}."
             if len(same) > 1

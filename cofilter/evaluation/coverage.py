@@ -22,7 +22,7 @@ _GIVEN_RADIUS = 2.0
 _GAUSSIAN_SQUARE = -2 * np.log(1 - LEVEL)
 
 
-class _Sizes(Record):
+class _RegionSums(Record):
     """Sums over the forecasts of one histogram, in units of its radius."""
 
     count: float
@@ -51,7 +51,7 @@ class Tally:
         most, self._pairs = len(self._cells) * len(SITUATIONS), np.zeros(0, np.int64)
         self._place_of_pair = np.full(most, -1)
         self._counts = np.zeros((most, len(steps), BINS), np.int32)
-        self._sizes, self._log_areas = _Sizes.zeros(most, len(steps)), np.zeros(len(steps))
+        self._sizes, self._log_areas = _RegionSums.zeros(most, len(steps)), np.zeros(len(steps))
 
     def add(self, made: Made, positions: Floats, recorded: Recorded) -> None:
         """`positions` are the forecast's, with their rows last."""

@@ -22,12 +22,7 @@ from cofilter.evaluation.summary import summarise
 from cofilter.evaluation.wording import default_name
 from cofilter.sensors.own_streams import has_own_streams
 from cofilter.support.provenance import library_versions
-from cofilter.support.storage import (
-    records,
-    share_file,
-    write_arrays,
-    write_json,
-)
+from cofilter.support.storage import records, share_file, write_arrays, write_json
 from cofilter.tracks.store import long_enough, marks_of
 from cofilter.version import __version__
 
@@ -35,16 +30,15 @@ _KEPT = ("scores", "predictions", "models", "fitted", "by_time")
 # A predictor is warned of if it is this many times as far off as constant velocity, or if its 90%
 # regions hold less than this share.
 _WORSE, _TOO_LITTLE = 1.02, 0.6
+_EXACT_M = 1e-9  # Any smaller error is rounding.
 
 
 def draft_run(
     plan: Plan, folder: Path, findings: dict[Variant, Findings], known: dict[str, Any]
 ) -> Run:
     """`known` are the keys of the description that the plan and the findings do not give."""
-    (summary, situations, externals, calibration, steady_m), manifest = (
-        summarise(plan, findings),
-        plan.store.manifest,
-    )
+    summary, situations, externals, calibration, steady_m = summarise(plan, findings)
+    manifest = plan.store.manifest
     if not summary.rmse_m.abs().lt(float("inf")).all():
         raise InputError("The forecasts overflow. Check that the positions are in feet or metres.")
     shutil.rmtree(folder, ignore_errors=True)
@@ -113,7 +107,7 @@ def _warnings(plan: Plan, summary: pd.DataFrame, steady_m: np.ndarray | None) ->
         if (
             steady_m is not None
             and name in plan.own_code
-            and (ratios := rows.rmse_m.to_numpy() / steady_m).max() > _WORSE
+            and (ratios := rows.rmse_m.to_numpy() / np.maximum(steady_m, _EXACT_M)).max() > _WORSE
         ):
             worst = rows.iloc[ratios.argmax()]
             found.append(

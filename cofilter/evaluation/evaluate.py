@@ -27,12 +27,7 @@ from cofilter.sensors.own_streams import adopted, has_own_streams
 from cofilter.sensors.streams import Streams, synthesize
 from cofilter.settings import NO_EFFECT, LinkSettings, Settings
 from cofilter.support import progress
-from cofilter.support.storage import (
-    UNFINISHED,
-    digest,
-    remove_unfinished,
-    write_text,
-)
+from cofilter.support.storage import UNFINISHED, digest, remove_unfinished, write_text
 from cofilter.support.threads import in_order, one_blas_thread
 from cofilter.tracks.heading import AlongRoads, find_headings
 from cofilter.tracks.store import INTERPOLATED, TrackStore, marks_of, on_filled_in

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from cofilter.filtering.spans import end_of_block
 from cofilter.support.compiled import Floats, Ints, helper, summing_kernel
 from cofilter.support.geometry import into_frame
 
@@ -85,13 +86,8 @@ def _add_path(
     single precision, and around a near point to keep that exact.
     """
     near = np.empty((7, _PIECE + steps), np.float32)
-    x = near[0]
-    y = near[1]
-    dx = near[2]
-    dy = near[3]
-    true_x = near[4]
-    true_y = near[5]
-    total = near[6]
+    x, y, dx, dy = near[0], near[1], near[2], near[3]
+    true_x, true_y, total = near[4], near[5], near[6]
     for first in range(0, len(into), _PIECE):
         count = min(_PIECE, len(into) - first)
         for axis, (start, change, true) in enumerate(((x, dx, true_x), (y, dy, true_y))):
@@ -125,9 +121,7 @@ def situation_sums(
     for track in range(len(bounds) - 1):
         start, end = bounds[track] + warmup, bounds[track + 1]
         while start < end:
-            stop = start + 1
-            while stop < end and situations[stop] == situations[start]:
-                stop += 1
+            stop = end_of_block(situations, start, end)
             for h in range(len(steps)):
                 squares = 0.0
                 rows = range(np.uint64(start), np.uint64(max(start, min(stop, end - steps[h]))))

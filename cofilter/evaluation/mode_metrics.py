@@ -14,15 +14,11 @@ from cofilter.evaluation.metrics import MISS_M
 from cofilter.fleet.forecast.regions import LEVEL
 from cofilter.forecast import Forecast
 from cofilter.support.compiled import Floats, Ints, allocating_kernel, inlined
+from cofilter.support.geometry import gaussian_points
 
 # A mixture's region is found at one step of a track in this many, since that takes long. Each mode
-# stands in it as points on a spiral, which are distributed like a Gaussian.
-_REGION_STEPS, _SPIRAL = 20, np.arange(20) + 0.5
-_POINTS = (
-    (np.sqrt(-2 * np.log1p(-_SPIRAL / len(_SPIRAL))) * np.exp(2.4j * _SPIRAL))
-    .view(float)
-    .reshape(-1, 2)
-)
+# stands in it as a few points.
+_REGION_STEPS, _POINTS = 20, gaussian_points(20)
 PROBABILITY_BINS = 10
 
 

@@ -30,10 +30,8 @@ def save_predictions(plan: Plan, partition: int) -> None:
     """It forecasts again, since a fleet's regions have their size only once all is scored."""
     plan = replace(plan, variants=tuple(v for v in plan.variants if not v.without))
     scene = Scene.load(plan, partition)
-    recorded, time_s = (
-        Recorded.load(plan, scene),
-        plan.store.read(partition, ["time_s"])["time_s"].to_numpy(),
-    )
+    recorded = Recorded.load(plan, scene)
+    time_s = plan.store.read(partition, ["time_s"])["time_s"].to_numpy()
     with parquet_writer(plan.folder / "predictions" / part_name(partition), _SCHEMA) as writer:
         for made in (made for engine in engines(plan).values() for made in engine.replay(scene)):
             writer.write_table(_rows(plan, made, recorded.of(made.part), time_s[made.part.rows]))

@@ -74,10 +74,8 @@ def check_unchanged(plan: Plan, contents: dict[str, str], notes: list[str]) -> N
     if not plan.settings.like:
         return
     run, paths = Run(Path(plan.settings.like)), absolute_paths(plan.settings)
-    before, stored = (
-        {"source": digest(_hashes(run.about["data"]))} | run.about["contents"],
-        run.about["paths"],
-    )
+    before = {"source": digest(_hashes(run.about["data"]))} | run.about["contents"]
+    stored = run.about["paths"]
     stored = stored or absolute_paths(Settings(**run.about["settings"]))
     for name in before.keys() & contents.keys():
         if before[name] != contents[name] and stored.get(name) == paths.get(name):
@@ -95,10 +93,8 @@ def check_unchanged(plan: Plan, contents: dict[str, str], notes: list[str]) -> N
                 f"The code of {name} has changed since {run.folder.name} ran. Restore it, or run "
                 "without --like."
             )
-    then, now = (
-        {"cofilter": run.about["version"]} | run.about["libraries"],
-        {"cofilter": __version__} | library_versions(),
-    )
+    then = {"cofilter": run.about["version"]} | run.about["libraries"]
+    now = {"cofilter": __version__} | library_versions()
     notes.append(f"This repeats {run.folder.name}.")
     if others := [f"{name} {was}" for name, was in then.items() if now.get(name, was) != was]:
         notes.append(f"That run had {', '.join(others)}, so its scores may differ.")

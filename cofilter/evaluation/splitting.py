@@ -32,8 +32,7 @@ def training_and_test(
         )
         notes.append(
             f"Predictors were trained and tuned on each site's first {until_s:g} s. They are "
-            "scored "
-            f"from {until_s + gap_s:g} s on, where they {goes_on}."
+            f"scored from {until_s + gap_s:g} s on, where they {goes_on}."
         )
         return parts
     if not settings.train:
@@ -57,8 +56,7 @@ def training_and_test(
     kind = "simulated tracks" if training.manifest["simulated"] else "tracks"
     notes.append(
         f"Predictors were trained and tuned on the {training.manifest['tracks']:,} {kind} of "
-        "--train. "
-        f"On the scored ones they {goes_on}."
+        f"--train. On the scored ones they {goes_on}."
     )
     return training, store
 
@@ -83,9 +81,8 @@ def _between(
     if not len(long_enough(index, settings.warmup)):
         raise InputError(
             f"--train-until {settings.train_until:g} leaves nothing to "
-            f"{'score' if from_s else 'train on'}. "
-            f"The data last {(start_s + store.index['rows'] * step_s).max():.0f} s, so choose a "
-            "time within that."
+            f"{'score' if from_s else 'train on'}. The data last "
+            f"{(start_s + store.index['rows'] * step_s).max():.0f} s, so choose a time within that."
         )
     key = digest(store.manifest["digest"], store.manifest["partitions"], from_s, str(until_s))
     part = TrackStore(workspace / "tracks" / key)

@@ -56,10 +56,8 @@ def summarise(plan: Plan, findings: dict[Variant, Findings]) -> Summary:
     for variant in findings:
         counts, squares = np.moveaxis(by_track[variant.name].sum(axis=0), -1, 0)
         files = [plan.file("coverage", f"{variant.name}.{p}") for p in plan.store.partitions]
-        inside, sizes = (
-            np.full(counts[1:].shape, np.nan),
-            np.full((len(_SIZES), counts.shape[1]), np.nan),
-        )
+        inside = np.full(counts[1:].shape, np.nan)
+        sizes = np.full((len(_SIZES), counts.shape[1]), np.nan)
         if files[0].exists():
             inside, sizes = coverage((read_arrays(f)[0] for f in files), findings[variant].radii)
         columns = {
@@ -106,10 +104,8 @@ def _of_modes(
     modes = np.ones(len(plain["forecasts"]), int)
     if f"modes {variant.name}" not in totals:
         return {"modes": modes} | {name: plain[one.of_one_mode] for name, one in METRICS.items()}
-    (sums, counts), (given, _, nearest) = (
-        totals[f"modes {variant.name}"].T,
-        totals[f"calibration {variant.name}"],
-    )
+    sums, counts = totals[f"modes {variant.name}"].T
+    given, _, nearest = totals[f"calibration {variant.name}"]
     means = sums / np.where(counts > 0, counts, np.nan)
     return {"modes": modes * round(given.sum() / nearest.sum())} | dict(
         zip(METRICS, means, strict=True)

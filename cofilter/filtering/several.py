@@ -90,10 +90,8 @@ def follow(
     for span in spans:
         first = span.first
         while first < span.stop:
-            stop, block = (
-                end_of_block(schedule.block_of, first, span.stop),
-                schedule.block_of[first],
-            )
+            stop = end_of_block(schedule.block_of, first, span.stop)
+            block = schedule.block_of[first]
             for axis in range(arrivals.local.shape[1]):
                 own = sensors[block, axis]
                 n = 2 + (own["drift_var"] > 0).sum() + (own["offset_var"] > 0).sum()

@@ -15,7 +15,7 @@ from cofilter.fleet.cleaning.regression import FORWARD, LAG, OFFSETS
 from cofilter.fleet.drivers.time_grid import Samples
 from cofilter.logs.stamps import clock_offset
 from cofilter.support.compiled import Floats, Ints
-from cofilter.tracks.ngsim import FOOT_M
+from cofilter.tables.schema import FOOT_M
 
 # Before any data, a lag, an arm and an offset are about this large, in s and m.
 _LAG_S, _ARM_M, _OFFSET_M = 1.0, 3.0, 100.0

@@ -14,7 +14,7 @@ from scipy.signal import lfilter
 
 from cofilter.evaluation.metrics import gain
 from cofilter.filtering.arrivals import Measured, Timing
-from cofilter.filtering.fusion import follow_told
+from cofilter.filtering.fusion import SLIGHT_DRIFT, follow_told
 from cofilter.filtering.gate import Gate
 from cofilter.filtering.spans import whole_tracks
 from cofilter.support.compiled import Floats, Ints, Records
@@ -24,8 +24,6 @@ _MOST_COURSES, _FEWEST_COURSES, _ALL_ROWS = 60, 20, 4_000_000
 _RESAMPLES = 20
 # An interval that is wider than this, and holds no clear gain, tells nothing.
 _WIDEST, _CLEAR_GAIN = 0.7, 0.05
-# A drift below this share of the white noise does not count.
-_SLIGHT = 0.2
 # With the noise taken off, a sum of squares can fall below zero. In m^2, a centimetre is left.
 _LEAST_SQUARE = 1e-4
 
@@ -71,7 +69,7 @@ def _as_measured(positions: Floats, sensed: Sensed, noise: Records) -> Course:
     white = np.stack([noise["noise_var"], noise["external_noise_var"]])
     lasting = np.stack([noise["drift_var"], noise["external_drift_var"]])
     lasting[int(not noise["offset_is_local"][0])] += noise["offset_var"]
-    weights = np.where(np.isnan(sensed.samples) | (lasting > _SLIGHT * white), 0, 1 / white)
+    weights = np.where(np.isnan(sensed.samples) | (lasting > SLIGHT_DRIFT * white), 0, 1 / white)
     total = weights.sum(axis=1)
     variances = np.divide(1, total, out=np.zeros(total.shape), where=total > 0)
     measured = (weights * np.nan_to_num(sensed.samples)).sum(axis=1) * variances

@@ -115,10 +115,8 @@ def of_stamps(stepped: Stepped) -> Iterator[Finding]:
             stamps_s = stray.time_s[stray.series == number] - stepped.grid.origin_s
             samples = counted(len(stamps_s), f"{sensor} sample")
             text = f"Set aside: {samples} with a stamp far from its neighbours'."
-            periods, group = (
-                [(t, t) for t in stamps_s.round(3).tolist()],
-                stepped.log.group_name(number),
-            )
+            periods = [(t, t) for t in stamps_s.round(3).tolist()]
+            group = stepped.log.group_name(number)
             yield Finding(
                 "stray_stamp",
                 sensor,
@@ -159,11 +157,9 @@ def of_alignment(stepped: Stepped, design: Design, made: FleetRun) -> Iterator[F
     """The lag and the lever arm that are in force at the log's end."""
     if "alignment" not in made.learned.by_step:
         return
-    solved, grid, undone = (
-        tables.solved(design, made.learned, "alignment"),
-        stepped.grid,
-        made.alignment[:, 0],
-    )
+    solved = tables.solved(design, made.learned, "alignment")
+    grid = stepped.grid
+    undone = made.alignment[:, 0]
     last = made.alignment[np.where(np.isnan(undone), -np.inf, grid.now_s).argmax()]
     (lag_s, *arm_m), remark = last.tolist() if last.any() else solved["alignment"].item(), ""
     was_other = (undone != 0) & (np.abs(undone - lag_s) > _CHANGED_S)
@@ -187,10 +183,8 @@ def of_alignment(stepped: Stepped, design: Design, made: FleetRun) -> Iterator[F
 
 def _of_disagreement(drive: _Drive, stepped: Stepped) -> Iterator[Finding]:
     steps = diagnosis.Stretch(drive.given, drive.bounds, drive.time_s, stepped.grid.step_s)
-    is_held, cause = (
-        drive.held > HELD_BACK,
-        diagnosis.wrong_frame(steps, stepped.grid.series.max() + 1),
-    )
+    is_held = drive.held > HELD_BACK
+    cause = diagnosis.wrong_frame(steps, stepped.grid.series.max() + 1)
     if not (is_held.any() or cause):
         return
     periods, is_shown = _runs(drive.time_s[is_held]), ~np.isnan(drive.apart_m)

@@ -12,7 +12,7 @@ import pandas as pd
 from cofilter.errors import InputError
 from cofilter.idle import idle_in_log
 from cofilter.settings import BY_SENSOR, MOST_EXTERNALS, PredictSettings, ReadSettings
-from cofilter.support.config import idle_notes, load_settings
+from cofilter.support.config import flag_of, idle_notes, load_settings
 from cofilter.support.progress import counted
 from cofilter.tables.named import Wanted, read_named
 from cofilter.tables.receivers import read_fixes, receiver_format
@@ -137,7 +137,7 @@ def _by_sensor(path: Path, flags: dict[str, Any], notes: list[str]) -> list[dict
     for name, given in lists.items():
         if 1 < len(given) != count:
             raise InputError(
-                f"--{name.replace('_', '-')} is given {len(given)} times, for "
+                f"{flag_of(name)} is given {len(given)} times, for "
                 f"{counted(count, 'external sensor')}. Give it once, or once for each."
             )
     return [

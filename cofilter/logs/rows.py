@@ -77,8 +77,7 @@ def forecast_steps(
         if max(holes) > _LONG_HOLE:
             warnings.append(
                 f"The local sensor is silent for up to {max(holes)} rows, over which it was "
-                "continued "
-                "in a straight line. For positions, --predictor fleet does better."
+                "continued in a straight line. For positions, --predictor fleet does better."
             )
     own, alone = (
         np.vstack(

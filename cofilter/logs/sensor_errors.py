@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cofilter.fleet.model import tables
 from cofilter.fleet.model.design import Design
@@ -10,7 +11,13 @@ from cofilter.fleet.model.knowledge import Knowledge
 from cofilter.support.storage import records
 
 # One sensor is called the worse if it errs by this many times as much.
-_CLEARLY, _FEWEST_PAIRS = 1.5, 100
+CLEARLY, _FEWEST_PAIRS = 1.5, 100
+
+
+def rms_errors(table: pd.DataFrame) -> pd.Series:
+    """Each sensor's, from a fleet's table of `sensors`."""
+    variances = table.drop(columns="drift_time_s").sum(axis=1, min_count=1)
+    return variances.groupby("sensor").sum(min_count=1) ** 0.5
 
 
 def sensor_errors(
@@ -18,13 +25,7 @@ def sensor_errors(
 ) -> dict[str, Any]:
     """`samples` are (rows, 2, axes). `where` is each step's position, found in hindsight."""
     table = tables.sensors(design, learned)
-    error = (
-        table.drop(columns="drift_time_s")
-        .sum(axis=1, min_count=1)
-        .groupby("sensor")
-        .sum(min_count=1)
-        ** 0.5
-    )
+    error = rms_errors(table)
     paired = ~np.isnan(samples.sum(axis=1) + where).any(axis=1)
     found: dict[str, Any] = {
         "sensors": records(table.reset_index()),
@@ -36,9 +37,8 @@ def sensor_errors(
     }
     if paired.sum() < _FEWEST_PAIRS:
         found["warnings"].append(
-            f"The sensors overlap in only {paired.sum()} steps, too few to tell their "
-            "errors apart. "
-            "Check that they share a clock and --group names, or give a longer log."
+            f"The sensors overlap in only {paired.sum()} steps, too few to tell their errors "
+            "apart. Check that they share a clock and --group names, or give a longer log."
         )
     if paired.any():
         own, other = ((v - where)[paired] for v in samples.swapaxes(0, 1))
@@ -49,5 +49,5 @@ def sensor_errors(
             "charged_to_local_m": (-own.mean(axis=0)).tolist(),
             "charged_to_external_m": other.mean(axis=0).tolist(),
         }
-        found["worse_sensor"] = error.idxmax() if error.max() > _CLEARLY * error.min() else None
+        found["worse_sensor"] = error.idxmax() if error.max() > CLEARLY * error.min() else None
     return found

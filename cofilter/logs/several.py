@@ -21,15 +21,16 @@ from cofilter.fleet.model.design import Design
 from cofilter.fleet.model.knowledge import Knowledge
 from cofilter.fleet.model.listed import ListedDesign
 from cofilter.logs import timed
+from cofilter.logs.columns import by_row
+from cofilter.logs.estimates import estimated
 from cofilter.logs.findings import HELD_BACK, Finding, rows_of
 from cofilter.logs.outcome import LogOutcome
 from cofilter.logs.reading import Log
+from cofilter.logs.sensor_errors import CLEARLY, rms_errors
 from cofilter.logs.stepping import Stepped, on_steps
 from cofilter.support.compiled import Floats
 from cofilter.support.storage import records
 
-# One sensor is called the bad one if it errs by this many times as much as the next.
-_CLEARLY = 1.5
 # The distances do not show a variance below this share of the largest.
 _DROWNED = 0.1
 # A sensor is in doubt for this long after it was set aside, or while its alignment may be this far
@@ -65,15 +66,12 @@ def forecast_several(logs: list[Log]) -> LogOutcome:
         if stepped.log.settings.is_velocity:
             faults = [one for one in faults if one.sensor != "external"]
         pairs.append(_Pair(name, stepped, design, run, samples, faults))
-    alone = timed.run_pair(pairs[0].stepped, local_design)[0]
+    alone = timed.local_only(pairs[0].stepped, local_design, pairs[0].run, pairs[0].samples)
     batch, design = _listed(pairs)
     fused = _fused(pairs[0].stepped.grid, batch, design)
 
     table = tables.sensors(design, fused.learned)
-    errors = (
-        table.drop(columns="drift_time_s").sum(axis=1).groupby("sensor").sum() ** 0.5
-    ).to_dict()
-    errors |= _three_cornered_hat(pairs)
+    errors = rms_errors(table).fillna(0).to_dict() | _three_cornered_hat(pairs)
     # The vehicle's course, against which errors are estimated, rests on the best position.
     best = min(pairs, key=lambda pair: (pair.stepped.log.settings.is_velocity, errors[pair.name]))
     own = best.run._replace(forecast=fused.forecast, velocity=fused.velocity)
@@ -93,7 +91,7 @@ def forecast_several(logs: list[Log]) -> LogOutcome:
     ranked = sorted(
         ["local", *(c.name for c in design.channels if not c.is_velocity)], key=errors.__getitem__
     )
-    is_clear = len(ranked) > 1 and errors[ranked[-1]] > _CLEARLY * errors[ranked[-2]]
+    is_clear = len(ranked) > 1 and errors[ranked[-1]] > CLEARLY * errors[ranked[-2]]
     is_made = np.isfinite(fused.forecast.positions[:, 0, 0])
     found |= {
         "findings": rows_of([*_named_faults(pairs, best)], best.stepped),
@@ -189,8 +187,8 @@ def _three_cornered_hat(pairs: list[_Pair]) -> dict[str, float]:
 def _row(pair: _Pair, best: _Pair, own: FleetRun, lacking: FleetRun) -> dict[str, Any]:
     """What the forecast loses without this sensor."""
     stepped = pair.stepped
-    scores = timed.estimated(best.stepped, best.design, own, lacking, best.faults)[0][:1]
-    timed.by_row(best.stepped, own, lacking, scores)
+    scores = estimated(best.stepped, best.design, own, lacking, best.faults)[0][:1]
+    by_row(best.stepped, own, lacking, scores)
     seen = len(np.unique(stepped.grid.place(*stepped.external[:2])[0])) / len(stepped.grid.now_s)
     row = {"name": pair.name, "measures": stepped.log.settings.measures or "position", "seen": seen}
     row |= {name: scores[0][name] for name in ("gain", "gain_low", "gain_high")}

@@ -19,7 +19,7 @@ from cofilter.pipeline.launch import check_early
 from cofilter.settings import NO_EFFECT, Settings
 from cofilter.support.services import set_service_defaults
 from cofilter.support.storage import digest, read_json, write_json
-from cofilter.tables.sources import find_files
+from cofilter.tables.sources import Source, find_files
 from cofilter.tracks import fingerprint
 from cofilter.version import __version__
 from cofilter.workspace import Workspace
@@ -54,7 +54,8 @@ def watch(settings: Settings, settle_s: float = 10) -> State:
         workspace = Workspace.at(settings.workspace).prepared()
         key = _key(settings, workspace)
         with workspace.lock_for(f"watch-{key}").acquire(timeout=0):
-            return _tick(settings, settle_s, workspace, workspace / "watch" / f"{key}.json")
+            ledger = _Ledger(workspace / "watch" / f"{key}.json")
+            return _tick(settings, settle_s, workspace, ledger)
     except Timeout:
         return Completed(name="Skipped", message="The last tick is still at work.")
     except (CofilterError, OSError) as error:
@@ -82,87 +83,90 @@ def _key(settings: Settings, workspace: Workspace) -> str:
     )
 
 
-def _tick(settings: Settings, settle_s: float, workspace: Workspace, ledger: Path) -> State:
-    kept = read_json(ledger) if ledger.exists() else {}
-    seen: dict[str, Any] = kept.get("files", {})
-    links: dict[str, str] = {}
-    lines, failures, faults = [], 0, list[InputError]()
+class _Ledger:
+    """What earlier ticks did with these settings. It is kept after each file."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, kept = path, read_json(path) if path.exists() else {}
+        self.files: dict[str, Any] = kept.get("files", {})  # by their content's digest
+        self.begun: dict[str, float] = kept.get("begun", {})  # when a killed tick began on each
+        self.unreadable: list[str] = kept.get("unreadable", [])  # These two have been told.
+        self.skipped: list[str] = kept.get("skipped", [])
+
+    def keep(self, **begun: float) -> None:
+        told = {"unreadable": self.unreadable, "skipped": self.skipped}
+        write_json(self._path, {"files": self.files, "begun": self.begun | begun} | told)
+
+
+def _tick(settings: Settings, settle_s: float, workspace: Workspace, ledger: _Ledger) -> State:
+    lines, skipped, links, faults = list[str](), list[str](), dict[str, str](), list[InputError]()
 
     def tell(line: str) -> None:
         print(line, flush=True)
         get_run_logger().info(line)
         lines.append(line)
 
-    def keep(begun: dict[str, float] | None = None) -> None:
-        write_json(
-            ledger,
-            {"files": seen, "unreadable": unreadable, "skipped": told, "begun": begun or killed},
-        )
-
-    skipped, told = list[str](), kept.get("skipped", [])
-    killed: dict[str, float] = kept.get("begun", {})
     files = find_files(settings.source, skipped, faults.append, apart=True)
-    unreadable = [str(fault) for fault in faults]
-    for fault in set(unreadable) - set(kept.get("unreadable", ())):
-        failures += 1
+    for fault in set(map(str, faults)) - set(ledger.unreadable):
         tell(f"Skipped until it can be read: {fault}")
+    ledger.unreadable, has_failed = [*map(str, faults)], bool(lines)
     for file in files:
-        content = None
         try:
             status = file.path.stat()
             # On Windows, st_ctime is when the file was made.
             if time.time() - (status.st_mtime if os.name == "nt" else status.st_ctime) < settle_s:
                 tell(f"{file.label} may still be being written, and waits for the next tick.")
-                continue
-            if (found := fingerprint.sha256(file.path, workspace)) in seen:
-                if Path(first := seen[found]["file"]).name != file.name:
-                    skipped.append(f"Skipped {file.label}: it has the same content as {first}.")
-                continue
-            if folder := _stored_since(killed.get(found), found, settings, workspace):
-                from cofilter.pipeline.jobs import log
-
-                unlogged = log.fn(folder, workspace)[1]
-                seen[found] = {"file": file.label, "run": folder.name}
-                tell(f"{file.label} was evaluated before the restart: {folder} {unlogged}".strip())
-                keep()
-                continue
-            check_early(settings.model_copy(update={"source": ()}))
-            # An idle tick does not pay for this import.
-            from cofilter.pipeline.jobs import compare, links_of
-
-            content = found
-            keep(killed | {found: time.time()})
-            outcome = compare(settings.model_copy(update={"source": (file.path,)}))
-            seen[content] = {"file": file.label, "run": outcome.folder.name}
-            links |= {f"{file.name}: {text}": to for text, to in links_of(outcome).items()}
-            unlogged = (
-                ""
-                if outcome.run_id
-                else f" Not logged: {outcome.unlogged} `cofilter log` logs it later."
-            )
-            tell(f"{file.label}: {outcome.page.answer[0]} Report: {outcome.report}{unlogged}")
+            elif (content := fingerprint.sha256(file.path, workspace)) not in ledger.files:
+                tell(_evaluated(file, content, settings, workspace, ledger, links))
+            elif Path(first := ledger.files[content]["file"]).name != file.name:
+                skipped.append(f"Skipped {file.label}: it has the same content as {first}.")
         except Exception as error:
-            failures += 1
             tell(f"{file.label} failed: {error}")
             lines.insert(0, lines.pop())  # The tick's message leads with the cause.
-            # Only what would fail again is final. A full disk or a damaged cache is tried again.
-            if (
-                content
-                and isinstance(error, InputError | PredictorError)
-                and not isinstance(error, PassingError)
-            ):
-                seen[content] = {"file": file.label, "error": str(error)}
-        keep()
-    for note in (note for note in skipped if note not in told):
+            has_failed = True
+    for note in (note for note in skipped if note not in ledger.skipped):
         tell(note)
-    told = skipped
-    keep()
+    ledger.skipped = skipped
+    ledger.keep()
     if not lines:
         return Completed(name="Idle", message="Nothing is new.")
     from cofilter.documents.document import Document
 
     create_markdown_artifact(Document("Watched files", lines).markdown(links), key="cofilter-watch")
-    return (Failed if failures else Completed)(message=" ".join(lines))
+    return (Failed if has_failed else Completed)(message=" ".join(lines))
+
+
+def _evaluated(
+    file: Source,
+    content: str,
+    settings: Settings,
+    workspace: Workspace,
+    ledger: _Ledger,
+    links: dict[str, str],
+) -> str:
+    """Run a new file, add its links, and say what came of it."""
+    from cofilter.pipeline import jobs  # An idle tick does not pay for this import.
+
+    if folder := _stored_since(ledger.begun.get(content), content, settings, workspace):
+        unlogged = jobs.log.fn(folder, workspace)[1]
+        ledger.files[content] = {"file": file.label, "run": folder.name}
+        ledger.keep()
+        return f"{file.label} was evaluated before the restart: {folder} {unlogged}".strip()
+    check_early(settings.model_copy(update={"source": ()}))
+    ledger.keep(**{content: time.time()})
+    try:
+        outcome = jobs.compare(settings.model_copy(update={"source": (file.path,)}))
+        ledger.files[content] = {"file": file.label, "run": outcome.folder.name}
+    except (InputError, PredictorError) as error:
+        # Only what would fail again is final. A full disk or a damaged cache is tried again.
+        if not isinstance(error, PassingError):
+            ledger.files[content] = {"file": file.label, "error": str(error)}
+        raise
+    finally:
+        ledger.keep()
+    links |= {f"{file.name}: {text}": to for text, to in jobs.links_of(outcome).items()}
+    later = f" Not logged: {outcome.unlogged} `cofilter log` logs it later." * (not outcome.run_id)
+    return f"{file.label}: {outcome.page.answer[0]} Report: {outcome.report}{later}"
 
 
 def _stored_since(

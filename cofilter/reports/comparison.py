@@ -11,8 +11,8 @@ from cofilter.evaluation import answer
 from cofilter.evaluation.comparing import compare, differing_settings
 from cofilter.evaluation.outcomes import RUN_FILE
 from cofilter.evaluation.results import Run, find_result
-from cofilter.reports.study import STUDY_FILE
-from cofilter.support.storage import read_json, records
+from cofilter.reports.study import STUDY_FILE, runs_of
+from cofilter.support.storage import records
 
 _KEYS = ["a", "b", "delay", "horizon_s"]
 
@@ -25,10 +25,8 @@ def comparison(
         raise InputError("Name a run and two of its predictors, or two runs.")
     if len(names) == 2 and not _are_predictors(names, workspace):
         first, second = (Run(find_result(name, workspace, {"runs": RUN_FILE})) for name in names)
-        rows, differing = (
-            compare(first, predictor, second, predictor),
-            differing_settings(first, second),
-        )
+        rows = compare(first, predictor, second, predictor)
+        differing = differing_settings(first, second)
         called = [
             f"{rows[side][0]} in {run.folder.name}" for side, run in (("a", first), ("b", second))
         ]
@@ -55,8 +53,7 @@ def _runs(wanted: str | None, workspace: Path | None) -> list[Run]:
     folder = find_result(wanted, workspace, {"runs": RUN_FILE, "studies": STUDY_FILE})
     if (folder / RUN_FILE).exists():
         return [Run(folder)]
-    listed = read_json(folder / STUDY_FILE).get("runs", ())
-    runs = [Run(folder.parents[1] / "runs" / Path(run["folder"]).name) for run in listed]
+    runs = [*map(Run, runs_of(folder))]
     if not runs or any(differing_settings(runs[0], run).keys() - {"seed"} for run in runs):
         raise InputError(
             f"{folder.name} is no run, and no sweep over seeds alone. Name one of its runs."

@@ -10,7 +10,7 @@ from cofilter.documents.drawing import save_for_paper
 from cofilter.errors import InputError
 from cofilter.evaluation.results import Run
 from cofilter.reports.pages import run_page
-from cofilter.reports.study import PAGE_FILE, STUDY_FILE
+from cofilter.reports.study import PAGE_FILE, STUDY_FILE, runs_of
 from cofilter.reports.sweep import sweep_study
 from cofilter.reports.vehicles import Vehicles
 from cofilter.support.storage import read_json, safe_name, write_csv, write_text
@@ -88,8 +88,7 @@ def stored_page(folder: Path) -> Document:
     """A sweep that kept no page is drawn again from its runs."""
     if (folder / PAGE_FILE).exists():
         return Document.from_json(read_json(folder / PAGE_FILE))
-    about = read_json(folder / STUDY_FILE)
-    runs = [folder.parents[1] / "runs" / Path(run["folder"]).name for run in about.get("runs", ())]
+    runs = runs_of(folder)
     if runs and all(map(Path.exists, runs)):
         return sweep_study([*map(Run, runs)]).page
     raise InputError(f"{folder.name} did not keep its figures' numbers. Run it again.")

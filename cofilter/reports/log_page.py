@@ -30,8 +30,8 @@ def log_page(
     )
     page.notes = [
         f"{found['forecasts']:,} forecasts in {found['groups']:,} series "
-        f"({found['groups_too_short']:,} too short). "
-        f"Messages lost: {found['lost_messages']:,}.{twice}",
+        f"({found['groups_too_short']:,} too short). Messages lost: "
+        f"{found['lost_messages']:,}.{twice}",
         *found.get("chosen", ()),
         *notes,
     ]
@@ -183,9 +183,8 @@ def _by_time(found: dict[str, Any], settings: PredictSettings) -> list[str]:
     elif not shown(found["gain"]):
         verdict = (
             "This log cannot tell what the external sensor is worth. The sensors disagree, and it "
-            "does not show which of them is right. A longer drive, a reference for --truth, or "
-            "a third "
-            "sensor would settle it."
+            "does not show which of them is right. A longer drive, a reference for --truth, or a "
+            "third sensor would settle it."
         )
     elif found["gain"] < WORTHWHILE_GAIN:
         verdict = f"The external sensor did not help. Its estimated gain {ahead} is {_gain(found)}."
@@ -205,9 +204,8 @@ def _by_time(found: dict[str, Any], settings: PredictSettings) -> list[str]:
     if 0 < steady["forecasts"] < 0.995 * found["forecasts"]:
         share = 1 - steady["forecasts"] / found["forecasts"]
         sentences.append(
-            f"For {share:.0%} of the forecasts, the local sensor was silent or had only just "
-            "come back. The "
-            f"others have {_errors(steady)}."
+            f"For {share:.0%} of the forecasts, the local sensor was silent or had only just come "
+            f"back. The others have {_errors(steady)}."
         )
     return sentences
 
@@ -231,12 +229,10 @@ def _on_sensors(found: dict[str, Any], settings: PredictSettings) -> list[str]:
             + f": by an estimated {error['local']:.2g} m for the local one, and "
             f"{error['external']:.2g} m for the external one.",
             f"In the samples that were used, the sensors disagree by {apart['rms_m']:.2g} m RMS, "
-            f"and by {mean:.2g} m in "
-            "the mean. "
-            f"Of that mean, {own:.2g} m is charged to the local sensor and {other:.2g} m to the "
-            "external one. A log cannot show which sensor has a constant offset, so it is "
-            f"charged to the {untrusted} "
-            f"sensor, unless you give --trust {untrusted}.",
+            f"and by {mean:.2g} m in the mean. Of that mean, {own:.2g} m is charged to the local "
+            f"sensor and {other:.2g} m to the external one. A log cannot show which sensor has a "
+            f"constant offset, so it is charged to the {untrusted} sensor, unless you give "
+            f"--trust {untrusted}.",
         ]
     if found["external_samples"]:
         sentences.append(

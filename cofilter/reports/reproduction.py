@@ -199,8 +199,7 @@ def _add_traffic(page: Document, by_delay: Run, by_beta: Run, track_id: str) -> 
     )
     rmse = by_delay.summary.groupby("predictor").rmse_m.min()
     page.answer.append(
-        f"On {answer.scope(by_delay)}, co-Filter's best RMSE is {rmse['cofilter']:.3f} m. "
-        "A Kalman filter with no external sensor, tuned in hindsight, has "
-        f"{rmse['kalman-local']:.3f} m."
+        f"On {answer.scope(by_delay)}, co-Filter's best RMSE is {rmse['cofilter']:.3f} m. A Kalman "
+        f"filter with no external sensor, tuned in hindsight, has {rmse['kalman-local']:.3f} m."
     )
     page.notes += answer.credit(by_delay.about["data"])

@@ -155,8 +155,7 @@ def calibration(run: Run) -> Chart:
     ]
     caption = (
         f"Futures {run.summary.horizon_s.max():g} s ahead, grouped by the probability that they "
-        "were "
-        "given. On the dotted line, probabilities mean what they say."
+        "were given. On the dotted line, probabilities mean what they say."
     )
     panel = Panel("probability given (%)", "was the nearest (%)", series)
     return Chart(

@@ -8,7 +8,7 @@ from typing import Any
 from cofilter.documents.document import Document
 from cofilter.evaluation.results import REPORT
 from cofilter.reports.pages import write_pictures
-from cofilter.support.storage import UNFINISHED, write_json, write_text
+from cofilter.support.storage import UNFINISHED, read_json, write_json, write_text
 from cofilter.version import __version__
 from cofilter.workspace import Workspace
 
@@ -20,6 +20,12 @@ Point = tuple[str, float, int]  # a metric's name, value and step
 def curve_name(name: str, end: str) -> str:
     """MLflow's tables show a curve's last point, so its name says where that is."""
     return f"{name}_up_to_{end}"
+
+
+def runs_of(folder: Path) -> list[Path]:
+    """The folders of a stored study's runs, wherever its workspace has been moved."""
+    listed = read_json(folder / STUDY_FILE).get("runs", ())
+    return [folder.parents[1] / "runs" / Path(run["folder"]).name for run in listed]
 
 
 @dataclass

@@ -64,11 +64,7 @@ def sweep_study(runs: list[Run]) -> Study:
     page = Document(
         f"Sweep of {answer.scope(first)}",
         first_of_all + sentences,
-        [
-            *ranking,
-            *_by_horizon(links, first, every.seed.nunique()),
-            _runs_table(runs, varied),
-        ],
+        [*ranking, *_by_horizon(links, first, every.seed.nunique()), _runs_table(runs, varied)],
         notes=notes + answer.credit(first.about["data"]),
     )
     own = rows_of(gains, main)

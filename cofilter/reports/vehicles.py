@@ -134,10 +134,8 @@ class Vehicles:
             if forecast.headings is not None:
                 arrays[f"heading{number}"] = forecast.headings
             if has_modes(forecast) and variant in (self.focus, self.drawn[-1]):
-                arrays[f"modes{number}"], arrays[f"weights{number}"] = (
-                    forecast.means - made,
-                    forecast.weights,
-                )
+                arrays[f"modes{number}"] = forecast.means - made
+                arrays[f"weights{number}"] = forecast.weights
         own = self.drawn.index(self.focus)
         far = np.where(ahead[-1] < truth.shape[1] - 1, np.hypot(*arrays[f"ahead{own}"][-1]), 0)
         worst_steps = {
@@ -147,10 +145,9 @@ class Vehicles:
         kind = " ".join([*marks_of(self.run.about["data"]), "track"])
         steps, count = len(track.time_s), len(self.rmse)
         verdict = (
-            f"One {kind} of {steps:,} steps ({self.plan.seconds(np.array(steps)):g} s). One "
-            "step ahead, "
-            f"{self.focus.predictor} has an RMSE of {self.rmse[self.focus.name][name]:.3f} m "
-            f"here; {self._rank[name]:,.0f} of the {count:,} tracks have a lower one."
+            f"One {kind} of {steps:,} steps ({self.plan.seconds(np.array(steps)):g} s). One step "
+            f"ahead, {self.focus.predictor} has an RMSE of {self.rmse[self.focus.name][name]:.3f} "
+            f"m here; {self._rank[name]:,.0f} of the {count:,} tracks have a lower one."
         )
         return {
             "title": f"Vehicle {self.tracks.vehicle_id[name]}: {name}",

@@ -122,7 +122,7 @@ class _Finder:
         self._store = store
         index = store.index
         index = index.assign(
-            road=index.groupby(["site", "recording"]).ngroup(),
+            road=store.recordings,
             key=as_sender(store, index.key),
             end_s=index.start_s + (index["rows"] - 1) * store.step_s,
         )

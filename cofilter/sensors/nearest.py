@@ -47,7 +47,7 @@ def nearest_ahead(store: TrackStore, partition: int, count: int) -> tuple[Floats
 def company_of(store: TrackStore, partition: int) -> tuple[Company, int]:
     """The partition's own rows come first, and their number is given too."""
     index = store.index
-    recording = index.groupby(["site", "recording"]).ngroup()
+    recording = store.recordings
     opened_s = index.start_s.groupby(recording).transform("min")
     first = np.rint((index.start_s - opened_s) / store.step_s).astype(np.int64)
     end, is_own = first + index["rows"], index.partition == partition

@@ -40,8 +40,8 @@ def adopted(store: TrackStore, settings: Settings, notes: list[str]) -> tuple[Se
     if stated or not sensors:
         raise InputError(
             "The table has no columns "
-            f"{' and '.join(next(iter(stated.values()), External()).columns)}. "
-            "A table with local_x_m brings all its own sensors, so add them, or rename that column."
+            f"{' and '.join(next(iter(stated.values()), External()).columns)}. A table with "
+            "local_x_m brings all its own sensors, so add them, or rename that column."
         )
     is_pair = sensors == [External()] and not settings.external
     settings = settings.model_copy(update={"external": () if is_pair else tuple(sensors)})

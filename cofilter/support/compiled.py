@@ -5,12 +5,14 @@ import re
 import shutil
 import threading
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from functools import cache, partial, update_wrapper
 from pathlib import Path
 from typing import Any, ClassVar, get_args
 
 import numba
 import numpy as np
+from filelock import FileLock
 from numpy.typing import NDArray
 
 from cofilter.support import progress
@@ -29,6 +31,7 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": _FAST_MATH, "no_c
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^from cofilter([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 _configuring = threading.Lock()
+_LONGEST_COMPILE_S = 120
 
 
 class Record:
@@ -71,9 +74,8 @@ class Kernel:
         self._folder: Path | None = None
 
     def __call__(self, *arguments: Any) -> Any:
-        compiled = self._compiled or self._cached()
         try:
-            return compiled(*arguments)
+            return (self._compiled or self._first_call)(*arguments)
         except Exception:
             if self._folder is None:
                 raise
@@ -82,6 +84,16 @@ class Kernel:
         shutil.rmtree(self._folder, ignore_errors=True)
         self._compiled = numba.njit(**self._options)(self._function)
         return self._compiled(*arguments)
+
+    def _first_call(self, *arguments: Any) -> Any:
+        """Processes that start together take turns, so that one compiles and the others load."""
+        compiled, folder = self._cached(), self._folder
+        with ExitStack() as turn:
+            if folder and not any(folder.glob("*/*.nbc")):
+                progress.compiling()
+                with suppress(OSError, NotImplementedError):  # Without a lock, each compiles.
+                    turn.enter_context(FileLock(folder / "lock", timeout=_LONGEST_COMPILE_S))
+            return compiled(*arguments)
 
     def _cached(self) -> Any:
         """numba notices changes only in a kernel's own file, although code from other files is
@@ -92,7 +104,7 @@ class Kernel:
             if self._compiled is None:
                 users, home = numba.config.CACHE_DIR, cache_folder(numba.config.CACHE_DIR)
                 self._folder = home and home / f"{self._function.__name__}-{stamp}"
-                if not (self._folder and self._folder.exists()):
+                if not home:
                     progress.compiling()
                 numba.config.CACHE_DIR = str(self._folder)
                 try:

@@ -55,7 +55,7 @@ def validated(
         if not error["loc"]:
             raise InputError(cure.rstrip(".") + ".") from None
         key = str(error["loc"][0])
-        where = (origins or {}).get(key, "--" + key.replace("_", "-"))
+        where = (origins or {}).get(key, flag_of(key))
         if error["type"] == "missing":
             raise InputError(f"{where} is required. Add it; --help explains.") from None
         inner = error["loc"][2:3] if key == "external" else ()
@@ -112,9 +112,13 @@ def _beside(config: Path, value: Any, mark: str) -> Any:
     return value if is_name(value) and not path.exists() else str(path)
 
 
+def flag_of(setting: str) -> str:
+    return "--" + setting.replace("_", "-")
+
+
 def idle_notes(reasons: Mapping[str, str]) -> list[str]:
     """A sentence for each setting that was given in vain. An empty reason means that it was not."""
-    return [f"--{n.replace('_', '-')} is not used, as {why}." for n, why in reasons.items() if why]
+    return [f"{flag_of(n)} is not used, as {why}." for n, why in reasons.items() if why]
 
 
 class Setting(NamedTuple):

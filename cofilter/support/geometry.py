@@ -94,3 +94,10 @@ def line_step(
     expected = position + elapsed_s * speed
     share = (sample - expected) / (n * (n + 1))
     return expected + 2 * (2 * n - 1) * share, speed + 6 * share / elapsed_s
+
+
+def gaussian_points(count: int) -> Floats:
+    """(count, 2) points on a spiral, which are spread evenly like a round Gaussian of size 1."""
+    turns = np.arange(count) + 0.5
+    points = np.sqrt(-2 * np.log1p(-turns / count)) * np.exp(2.4j * turns)
+    return np.c_[points.real, points.imag]

@@ -55,7 +55,7 @@ def say(text: str) -> None:
 @cache
 def compiling() -> None:
     """Say once why this run is slower than the next will be."""
-    say("Compiling the numerical code. This takes about half a minute, once after an install.")
+    say("Compiling the numerical code. This takes about a minute, once after an install.")
 
 
 def counted(number: int, noun: str) -> str:

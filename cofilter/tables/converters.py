@@ -14,14 +14,13 @@ from cofilter.errors import InputError
 from cofilter.support.storage import plain_name
 from cofilter.tables import limits
 from cofilter.tables.receivers import read_fixes, receiver_format
-from cofilter.tables.schema import NotATableError, loose
+from cofilter.tables.schema import FOOT_M, NotATableError, loose
 
 # It takes a label, the file, and the table to write. It may return notes.
 Converter = Callable[[str, Path, Path], Sequence[str] | None]
 _Rows = Iterator[list[Any]]  # The first is the header.
 _SNIFFED_BYTES = 4096
 
-_FOOT_M = 0.3048
 _VISSIM_KINDS = ("VEHTYPE\\CATEGORY", "VEHTYPE\\NAME", "VEHTYPE", "VEHTYPE\\NO")
 _ATTRIBUTES = ("id", "x", "y", "type", "speed", "angle", "lane", "pos", "leaderID")
 
@@ -79,7 +78,7 @@ def _vissim(label: str, path: Path) -> _Rows:
             header = line.upper().removeprefix("$VEHICLE:").split(";")
             break
         if re.match(r"(?i)\*\s*CoordFront.*\[ft\]", line):
-            unit_m = _FOOT_M
+            unit_m = FOOT_M
     if not {"SIMSEC", "NO"} <= set(header) or not {"COORDFRONT", "COORDFRONTX"} & set(header):
         raise NotATableError(
             f"{label} is VISSIM's, but lacks SimSec, No or CoordFront. Record those too."

@@ -12,6 +12,7 @@ from cofilter.errors import InputError
 
 Kind = Literal["integer", "number", "time", "text"]
 TYPES = {"integer": pa.int64(), "number": pa.float64(), "time": pa.float64(), "text": pa.string()}
+FOOT_M = 0.3048
 
 
 class NotATableError(InputError):

@@ -86,9 +86,8 @@ class FleetModel:
         at, off_s = grid.place(series, time_s)
         if len(np.unique(at)) < 0.8 * len(at):
             raise InputError(
-                "Rows of one track are closer in time than the model's step of "
-                f"{design.step_s:g} s. "
-                "Thin them, or tell the vehicles apart with track_id."
+                f"Rows of one track are closer in time than the model's step of {design.step_s:g} "
+                "s. Thin them, or tell the vehicles apart with track_id."
             )
         seen, heard = (
             Samples(*(v[~np.isnan(values).any(axis=1)] for v in every._replace(values=values)))

@@ -12,7 +12,7 @@ from cofilter.evaluation import answer
 from cofilter.evaluation.outcomes import RUN_FILE
 from cofilter.evaluation.results import RECEIPT, REPORT, Run, logged_ids
 from cofilter.evaluation.wording import forecast_words
-from cofilter.reports.study import PAGE_FILE, STUDY_FILE
+from cofilter.reports.study import PAGE_FILE, STUDY_FILE, runs_of
 from cofilter.settings import LinkSettings
 from cofilter.support import progress
 from cofilter.support.storage import digest, read_json, write_json
@@ -171,8 +171,7 @@ def _log_run(tracker: Tracker, parent: str, run: Run, at_ms: int) -> None:
 
 def _describe_study(tracker: Tracker, run_id: str, folder: Path, about: dict[str, Any]) -> None:
     """With links to its runs, which the page's own links cannot reach inside MLflow."""
-    runs = [folder.parents[1] / "runs" / Path(r["folder"]).name for r in about.get("runs", ())]
-    logged = {run.name: next(filter(tracker.has, logged_ids(run)), None) for run in runs}
+    logged = {r.name: next(filter(tracker.has, logged_ids(r)), None) for r in runs_of(folder)}
     links = {name: tracker.page_of(found) for name, found in logged.items() if found}
     said = read_json(folder / PAGE_FILE)["answer"] if (folder / PAGE_FILE).exists() else []
     tracker.client.set_tag(run_id, _NOTE, Document(about["name"], said).markdown(links)[:7900])

@@ -40,8 +40,7 @@ def read_clock(
     if "time" in probe:
         low, high = table.time_range
         scale = TimeScale(
-            "s",
-            table.has_written_times and 0 <= low < 3600 and 82_800 < high < times.DAY_S,
+            "s", table.has_written_times and 0 <= low < 3600 and 82_800 < high < times.DAY_S
         )
         if table.has_written_times:
             probe = probe.assign(time=scale.ms(probe.time.to_numpy()) / 1000)

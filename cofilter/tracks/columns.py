@@ -62,8 +62,7 @@ _USUAL = {
     "recording": "case_id scene scene_id scenario_id recording_id run run_id run_index",
 }
 _SCENE = re.compile(
-    "(case|clip|episode|experiment|rec|recording|replication|(sim|simulation|test)?run|scenario|"
-    "scene|session|trial|video)(id|idx|index|name|no|nr|num|number)?"
+    "(case|clip|episode|experiment|rec|recording|replication|(sim|simulation|test)?run|scenario|scene|session|trial|video)(id|idx|index|name|no|nr|num|number)?"
 )
 _FRAME_COUNT = "frames?(count|id|idx|index|no|nr|num|number)?"
 # In a table that is not NGSIM's, a name such as Direction may mean anything.

@@ -15,7 +15,7 @@ _SLOWEST, _FASTEST = 1e-7, 2e-3
 
 
 def coordinate_in_name(name: str) -> str | None:
-    """ "lat" or "lon", for a name such as gps_lat or Longitude. lat_offset_m is neither."""
+    """Gives "lat" or "lon" for a name such as gps_lat or Longitude. lat_offset_m is neither."""
     words = [word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)]
     words = [word for word in words if word not in ("deg", "degree", "degrees", "wgs", "dd")]
     if {"latitude", "longitude"} & set(words) or (

@@ -64,7 +64,7 @@ def recording_digests(store: TrackStore) -> list[str]:
 
 def stretch_digests(store: TrackStore) -> list[str]:
     """Marks of short stretches of driving, which a track keeps however it is cropped."""
-    recording, found = store.index.groupby(["site", "recording"]).ngroup().to_numpy(), []
+    recording, found = store.recordings.to_numpy(), []
     for partition in store.partitions:
         tracks = store.tracks_in(partition)
         positions = TrackStore(store.folder).positions(partition)

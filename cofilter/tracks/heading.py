@@ -89,10 +89,9 @@ class AlongRoads(TrackStore):
             )
         if not straight.all():
             notes.append(
-                f"In {counted((~straight).sum(), 'recording')}, traffic has no one "
-                "direction, as on "
-                "a bend or at a junction. Lateral and longitudinal are by the commonest one, and "
-                "messages from other vehicles are not used there. Use --road any."
+                f"In {counted((~straight).sum(), 'recording')}, traffic has no one direction, as "
+                "on a bend or at a junction. Lateral and longitudinal are by the commonest one, "
+                "and messages from other vehicles are not used there. Use --road any."
             )
         return notes
 
@@ -121,7 +120,7 @@ def find_headings(store: TrackStore, path: Path, road: str, threads: int | None 
     track, moved = map(
         np.concatenate, zip(*in_order(moves, store.partitions, threads), strict=True)
     )
-    recording = store.index.groupby(["site", "recording"]).ngroup().to_numpy()
+    recording = store.recordings.to_numpy()
     turns = np.tile(np.eye(2), (recording.max() + 1, 1, 1))
     straight = np.ones(recording.max() + 1, bool)
     has_compass = (

@@ -12,6 +12,7 @@ import pyarrow as pa
 from cofilter.errors import InputError, PassingError
 from cofilter.settings import ReadSettings
 from cofilter.support import progress
+from cofilter.support.config import flag_of
 from cofilter.support.parquet import read_about, read_parquet, write_parquet
 from cofilter.support.storage import digest, read_json, remove_unfinished, write_json
 from cofilter.support.threads import in_order
@@ -94,7 +95,7 @@ def _check_applied(store: TrackStore, settings: ReadSettings) -> None:
         if value != store.manifest["settings"].get(name):
             raise InputError(
                 f"{store.folder} holds tracks that were read without this "
-                f"--{name.replace('_', '-')}. Leave the flag out, or name the original files."
+                f"{flag_of(name)}. Leave the flag out, or name the original files."
             )
 
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-FOOT_M = 0.3048
 FRAME_MS = 100
 CREDIT = (
     "U.S. Department of Transportation, Federal Highway Administration (2016), Next Generation "

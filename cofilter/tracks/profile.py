@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from cofilter.settings import ReadSettings
 from cofilter.support.config import idle_notes
 from cofilter.support.parquet import labels
+from cofilter.tables.schema import FOOT_M
 from cofilter.tracks import ngsim
 from cofilter.tracks.clock import Clock, read_clock
 from cofilter.tracks.columns import EXTRA, TrajectorySchema
@@ -97,7 +98,7 @@ class Profile:
         if self.clock.dates_recordings:
             zero_ms = np.rint(time_ms - ngsim.FRAME_MS * columns["frame"].to_numpy())
         scales = dataclasses.asdict(self.units)
-        scales["acceleration"] = ngsim.FOOT_M if scales["speed"] == ngsim.FOOT_M else 1.0
+        scales["acceleration"] = FOOT_M if scales["speed"] == FOOT_M else 1.0
         for name, (converted, unit) in _CONVERTED.items():
             if name in columns:
                 columns[converted] = pc.multiply(columns.pop(name), scales.get(unit or "", 1.0))

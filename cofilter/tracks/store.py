@@ -46,6 +46,11 @@ class TrackStore:
         return _index(self.folder)
 
     @property
+    def recordings(self) -> pd.Series:
+        """For each track, the number of its site and recording."""
+        return self.index.groupby(["site", "recording"]).ngroup()
+
+    @property
     def step_s(self) -> float:
         return self.manifest["step_s"]
 

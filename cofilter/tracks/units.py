@@ -7,8 +7,8 @@ import pandas as pd
 
 from cofilter.errors import InputError
 from cofilter.settings import ReadSettings
-from cofilter.tables.schema import unit_in_name
-from cofilter.tracks.ngsim import FOOT_M, FREEWAYS
+from cofilter.tables.schema import FOOT_M, unit_in_name
+from cofilter.tracks.ngsim import FREEWAYS
 from cofilter.tracks.spill import Spilled
 
 METRES_PER = {"feet": FOOT_M, "metres": 1.0}

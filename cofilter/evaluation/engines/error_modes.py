@@ -37,8 +37,8 @@ def error_modes(plan: Plan, positions: Floats, sample: Scene, truth: Floats) -> 
     if not len(rows):
         raise InputError(
             "No track that the Kalman filter is tuned on lasts for the warm-up and "
-            f"{plan.lead_s[-1]:g} s more, "
-            "so it has no futures. Train on more data, shorten --horizon, or give --modes 1."
+            f"{plan.lead_s[-1]:g} s more, so it has no futures. Train on more data, shorten "
+            "--horizon, or give --modes 1."
         )
     # By rank, so that the partitioning does not matter.
     rows = rows[

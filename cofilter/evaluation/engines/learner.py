@@ -72,10 +72,8 @@ class Learners(Engine):
                 for past, parts in _roads(plan, job):
                     learner = trained.copy()
                     found, before = _replayed(past, learner, advance)
-                    stand_ins, scored = (
-                        stand_ins + before,
-                        scored + len(past.in_order(past.scene.steps_left > 0)),
-                    )
+                    stand_ins = stand_ins + before
+                    scored = scored + len(past.in_order(past.scene.steps_left > 0))
                     ends = np.cumsum([len(part.rows) for part in parts])
                     for (whole, part, end), (key, values) in product(
                         zip(made, parts, ends, strict=True), found.items()
@@ -118,8 +116,7 @@ class Learners(Engine):
         if about["stand_ins"] and variant.method.hears:
             found.notes.append(
                 f"{about['stand_ins']:.1%} of {name}'s forecasts came before its first fit, and "
-                "are "
-                "constant velocity. --train or --train-until avoids that."
+                "are constant velocity. --train or --train-until avoids that."
             )
         if variant.method.hears and (found.is_untrained or not variant.baseline):
             found.notes.append(
@@ -169,10 +166,8 @@ class _Guarded:
 
     def fit(self, *parts: tuple[Windows, Floats]) -> None:
         """On an even sample of these windows and futures."""
-        windows, futures = (
-            Windows.joined([w for w, _ in parts]),
-            np.concatenate([f for _, f in parts]),
-        )
+        windows = Windows.joined([w for w, _ in parts])
+        futures = np.concatenate([f for _, f in parts])
         chosen = np.linspace(0, len(windows) - 1, min(len(windows), MOST_ROWS)).round().astype(int)
         before = None if self.is_ready else state_digest(self.model)
         self._call(self.model.fit, windows[chosen], futures[chosen])

@@ -93,10 +93,8 @@ def without_gaps(measured: Measured, links: Links) -> np.ndarray:
     second, and then becomes the local sensor's over the last second.
     """
     steps, second = measured.steps(), max(1, round(1 / links.step_s))
-    rows, channels = (
-        np.arange(len(steps)),
-        links.channels or [Channel("external", 0, links.delay or 0)],
-    )
+    rows = np.arange(len(steps))
+    channels = links.channels or [Channel("external", 0, links.delay or 0)]
     every = (
         measured.arriving_each(channels)
         if links.channels

@@ -408,10 +408,8 @@ class Fleet(Engine):
         design, prior, _ = self._starts[variant]
         name, keys = f"{variant.name}.{step.name}", sums.get("keys", np.zeros(1, np.int64))
         if self.plan.settings.frozen:
-            fitted, sums = (
-                step.held(design, AXES, keys, prior.of(step)),
-                step.blank(design, AXES, keys),
-            )
+            fitted = step.held(design, AXES, keys, prior.of(step))
+            sums = step.blank(design, AXES, keys)
         else:
             fitted = step.fit(design, AXES, sums, prior.of(step))
         write_arrays(self.plan.file("fitted", name), fitted)

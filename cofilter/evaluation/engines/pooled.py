@@ -7,6 +7,7 @@ vehicles to share them, samples are taken less the newest local one, and each ax
 
 from collections.abc import Iterator
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from cofilter.evaluation.engines.block_sums import total_sums, write_sums
 from cofilter.evaluation.engines.paper import least_delay, without_gaps
 from cofilter.evaluation.engines.scene import Scene
 from cofilter.evaluation.engines.thinning import thinning
+from cofilter.filtering.spans import end_of_block
 from cofilter.fleet.core.clock import BlockClock, before_each_block
 from cofilter.support.compiled import Floats, Ints, allocating_kernel, inlined
 from cofilter.support.storage import read_arrays, write_arrays
@@ -43,6 +45,14 @@ POOLED = Method(
 )
 
 
+class _Samples(NamedTuple):
+    local: Floats  # (rows, 2)
+    sent: Floats  # (rows, sensors, 2): what arrives at each row
+    is_position: Floats  # (sensors,)
+    steps: Ints  # (rows,)
+    lags: tuple[int, int]  # how many local samples are used, and how many of each external sensor
+
+
 class Pooled(Engine):
     """A baseline's regressors are the first of its variant's, so the two share their sums."""
 
@@ -65,7 +75,7 @@ class Pooled(Engine):
             for chunk in training.chunks if len(training.tracks) else ():
                 own = chunk.blocks(_CLOCK)
                 block_of = np.searchsorted(keys, own.keys)[own.of_row]
-                _add_rows(*self._inputs(job, chunk), block_of, sums)
+                _add_rows(self._inputs(job, chunk), block_of, sums)
             file = self.plan.file("sums", f"{job.name}.{scene.partition}")
             write_sums(file, {"keys": keys, "sums": sums})
 
@@ -93,13 +103,11 @@ class Pooled(Engine):
     def forecasts(self, scene: Scene) -> Iterator[Made]:
         fitted = {v: read_arrays(self.plan.file("fitted", v.name))[0] for v in self.variants}
         for chunk in scene.chunks:
-            blocks, inputs = (
-                chunk.blocks(_CLOCK),
-                {job: self._inputs(job, chunk) for job in self.jobs(0)},
-            )
+            blocks = chunk.blocks(_CLOCK)
+            inputs = {job: self._inputs(job, chunk) for job in self.jobs(0)}
             for variant, own in fitted.items():
                 weights = own["weights"][np.searchsorted(own["keys"], blocks.keys)]
-                positions = _forecasts(*inputs[_widest(variant)], blocks.of_row, weights)
+                positions = _forecasts(inputs[_widest(variant)], blocks.of_row, weights)
                 yield self.made(chunk, variant, positions=positions)
 
     def _window(self, job: Variant) -> tuple[tuple[int, int], int]:
@@ -109,9 +117,7 @@ class Pooled(Engine):
         own_lags = min(_LAGS + least_delay(links), most)
         return (own_lags, min(_LAGS, most)), own_lags - 1 + sensors * min(_LAGS, most)
 
-    def _inputs(
-        self, job: Variant, scene: Scene
-    ) -> tuple[Floats, Floats, Floats, Ints, tuple[int, int]]:
+    def _inputs(self, job: Variant, scene: Scene) -> _Samples:
         links, local = self.plan.links(job), scene.measured.local
         sent = (
             np.zeros((len(local), 0, 2))
@@ -119,7 +125,8 @@ class Pooled(Engine):
             else without_gaps(scene.measured, links)
         )
         is_position = np.array([not one.is_velocity for one in links.channels] or [True], float)
-        return local, np.ascontiguousarray(sent), is_position, scene.steps, self._window(job)[0]
+        lags = self._window(job)[0]
+        return _Samples(local, np.ascontiguousarray(sent), is_position, scene.steps, lags)
 
 
 def _widest(variant: Variant) -> Variant:
@@ -135,16 +142,9 @@ def _line(lags: int) -> Floats:
 
 
 @inlined
-def _regressors(
-    local: Floats,
-    sent: Floats,
-    is_position: Floats,
-    row: int,
-    axis: int,
-    lags: tuple[int, int],
-    into: Floats,
-) -> None:
+def _regressors(given: _Samples, row: int, axis: int, into: Floats) -> None:
     """As many as there is room for, of those that are known after this row."""
+    local, sent, is_position, _, lags = given
     now, n = local[row, axis], lags[0] - 1
     for back in range(n):
         into[back] = local[np.uint64(row - 1 - back), axis] - now
@@ -156,27 +156,18 @@ def _regressors(
 
 
 @allocating_kernel
-def _add_rows(
-    local: Floats,
-    sent: Floats,
-    is_position: Floats,
-    steps: Ints,
-    lags: tuple[int, int],
-    block_of: Ints,
-    sums: Floats,
-) -> None:
+def _add_rows(given: _Samples, block_of: Ints, sums: Floats) -> None:
     """Add [target, regressors]' [target, regressors] in the block in which the target is seen."""
+    local, steps, lags = given.local, given.steps, given.lags
     rows, first = np.empty((len(local), sums.shape[2])), 0
     while first < len(local):
-        stop = first + 1
-        while stop < len(local) and block_of[stop] == block_of[first]:
-            stop += 1
+        stop = end_of_block(block_of, first, len(local))
         for axis in range(2):
             count = 0
             for row in range(first, stop):
                 if steps[row] >= lags[0]:
                     rows[count, 0] = local[row, axis] - local[row - 1, axis]
-                    _regressors(local, sent, is_position, row - 1, axis, lags, rows[count, 1:])
+                    _regressors(given, row - 1, axis, rows[count, 1:])
                     count += 1
             if count:
                 sums[block_of[first], axis] += np.dot(rows[:count].T, rows[:count])
@@ -184,19 +175,12 @@ def _add_rows(
 
 
 @allocating_kernel
-def _forecasts(
-    local: Floats,
-    sent: Floats,
-    is_position: Floats,
-    steps: Ints,
-    lags: tuple[int, int],
-    block_of: Ints,
-    weights: Floats,
-) -> Floats:
+def _forecasts(given: _Samples, block_of: Ints, weights: Floats) -> Floats:
+    local, steps, lags = given.local, given.steps, given.lags
     positions, values = np.full((1, 2, len(local)), np.nan), np.empty(weights.shape[2])
     for row, axis in np.ndindex(local.shape):
         if steps[row] >= lags[0] - 1:
-            _regressors(local, sent, is_position, row, axis, lags, values)
+            _regressors(given, row, axis, values)
             total = local[row, axis]
             for n in range(len(values)):
                 total += values[n] * weights[block_of[row], axis, n]

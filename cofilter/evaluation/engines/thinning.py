@@ -10,7 +10,7 @@ from cofilter.evaluation.engines.scene import road_times
 from cofilter.support.compiled import Ints
 from cofilter.tracks.store import TrackStore
 
-# After n times this many rows of a road, one new track in n + 1 is_training, down to one in 16.
+# After n times this many rows of a road, one new track in n + 1 is learned from, down to one in 16.
 PLENTY_ROWS, _FEWEST_TRACKS = 250_000, 16
 # The regions forget quickly and so need every track, but only one forecast in up to this many.
 _FEWEST_FORECASTS = 8

@@ -36,7 +36,7 @@ def _places(store: TrackStore) -> pd.DataFrame:
     """For each track: its count of probes, and where they begin in its partition and audience."""
     index = store.index
     tracks = index[["partition", "start_s"]].assign(
-        recording=index.groupby(["site", "recording"]).ngroup(),
+        recording=store.recordings,
         end_s=index.start_s + index["rows"] * store.step_s,
         probes=-(-index["rows"] // Pace.at(store.step_s).every),
     )

@@ -27,11 +27,9 @@ class Histories:
     ) -> None:
         """Futures are those of `targets`, (rows, 2), or else of the local samples."""
         self.plan, self.scene = plan, scene
-        self.timing, self.arrivals, self.channels = (
-            links.timing,
-            scene.arrivals(links),
-            links.channels,
-        )
+        self.timing = links.timing
+        self.arrivals = scene.arrivals(links)
+        self.channels = links.channels
         self.targets = self.arrivals.local if targets is None else targets
         self.track_id = scene.tracks.track_id.to_numpy(object).repeat(np.diff(scene.bounds))
         # The warm-up covers the line, so every forecast has a whole one.

@@ -150,7 +150,7 @@ def _probes(
     pace = Pace.at(0.1)._replace(every=every)
     probes = take_probes(spans[every_track.index.get_indexer(tracks.index)], x, y, pace)
     waves.orient(probes, pace, waves.WaveCourse.zeros(len(spans)), True)
-    recordings = store.index.groupby(["site", "recording"]).ngroup()[every_track.index]
+    recordings = store.recordings[every_track.index]
     return probes, recordings.to_numpy()[probes["track"]]
 
 

@@ -147,10 +147,8 @@ def _stated(design: FleetSettings) -> Floats:
 def _estimate(design: FleetSettings, axes: int, sums: Floats, is_timely: np.ndarray) -> _Estimate:
     """Of each of these sums. What the design states is taken as it is."""
     sure, likely = np.tile(_stated(design), (2, len(sums), 1))
-    found, ready = (
-        _Estimate(sure, likely, np.zeros(len(sums))),
-        count_windows(sums) >= FEWEST_WINDOWS,
-    )
+    found = _Estimate(sure, likely, np.zeros(len(sums)))
+    ready = count_windows(sums) >= FEWEST_WINDOWS
     if not ready.any():
         return found
     cases = np.array(

@@ -91,7 +91,7 @@ def _solution(
 
     def in_place(values: np.ndarray, is_there: Any = True) -> Floats:
         if len(kept) == len(verdicts) and is_there is True and values.dtype == float:
-            return values
+            return np.ascontiguousarray(values)  # A view would keep all of a wider array alive.
         whole = np.full((len(verdicts), *values.shape[1:]), np.nan)
         whole[kept] = values
         whole[kept[~np.broadcast_to(is_there, len(kept))]] = np.nan

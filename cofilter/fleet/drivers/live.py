@@ -274,10 +274,8 @@ class LiveFleet:
         )
         self.latest_time_s = time_s
         if block > self.block:
-            self.pool, self.block[:] = (
-                LivePool.after(self.design, self._own_knowledge(), block),
-                block,
-            )
+            self.pool = LivePool.after(self.design, self._own_knowledge(), block)
+            self.block[:] = block
         if time_s > self.swept_s + _SWEEP_S:
             self.swept_s, last_s = time_s, self.buffers.cursors["time_s"].tolist()
             for name, slot in list(self.buffers.slots.items()):

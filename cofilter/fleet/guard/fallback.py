@@ -84,10 +84,8 @@ def _move_modes(
     rows = np.flatnonzero((np.abs(fused.semi_axes - semi_axes) > 0).any(axis=(1, 2)))
     if has_modes(protected):
         taken = rows[held[rows] > 0.5]
-        positions[taken], semi_axes[taken] = (
-            protected.positions[taken],
-            np.asarray(protected.semi_axes)[taken],
-        )
+        positions[taken] = protected.positions[taken]
+        semi_axes[taken] = np.asarray(protected.semi_axes)[taken]
         for name in ("weights", "means", "covariances"):
             getattr(fused, name)[taken] = getattr(protected, name)[taken]
     fused.means[rows] += (fused.positions[rows] - positions[rows])[:, None]

@@ -135,10 +135,8 @@ class Monitor(LearningStep):
         return 0.97 if name == "sizes" else 1.0
 
     def learn(self, rows: Rows, sums: Arrays) -> None:
-        evidence, seen = (
-            rows.memory.by_row("evidence", Evidence),
-            rows.memory.by_track("counted", bool),
-        )
+        evidence = rows.memory.by_row("evidence", Evidence)
+        seen = rows.memory.by_track("counted", bool)
         _count(rows.spans, rows.blocks.of_row, evidence, seen, sums["sizes"], sums["vehicles"])
 
     def solve(self, design: FleetSettings, axes: int, before: Arrays) -> Arrays:
@@ -177,10 +175,8 @@ def compare_sensors(rows: Rows) -> None:
         memory.by_track("tracker_axes", _TrackerAxis, rows.axes),
     )
     tracked = memory.by_row.starting_as("tracked", rows.arrivals.local)
-    into, timing = (
-        (memory.by_row("evidence", Evidence), tracked, guard_of(rows).sensed),
-        rows.design.timing,
-    )
+    into = (memory.by_row("evidence", Evidence), tracked, guard_of(rows).sensed)
+    timing = rows.design.timing
     lead_s = timing.step_s * (1 if is_local else 1 + timing.max_age)
     _compare(rows.spans, own, lead_s, rows.arrivals, timing, trackers, into)
 

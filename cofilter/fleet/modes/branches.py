@@ -30,6 +30,7 @@ from cofilter.fleet.modes.examples import (
 from cofilter.fleet.paths import cells
 from cofilter.fleet.paths.passes import Map
 from cofilter.support.compiled import Floats, Ints, Records, allocating_kernel, helper, inlined
+from cofilter.support.geometry import gaussian_points
 from cofilter.support.indexing import place_of
 
 # Modes are made anew this often, and in between they move with the mean forecast.
@@ -39,13 +40,8 @@ _PLACE_M, _TURN, _SPEED_M_S, _SIDEWAYS, _GAINING = 3.0, 0.25, 1.3, 1.0, 1.2
 # At most this many from the place count. Those from anywhere together count as this many close
 # ones.
 _MOST_NEAR, _ANYWHERE = 64, 0.5
-# So do points on the ellipse, which are all that a fleet has at first. They lie on a spiral.
-_ELLIPSE, _SPIRAL = 0.06, np.arange(12) + 0.5
-_POINTS = (
-    (np.sqrt(-2 * np.log1p(-_SPIRAL / len(_SPIRAL))) * np.exp(2.4j * _SPIRAL))
-    .view(float)
-    .reshape(-1, 2)
-)
+# So do points on the ellipse, which are all that a fleet has at first.
+_ELLIPSE, _POINTS = 0.06, gaussian_points(12)
 # No example's weight is changed by more than e to this power.
 _MOST_TILT, _ROUNDS = 1.5, 4
 # A mode's covariance starts as this share of the ellipse's, with the weight of this many examples.
@@ -163,10 +159,8 @@ def _gather(
         for entry in _entries(
             known, anywhere_key(state, cells.side(band_of(state), is_above)[0]), block
         ):
-            found[count], weights[count] = (
-                entry,
-                _likeness(0.25 * _motion_apart(state, known.totals[entry])),
-            )
+            found[count] = entry
+            weights[count] = _likeness(0.25 * _motion_apart(state, known.totals[entry]))
             count += 1
     weights[near:count] *= _ANYWHERE / (weights[near:count].sum() + 1e-300)
     return count

@@ -117,10 +117,8 @@ def _place(
             x, y = onto_map(
                 modes.offsets[own, mode, h, 0], modes.offsets[own, mode, h, 1], east, north
             )
-            means[row, k, h, 0], means[row, k, h, 1] = (
-                positions[row, h, 0] + x,
-                positions[row, h, 1] + y,
-            )
+            means[row, k, h, 0] = positions[row, h, 0] + x
+            means[row, k, h, 1] = positions[row, h, 1] + y
             a, b = onto_map(
                 modes.spreads[own, mode, h, XX], modes.spreads[own, mode, h, XY], east, north
             )
@@ -128,8 +126,6 @@ def _place(
                 modes.spreads[own, mode, h, XY], modes.spreads[own, mode, h, YY], east, north
             )
             xx, xy = onto_map(a, c, east, north)
-            covariances[row, k, h, 0, 0], covariances[row, k, h, 1, 1] = (
-                xx,
-                onto_map(b, d, east, north)[1],
-            )
+            covariances[row, k, h, 0, 0] = xx
+            covariances[row, k, h, 1, 1] = onto_map(b, d, east, north)[1]
             covariances[row, k, h, 0, 1] = covariances[row, k, h, 1, 0] = xy

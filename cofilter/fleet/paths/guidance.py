@@ -150,11 +150,7 @@ class Turning(Group):
     def describe(self, rows: Rows, columns: list[Floats]) -> None:
         design = rows.design
         given = _TurnInputs(
-            rows.motion,
-            guidance(rows),
-            rows.base_moves,
-            self._lead_s,
-            design.trend_s,
+            rows.motion, guidance(rows), rows.base_moves, self._lead_s, design.trend_s
         )
         for axis, into in enumerate(columns):
             _describe(rows.spans, given, axis, into)

@@ -79,20 +79,16 @@ class ListedSensors(ForEachPair):
     def apply(self, rows: Rows, fitted: Arrays) -> None:
         design, arrivals = rows.design, rows.arrivals
         # A file forgets a record's alignment, and each kernel would be compiled for both.
-        noises, errors = (
-            fitted["noises"].view(Noise.dtype),
-            fitted["errors"].view(SensorNoise.dtype),
-        )
+        noises = fitted["noises"].view(Noise.dtype)
+        errors = fitted["errors"].view(SensorNoise.dtype)
         if not design.has_simulated_sensors:
             total = (errors["noise_var"] + errors["drift_var"] + errors["offset_var"]).sum(axis=1)
             held, block_of = hat.differences(rows)[0], rows.blocks.of_row
             is_out = hat.outvoted(rows.spans, held, total, block_of, design.step_s)
             listed = np.where(is_out[:, None, 1:, None], np.nan, arrivals.listed)
             arrivals = arrivals._replace(listed=listed)
-        schedule, results = (
-            Schedule(noises, *rows.blocks, design.gate),
-            (rows.estimates, rows.settled),
-        )
+        schedule = Schedule(noises, *rows.blocks, design.gate)
+        results = (rows.estimates, rows.settled)
         several.follow(arrivals, rows.spans, design.timing, schedule, errors, results)
         spreads.state_variances(rows, noises)
 
