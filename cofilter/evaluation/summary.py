@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cofilter.catalog import Variant
-from cofilter.evaluation.coverage import coverage
+from cofilter.evaluation.coverage import Coverage, coverage
 from cofilter.evaluation.engines.base import Findings
 from cofilter.evaluation.engines.plan import Plan
 from cofilter.evaluation.externals import external_rows
@@ -15,6 +15,7 @@ from cofilter.evaluation.metrics import gain, gain_interval, metrics
 from cofilter.evaluation.mode_metrics import METRICS
 from cofilter.evaluation.recorded import SITUATIONS
 from cofilter.support.storage import read_arrays, write_arrays
+from cofilter.support.threads import in_order
 from cofilter.tracks.store import long_enough
 
 _SIZES = ("region_area_m2", "region_lateral_m", "region_longitudinal_m", "nll")
@@ -53,13 +54,10 @@ def summarise(plan: Plan, findings: dict[Variant, Findings]) -> Summary:
         gains[variant] = {name: np.nan * values for name, values in gains[variant].items()}
 
     summary, situations, calibration = [], [], []
-    for variant in findings:
+    regions = in_order(lambda v: _regions(plan, v, findings[v]), findings, plan.settings.threads)
+    for variant, (inside, sizes) in zip(findings, regions, strict=True):
         counts, squares = np.moveaxis(by_track[variant.name].sum(axis=0), -1, 0)
-        files = [plan.file("coverage", f"{variant.name}.{p}") for p in plan.store.partitions]
-        inside = np.full(counts[1:].shape, np.nan)
-        sizes = np.full((len(_SIZES), counts.shape[1]), np.nan)
-        if files[0].exists():
-            inside, sizes = coverage((read_arrays(f)[0] for f in files), findings[variant].radii)
+
         columns = {
             "horizon_s": np.broadcast_to(
                 plan.seconds(np.array(plan.steps_of(variant))), counts.shape
@@ -96,6 +94,15 @@ def summarise(plan: Plan, findings: dict[Variant, Findings]) -> Summary:
         plan, squares, {v.name for v, found in findings.items() if found.is_untrained}
     )
     return Summary(scores, by_situation, externals, calibration, steady_m)
+
+
+def _regions(plan: Plan, variant: Variant, found: Findings) -> Coverage:
+    """It is NaN for a predictor that gives none."""
+    files = [plan.file("coverage", f"{variant.name}.{p}") for p in plan.store.partitions]
+    if files[0].exists():
+        return coverage((read_arrays(file)[0] for file in files), found.radii)
+    shapes = ((len(names), len(plan.steps_of(variant))) for names in (SITUATIONS, _SIZES))
+    return Coverage(*(np.full(shape, np.nan) for shape in shapes))
 
 
 def _of_modes(

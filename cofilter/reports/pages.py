@@ -24,7 +24,7 @@ from cofilter.tracks.store import describe
 
 def run_page(run: Run, vehicles: Vehicles, tracks: list[Replay]) -> Document:
     page, manifest = answer.overview(run), run.about["data"]
-    median = next(track for track in tracks if track.track_id == vehicles.notable()["Median"])
+    median = {track.track_id: track for track in tracks}[vehicles.notable()["Median"]]
     site = Counter(vehicles.tracks.site[[track.track_id for track in tracks]]).most_common(1)[0][0]
     together = [track for track in tracks if vehicles.tracks.site[track.track_id] == site]
     best = min(vehicles.drawn, key=lambda v: (-len(own := run.by_horizon(v)), own.rmse_m.iloc[-1]))

@@ -233,10 +233,10 @@ class Fleet(Engine):
     def finish(self, variant: Variant) -> Findings:
         """Size the regions, and save the model."""
         design, prior, earlier = self._starts[variant]
-        fitted, learned = self._finished(variant)
+        fitted, learned = self._protected if variant == _PROTECTED else self._finished(variant)
         if design.protected:
             is_same = design.protected == self._starts[_PROTECTED].design
-            learned.protected = self._finished(_PROTECTED)[1] if is_same else prior.protected
+            learned.protected = self._protected[1] if is_same else prior.protected
         cells = (fitted["keys"][:, None] * design.kinds + np.arange(design.kinds)).ravel()
         radii = fitted["radii"].swapaxes(1, 2).reshape(len(cells), -1)
 
@@ -265,6 +265,10 @@ class Fleet(Engine):
                 "the local sensor's reading."
             )
         return found
+
+    @cached_property
+    def _protected(self) -> tuple[Arrays, Knowledge]:
+        return self._finished(_PROTECTED)
 
     def _finished(self, variant: Variant) -> tuple[Arrays, Knowledge]:
         """The fit of its regions, and all that it has learned."""
