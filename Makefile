@@ -19,8 +19,9 @@ quick-tests: .venv/installed-dev
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
 
 # Tests with servers spend much of their time waiting, so three workers keep two cores busy.
+# Each file stays with one worker, so that its shared runs are made once.
 test: .venv/installed-dev
-	$(BIN)/pytest -n 3 --dist worksteal
+	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder
 
 # Kernels run as machine code, so their lines count as missed.
 coverage: .venv/installed-dev

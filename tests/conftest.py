@@ -88,9 +88,9 @@ def paths(traffic):
 
 
 @pytest.fixture(scope="session")
-def prefect(tmp_path_factory):
-    """The environment of a command that reports to one lasting server, to save its start."""
-    with prefect_api(home=tmp_path_factory.mktemp("prefect"), port=0) as url:
+def prefect():
+    """The environment of a command that reports to one shared server, to save its start."""
+    with prefect_api() as url:
         environment = {name: os.environ.pop(name) for name in ("PREFECT_API_URL", "PREFECT_HOME")}
         yield environment
         os.environ.update(environment | {"PREFECT_API_URL": url})
@@ -127,5 +127,5 @@ def pytest_collection_modifyitems(items):
         )
         if is_outside or item.path.parent.name == "pipeline":
             item.add_marker(pytest.mark.slow)
-    # One worker then takes most tests of the flows, and no long one is left until the end.
+    # No long test is then left until the end.
     items.sort(key=lambda item: item.path.parent.name != "pipeline")

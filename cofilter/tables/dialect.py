@@ -4,6 +4,7 @@ import codecs
 import csv
 import re
 from dataclasses import dataclass, replace
+from functools import cache
 
 from cofilter.errors import InputError
 from cofilter.settings import ReadSettings
@@ -158,12 +159,13 @@ def _cells(line: str, delimiter: str) -> list[str]:
 def _find_header(label: str, lines: list[str], schema: Schema) -> tuple[int, str, list[str], bool]:
     """The first line of the table, its delimiter, its names, and whether that line holds them."""
     best: tuple[tuple[int, bool], int, str, list[str]] = ((-1, False), 0, ",", [])
+    split = cache(_cells)  # Each line is compared with the five above it.
     for number, line in enumerate(lines[: limits.TITLE_LINES + 1]):
         below = [other for other in lines[number + 1 : number + 6] if other.strip()]
         for delimiter in _DELIMITERS if line.strip() else ():
-            widths = {len(_cells(other, delimiter)) for other in below} - {1}
-            if len(cells := _cells(_COMMENT.sub("", line), delimiter)) not in widths:
-                cells = _cells(line, delimiter)
+            widths = {len(split(other, delimiter)) for other in below} - {1}
+            if len(cells := split(_COMMENT.sub("", line), delimiter)) not in widths:
+                cells = split(line, delimiter)
             fits = len(cells) in widths
             if best[0][0] < 2 and (found := _without_names(cells, schema)):
                 # Names by position would hide a header that is there, or mistake a title.

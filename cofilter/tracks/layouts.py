@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from dataclasses import dataclass
+from functools import cached_property
 
 from cofilter.errors import InputError
 from cofilter.tables.schema import loose
@@ -37,17 +38,17 @@ class Layout:
         pairs = (pair.rpartition("=") for pair in (self.no_vehicles or _USUAL_KINDS).split())
         return next((said for pattern, _, said in pairs if re.fullmatch(pattern, kind.lower())), "")
 
+    @cached_property
+    def _needed(self) -> set[str]:
+        return {loose(word.rpartition("=")[2]) for word in f"{self.columns} {self.marks}".split()}
+
     def mapping(self, header: list[str]) -> dict[str, str] | None:
         """None unless the header is this layout's."""
-        there = {loose(name) for name in header}
-        always, maybe = (
-            dict(p.split("=") for p in text.split()) for text in (self.columns, self.if_there)
-        )
-        if not {*map(loose, [*always.values(), *self.marks.split()])} <= there:
+        there = {*map(loose, header)}
+        if not self._needed <= there or there & {*map(loose, self.never.split())}:
             return None
-        if there & {*map(loose, self.never.split())}:
-            return None
-        return always | {role: name for role, name in maybe.items() if loose(name) in there}
+        pairs = (pair.split("=") for pair in f"{self.columns} {self.if_there}".split())
+        return {role: name for role, name in pairs if loose(name) in there}
 
 
 CREDITED = "Data: "  # A note that begins so is a credit.

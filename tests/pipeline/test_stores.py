@@ -19,11 +19,12 @@ from mlflow.store.db.utils import _get_alembic_config
 
 import cofilter
 from cofilter import CofilterError
-from cofilter.processes.children import answers, free_port
+from cofilter.processes.children import free_port
 from cofilter.support.storage import write_json
 from cofilter.tracking import own_store, records, store
+from cofilter.tracking.ui import mlflow_server
 from cofilter.workspace import Workspace
-from helpers import cli, command, refusal, running, snippets, until
+from helpers import cli, command, refusal, snippets
 
 
 @pytest.fixture
@@ -218,17 +219,11 @@ def test_a_server_with_logins_takes_a_run_that_another_store_had(
         f"[mlflow]\ndefault_permission = READ\ndatabase_uri = sqlite:///{tmp_path / 'auth.db'}\n"
         f"admin_username = admin\nadmin_password = {password}\n"
     )
-    environment = {
-        "MLFLOW_AUTH_CONFIG_PATH": str(tmp_path / "auth.ini"),
-        "MLFLOW_FLASK_SERVER_SECRET_KEY": password,
-        "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
-    }
-    flags = ["--app-name", "basic-auth", "--workers", 1, "--host", "127.0.0.1", "--port", port]
-    flags += ["--backend-store-uri", f"sqlite:///{tmp_path / 'server.db'}"]
-    flags += ["--artifacts-destination", tmp_path / "artifacts"]
-    url, server = f"http://127.0.0.1:{port}", [sys.executable, "-m", "mlflow", "server"]
-    with running(*flags, command=server, environment=environment, is_read=False):
-        until(lambda: answers(f"{url}/health", 2))
+    monkeypatch.setenv("MLFLOW_AUTH_CONFIG_PATH", str(tmp_path / "auth.ini"))
+    monkeypatch.setenv("MLFLOW_FLASK_SERVER_SECRET_KEY", password)
+    flags = ["--app-name", "basic-auth", "--artifacts-destination", str(tmp_path / "artifacts")]
+    url = f"http://127.0.0.1:{port}"
+    with mlflow_server(f"sqlite:///{tmp_path / 'server.db'}", port, *flags):
         user = {"username": "user", "password": password}
         httpx.post(
             f"{url}/api/2.0/mlflow/users/create", json=user, auth=("admin", password)

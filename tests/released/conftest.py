@@ -1,5 +1,7 @@
 import json
+import shutil
 import zipfile
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -11,12 +13,22 @@ def release(request):
     return request.param
 
 
+@pytest.fixture(scope="session")
+def unpacked(tmp_path_factory):
+    @cache
+    def folder_of(release):
+        folder = tmp_path_factory.mktemp("released")
+        with zipfile.ZipFile(Path(__file__).with_name(f"format{release}.zip")) as archive:
+            archive.extractall(folder)
+        return folder
+
+    return folder_of
+
+
 @pytest.fixture
-def stored(release, tmp_path):
-    """What a release wrote, unpacked somewhere other than where it was made."""
-    with zipfile.ZipFile(Path(__file__).with_name(f"format{release}.zip")) as archive:
-        archive.extractall(tmp_path)
-    return tmp_path
+def stored(release, unpacked, tmp_path):
+    """A copy of what a release wrote, somewhere other than where it was made."""
+    return shutil.copytree(unpacked(release), tmp_path, dirs_exist_ok=True)
 
 
 @pytest.fixture

@@ -78,10 +78,14 @@ def fit_each(gram: Floats, cross: Floats, every: Ints, log_priors: Floats) -> tu
     Returns their sizes, (count, 1 + axes, slots), for all axes together and then for each; and
     their log evidence, (count, 2), with the same sizes on all axes and with their own.
     """
-    gram, cross = (np.concatenate([part.sum(axis=0)[None], part]) for part in (gram, cross))
+    axes = len(gram)
+    if axes > 1:
+        gram, cross = (np.concatenate([part.sum(axis=0)[None], part]) for part in (gram, cross))
     fits, logs = np.empty((len(every), len(gram), _SLOTS)), np.empty((len(every), len(gram)))
     scratch = np.empty((_SLOTS, _SLOTS + 1)), np.empty(_SLOTS + 1, np.int64)
     _fit_all(gram, cross, every, scratch, fits, logs)
+    if axes == 1:  # One axis by itself is all axes together.
+        fits, logs = fits.repeat(2, axis=1), logs.repeat(2, axis=1)
     return fits, np.c_[logs[:, 0], logs[:, 1:].sum(axis=1)] + log_priors[: len(every), None]
 
 
