@@ -17,7 +17,9 @@ def main() -> None:
     )
     parser.add_argument("--only", choices=[*_PARTS, "first-run"])
     parser.add_argument("--quick", action="store_true", help="a twentieth of the data")
-    parser.add_argument("--sample", type=Path, help="for the run beside 0.2.0; default: simulated")
+    parser.add_argument(
+        "--sample", type=Path, help="for the run beside the release; default: simulated"
+    )
     given = parser.parse_args()
     print(f"{cores()} cores, {platform.machine()}, Python {platform.python_version()}", flush=True)
     with tempfile.TemporaryDirectory() as scratch:

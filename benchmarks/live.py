@@ -1,5 +1,6 @@
-"""Microseconds for one step of one of 200 simulated vehicles. Usage: live loop|tick LEADERS|batch
+"""Microseconds for one step of one simulated vehicle.
 
+Usage: live loop|tick LEADERS [VEHICLES], or live batch.
 It runs as a script, with whichever release of cofilter is in the working directory.
 """
 
@@ -16,14 +17,14 @@ from cofilter import CoFilter, FleetCoFilter
 _VEHICLES, _UNTIMED_STEPS, _STEPS, _STEP_S = 200, 100, 300, 0.1
 
 
-def microseconds(by_tick: bool, leaders: int) -> float:
+def microseconds(by_tick: bool, leaders: int, vehicles: int = _VEHICLES) -> float:
     """The timed steps include the refits at the ends of blocks."""
     random = np.random.default_rng(0)
-    speeds = np.array([0.0, 1.0]) + random.normal(0, 0.01, (_STEPS, _VEHICLES, 2)).cumsum(axis=0)
+    speeds = np.array([0.0, 1.0]) + random.normal(0, 0.01, (_STEPS, vehicles, 2)).cumsum(axis=0)
     local, external = speeds.cumsum(axis=0) + random.normal(0, 0.3, (2, *speeds.shape))
-    ahead = external[..., 1:] + 20 + random.normal(0, 0.3, (_STEPS, _VEHICLES, 1))
+    ahead = external[..., 1:] + 20 + random.normal(0, 0.3, (_STEPS, vehicles, 1))
     fleet = FleetCoFilter(1, horizons_s=[1, 2, 3, 4, 5], leaders=leaders)
-    cars, senders = range(_VEHICLES), np.ones((_VEHICLES, 1), np.int64)
+    cars, senders = range(vehicles), np.ones((vehicles, 1), np.int64)
     for car in cars:  # Nothing has arrived at the first step.
         fleet.update(local[0, car], vehicle=car, time_s=0.0)
     for k in range(1, _STEPS):
@@ -39,7 +40,7 @@ def microseconds(by_tick: bool, leaders: int) -> float:
                 local[k, car], external[k - 1, car], vehicle=car, time_s=k * _STEP_S, **own
             )
             fleet.forecast(car)
-    return 1e6 * (time.perf_counter() - start) / (_VEHICLES * (_STEPS - _UNTIMED_STEPS))
+    return 1e6 * (time.perf_counter() - start) / (vehicles * (_STEPS - _UNTIMED_STEPS))
 
 
 def batch_microseconds() -> float:
@@ -54,5 +55,5 @@ if __name__ == "__main__":
         print(
             batch_microseconds()
             if how == "batch"
-            else microseconds(how == "tick", int(sys.argv[2]))
+            else microseconds(how == "tick", *map(int, sys.argv[2:]))
         )

@@ -9,7 +9,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.data import write_tables
+from benchmarks.data import write_log, write_tables
 from benchmarks.pipeline import cost
 
 RELEASE, _COMMIT = "0.3.0", "eebe98b"
@@ -18,6 +18,7 @@ _SAMPLE_ROWS, _PAIRS = 108_000, 3
 _CALLS = {
     "tick, for each vehicle": "tick 0",
     "tick with a leader": "tick 1",
+    "tick, with ten times the vehicles": "tick 0 2000",
     "update and forecast": "loop 0",
     "CoFilter.run_many, for each row": "batch",
 }
@@ -26,6 +27,7 @@ _CALLS = {
 def measure(scratch: Path, sample: Path | None) -> Iterator[str]:
     release = _unpacked(_COMMIT, scratch / "release")
     yield from _calls(release)
+    yield from _predict(release, scratch)
     if sample is None:
         sample = scratch / "simulated.csv"
         write_tables({sample: _SAMPLE_ROWS})
@@ -65,6 +67,20 @@ def _calls(release: Path) -> Iterator[str]:
         ]
         peer, own = map(min, zip(*pairs, strict=True))
         yield f"{what}: {own:.3g} us; {own / peer:.2f} of {RELEASE}'s {peer:.3g} us"
+
+
+def _predict(release: Path, scratch: Path) -> Iterator[str]:
+    """The shortest log only compiles kernels."""
+    flags = ["--time", "t", "--local", "x,y", "--external", "ex,ey", "--delay", "1"]
+    log, output, costs = scratch / "log.csv", scratch / "forecasts.csv", []
+    for hours in (0.05, 1, 10):
+        write_log(log, hours)
+        line = ["-m", "cofilter", "predict", log, *flags, "--output", output]
+        costs.append([cost(*map(str, line), package=where) for where in (release, _CHECKOUT)])
+    (_, tenth), (peer, own) = costs[1:]
+    share = own.seconds / peer.seconds
+    yield f"cofilter predict, ten hours: {own}; {share:.2f} of {RELEASE}'s {peer}"
+    yield f"  one hour: {tenth}; ten take {own.seconds / tenth.seconds:.1f} times as long"
 
 
 def _run(release: Path, sample: Path, scratch: Path) -> Iterator[str]:

@@ -104,6 +104,12 @@ class Rows:
         for name in ("stretches", "measured_moves", "drawn_moves"):
             vars(self).pop(name, None)
 
+    def drop_features(self) -> None:
+        """They are a third of a long log's memory, and of no use once its forecasts are made."""
+        for axis in range(self.axes):
+            del self.memory.by_output.arrays[f"features{axis}"]
+        self.features = self.columns = []
+
     def outputs(self) -> Ints:
         """The spans' outputs."""
         return ranges(self.spans["out"], self.spans["stop"] - self.spans["first"])

@@ -88,6 +88,7 @@ def _solution(
     pool = BatchPool(design, prior, rows.blocks.keys)
     if len(kept):
         drive(design.chain, rows, pool)
+    rows.drop_features()
 
     def in_place(values: np.ndarray, is_there: Any = True) -> Floats:
         if len(kept) == len(verdicts) and is_there is True and values.dtype == float:
