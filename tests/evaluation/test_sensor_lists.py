@@ -127,11 +127,17 @@ def test_a_sensor_that_sees_nothing_gains_exactly_nothing(platoon, tmp_path):
 
 
 def test_a_vehicle_in_the_line_of_sight_hides_another(tmp_path):
-    """One stands 10 m from the sensor, and another drives past at 20 m."""
+    """One stands 10 m from the sensor, and another drives past at 20 m. One behind the sensor
+    hides nothing.
+    """
     seconds = np.arange(201) / 10
     rows = pd.concat(
         pd.DataFrame({"id": name, "time": seconds, "x_m": x, "y_m": y})
-        for name, x, y in (("stands", 10, 0 * seconds), ("passes", 20, 2 * seconds - 20.1))
+        for name, x, y in (
+            ("stands", 10, 0 * seconds),
+            ("behind", -10, 0 * seconds),
+            ("passes", 20, 2 * seconds - 20.1),
+        )
     )
     given = {"predictor": "kalman", "delay": 1, "horizon": 1}
     streams = evaluate(rows, tmp_path, external="x=0,y=0,occlusion=true", **given).streams()

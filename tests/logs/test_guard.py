@@ -143,3 +143,23 @@ def test_a_broken_vehicle_is_named_and_harms_no_other(fault, drive, predict):
     found, beside = errors(rows)
     assert {one["group"] for one in found["findings"]} == {"2"}
     assert (beside <= 1.1 * sound).all()
+
+
+def test_a_forecast_that_is_held_back_has_the_local_sensors_heading():
+    local, turned = ring()[OWN].to_numpy(), ring()[OTHER].to_numpy() @ [[0.8, 0.6], [-0.6, 0.8]]
+    fused, alone = (
+        FleetCoFilter(delay, road="any", modes=1).forecast_many([local], [turned])[0]
+        for delay in (1, None)
+    )
+    is_held = (fused.positions == alone.positions).all(axis=(1, 2))
+    assert is_held.mean() > 0.9
+    np.testing.assert_array_equal(fused.headings[is_held], alone.headings[is_held])
+
+
+def test_the_local_forecast_owes_nothing_to_an_external_sensor_that_starts_first(predict):
+    rows = ring()[:600].copy()
+    rows.loc[:30, OWN] = np.nan
+    moved = rows.assign(**{name: rows[name] + 2 for name in OTHER})
+    first, second = (predict(log, *FLAGS)[1].filter(like="local_forecast") for log in (rows, moved))
+    assert first.notna().mean().min() > 0.8
+    pd.testing.assert_frame_equal(first, second)

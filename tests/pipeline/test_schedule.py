@@ -12,6 +12,7 @@ import yaml
 from mlflow import MlflowClient
 
 from cofilter import InputError
+from cofilter.errors import PassingError
 from cofilter.pipeline import schedule
 from cofilter.processes.children import answers, free_port
 from cofilter.settings import ReproduceSettings, Settings, SweepSettings, load_settings
@@ -122,6 +123,24 @@ def test_each_watched_file_is_run_once_or_listed_though_a_tick_is_killed(few, pr
     runs = client.search_runs([client.get_experiment_by_name("cofilter").experiment_id])
     assert [run.info.status for run in runs] == ["FINISHED"] * 4
     assert all("friday.1" in run.info.run_name for run in runs)
+
+
+def test_a_file_is_tried_again_only_after_a_fault_that_may_pass(here, tmp_path, monkeypatch):
+    from cofilter.pipeline import jobs, watch
+
+    faults, tried = {"a": PassingError("It may pass."), "b": InputError("It is final.")}, []
+
+    def compare(settings):
+        tried.append(settings.source[0].stem)
+        raise faults[tried[-1]]
+
+    monkeypatch.setattr(jobs, "compare", compare)
+    (tmp_path / "inbox").mkdir()
+    for name in faults:
+        (tmp_path / f"inbox/{name}.csv").write_text(name)
+    for _ in range(2):
+        watch.watch(Settings(source="inbox", predictor="local"), 0, return_state=True)
+    assert tried == ["a", "b", "a"]
 
 
 def test_prefect_judges_a_cron_line():
