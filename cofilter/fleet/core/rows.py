@@ -108,7 +108,7 @@ class Rows:
         """They are a third of a long log's memory, and of no use once its forecasts are made."""
         for axis in range(self.axes):
             del self.memory.by_output.arrays[f"features{axis}"]
-        self.features = self.columns = []
+        self.features, self.columns = [], []
 
     def outputs(self) -> Ints:
         """The spans' outputs."""
