@@ -25,6 +25,8 @@ from cofilter.workspace import Workspace
 
 ROOT = Path(__file__).parents[1]
 COFILTER = [sys.executable, "-m", "cofilter"]
+# This only ends a test that hangs. A busy machine may compile for minutes.
+PATIENCE_S = 600
 
 
 on_threads = stages.on_threads()
@@ -57,7 +59,7 @@ def score(run, predictor, delay=None, horizon_s=0.1):
 
 def cli(*arguments, environment=None, command=COFILTER, **how):
     return subprocess.run(
-        [*command, *map(str, arguments)], capture_output=True, text=True, timeout=300,
+        [*command, *map(str, arguments)], capture_output=True, text=True, timeout=PATIENCE_S,
         env=os.environ | (environment or {}), check=False, **how,
     )  # fmt: skip
 
@@ -110,7 +112,7 @@ def running(*arguments, environment=None, command=COFILTER, is_read=True):
             process.kill()
 
 
-def until(condition, seconds=180):
+def until(condition, seconds=PATIENCE_S):
     deadline = time.monotonic() + seconds
     while not (found := condition()):
         assert time.monotonic() < deadline, "it never happened"
