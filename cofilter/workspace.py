@@ -16,7 +16,7 @@ from cofilter.errors import CofilterError, InputError
 from cofilter.support import progress
 from cofilter.support.storage import digest, read_json, safe_name, write_json
 
-UI_FILE = ".ui.json"
+RUN_FILE, UI_FILE = "run.json", ".ui.json"
 MARKER, MLFLOW_STORE = "workspace.json", "mlflow.db"
 # Folders whose content is never a source.
 GENERATED = (

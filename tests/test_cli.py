@@ -83,6 +83,7 @@ def python(code, **how):
     [
         ("from cofilter import *", {"prefect", "mlflow", "matplotlib"}),
         ("import cofilter.cli.main", {"numpy", "pydantic", "pandas"}),
+        ("import cofilter.cli.commands", {"numba", "pandas", "scipy"}),
     ],
 )
 def test_imports_are_light(code, unwanted):

@@ -13,7 +13,6 @@ from cofilter.cli import options
 from cofilter.cli.options import Commands, flags_of, takes, with_examples
 from cofilter.cli.printing import print_json, print_page
 from cofilter.errors import InputError
-from cofilter.evaluation.outcomes import RUN_FILE
 from cofilter.settings import (
     BY_SENSOR,
     PredictSettings,
@@ -28,7 +27,7 @@ from cofilter.support.config import given_values, is_name, load_settings, valida
 from cofilter.support.storage import digest, safe_name, write_text
 from cofilter.support.terminal import printable
 from cofilter.version import __version__
-from cofilter.workspace import Workspace
+from cofilter.workspace import RUN_FILE, Workspace
 
 app = typer.Typer(
     cls=Commands,

@@ -15,7 +15,7 @@ from cofilter.errors import InputError
 from cofilter.evaluation.engines.base import Findings
 from cofilter.evaluation.engines.plan import Plan
 from cofilter.evaluation.externals import external_notes
-from cofilter.evaluation.outcomes import RUN_FILE, rows_of
+from cofilter.evaluation.outcomes import rows_of
 from cofilter.evaluation.repeating import absolute_paths
 from cofilter.evaluation.results import HEADINGS, TRACE, Run
 from cofilter.evaluation.summary import summarise
@@ -25,6 +25,7 @@ from cofilter.support.provenance import library_versions
 from cofilter.support.storage import records, share_file, write_arrays, write_json
 from cofilter.tracks.store import long_enough, marks_of
 from cofilter.version import __version__
+from cofilter.workspace import RUN_FILE
 
 _KEPT = ("scores", "predictions", "models", "fitted", "by_time")
 # A predictor is warned of if it is this many times as far off as constant velocity, or if its 90%

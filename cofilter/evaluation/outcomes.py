@@ -12,8 +12,7 @@ from cofilter.fleet.model.tables import SENSOR_COLUMNS
 from cofilter.migrations.runs import upgraded
 from cofilter.settings import Settings
 from cofilter.support.storage import read_json
-
-RUN_FILE = "run.json"
+from cofilter.workspace import RUN_FILE
 
 
 @dataclass(frozen=True)

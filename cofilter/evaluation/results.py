@@ -16,7 +16,7 @@ from cofilter.errors import InputError, whole_number
 from cofilter.evaluation import comparing
 from cofilter.evaluation.answer import overview
 from cofilter.evaluation.engines.plan import Plan
-from cofilter.evaluation.outcomes import RUN_FILE, Outcomes, rows_of
+from cofilter.evaluation.outcomes import Outcomes, rows_of
 from cofilter.predictors.windows import Windows
 from cofilter.sensors.link import Trace
 from cofilter.sensors.own_streams import LOCAL
@@ -27,7 +27,7 @@ from cofilter.support.pickling import Picklable, public
 from cofilter.support.storage import read_arrays, read_json
 from cofilter.tracks.heading import AlongRoads
 from cofilter.tracks.store import TrackStore
-from cofilter.workspace import Workspace
+from cofilter.workspace import RUN_FILE, Workspace
 
 REPORT, RECEIPT = "report.html", "mlflow.json"
 HEADINGS, TRACE = "headings.npz", "latency.npz"

@@ -22,7 +22,7 @@ from cofilter.support.storage import digest, read_json, write_json
 from cofilter.tables.sources import Source, find_files
 from cofilter.tracks import fingerprint
 from cofilter.version import __version__
-from cofilter.workspace import Workspace
+from cofilter.workspace import RUN_FILE, Workspace
 
 __all__ = ["watch"]
 
@@ -175,7 +175,6 @@ def _stored_since(
     """The run that a tick had stored of this file when it was killed."""
     if begun_s is None:
         return None
-    from cofilter.evaluation.outcomes import RUN_FILE
 
     asked = settings.model_dump(mode="json", exclude={"source", *NO_EFFECT}, exclude_defaults=True)
     for path in workspace.root.glob(f"runs/[!.]*/{RUN_FILE}"):

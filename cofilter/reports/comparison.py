@@ -9,10 +9,10 @@ from cofilter.documents.document import Document, Table, shown
 from cofilter.errors import InputError
 from cofilter.evaluation import answer
 from cofilter.evaluation.comparing import compare, differing_settings
-from cofilter.evaluation.outcomes import RUN_FILE
 from cofilter.evaluation.results import Run, find_result
 from cofilter.reports.study import STUDY_FILE, runs_of
 from cofilter.support.storage import records
+from cofilter.workspace import RUN_FILE
 
 _KEYS = ["a", "b", "delay", "horizon_s"]
 

@@ -9,7 +9,6 @@ from mlflow.entities import Dataset, DatasetInput, InputTag, LoggedModelOutput
 
 from cofilter.documents.document import Document
 from cofilter.evaluation import answer
-from cofilter.evaluation.outcomes import RUN_FILE
 from cofilter.evaluation.results import RECEIPT, REPORT, Run, logged_ids
 from cofilter.evaluation.wording import forecast_words
 from cofilter.reports.study import PAGE_FILE, STUDY_FILE, runs_of
@@ -20,7 +19,7 @@ from cofilter.tracking.metrics import Metrics
 from cofilter.tracking.model import save_pyfunc
 from cofilter.tracking.store import Tracker, TrackingError, tracking
 from cofilter.tracks.store import marks_of
-from cofilter.workspace import Workspace
+from cofilter.workspace import RUN_FILE, Workspace
 
 _IDENTITY, _WORK, _FOLDER = "cofilter.id", "cofilter.work", "cofilter.folder"
 _PARENT, _NOTE = "mlflow.parentRunId", "mlflow.note.content"
