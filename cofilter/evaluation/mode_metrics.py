@@ -19,6 +19,7 @@ from cofilter.support.geometry import gaussian_points
 # A mixture's region is found at one step of a track in this many, since that takes long. Each mode
 # stands in it as a few points.
 _REGION_STEPS, _POINTS = 20, gaussian_points(20)
+_PIECE_ROWS = 256  # So many rows' points fit in the processor's cache.
 PROBABILITY_BINS = 10
 
 
@@ -52,7 +53,10 @@ class Scored:
         if made.covariances is None:
             return np.full(len(self._rows), np.nan), np.full((2, 0), np.nan)
         mixture = made.weights, made.means, made.covariances
-        return _densities(mixture, self._truth, self._rows, self._steps, self._is_sampled)
+        logs, sampled = _densities(mixture, self._truth, self._rows, self._steps, self._is_sampled)
+        rows = sampled, made.weights[self._rows[self._is_sampled]], logs[self._is_sampled]
+        pieces = (np.array_split(each, len(sampled) // _PIECE_ROWS + 1) for each in rows)
+        return logs, np.hstack(list(map(_regions, *pieces)))
 
 
 class Metric(NamedTuple):
@@ -166,41 +170,63 @@ def _densities(
     steps: Ints,
     is_sampled: np.ndarray,
 ) -> tuple[Floats, Floats]:
-    """The smallest region that holds a share of the mixture is where its density is highest."""
+    """The log density at the truth, and the sampled rows' modes. A mode is six numbers: its mean,
+    its covariance's Cholesky factor, and its peak.
+    """
     (weights, means, covariances), h = mixture, len(steps) - 1
-    logs, regions, done = np.empty(len(rows)), np.empty((2, is_sampled.sum())), 0
-    modes = np.empty((weights.shape[1], 6))  # the mean, the covariance's Cholesky factor, the peak
-    levels = np.empty(len(modes) * len(_POINTS))
+    logs, done = np.empty(len(rows)), 0
+    sampled = np.empty((is_sampled.sum() + 1, weights.shape[1], 6))
     for i, row in enumerate(rows):
+        modes = sampled[done]
         for k in range(len(modes)):
             a = math.sqrt(covariances[row, k, h, 0, 0])
             b = covariances[row, k, h, 0, 1] / a
             c = math.sqrt(max(covariances[row, k, h, 1, 1] - b * b, 1e-18))
             peak = weights[row, k] / (2 * math.pi * a * c)
-            for place, value in enumerate(
-                (means[row, k, h, 0], means[row, k, h, 1], a, b, c, peak)
-            ):
+            mode = means[row, k, h, 0], means[row, k, h, 1], a, b, c, peak
+            # A mode without weight need not have a usable covariance.
+            for place, value in enumerate(mode if peak > 0 else (0.0, 0.0, 1.0, 0.0, 1.0, 0.0)):
                 modes[k, place] = value
         density, least = _density(modes, truth[row + steps[h], 0], truth[row + steps[h], 1])
-        logs[i] = math.log(density) - least
-        if not is_sampled[i]:
-            continue
-        for k, n in np.ndindex(len(modes), len(_POINTS)):
-            x, y = _POINTS[n, 0], _POINTS[n, 1]
-            density, least = _density(
-                modes,
-                modes[k, 0] + modes[k, 2] * x,
-                modes[k, 1] + modes[k, 3] * x + modes[k, 4] * y,
-            )
-            levels[k * len(_POINTS) + n] = density * math.exp(-least)
-        mass = area = above = 0.0
-        for place in np.argsort(-levels):
-            share = weights[row, place // len(_POINTS)] / len(_POINTS)
-            area += min(max(LEVEL - mass, 0.0), share) / levels[place] if share else 0.0
-            above += share * (levels[place] > math.exp(logs[i]))
-            mass += share
-        regions[0, done], regions[1, done], done = above < LEVEL + 1e-9, area, done + 1
-    return logs, regions
+        logs[i], done = math.log(density) - least, done + is_sampled[i]
+    return logs, sampled[:done]
+
+
+def _regions(modes: Floats, weights: Floats, logs: Floats) -> Floats:
+    """Whether each row's region holds the truth, and its area. The smallest region that holds a
+    share of the mixture is where its density is highest.
+    """
+    peaks = modes[:, None, :, 5].astype(np.float32)
+    levels = (peaks @ np.exp(_exponents(modes)))[:, 0]
+    order = np.argsort(-levels)
+    levels = np.take_along_axis(levels, order, 1)
+    shares = np.take_along_axis(weights / len(_POINTS), order // len(_POINTS), 1)
+    above = np.vecdot(shares, levels > np.exp(logs)[:, None])
+    inside = np.clip(LEVEL + shares - shares.cumsum(axis=1), 0, shares)
+    return np.array([above < LEVEL + 1e-9, (inside / levels).sum(axis=1)])
+
+
+@allocating_kernel
+def _exponents(modes: Floats) -> np.ndarray:
+    """Of each mode's density at all modes' points, (rows, modes, points). NumPy takes their
+    exponentials many at a time, which is quickest in single precision and short of underflow.
+    """
+    count = modes.shape[1] * len(_POINTS)
+    found = np.empty((len(modes), modes.shape[1], count), np.float32)
+    xs, ys = np.empty(count), np.empty(count)
+    for i in range(len(modes)):
+        for k, n in np.ndindex(modes.shape[1], len(_POINTS)):
+            u, v, place = _POINTS[n, 0], _POINTS[n, 1], k * len(_POINTS) + n
+            xs[place] = modes[i, k, 0] + modes[i, k, 2] * u
+            ys[place] = modes[i, k, 1] + modes[i, k, 3] * u + modes[i, k, 4] * v
+        for k in range(modes.shape[1]):
+            x, y, b = modes[i, k, 0], modes[i, k, 1], modes[i, k, 3]
+            per_a, per_c = 1 / modes[i, k, 2], 1 / modes[i, k, 4]
+            for place in range(count):
+                u = (xs[place] - x) * per_a
+                v = (ys[place] - y - b * u) * per_c
+                found[i, k, place] = max(-0.5 * (u * u + v * v), -50.0)
+    return found
 
 
 @inlined
