@@ -17,6 +17,7 @@ from cofilter.evaluation import comparing
 from cofilter.evaluation.answer import overview
 from cofilter.evaluation.engines.plan import Plan
 from cofilter.evaluation.outcomes import Outcomes, rows_of
+from cofilter.migrations.runs import upgraded
 from cofilter.predictors.windows import Windows
 from cofilter.sensors.link import Trace
 from cofilter.sensors.own_streams import LOCAL
@@ -149,7 +150,13 @@ class Run(Outcomes, Picklable):
         return self.folder / REPORT
 
     def _to_plain(self) -> dict[str, Any]:
-        return {"folder": self.folder}
+        """With its description, so that its summary opens where its folder is absent."""
+        return {"folder": self.folder, "about": self.about}
+
+    def _from_plain(self, stored: dict[str, Any]) -> dict[str, Any]:
+        return stored | ({"about": upgraded(stored["about"])} if "about" in stored else {})
+
+    _from_unversioned = _from_plain
 
     def _repr_html_(self) -> str:
         return overview(self).html("notebook.html")

@@ -215,6 +215,8 @@ def main(scratch, target):
         for path in sorted(Path().rglob("*")):
             if path.is_file() and path.suffix not in (".png", ".html", ".lock"):
                 archive.write(path)
+    # A test that still reached for these files would pass here, and fail everywhere else.
+    Path("workspace").rename("packed-workspace")
 
 
 if __name__ == "__main__":

@@ -71,6 +71,9 @@ def test_a_fleet_on_a_bend_keeps_its_paths_lag_and_lever_arm(stored, expected):
 def test_other_pickled_objects_open(stored, expected, release):
     run, windows, model, made, error = pickle.loads((stored / "objects.pickle").read_bytes())
     assert run.about["version"] == f"0.{release}.0"
+    again = load_run(workspace=stored / "workspace")
+    pd.testing.assert_frame_equal(run.summary, again.summary)
+    pd.testing.assert_frame_equal(run.externals, again.externals)
     assert_allclose(model.predict(windows), expected["learner"])
     assert (made.semi_axes.tolist(), str(error)) == ([[2, 2]], "text")
 

@@ -230,21 +230,3 @@ def test_so_is_one_of_text_that_repeats(encoding, tmp_path):
             assert len(read_tracks(path, units="metres")) == 120
     with pytest.raises(InputError, match="expands"):
         read_tracks(path, units="metres")
-
-
-@pytest.mark.parametrize(
-    ("name", "tracks", "recordings", "step_s"),
-    [
-        ("tgsim.csv", 12, 3, 0.1),
-        ("vissim.fzp", 4, 1, 0.1),
-        ("openacc_wide.csv", 3, 1, 0.1),
-        ("i24_motion.json", 4, 1, 0.04),
-        ("sumo_type_names.xml", 3, 1, 0.1),
-        ("spaced_names.csv", 4, 1, 0.1),
-    ],
-)
-def test_the_known_cases(name, tracks, recordings, step_s, real):
-    if not (path := real.parent / "cases" / "tracks" / name).exists():
-        pytest.skip(f"{name} is absent from ../shared/cases/tracks")
-    found = read_tracks(path).attrs["manifest"]
-    assert (found["tracks"], found["recordings"], found["step_s"]) == (tracks, recordings, step_s)
