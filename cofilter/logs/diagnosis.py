@@ -85,6 +85,10 @@ def wrong_frame(drive: Stretch, vehicles: int) -> Cause | None:
 
 def cause_of_spell(drive: Stretch, is_apart: np.ndarray) -> Cause | None:
     """`is_apart` marks one stretch of the steps."""
+    # On a short stretch, an offset along the road fits a lag too. The whole drive tells them apart.
+    whole = _fit(drive)
+    if whole and whole.explains and whole.offset_m.any() and not (whole.lag_s or whole.arm_m.any()):
+        return _of_offset(whole.offset_m)
     spell, earlier = drive.only(is_apart), drive.only(np.cumsum(is_apart) == 0)
     fit, before = _fit(spell), _fit(earlier)
     explains = fit is not None and fit.explains
@@ -115,14 +119,16 @@ def cause_of_spell(drive: Stretch, is_apart: np.ndarray) -> Cause | None:
         forward_m, right_m = fit.arm_m
         flag = f"--lever-arm {forward_m:z.1f},{right_m:z.1f}"
         return Cause("lever_arm", f"The sensors see different points. State that with {flag}.")
-    if fit.offset_m.any():
-        moved = ", ".join(f"{value:z.1f}" for value in fit.offset_m)
-        return Cause(
-            "offset",
-            f"The external positions are then moved by about ({moved}) m. Check the origin or the "
-            "datum of both sensors.",
-        )
-    return None
+    return _of_offset(fit.offset_m) if fit.offset_m.any() else None
+
+
+def _of_offset(offset_m: Floats) -> Cause:
+    moved = ", ".join(f"{value:z.1f}" for value in offset_m)
+    return Cause(
+        "offset",
+        f"The external positions are moved by about ({moved}) m. Check the origin or the datum of "
+        "both sensors.",
+    )
 
 
 def _as_samples(stretch: Stretch) -> list[Samples]:

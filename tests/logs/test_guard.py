@@ -120,6 +120,24 @@ def test_a_poor_local_sensor_is_corrected_once_it_is_declared(cure, predict):
     assert over_local(predict(rows, *FLAGS, *cure)[0])[0] < 0.15
 
 
+def test_an_offset_within_the_allowance_shows_in_the_mean(predict):
+    """The local sensor's own mean drift hides a part of it in one direction, so four are pooled."""
+    rows, ratios = ring(), []
+    rows[OWN] = course(T) + sensor_error(np.random.default_rng(0), (len(T), 2), 0.01, 1.5, 10)
+    for x_m, y_m in ((3, 0), (0, 3), (-3, 0), (0, -3)):
+        moved = rows.assign(other_x=rows.other_x + x_m, other_y=rows.other_y + y_m)
+        found, _ = predict(moved, *FLAGS)
+        assert disagreement(found)["cause"] == "offset"
+        ratios.append(over_local(found)[0])
+    assert np.mean(ratios) <= 1.15
+
+
+@pytest.mark.parametrize(("lag_s", "forward_m"), [(0.3, 2), (0.2, -1.5), (0.4, 1.5), (0.3, 3)])
+def test_the_region_holds_where_a_lag_hides_a_lever_arm(lag_s, forward_m, predict):
+    found, _ = predict(ring(lag_s, forward_m), *FLAGS)
+    assert found["truth"]["coverage_90"] >= 0.75
+
+
 def test_a_lag_that_changes_is_found_again(predict):
     rows = pd.concat([ring()[:1000], ring(lag_s=-0.5)[1000:]])
     found, out = predict(rows, *FLAGS)

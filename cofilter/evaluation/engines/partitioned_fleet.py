@@ -23,13 +23,14 @@ from cofilter.evaluation.engines.traffic_reports import (
 )
 from cofilter.evaluation.engines.warm_start import AXES, keep_priors, seen_in, sites_of
 from cofilter.filtering.arrivals import Timing
+from cofilter.filtering.memory import ArrayStore
 from cofilter.fleet.core.clock import Blocks, before_each_block
 from cofilter.fleet.core.rows import Rows
 from cofilter.fleet.core.step import Arrays, CellStep, LearningStep, drive
 from cofilter.fleet.core.targets import EVERY_FORECAST
 from cofilter.fleet.forecast.regions import USUAL_RADIUS
 from cofilter.fleet.forecast.ridge import ONES
-from cofilter.fleet.guard.fallback import Doubt, fall_back
+from cofilter.fleet.guard.fallback import fall_back
 from cofilter.fleet.guard.monitor import guard_of
 from cofilter.fleet.model import tables
 from cofilter.fleet.model.design import Design
@@ -292,10 +293,10 @@ class Fleet(Engine):
         if not variant.without:  # The protected forecast's modes are too large to keep.
             made = with_modes(made, **whole_track_modes(rows, chunk.steps))
         if design.protected:
-            doubts = Doubt.zeros(len(rows.spans))
+            kept = ArrayStore(len(rows.spans))
             protected.positions[chunk.steps < rows.design.warmup] = np.nan  # as a live fleet has it
             fall_back(
-                made, protected, spreads, guard_of(rows), rows.spans, doubts, chunk.step_s, radius
+                made, protected, spreads, guard_of(rows), rows.spans, kept, chunk.step_s, radius
             )
         return made
 

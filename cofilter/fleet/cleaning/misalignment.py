@@ -65,6 +65,7 @@ class _Estimate(NamedTuple):
 
     sure: Floats  # the faults that are to be undone
     likely: Floats  # those that are likelier than not
+    possible: Floats  # If any is: all fitted together, since a lag can hide a lever arm.
     evidence: Floats
 
 
@@ -107,9 +108,8 @@ class Aligning(LearningStep):
         if not design.has_simulated_sensors:  # Those are all alike, and never change.
             found = _robust_estimate(design, axes, before, is_timely, found)
         is_local = is_timely & is_small_lead(found.sure[:, 0])
-        unsure = np.abs(found.likely - found.sure) + _LEFT_UNDONE * np.abs(
-            found.sure - _stated(design)
-        )
+        unsure = np.maximum(np.abs(found.likely - found.sure), np.abs(found.possible - found.sure))
+        unsure += _LEFT_UNDONE * np.abs(found.sure - _stated(design))
         # The streams cannot tell whose a small lead is, unless the user says whom to trust.
         unsure[:, 0] += np.abs(found.sure[:, 0]) * is_local * (design.trust == "local")
         unsure *= not design.has_simulated_sensors  # A run sizes its regions against the truth.
@@ -146,8 +146,8 @@ def _stated(design: FleetSettings) -> Floats:
 
 def _estimate(design: FleetSettings, axes: int, sums: Floats, is_timely: np.ndarray) -> _Estimate:
     """Of each of these sums. What the design states is taken as it is."""
-    sure, likely = np.tile(_stated(design), (2, len(sums), 1))
-    found = _Estimate(sure, likely, np.zeros(len(sums)))
+    sure, likely, possible = np.tile(_stated(design), (3, len(sums), 1))
+    found = _Estimate(sure, likely, possible, np.zeros(len(sums)))
     ready = count_windows(sums) >= FEWEST_WINDOWS
     if not ready.any():
         return found
@@ -170,6 +170,7 @@ def _estimate(design: FleetSettings, axes: int, sums: Floats, is_timely: np.ndar
         best[np.abs(best[:, 0]) < _LEAST_LAG_S, 0] = 0
         best[np.hypot(*best[:, 1:].T) < _LEAST_ARM_M, 1:] = 0
         into[ready] += best
+    possible[ready] += sizes[-1] * (likely != _stated(design))[ready].any(axis=1, keepdims=True)
     found.evidence[ready] = evidence.max(axis=0)
     return found
 

@@ -12,7 +12,7 @@ from cofilter.fleet.cleaning import continuity
 from cofilter.fleet.core.rows import Rows
 from cofilter.fleet.core.step import drive
 from cofilter.fleet.drivers.pools import BatchPool
-from cofilter.fleet.guard.fallback import Doubt, fall_back
+from cofilter.fleet.guard.fallback import fall_back
 from cofilter.fleet.guard.monitor import Allowance, GuardInputs, guard_of
 from cofilter.fleet.model.design import Design
 from cofilter.fleet.model.knowledge import Knowledge
@@ -48,15 +48,9 @@ def run_fleet(
         return made
     sensors = Measured(batch.bounds, batch.local, batch.external, ages=batch.ages)
     protected = _solution(design.protected, sensors, start_s, prior.protected, may_jump)
-    spans, doubts = whole_tracks(batch.bounds), Doubt.zeros(len(start_s))
+    spans, kept = whole_tracks(batch.bounds), ArrayStore(len(start_s))
     held = fall_back(
-        made.forecast,
-        protected.forecast,
-        protected.spreads,
-        made.guard,
-        spans,
-        doubts,
-        design.step_s,
+        made.forecast, protected.forecast, protected.spreads, made.guard, spans, kept, design.step_s
     )
     velocity = made.velocity + held[:, None] * np.nan_to_num(protected.velocity - made.velocity)
     learned = replace(made.learned, protected=protected.learned)

@@ -18,7 +18,7 @@ from cofilter.fleet.core.rows import Rows
 from cofilter.fleet.core.step import drive
 from cofilter.fleet.drivers.buffers import Buffers
 from cofilter.fleet.drivers.pools import LivePool
-from cofilter.fleet.guard.fallback import Doubt, fall_back
+from cofilter.fleet.guard.fallback import fall_back
 from cofilter.fleet.guard.monitor import guard_of
 from cofilter.fleet.model.design import Design
 from cofilter.fleet.model.knowledge import Knowledge
@@ -170,10 +170,9 @@ class LiveFleet:
             alone = given.for_protected(has_external=other.design.delay is not None)
             protected = other._with_modes(other._take(names, time_s, alone))
             guard = guard_of(self.rows).of(self.buffers.last_outputs(slots))
-            doubts = by_vehicle("doubt", Doubt)
             spreads = other.design.regions.spreads(other.rows)[other.buffers.last_outputs(slots)]
             fall_back(
-                made, protected, spreads, guard, single_rows(slots), doubts, self.design.step_s
+                made, protected, spreads, guard, single_rows(slots), by_vehicle, self.design.step_s
             )
         for name, values in arrays_of(made).items():
             by_vehicle(f"given_{name}", float, *values.shape[1:])[slots] = values

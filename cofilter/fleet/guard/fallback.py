@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cofilter.filtering.memory import ArrayStore
 from cofilter.fleet.forecast.regions import USUAL_RADIUS
 from cofilter.fleet.guard.monitor import Allowance, GuardInputs
 from cofilter.forecast import Forecast, has_modes
@@ -20,6 +21,11 @@ _INSTANT, _LASTING, _LASTING_S = 3.0, 1.5, 10.0
 # An excess is remembered, up to this size, and fades over this long. Two sensors that were far
 # apart may meet by chance.
 _MOST_REMEMBERED, _MEMORY_S = 4.0, 30.0
+# A drift averages out, and a wrong origin or frame does not. So the separation's mean over this
+# long is judged too, against this many allowances for a drift that lasts for the third number.
+_BIAS_S, _BIAS_ALLOWED, _DRIFT_S = 45.0, 1.3, 20.0
+# One step counts as this many allowances at most. The regions widen at this share of that excess.
+_MOST_BIASED, _BIAS_DOUBTED = 1.5, 0.5
 # Nothing is held back below the first excess, and all beyond the second.
 _HELD_FROM, _HELD_FULLY = 0.6, 1.2
 # A sensor that was wholly held back for a share of about the last two minutes is allowed less, by
@@ -57,18 +63,19 @@ def fall_back(
     spreads: Floats,
     given: GuardInputs,
     spans: Records,
-    doubts: Records,
+    by_track: ArrayStore,
     step_s: float,
     radius: float = 1.0,
 ) -> Floats:
     """Change `fused` in place, and return the share of each row's forecast that is held back.
 
-    `doubts` has a `Doubt` for each track. The regions are this `radius` times the semi-axes. The
-    separation is judged by the protected forecast's `spreads`, since a run sizes its regions last.
+    The regions are this `radius` times the semi-axes. The separation is judged by the protected
+    forecast's `spreads`, since a run sizes its regions last.
     """
     both = (_Solution(made.positions, made.semi_axes) for made in (fused, protected))
     before = (fused.positions.copy(), np.array(fused.semi_axes)) if has_modes(fused) else None
-    held = _fall_back(spans, *both, spreads, given, doubts, step_s, radius)
+    kept = by_track("doubt", Doubt), by_track("bias", float, fused.positions.shape[-1])
+    held = _fall_back(spans, *both, spreads, given, kept, step_s, radius)
     if fused.headings is not None and protected.headings is not None:
         fused.headings[held > 0.5] = protected.headings[held > 0.5]
     if before:
@@ -104,7 +111,7 @@ def _fall_back(
     protected: _Solution,
     spreads: Floats,
     given: GuardInputs,
-    doubts: Records,
+    kept: tuple[Records, Floats],  # each track's `Doubt`, and its mean separation on each axis
     step_s: float,
     radius: float,
 ) -> Floats:
@@ -118,14 +125,21 @@ def _fall_back(
             allowed_var[row] += (_ASTRAY * astray_m) ** 2
     nearest = _separation(fused.positions, protected.positions, spreads, allowed_var, 0)
     for span in spans:
-        doubt = doubts[span.track]
+        doubt, bias = kept[0][span.track], kept[1][span.track]
         for row in range(span.first, span.stop):
             if not math.isnan(nearest[row]):
                 allowance = given.allowances[row]
-                held[row] = _held(doubt, nearest[row], allowance, allowed_var[row], step_s)
-                # A sensor that scatters by the allowance, or has a record, cannot be vouched for.
-                scatter = _share((doubt.mean_distance_m / allowance.allowed_m) ** 2)
-                unvouched[row] = max(scatter, min(1.0, doubt.record / _DISCREDITED))
+                # What is remembered counts for less while the protected solution is lost.
+                counts = min(1.0, (_LOST * allowance.lasting_m) ** 2 / allowed_var[row])
+                held[row] = _held(doubt, nearest[row], allowance, counts, step_s)
+                both = fused.positions[row, 0], protected.positions[row, 0]
+                biased = counts * _bias_excess(bias, both, allowance, doubt, counts * step_s)
+                held[row] = max(held[row], _share(biased))
+                # A sensor that scatters or is biased by about the allowance, or has a record,
+                # cannot be vouched for.
+                scatter = (doubt.mean_distance_m / allowance.allowed_m) ** 2
+                doubted = _share(max(scatter, biased / _BIAS_DOUBTED))
+                unvouched[row] = max(doubted, min(1.0, doubt.record / _DISCREDITED))
     for h in range(horizons):
         squares = _separation(fused.positions, protected.positions, spreads, allowed_var, h)
         for row in range(rows):
@@ -154,22 +168,35 @@ def _separation(
 
 
 @inlined
-def _held(
-    doubt: Doubt, square: float, allowance: Allowance, allowed_var: float, step_s: float
-) -> float:
+def _held(doubt: Doubt, square: float, allowance: Allowance, counts: float, step_s: float) -> float:
     square = min(square, _INSTANT * _MOST_REMEMBERED)
     doubt.mean_square += (square - doubt.mean_square) * min(1.0, step_s / _LASTING_S)
     doubt.peak = max(square / _INSTANT, doubt.peak * (1 - min(1.0, step_s / _MEMORY_S)))
     if not math.isnan(allowance.distance_m):
         news_m = min(allowance.distance_m, 2 * allowance.allowed_m) - doubt.mean_distance_m
         doubt.mean_distance_m += news_m / _DISTANCE_PAIRS
-    # What is remembered counts for less while the protected solution is lost.
-    counts = min(1.0, (_LOST * allowance.lasting_m) ** 2 / allowed_var)
     excess = max(square / _INSTANT, counts * max(doubt.peak, doubt.mean_square / _LASTING))
     doubt.seconds = min(doubt.seconds + step_s, _RECORD_S)
     outright = 1.0 if allowance.is_withheld else _share(excess)
     doubt.record += (outright - doubt.record) * min(1.0, step_s / max(doubt.seconds, _MEMORY_S))
     return max(outright, _share(excess / (1 - _FORFEITED * doubt.record) ** 2))
+
+
+@inlined
+def _bias_excess(
+    bias: Floats, both: tuple[Floats, Floats], allowance: Allowance, doubt: Doubt, step_s: float
+) -> float:
+    """Add this step's separation to its mean, and give that mean's excess."""
+    (fused, protected), apart, square = both, 0.0, 0.0
+    for axis in range(len(bias)):
+        apart += (fused[axis] - protected[axis]) ** 2
+    shrunk = min(1.0, _MOST_BIASED * allowance.lasting_m / math.sqrt(apart + 1e-18))
+    weight = min(1.0, step_s / min(doubt.seconds, _BIAS_S))
+    for axis in range(len(bias)):
+        bias[axis] += weight * (shrunk * (fused[axis] - protected[axis]) - bias[axis])
+        square += bias[axis] ** 2
+    left_of_drift = _DRIFT_S / (_DRIFT_S + min(0.5 * doubt.seconds, _BIAS_S))
+    return square / ((_BIAS_ALLOWED * allowance.lasting_m) ** 2 * left_of_drift)
 
 
 @inlined
