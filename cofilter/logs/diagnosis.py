@@ -14,6 +14,7 @@ from cofilter.fleet.cleaning import regression
 from cofilter.fleet.cleaning.regression import FORWARD, LAG, OFFSETS
 from cofilter.fleet.drivers.time_grid import Samples
 from cofilter.logs.stamps import clock_offset
+from cofilter.logs.stepping import interpolated
 from cofilter.support.compiled import Floats, Ints
 from cofilter.tables.schema import FOOT_M
 
@@ -41,7 +42,8 @@ _RECEIVER_M, _LEFT_OF_VAST = 3.0, 0.02
 _CLOSE = 0.02
 # A clock has stepped if it was seen to be otherwise for this many windows.
 _WINDOWS_BEFORE = 15
-
+# An offset does not last if less than half of it is there for this share of the drive.
+_ABSENT = 0.2
 
 FRAME_CAUSES = ("rotation", "scale", "feet", "swapped_axes", "mirrored_axes")
 
@@ -49,6 +51,11 @@ FRAME_CAUSES = ("rotation", "scale", "feet", "swapped_axes", "mirrored_axes")
 class Cause(NamedTuple):
     name: str
     text: str  # whole sentences, with the cure
+
+
+_DRIFT = Cause(
+    "drift", "The distance changes gradually, as when one sensor drifts. Two cannot show which."
+)
 
 
 class Stretch(NamedTuple):
@@ -73,6 +80,10 @@ class _Fit(NamedTuple):
     explains: bool
     windows: float
 
+    @property
+    def is_offset(self) -> bool:
+        return bool(self.explains and self.offset_m.any() and not (self.lag_s or self.arm_m.any()))
+
 
 def wrong_frame(drive: Stretch, vehicles: int) -> Cause | None:
     """A turn, a scale or a mirror that holds throughout, however little harm it does.
@@ -87,11 +98,13 @@ def cause_of_spell(drive: Stretch, is_apart: np.ndarray) -> Cause | None:
     """`is_apart` marks one stretch of the steps."""
     # On a short stretch, an offset along the road fits a lag too. The whole drive tells them apart.
     whole = _fit(drive)
-    if whole and whole.explains and whole.offset_m.any() and not (whole.lag_s or whole.arm_m.any()):
+    if whole and whole.is_offset:
         return _of_offset(whole.offset_m)
     spell, earlier = drive.only(is_apart), drive.only(np.cumsum(is_apart) == 0)
     fit, before = _fit(spell), _fit(earlier)
     explains = fit is not None and fit.explains
+    if fit and fit.is_offset and _builds_up(drive, fit.offset_m):
+        return _DRIFT
 
     # The regression takes the path for straight, which it is not over a lag of many seconds.
     lag_s = clock_offset(*_as_samples(spell)) or (fit.lag_s if fit and explains else 0.0)
@@ -120,6 +133,15 @@ def cause_of_spell(drive: Stretch, is_apart: np.ndarray) -> Cause | None:
         flag = f"--lever-arm {forward_m:z.1f},{right_m:z.1f}"
         return Cause("lever_arm", f"The sensors see different points. State that with {flag}.")
     return _of_offset(fit.offset_m) if fit.offset_m.any() else None
+
+
+def _builds_up(drive: Stretch, offset_m: Floats) -> bool:
+    """Whether this offset comes and goes gradually. A wrong origin lasts, or changes at once."""
+    external_less_local = drive.samples[:, 1] - interpolated(drive.samples[:, 0], drive.step_s)
+    shares = external_less_local @ offset_m / (offset_m @ offset_m)
+    shares = shares[~np.isnan(shares)]
+    is_absent = shares < 0.5
+    return bool(is_absent.sum() > _ABSENT * len(shares) and np.abs(np.diff(shares)).max() < 0.5)
 
 
 def _of_offset(offset_m: Floats) -> Cause:

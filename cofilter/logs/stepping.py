@@ -124,6 +124,12 @@ def on_steps(log: Log) -> Stepped:
     )
 
 
+def interpolated(values: np.ndarray, step_s: float) -> np.ndarray:
+    """One sensor's samples (steps, axes), with up to a second of each gap filled in linearly."""
+    limit = max(1, round(1 / step_s))
+    return pd.DataFrame(values).interpolate(limit=limit, limit_area="inside").to_numpy()
+
+
 def _samples(
     log: Log, rows: pd.DataFrame, values: np.ndarray, arrival: str | None
 ) -> tuple[Samples, Samples, pd.Index]:

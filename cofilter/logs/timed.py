@@ -20,7 +20,7 @@ from cofilter.logs.reading import Log
 from cofilter.logs.reference import measured, reference_at
 from cofilter.logs.rows import forecast_steps
 from cofilter.logs.sensor_errors import sensor_errors
-from cofilter.logs.stepping import Stepped, on_steps
+from cofilter.logs.stepping import Stepped, interpolated, on_steps
 from cofilter.support.compiled import Floats
 from cofilter.support.geometry import rotated
 from cofilter.tracks.heading import road_axes
@@ -136,7 +136,7 @@ def local_only(stepped: Stepped, design: Design, pair: FleetRun, samples: Floats
 
 def distances_m(samples: Floats, step_s: float) -> Floats:
     """Between two sensors' samples (rows, 2, axes), at each of the second one's."""
-    return np.linalg.norm(samples[:, 1] - _between_samples(samples[:, 0], step_s), axis=1)
+    return np.linalg.norm(samples[:, 1] - interpolated(samples[:, 0], step_s), axis=1)
 
 
 def faults_of(
@@ -216,14 +216,6 @@ def _by_vehicle(
         for row, (own, alone) in zip(rows, means.to_numpy() ** 0.5, strict=True):
             row["truth"] = {"rmse_m": own, "rmse_local_m": alone, "gain": 1 - own / alone}
     return rows
-
-
-def _between_samples(values: Floats, step_s: float) -> Floats:
-    return (
-        pd.DataFrame(values)
-        .interpolate(limit=max(1, round(1 / step_s)), limit_area="inside")
-        .to_numpy()
-    )
 
 
 def _commonest_heading(stepped: Stepped, where: Floats) -> float:

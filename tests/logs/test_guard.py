@@ -120,6 +120,13 @@ def test_a_poor_local_sensor_is_corrected_once_it_is_declared(cure, predict):
     assert over_local(predict(rows, *FLAGS, *cure)[0])[0] < 0.15
 
 
+@pytest.mark.parametrize(("rise_s", "cause"), [(0.1, "offset"), (40, "drift")])
+def test_a_sensor_that_wanders_off_is_not_said_to_have_a_wrong_origin(rise_s, cause, predict):
+    rows = ring()
+    rows["other_y"] += np.interp(T, [100 - rise_s, 100, 160, 160 + rise_s], [0, 7, 7, 0])
+    assert disagreement(predict(rows, *FLAGS)[0])["cause"] == cause
+
+
 def test_an_offset_within_the_allowance_shows_in_the_mean(predict):
     """The local sensor's own mean drift hides a part of it in one direction, so four are pooled."""
     rows, ratios = ring(), []
