@@ -12,6 +12,7 @@ from filelock import Timeout
 from cofilter.errors import InputError
 from cofilter.evaluation import answer
 from cofilter.evaluation.results import logged_ids, stored_runs
+from cofilter.evaluation.wording import setting_text
 from cofilter.settings import Settings
 from cofilter.support.storage import UNFINISHED
 from cofilter.workspace import MARKER, Workspace
@@ -112,7 +113,7 @@ def listed_runs(workspace: Workspace) -> list[dict[str, Any]]:
             "created": run.about["created"],
             "run_id": next(reversed(logged_ids(run.folder)), None),
             "settings": {
-                key: ",".join(map(str, value)) if isinstance(value, list) else value
+                key: setting_text(value) if isinstance(value, list) else value
                 for key, value in run.about["settings"].items()
                 if value != usual.get(key) and key not in ("workspace", "name")
             },

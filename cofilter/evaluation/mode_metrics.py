@@ -78,22 +78,22 @@ def metric(
     return register
 
 
-@metric("minADE, (m)", ".2f", "ade_m")
+@metric("minADE (m)", ".2f", "ade_m")
 def min_ade_m(scored: Scored) -> np.ndarray:
     return scored.mean_distances()
 
 
-@metric("minFDE, (m)", ".2f", "fde_m")
+@metric("minFDE (m)", ".2f", "fde_m")
 def min_fde_m(scored: Scored) -> np.ndarray:
     return scored.of_best(scored.distances)
 
 
-@metric("all miss, by 2 m", ".1%", "miss_rate_2m")
+@metric("miss rate (2 m)", ".1%", "miss_rate_2m")
 def min_miss_rate_2m(scored: Scored) -> np.ndarray:
     return scored.of_best(scored.distances) > MISS_M
 
 
-@metric("Brier, minFDE (m)", ".2f", "fde_m")
+@metric("Brier-minFDE (m)", ".2f", "fde_m")
 def brier_min_fde_m(scored: Scored) -> np.ndarray:
     return scored.of_best(scored.distances) + (1 - scored.of_best(scored.weights)) ** 2
 
@@ -103,7 +103,7 @@ def nll(scored: Scored) -> np.ndarray:
     return -scored.densities[0]
 
 
-@metric("mixture, holds", ".1%", "coverage_90")
+@metric("mixture, coverage", ".1%", "coverage_90")
 def mixture_coverage_90(scored: Scored) -> np.ndarray:
     return scored.densities[1][0]
 

@@ -44,6 +44,17 @@ def forecast_words(settings: Mapping[str, Any]) -> list[str]:
     return _changed(settings, Settings().model_dump(mode="json", include=set(_FORECASTS)))
 
 
+def setting_text(value: Any) -> str:
+    """A stored setting as its flag takes it. Semicolons part the sensors of a list."""
+    if isinstance(value, dict):
+        given = {key: one for key, one in value.items() if one is not None and one is not False}
+        return ",".join(f"{key}={setting_text(one)}" for key, one in given.items())
+    if isinstance(value, list):
+        between = "; " if any(isinstance(one, dict) for one in value) else ","
+        return between.join(map(setting_text, value))
+    return str(value)
+
+
 def _changed(given: Mapping[str, Any], usual: Mapping[str, Any]) -> list[str]:
     return [
         f"{key}={_in_brief(given[key])}"

@@ -10,6 +10,7 @@ from cofilter.errors import InputError
 from cofilter.evaluation import answer
 from cofilter.evaluation.comparing import compare, differing_settings
 from cofilter.evaluation.results import Run, find_result
+from cofilter.evaluation.wording import setting_text
 from cofilter.reports.study import STUDY_FILE, runs_of
 from cofilter.support.storage import records
 from cofilter.workspace import RUN_FILE
@@ -37,7 +38,8 @@ def comparison(
         first, called, differing = runs[0], names[-2:], {}
         rows = _over_seeds([compare(run, called[0], run, called[1]) for run in runs])
     notes = [
-        f"{name} differs: {one} in A, and {other} in B." for name, (one, other) in differing.items()
+        f"{name} differs: {_or_none(one)} in A, and {_or_none(other)} in B."
+        for name, (one, other) in differing.items()
     ]
     page = Document(
         "Comparison",
@@ -119,3 +121,7 @@ def _table(rows: pd.DataFrame) -> Table:
     if "seeds" in rows:
         note += f" Figures are means over {rows.seeds[0]} seeds, and ± is their standard deviation."
     return Table("RMSE on the rows that both forecast", header, cells, 0, note)
+
+
+def _or_none(setting: Any) -> str:
+    return "none" if setting in (None, [], {}) else setting_text(setting)

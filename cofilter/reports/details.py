@@ -8,6 +8,7 @@ from cofilter.documents.document import Table, gain_text, shown
 from cofilter.evaluation.answer import focus, headliners, label
 from cofilter.evaluation.outcomes import rows_of
 from cofilter.evaluation.results import Run
+from cofilter.evaluation.wording import setting_text
 from cofilter.fleet.model.tables import weights
 from cofilter.migrations.saved_fleets import load_fleet
 
@@ -108,7 +109,11 @@ def weight_tables(run: Run) -> list[Table]:
 
 
 def settings_table(run: Run) -> Table:
-    used = [[key, str(v)] for key, v in run.about["settings"].items() if v not in (None, {}, [])]
+    used = [
+        [key, setting_text(v)]
+        for key, v in run.about["settings"].items()
+        if v not in (None, {}, [])
+    ]
     used += [
         [source["name"], f"SHA-256 {source['sha256']}"] for source in run.about["data"]["sources"]
     ]

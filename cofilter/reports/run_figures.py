@@ -105,7 +105,8 @@ def cumulative_gain(gains: Mapping[Variant, np.ndarray], step_s: float, about: s
     ]
     caption = (
         "The local predictor's squared error against the local sensor, less the cooperative "
-        "one's, summed along the track."
+        "one's, summed along the track. This is the paper's loss. If the local sensor drifts, a "
+        "forecast that is nearer the vehicle is further from that sensor, and its curve falls."
     )
     return Chart(
         "cumulative_gain", f"Cumulative gain by delay: {about}", caption, panels, shared_y=True

@@ -156,17 +156,25 @@ def gain_by_place(
         Series("", squares.x, squares.y, shade=100 * (1 - (squares.own / squares.alone) ** 0.5))
     ]
     circle = np.linspace(0, 2 * np.pi, 91)
+    extent_m, remote = side_m * _MOST_SQUARES, []
     for sensor, colour in zip(sensors, cycle(_SENSOR_COLOURS)):
-        if place := sensor["places_m"].get(site):
-            (x, y), reach_m = place, sensor["range_m"] or 0
-            series.append(Series(sensor["name"], [x], [y], colour, "", "^", 3))
+        if not (place := sensor["places_m"].get(site)):
+            continue
+        (x, y), reach_m = place, sensor["range_m"] or 0
+        # What lies far outside the site would shrink it to a dot.
+        if np.hypot(rows.x - x, rows.y - y).min() > extent_m:
+            remote.append(sensor["name"])
+            continue
+        series.append(Series(sensor["name"], [x], [y], colour, "", "^", 3))
+        if reach_m < 2 * extent_m:
             series.append(
                 Series("", x + reach_m * np.cos(circle), y + reach_m * np.sin(circle), colour)
             )
     caption = (
         f"The share of the one-step error that {variant.predictor} saves in each square of "
         f"{side_m:.0f} m, among the vehicles drawn. A loss is drawn as 0. Circles are the "
-        "sensors' ranges."
+        "sensors' ranges, unless they are far larger than the site."
     )
+    caption += f" Too far away to draw: {', '.join(remote)}." if remote else ""
     panel = Panel(*_MAP, series, shade="RMSE saved (%)", equal=True)
     return Chart("gain_by_place", f"Gain by place: {site}", caption, [panel])

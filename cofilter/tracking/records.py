@@ -10,7 +10,7 @@ from mlflow.entities import Dataset, DatasetInput, InputTag, LoggedModelOutput
 from cofilter.documents.document import Document
 from cofilter.evaluation import answer
 from cofilter.evaluation.results import RECEIPT, REPORT, Run, logged_ids
-from cofilter.evaluation.wording import forecast_words
+from cofilter.evaluation.wording import forecast_words, setting_text
 from cofilter.reports.study import PAGE_FILE, STUDY_FILE, runs_of
 from cofilter.settings import LinkSettings
 from cofilter.support import progress
@@ -136,6 +136,7 @@ def _log_run(tracker: Tracker, parent: str, run: Run, at_ms: int) -> None:
         "interpolated": "interpolated" in marks_of(data),
     }
     shared |= {"step_s": data["step_s"], "tracks": data["tracks"]}
+    shared["external"] = setting_text(shared["external"] or "none")
     sources = json.dumps({"uri": data["sources"][0]["name"]})
     dataset = Dataset(", ".join(data["sites"])[:200], data["digest"], "local", sources)
     inputs = [DatasetInput(dataset, [InputTag("mlflow.data.context", "evaluation")])]

@@ -12,7 +12,7 @@ import cofilter
 from cofilter import InputError
 from cofilter.settings import Settings, SweepSettings
 from cofilter.support.config import load_settings
-from helpers import evaluate, score
+from helpers import command, evaluate, score
 
 THREE = [
     {"name": "near", "noise_var": 0.3, "drift_var": 0.2, "drift_time": 5, "loss": 0.2},
@@ -118,6 +118,9 @@ def test_a_sensor_sees_within_its_range_on_the_files_own_axes(platoon, tmp_path)
     assert found.gain.tolist() == [pytest.approx(score(run, "fleet", 1).gain), 0]
     assert "far gains nothing, as it sees no vehicle from x=9000" in " ".join(run.about["notes"])
     assert (run.folder / "figures" / "gain_by_place.png").exists()
+    assert "Too far away to draw: far." in (run.folder / "report.html").read_text()
+    listed = command("runs", "--workspace", tmp_path)
+    assert "external=name=pole,x=1500.0,y=-20.0,range=40.0,measures=position; name=far" in listed
 
 
 def test_a_sensor_that_sees_nothing_gains_exactly_nothing(platoon, tmp_path):
