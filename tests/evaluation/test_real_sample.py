@@ -34,6 +34,13 @@ def test_the_paper_and_the_baselines(run):
     assert {key: score(run, *key).rmse_m for key in known} == pytest.approx(known, abs=0.004)
 
 
+@pytest.mark.parametrize("lag", [0.3, 1])
+def test_a_lag_on_a_straight_road_brings_no_false_lever_arm(lag, on_sample):
+    lagging = on_sample(predictor="fleet", delay=1, horizon=0.1, lag=lag)
+    assert "lever arm" not in " ".join(lagging.about["notes"])
+    assert score(lagging, "fleet", 1).gain > -0.15
+
+
 def test_the_fleet_one_step_ahead(run):
     assert score(run, "fleet", 1).rmse_m <= 0.259
     assert ratio(run, "fleet", 0.1) <= 0.975

@@ -428,7 +428,7 @@ class Fleet(Engine):
 def _alignment_words(who: str, sensor: str, lag_s: float, forward_m: float, right_m: float) -> str:
     faults = [f"a lag of {lag_s:.2f} s"] if lag_s else []
     if forward_m or right_m:
-        faults.append(f"a lever arm of {forward_m:.1f} m forward and {right_m:.1f} m right")
+        faults.append(f"a lever arm of {forward_m:z.1f} m forward and {right_m:z.1f} m right")
     return f"{who} found {' and '.join(faults)} in the {sensor} sensor, and undid that."
 
 

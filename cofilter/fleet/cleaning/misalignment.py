@@ -22,6 +22,7 @@ from cofilter.fleet.cleaning.regression import (
     add_windows,
     count_windows,
     fit_disagreement,
+    mean_square_left,
     no_windows,
     window_steps,
 )
@@ -48,6 +49,8 @@ _SMOOTHER = 2.0
 # A fault is undone once it is this likely, and this large: below that it moves a sample by under
 # half a metre. The regions allow for one that is likelier than not, and for a share of one undone.
 _SURE, _LEAST_LAG_S, _LEAST_ARM_M, _LEFT_UNDONE = 0.95, 0.04, 0.4, 0.25
+# An arm is false if undoing it adds this share of its own square to the disagreement.
+_MOSTLY = 0.6
 # A disagreement that changes by more than the first is a burst of wild fixes. No lag or lever arm
 # that can be undone explains more than the second.
 _LARGEST_M = (4.0, 100.0)
@@ -169,6 +172,11 @@ def _estimate(design: FleetSettings, axes: int, sums: Floats, is_timely: np.ndar
         best[softmax(logs, axis=0)[0] > 1 - least] = 0
         best[np.abs(best[:, 0]) < _LEAST_LAG_S, 0] = 0
         best[np.hypot(*best[:, 1:].T) < _LEAST_ARM_M, 1:] = 0
+        # On a straight road an arm and an offset can cancel in the fit, and only the arm is undone.
+        with_arm, with_lag = (
+            mean_square_left(sums[ready], known[:3] + best * part) for part in (1, [1, 0, 0])
+        )
+        best[with_arm - with_lag > _MOSTLY * (best[:, 1:] ** 2).sum(axis=1), 1:] = 0
         into[ready] += best
     possible[ready] += sizes[-1] * (likely != _stated(design))[ready].any(axis=1, keepdims=True)
     found.evidence[ready] = evidence.max(axis=0)

@@ -51,6 +51,12 @@ def count_windows(sums: Floats) -> Floats:
     return sums[..., OFFSETS, OFFSETS].sum(axis=-1)
 
 
+def mean_square_left(sums: Floats, faults: Floats) -> Floats:
+    """Of the disagreement in each of these sums, once its row of lag and arm is undone."""
+    weights, gram = np.c_[np.ones(len(faults)), -faults], sums[..., :OFFSETS, :OFFSETS].sum(axis=1)
+    return np.einsum("ba,bac,bc->b", weights, gram, weights) / count_windows(sums)
+
+
 class WindowedStreams(NamedTuple):
     local: Floats  # (rows, axes)
     external: Floats  # (rows, axes): of the step that settles at each row
