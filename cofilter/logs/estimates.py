@@ -81,7 +81,11 @@ def _readings(
     """
     grid, samples, suspect = stepped.grid, believed(own), int(design.trust == "local")
     is_held = own.held > findings.HELD_BACK
-    samples[is_held, suspect] = np.nan
+    # A suspect is not cleared because the trusted sensor's log ends first.
+    verdicts = pd.Series(is_held * 1.0).where(~np.isnan(own.cleaned[:, 1 - suspect, 0]))
+    by_series = verdicts.groupby(stepped.series)
+    ends_held = by_series.bfill().isna() & (by_series.ffill() == 1)
+    samples[is_held | ends_held, suspect] = np.nan
     is_straying = pd.Series(is_held & ~own.guard.allowances["is_withheld"])
     strays = is_straying.groupby(stepped.series).transform("mean") > _STRAYING
     framed = [one.group for one in faults if one.cause in diagnosis.FRAME_CAUSES]

@@ -8,10 +8,13 @@ import pandas as pd
 from cofilter.fleet.model import tables
 from cofilter.fleet.model.design import Design
 from cofilter.fleet.model.knowledge import Knowledge
+from cofilter.support.progress import counted
 from cofilter.support.storage import records
 
 # One sensor is called the worse if it errs by this many times as much.
 CLEARLY, _FEWEST_PAIRS = 1.5, 100
+# With this share of the forecasts held back, a log is mostly one sensor's.
+MOSTLY_HELD = 0.5
 
 
 def rms_errors(table: pd.DataFrame) -> pd.Series:
@@ -21,7 +24,7 @@ def rms_errors(table: pd.DataFrame) -> pd.Series:
 
 
 def sensor_errors(
-    design: Design, learned: Knowledge, samples: np.ndarray, where: np.ndarray
+    design: Design, learned: Knowledge, samples: np.ndarray, where: np.ndarray, held_back: float
 ) -> dict[str, Any]:
     """`samples` are (rows, 2, axes). `where` is each step's position, found in hindsight."""
     table = tables.sensors(design, learned)
@@ -35,12 +38,17 @@ def sensor_errors(
         "disagreement": None,
         "warnings": [],
     }
-    if paired.sum() < _FEWEST_PAIRS:
+    if paired.sum() < _FEWEST_PAIRS and held_back > MOSTLY_HELD:
         found["warnings"].append(
-            f"The sensors overlap in only {paired.sum()} steps, too few to tell their errors "
-            "apart. Check that they share a clock and --group names, or give a longer log."
+            "The sensors agree too seldom to tell their errors apart. Mend the disagreement first."
         )
-    if paired.any():
+    elif paired.sum() < _FEWEST_PAIRS:
+        found["warnings"].append(
+            f"The sensors overlap in only {counted(paired.sum(), 'step')}, too few to tell "
+            "their errors apart. Check that they share a clock and --group names, or give a "
+            "longer log."
+        )
+    if paired.any() and error.notna().all():
         own, other = ((v - where)[paired] for v in samples.swapaxes(0, 1))
         apart = other - own
         found["disagreement"] = {

@@ -165,7 +165,7 @@ def tracked(
     found |= {"gain_is": "estimated", "horizons": horizons, "outside_local_outages": steady}
     is_made = np.isfinite(own.forecast.positions[:, 0, 0])
     found["held_back"] = float((own.held[is_made] > findings.HELD_BACK).mean())
-    found |= sensor_errors(design, own.learned, used_samples, where)
+    found |= sensor_errors(design, own.learned, used_samples, where, found["held_back"])
     found["findings"] = findings.rows_of(faults, stepped)
     found["vehicles"] = (
         _by_vehicle(stepped, by_series, faults, columns) if log.settings.group else []

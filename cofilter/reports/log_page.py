@@ -10,6 +10,7 @@ import numpy as np
 from cofilter.documents.document import Document, Table, gain_text, plotly_script, shown
 from cofilter.evaluation.answer import WORTHWHILE_GAIN
 from cofilter.logs.outcome import LogOutcome
+from cofilter.logs.sensor_errors import MOSTLY_HELD
 from cofilter.reports.log_figures import drawn_first, log_charts
 from cofilter.settings import PredictSettings
 
@@ -199,6 +200,11 @@ def _by_time(found: dict[str, Any], settings: PredictSettings) -> list[str]:
         else "That is a floor, since an error that both sensors share looks like motion. If you "
         "know of one, give --shared-error."
     )
+    if found["held_back"] > MOSTLY_HELD:
+        floor = (
+            f"The true errors may be far larger: the {found['trust']} sensor was mostly alone, and "
+            "its drift then looks like motion."
+        )
     sentences = [verdict, f"Estimated without ground truth, the RMSE is {_errors(found)}. {floor}"]
     steady = found["outside_local_outages"]
     if 0 < steady["forecasts"] < 0.995 * found["forecasts"]:

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from cofilter import FleetCoFilter
 from helpers import command, sensor_error
-from ring import FLAGS, OTHER, OWN, T, course, late_rmse
+from ring import FLAGS, OTHER, OWN, TRUE, T, course, late_rmse
 from ring import drive as ring
 
 
@@ -143,6 +143,32 @@ def test_an_offset_within_the_allowance_shows_in_the_mean(predict):
 def test_the_region_holds_where_a_lag_hides_a_lever_arm(lag_s, forward_m, predict):
     found, _ = predict(ring(lag_s, forward_m), *FLAGS)
     assert found["truth"]["coverage_90"] >= 0.75
+
+
+@pytest.mark.parametrize("stuck", [slice(0, 2400), slice(0, 1200), slice(100, 2400)])
+def test_the_region_holds_while_the_external_sensor_is_stuck(stuck, predict):
+    rows = ring()
+    rows.loc[stuck, OTHER] *= 0
+    assert predict(rows, *FLAGS)[0]["truth"]["coverage_90"] >= 0.75
+
+
+def test_a_sensor_that_never_agrees_gets_plain_words(tmp_path):
+    rows = ring()
+    rows[OTHER] += 500
+    rows.to_csv(tmp_path / "log.csv", index=False)
+    said = command("predict", tmp_path / "log.csv", *FLAGS, "--workspace", tmp_path)
+    assert "The true errors may be far larger" in said
+    assert "nan m" not in said
+    assert "share a clock" not in said
+
+
+def test_a_clock_that_leaps_past_the_logs_end_is_no_reference_there(predict):
+    rows = ring()
+    late = rows[1200:].assign(**dict.fromkeys([*OWN, *TRUE], np.nan))
+    late[["t", "got"]] += 18
+    rows.loc[1200:, [*OTHER, "got"]] = np.nan
+    found, _ = predict(pd.concat([rows, late.dropna(subset=OTHER)]), *FLAGS)
+    assert found["rmse_local_m"] == pytest.approx(found["truth"]["rmse_local_m"], rel=0.5)
 
 
 def test_a_lag_that_changes_is_found_again(predict):

@@ -26,8 +26,11 @@ _LEAST_ALLOWED_M, _ROUGHNESS = 3.3, 3.0
 STATED_ERRORS, _SIMULATED_ERRORS = 3.0, 4.0
 # A fleet widens it up to this multiple, less so many of its errors.
 _MOST_WIDENED, _DOUBTED_ERRORS = 4.0, 1.7
-# A round Gaussian error stays within this many times its RMS 9 times in 10.
-REACH_90 = 1.52
+# A round Gaussian error stays within the first multiple of its RMS 9 times in 10. That RMS is the
+# second multiple of its median.
+REACH_90, _RMS_MEDIANS = 1.52, 1.2
+# The regions widen once the sensors have not been compared for this long, and fully at twice that.
+_SILENT_S = 3.0
 # With this many vehicles, the median one is taken to be sound.
 _FEWEST_VEHICLES = 3
 
@@ -70,7 +73,7 @@ class Allowance(Record):
     allowed_m: float  # The fused solution may lie this far from the protected one.
     lasting_m: float  # This is the part of it that no jump or silence explains.
     reach_m: float  # The protected one is within this of the truth 9 times in 10, noise apart.
-    unaligned_m: float  # A lag or a lever arm of this size may be left in the fused one.
+    unaligned_m: float  # The fused one may hold this much of a lag, an arm or an unchecked drift.
     distance_m: float  # as in `Evidence`
     is_withheld: bool
 
@@ -153,6 +156,8 @@ class Monitor(LearningStep):
         evidence, allowances = memory.by_row("evidence", Evidence), guard_of(rows).allowances
         judged = _Judged(evidence, allowances, fitted["medians"], rows.blocks.of_row, limits)
         _allow(rows.spans, judged, rows.unsure_alignment)
+        if design.cautious:
+            _allow_for_silence(rows.spans, judged, memory.by_track("unchecked_s", float))
         if design.trust == "local":
             kept = memory.by_row.starting_as("kept_external", given.external)
             suspicions = memory.by_track("suspicion", _Suspicion)
@@ -286,7 +291,7 @@ def _allow(spans: Records, given: _Judged, unsure: Floats) -> None:
         for row in range(span.first, span.stop):
             own_m = reach_m = max(_LEAST_ALLOWED_M, evidence[row].rough_m)
             median_m, _, vehicles = medians[block_of[row]]
-            error_m = 1.2 * median_m  # This is the RMS of a round Gaussian with that median.
+            error_m = _RMS_MEDIANS * median_m
             if limits.stated_m:
                 own_m, reach_m = STATED_ERRORS * limits.stated_m, REACH_90 * limits.stated_m
             elif limits.is_simulated:
@@ -301,6 +306,23 @@ def _allow(spans: Records, given: _Judged, unsure: Floats) -> None:
             found.unaligned_m = math.hypot(lag_s * evidence[row].speed + forward_m, right_m)
             found.unaligned_m /= math.sqrt(max(vehicles, 1.0))
             found.distance_m, found.lasting_m = evidence[row].distance_m, own_m
+
+
+@kernel
+def _allow_for_silence(spans: Records, given: _Judged, unchecked_s: Floats) -> None:
+    """A sensor by itself cannot see its drift, which may be all that the two usually differ by."""
+    for span in spans:
+        for row in range(span.first, span.stop):
+            found = given.allowances[span.out + row - span.first]
+            silent_s = unchecked_s[span.track] + given.limits.timing.step_s
+            unchecked_s[span.track] = silent_s if math.isnan(found.distance_m) else 0.0
+            median_m, change_m, _ = given.medians[given.block_of[row]]
+            drift_m = found.reach_m
+            if math.isfinite(median_m):  # White noise shows in the changes, and is taken off.
+                lasting_var = max(median_m**2 - 0.5 * change_m**2, 0.0)
+                drift_m = min(drift_m, REACH_90 * _RMS_MEDIANS * math.sqrt(lasting_var))
+            share = min(max(unchecked_s[span.track] / _SILENT_S - 1, 0.0), 1.0)
+            found.unaligned_m = math.hypot(found.unaligned_m, share * drift_m)
 
 
 @kernel
