@@ -134,6 +134,12 @@ def test_a_table_that_quotes_sentences_is_a_table_and_baselines_are_refused(tmp_
         read_fixes(written(tmp_path / "a.pos", pos("UTC", "e-baseline(m)", dated(0), PLAIN)))
 
 
+def test_an_empty_receivers_file_is_named(tmp_path):
+    own, empty = written(tmp_path / "a.gpx", gpx()), written(tmp_path / "empty.nmea", "")
+    with pytest.raises(InputError, match=r"no GPX, NMEA.*empty\.nmea"):
+        command_json("predict", own, "--external-file", empty)
+
+
 def test_each_receivers_file_is_a_track(tmp_path):
     written(tmp_path / "car.1.gpx", gpx())
     written(tmp_path / "car.2.log", nmea(RMC))
