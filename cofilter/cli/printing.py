@@ -36,7 +36,7 @@ def print_page(page: "Document", details: bool = False) -> None:
         )
         for place, name in enumerate(table.header):
             grid.add_column(
-                re.sub(", | (?=(ahead|late|only)\\b)", "\n", name),
+                re.sub(r", | (?=(ahead|late|only)\b)|(?<=\S{6}) (?=\()", "\n", name),
                 justify="left" if place < table.text_columns else "right",
                 overflow="fold",
             )
