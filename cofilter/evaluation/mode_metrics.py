@@ -88,7 +88,7 @@ def min_fde_m(scored: Scored) -> np.ndarray:
     return scored.of_best(scored.distances)
 
 
-@metric("miss rate (2 m)", ".1%", "miss_rate_2m")
+@metric("miss rate, over 2 m", ".1%", "miss_rate_2m")
 def min_miss_rate_2m(scored: Scored) -> np.ndarray:
     return scored.of_best(scored.distances) > MISS_M
 
