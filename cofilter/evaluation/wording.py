@@ -46,6 +46,8 @@ def forecast_words(settings: Mapping[str, Any]) -> list[str]:
 
 def setting_text(value: Any) -> str:
     """A stored setting as its flag takes it. Semicolons part the sensors of a list."""
+    if value in (None, [], {}):
+        return "none"
     if isinstance(value, dict):
         given = {key: one for key, one in value.items() if one is not None and one is not False}
         return ",".join(f"{key}={setting_text(one)}" for key, one in given.items())

@@ -159,12 +159,12 @@ def _implied_flags(path: Path, flags: dict[str, Any]) -> dict[str, Any]:
         implied |= {} if flags.get("arrival") else {"delay": 0}
     if flags.get("sensor_column"):
         implied["external"] = flags["local"]
-    for sensor, file in files.items() if files["external"] else ():
-        if file and not (flags.get(sensor) or sensor in implied):
-            raise InputError(
-                f"Found no GPX, NMEA, GnssLogger or RTKLIB file at {file}. Check it, or name a "
-                f"table's columns with --{sensor}."
-            )
+    unnamed = [sensor for sensor in files if not flags.get(sensor) and sensor not in implied]
+    if unnamed and files["external"]:
+        raise InputError(
+            f"Found no GPX, NMEA, GnssLogger or RTKLIB file at {files[unnamed[0]]}. Check it, or "
+            f"name a table's columns with --{unnamed[0]}."
+        )
     return {name: value for name, value in implied.items() if flags.get(name) in (None, [])}
 
 

@@ -38,7 +38,7 @@ def comparison(
         first, called, differing = runs[0], names[-2:], {}
         rows = _over_seeds([compare(run, called[0], run, called[1]) for run in runs])
     notes = [
-        f"{name} differs: {_or_none(one)} in A, and {_or_none(other)} in B."
+        f"{name} differs: {setting_text(one)} in A, and {setting_text(other)} in B."
         for name, (one, other) in differing.items()
     ]
     page = Document(
@@ -121,7 +121,3 @@ def _table(rows: pd.DataFrame) -> Table:
     if "seeds" in rows:
         note += f" Figures are means over {rows.seeds[0]} seeds, and ± is their standard deviation."
     return Table("RMSE on the rows that both forecast", header, cells, 0, note)
-
-
-def _or_none(setting: Any) -> str:
-    return "none" if setting in (None, [], {}) else setting_text(setting)

@@ -194,16 +194,17 @@ def _by_time(found: dict[str, Any], settings: PredictSettings) -> list[str]:
         verdict = (
             f"The external sensor saves an estimated {_gain(found)} of the error {ahead}.{doubt}"
         )
-    floor = (
-        f"That counts the {settings.shared_error:g} m that both sensors share."
-        if settings.shared_error
-        else "That is a floor, since an error that both sensors share looks like motion. If you "
-        "know of one, give --shared-error."
-    )
     if found["held_back"] > MOSTLY_HELD:
         floor = (
             f"The true errors may be far larger: the {found['trust']} sensor was mostly alone, and "
             "its drift then looks like motion."
+        )
+    elif settings.shared_error:
+        floor = f"That counts the {settings.shared_error:g} m that both sensors share."
+    else:
+        floor = (
+            "That is a floor, since an error that both sensors share looks like motion. If you "
+            "know of one, give --shared-error."
         )
     sentences = [verdict, f"Estimated without ground truth, the RMSE is {_errors(found)}. {floor}"]
     steady = found["outside_local_outages"]

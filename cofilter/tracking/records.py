@@ -136,7 +136,7 @@ def _log_run(tracker: Tracker, parent: str, run: Run, at_ms: int) -> None:
         "interpolated": "interpolated" in marks_of(data),
     }
     shared |= {"step_s": data["step_s"], "tracks": data["tracks"]}
-    shared["external"] = setting_text(shared["external"] or "none")
+    shared["external"] = setting_text(shared["external"])
     sources = json.dumps({"uri": data["sources"][0]["name"]})
     dataset = Dataset(", ".join(data["sites"])[:200], data["digest"], "local", sources)
     inputs = [DatasetInput(dataset, [InputTag("mlflow.data.context", "evaluation")])]

@@ -50,7 +50,7 @@ _SMOOTHER = 2.0
 # half a metre. The regions allow for one that is likelier than not, and for a share of one undone.
 _SURE, _LEAST_LAG_S, _LEAST_ARM_M, _LEFT_UNDONE = 0.95, 0.04, 0.4, 0.25
 # An arm is false if undoing it adds this share of its own square to the disagreement.
-_MOSTLY = 0.6
+_FALSE_ARM_SHARE = 0.6
 # A disagreement that changes by more than the first is a burst of wild fixes. No lag or lever arm
 # that can be undone explains more than the second.
 _LARGEST_M = (4.0, 100.0)
@@ -176,7 +176,7 @@ def _estimate(design: FleetSettings, axes: int, sums: Floats, is_timely: np.ndar
         with_arm, with_lag = (
             mean_square_left(sums[ready], known[:3] + best * part) for part in (1, [1, 0, 0])
         )
-        best[with_arm - with_lag > _MOSTLY * (best[:, 1:] ** 2).sum(axis=1), 1:] = 0
+        best[with_arm - with_lag > _FALSE_ARM_SHARE * (best[:, 1:] ** 2).sum(axis=1), 1:] = 0
         into[ready] += best
     possible[ready] += sizes[-1] * (likely != _stated(design))[ready].any(axis=1, keepdims=True)
     found.evidence[ready] = evidence.max(axis=0)
