@@ -72,3 +72,13 @@ def play_bend(fleet, steps):
         )
         made.append([forecast.positions, forecast.semi_axes])
     return np.array(made)
+
+
+def play_broken(fleet, steps):
+    """Positions at these steps of `bend`, where the first car's external sensor wanders off."""
+    (local, external), made = bend(), []
+    external[:, 0, 0] += np.clip(np.arange(400) - 150, 0, None) / 10
+    for k in steps:
+        sent = external[k - DELAY] if k >= DELAY else None
+        made.append(fleet.tick(range(CARS), local[k], sent, time_s=k / 10).positions)
+    return np.array(made)

@@ -2,7 +2,7 @@
 
 Usage: python make_fixtures.py SCRATCH_FOLDER formatN.zip
 Format 1 is release 0.1.0 (commit 5852ed4), format 2 is 0.2.0 (commit 8516e61), format 3 is
-0.3.0 (commit eebe98b), and format 4 is 0.4.0.
+0.3.0 (commit eebe98b), and format 4 is 0.4.0 (commit f46252f).
 """
 
 import importlib
@@ -20,7 +20,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import typer
-from live_road import bend, play, play_bend
+from live_road import bend, play, play_bend, play_broken
 
 import cofilter
 from cofilter.cli.commands import app
@@ -144,6 +144,10 @@ def any_road():
             delay=1, horizon=1, modes=3, train_until=6, save_predictions=True, report=False,
             workspace="list-workspace",
         )  # fmt: skip
+        guarded = cofilter.FleetCoFilter(DELAY, horizons_s=[1], road="any")
+        play_broken(guarded, range(300))
+        Path("guarded.pickle").write_bytes(pickle.dumps(guarded))
+        expected["guarded"] = play_broken(guarded, range(300, 400))
     return expected | {"saved-bend": np.array([again.positions, again.semi_axes])}
 
 
@@ -190,10 +194,18 @@ def surface(run):
             for method, function in inspect.getmembers(kind, inspect.isfunction)
             if method == "__init__" or not method.startswith("_")
         },
+        "keywords": {
+            f"{module}:{name}": list(inspect.signature(thing).parameters)
+            for module, exported in public.items()
+            for name in exported
+            if inspect.isfunction(thing := getattr(importlib.import_module(module), name))
+            or hasattr(thing, "model_fields")
+        },
         "flags": {n: [o for p in c.params for o in p.opts] for n, c in commands.items()},
         "keys": {
             "run": list(run),
             "summary": list(run["summary"][0]),
+            "externals": [key for row in run.get("externals", ()) for key in row],
             "ingest": list(command("ingest", *few)),
             "sweep": list(command("sweep", *few, "--delay", 1)),
             "predict": list(command("predict", "log.csv", *sensors)),

@@ -15,7 +15,7 @@ from cofilter.evaluation.outcomes import rows_of
 from cofilter.evaluation.replay import replays
 from cofilter.evaluation.results import logged_ids, plan_of
 from helpers import cli, command
-from released.live_road import bend, play, play_bend
+from released.live_road import bend, play, play_bend, play_broken
 
 CUT, DELAY = 70, 2
 
@@ -47,7 +47,8 @@ def test_a_pickled_fleet_of_two_cars_keeps_its_leaders_and_regions(stored, expec
 
 @pytest.mark.parametrize(
     ("release", "name"),
-    [(2, "road"), (2, "older-road"), (3, "road"), (3, "older-road"), (3, "old-road"), (4, "road")],
+    [(2, "road"), (2, "older-road"), (3, "road"), (3, "older-road"), (3, "old-road")]
+    + [(4, name) for name in ("road", "older-road", "old-road")],
 )
 def test_a_pickled_road_keeps_the_messages_on_their_way(name, stored, expected):
     fleet = pickle.loads((stored / f"{name}.pickle").read_bytes())
@@ -65,6 +66,14 @@ def test_a_fleet_on_a_bend_keeps_its_paths_lag_and_lever_arm(stored, expected):
     (made,) = FleetCoFilter.load(stored / "bend.npz").forecast_many(local, external)
     assert_allclose(made.positions, expected["saved-bend"][0], rtol=0, atol=1e-7)
     assert not (made.semi_axes < expected["saved-bend"][1] - 1e-7).any()
+
+
+@pytest.mark.parametrize("release", [4])
+def test_a_fleet_pickled_while_its_guard_holds_a_sensor_back_goes_on(stored, expected):
+    played = play_broken(pickle.loads((stored / "guarded.pickle").read_bytes()), range(300, 400))
+    assert_allclose(played, expected["guarded"], rtol=0, atol=1e-7)
+    # That sensor is 15 m off by then.
+    assert np.abs(played[:-1, 0, 0] - bend()[0][301:, 0]).max() < 2
 
 
 @pytest.mark.parametrize("release", [3, 4])

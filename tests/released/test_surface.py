@@ -3,6 +3,7 @@
 import importlib
 import inspect
 from operator import attrgetter
+from pkgutil import resolve_name
 
 import typer
 
@@ -24,6 +25,11 @@ def test_arguments_remain_in_their_places(expected):
         assert [name for name in now if name in names] == [
             n for n in names if n != "road" or "__init__" in method
         ], method
+
+
+def test_keywords_and_settings_remain(expected):
+    for name, keywords in expected.get("keywords", {}).items():
+        assert set(keywords) <= set(inspect.signature(resolve_name(name)).parameters), name
 
 
 def test_no_public_signature_hides_its_arguments():
