@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from pyarrow import csv
 from scipy.signal import lfilter
 
-from cofilter.datasets.simulate import simulated_traffic, write_ngsim
+from cofilter.ingest.datasets.simulate import simulated_traffic, write_ngsim
 
 DUPLICATES = 0.06
 _SIMULATED_APART_MS, _REAL_APART_MS = 900_000, 3_600_000

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import psutil
 
 from benchmarks.data import SAMPLE, write_tables
-from cofilter.datasets.simulate import simulated_traffic, write_ngsim
+from cofilter.ingest.datasets.simulate import simulated_traffic, write_ngsim
 
 _PANDAS = """
 import sys, pandas as pd

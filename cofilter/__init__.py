@@ -4,20 +4,21 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from cofilter.errors import CofilterError, InputError, PredictorError
+from cofilter.moved import forward_old_imports
 from cofilter.version import __version__
 
 if TYPE_CHECKING:
     from cofilter.api import evaluate
-    from cofilter.datasets.reading import read_tracks
     from cofilter.evaluation.results import Run, load_run
+    from cofilter.fleet.fleet_cofilter import FleetCoFilter
     from cofilter.forecast import Forecast
-    from cofilter.predictors.cofilter import CoFilter
+    from cofilter.ingest.datasets.reading import read_tracks
+    from cofilter.paper.cofilter import CoFilter
+    from cofilter.paper.ensemble import EnsembleCoFilter
+    from cofilter.paper.linear import LinearSystem
+    from cofilter.paper.optimal import DelayedKalman
     from cofilter.predictors.constant_velocity import ConstantVelocityKalman
-    from cofilter.predictors.ensemble import EnsembleCoFilter
-    from cofilter.predictors.fleet_cofilter import FleetCoFilter
-    from cofilter.predictors.kalman import DelayedKalman
     from cofilter.predictors.windows import Windows, learner
-    from cofilter.systems.linear import LinearSystem
 
 __all__ = [
     "CoFilter",
@@ -39,21 +40,23 @@ __all__ = [
     "read_tracks",
 ]
 
+forward_old_imports()
+
 # Loaded on first use, so that the command line starts without numba or pandas.
 _HOMES = {
-    "CoFilter": "predictors.cofilter",
+    "CoFilter": "paper.cofilter",
     "ConstantVelocityKalman": "predictors.constant_velocity",
-    "DelayedKalman": "predictors.kalman",
-    "EnsembleCoFilter": "predictors.ensemble",
-    "FleetCoFilter": "predictors.fleet_cofilter",
+    "DelayedKalman": "paper.optimal",
+    "EnsembleCoFilter": "paper.ensemble",
+    "FleetCoFilter": "fleet.fleet_cofilter",
     "Forecast": "forecast",
-    "LinearSystem": "systems.linear",
+    "LinearSystem": "paper.linear",
     "Run": "evaluation.results",
     "Windows": "predictors.windows",
     "evaluate": "api",
     "learner": "predictors.windows",
     "load_run": "evaluation.results",
-    "read_tracks": "datasets.reading",
+    "read_tracks": "ingest.datasets.reading",
 }
 
 

@@ -1,24 +1,22 @@
 """A whole run from Python, in this process."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from cofilter.datasets.named import SIMULATED, fetched
-from cofilter.datasets.reading import source_paths
 from cofilter.errors import InputError
-from cofilter.evaluation.evaluate import evaluated, on_threads, raise_failures
+from cofilter.evaluation.evaluate import raise_failures
 from cofilter.evaluation.planning import own_code_of, variants_of
 from cofilter.evaluation.repeating import settings_like
 from cofilter.evaluation.results import Run
-from cofilter.predictors.cofilter import CoFilter
-from cofilter.reports.pages import write_report
-from cofilter.settings import ReadSettings, Settings
+from cofilter.ingest.datasets.reading import source_paths
+from cofilter.paper.cofilter import CoFilter
+from cofilter.pipeline import work
+from cofilter.settings import Settings
 from cofilter.support import progress
 from cofilter.support.config import is_name, validated, with_keywords
 from cofilter.support.terminal import Terminal
-from cofilter.tracks.ingest import ingest
+from cofilter.support.threads import on_threads
 from cofilter.workspace import Workspace
 
 
@@ -60,23 +58,15 @@ def evaluate(source: Any = None, *, report: bool = True, **settings: Any) -> Run
     paths = [] if source is None else source_paths(source, workspace / "frames")
     if source is not None and not paths:
         raise InputError("The list of sources is empty. Check the paths.")
-    given = given.model_copy(update={"source": tuple(paths)})
+    given, spread = given.model_copy(update={"source": tuple(paths)}), on_threads(given.threads)
     # Plain Python is slow enough to want a sign of life.
     with (
         progress.listening(Terminal() if own_code or any(map(is_name, paths)) else None),
-        workspace.leased() as workspace,
+        work.Ingested(given) as tracks,
     ):
-        for path in paths:
-            workspace.uses(path.parent.name)
-        store = ingest(
-            fetched(paths or [SIMULATED], workspace),
-            workspace,
-            given.only(ReadSettings),
-            given.threads,
-        )
-        with evaluated(store, given, workspace, on_threads(given.threads)) as draft:
-            finish = partial(write_report, draft) if report else None
-            run = Run(workspace.publish(draft.folder, draft.about["name"], finish))
+        run = work.forecast(work.Synthesized(tracks, given, spread), given, spread)
+        if report:
+            work.report(run)
     raise_failures(run)
     return run
 

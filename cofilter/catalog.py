@@ -24,6 +24,9 @@ SENSORS: dict[str, dict[str, float]] = {
     | {"external_noise_var": 0.035, "external_drift_var": 0.235, "external_drift_time": 22.0},
 }
 
+# What a predictor may estimate of each sensor's error.
+SENSOR_COLUMNS = ["noise_var", "drift_var", "drift_time_s", "offset_var"]
+
 # Each family of methods, with the names that it answers to.
 FAMILIES = {
     "paper": "local local-window cofilter",
@@ -36,17 +39,17 @@ FAMILIES = {
 }
 # Users' own predictors follow one vehicle step by step, or learn across vehicles.
 OWN, LEARNER = "own", "learner"
-# Each family's class in `cofilter.evaluation.engines`.
+# Each family's `Engine`. The pipeline knows a method by nothing else.
 _ENGINES = {
-    "paper": "paper:Paper",
-    "ensemble": "paper:Ensemble",
-    "pooled": "pooled:Pooled",
-    "kalman": "kalman:Kalman",
-    "turn": "turn:Turn",
-    "idm": "idm:Idm",
-    "fleet": "partitioned_fleet:Fleet",
-    OWN: "stepwise:Stepwise",
-    LEARNER: "learner:Learners",
+    "paper": "evaluation.engines.paper:Paper",
+    "ensemble": "evaluation.engines.paper:Ensemble",
+    "pooled": "evaluation.engines.pooled:Pooled",
+    "kalman": "evaluation.engines.kalman:Kalman",
+    "turn": "evaluation.engines.turn:Turn",
+    "idm": "evaluation.engines.idm:Idm",
+    "fleet": "fleet.adapter.engine:Fleet",
+    OWN: "evaluation.engines.stepwise:Stepwise",
+    LEARNER: "evaluation.engines.learner:Learners",
 }
 
 
@@ -87,9 +90,14 @@ class Method:
         return replace(cls(**stored | lists), reference=reference)
 
 
+def usual_modes(road: str) -> int:
+    """The field reports the best of six, and a straight road has no branches."""
+    return 6 if road == "any" else 1
+
+
 def engine_of(family: str) -> Any:
     """The class that learns, fits and forecasts for a family."""
-    return resolve_name(f"cofilter.evaluation.engines.{_ENGINES[family]}")
+    return resolve_name(f"cofilter.{_ENGINES[family]}")
 
 
 class _BuiltIn(Mapping[str, Method]):

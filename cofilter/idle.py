@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 
 from pydantic import BaseModel
 
-from cofilter.catalog import LEARNER, PREDICTORS, Method
-from cofilter.settings import PredictSettings, ReadSettings, ReproduceSettings, Settings
+from cofilter.catalog import LEARNER, Method
+from cofilter.settings import ReadSettings, ReproduceSettings, Settings
 from cofilter.support.config import idle_notes
 
 
@@ -42,19 +42,7 @@ def idle_in_run(settings: Settings, methods: Sequence[Method], step_s: float) ->
         link = "delay external_noise_var external_drift_var bias lag lever_arm loss jitter"
         link += " latency_trace message_rate external range"
         reasons |= dict.fromkeys(link.split(), "no predictor uses the external sensor")
-    return _changed(settings, reasons)
-
-
-def idle_in_log(settings: PredictSettings) -> list[str]:
-    family = PREDICTORS[settings.method].family if settings.method in PREDICTORS else ""
-    reasons = {
-        "beta": f"{settings.method} has no such setting" if family != "paper" else "",
-        "fill": f"{settings.method} has no such setting"
-        if family not in ("paper", "ensemble")
-        else "",
-    }
-    no_clock = dict.fromkeys(("time_unit", "date_order"), "there is no --time")
-    return _changed(settings, reasons | ({} if settings.time else no_clock))
+    return notes_on_given(settings, reasons)
 
 
 def idle_in_reproduction(settings: ReproduceSettings) -> list[str]:
@@ -64,9 +52,9 @@ def idle_in_reproduction(settings: ReproduceSettings) -> list[str]:
     users |= dict.fromkeys(("source", *ReadSettings.model_fields), files)
     why = f"{settings.part} has no use for it"
     idle = {name: why for name, parts in users.items() if settings.part not in ("all", *parts)}
-    return [note.replace("--source", "SOURCE") for note in _changed(settings, idle)]
+    return [note.replace("--source", "SOURCE") for note in notes_on_given(settings, idle)]
 
 
-def _changed(settings: BaseModel, reasons: Mapping[str, str]) -> list[str]:
+def notes_on_given(settings: BaseModel, reasons: Mapping[str, str]) -> list[str]:
     given = settings.model_dump(exclude_defaults=True)
     return idle_notes({name: why for name, why in reasons.items() if name in given})

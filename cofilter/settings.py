@@ -22,7 +22,7 @@ from pydantic import (
 )
 
 from cofilter.catalog import MOST_MODES, PREDICTORS, SENSORS, Part, predictor_text
-from cofilter.support.config import Model, flag_of, load_settings, validated
+from cofilter.support.config import Model, load_settings, validated
 
 __all__ = ["ReproduceSettings", "Settings", "SweepSettings", "load_settings"]
 
@@ -101,19 +101,17 @@ LeverArm = Annotated[tuple[Metres, Metres], BeforeValidator(_pair)]
 Encoding = Annotated[str | None, AfterValidator(_known_encoding)]
 
 
-def _setting(panel: str, default: Any, value: str, meaning: str) -> Any:
+def setting(panel: str, default: Any, value: str, meaning: str) -> Any:
     """The help shows its flag under `panel`, with `value` standing for what follows the flag."""
     return Field(default, description=meaning, json_schema_extra={"panel": panel, "value": value})
 
 
 FILES, RUNNING = "Files", "Running and logging"
-_reading, _forecasts = partial(_setting, "Reading files"), partial(_setting, "Forecasts")
-_sensors, _link = partial(_setting, "Simulated sensors"), partial(_setting, "Simulated messages")
-_running, _paper = partial(_setting, RUNNING), partial(_setting, "The paper's experiments")
-_schedule, _columns = partial(_setting, "The schedule"), partial(_setting, "The log's columns")
-_arrivals = partial(_setting, "When messages arrive")
-_trials = partial(_setting, "Training and repeating")
-_known = partial(_setting, "What you know of the sensors")
+_reading, _forecasts = partial(setting, "Reading files"), partial(setting, "Forecasts")
+_sensors, _link = partial(setting, "Simulated sensors"), partial(setting, "Simulated messages")
+_running, _paper = partial(setting, RUNNING), partial(setting, "The paper's experiments")
+_schedule = partial(setting, "The schedule")
+_trials = partial(setting, "Training and repeating")
 
 
 class _Strict(BaseModel):
@@ -396,7 +394,7 @@ class JobSettings(ReadSettings):
     """What a flow reads, and where its results go."""
 
     source: Paths = ()
-    workspace: Path | None = _setting(
+    workspace: Path | None = setting(
         FILES, None, "DIR", "Where results are kept. Default: COFILTER_WORKSPACE, or ./data."
     )
     experiment: Name = _running("cofilter", "NAME", "The experiment in MLflow.")
@@ -609,154 +607,3 @@ class ScheduleSettings(_Strict):
         if name not in available_timezones():
             raise ValueError("write a name like Europe/Berlin")
         return name
-
-
-# With several external sensors, each of these is given once for all, or once for each.
-BY_SENSOR = ("external_file", "external_name", "delay", "arrival", "measures", "lag", "lever_arm")
-_TIMED_FLAGS = (
-    "arrival external_file sensor_column trust horizon lag lever_arm shared_error max_age"
-)
-
-
-class PredictSettings(TextSettings):
-    local: Several[str] = _columns(..., "X,Y", "The columns of the sensor on board.")
-    external: Several[str] = _columns(
-        ..., "X,Y", "Those of an external sensor. An empty cell is a lost message. Repeatable."
-    )
-    delay: Delay | None = _arrivals(
-        None, "STEPS", "How late external samples arrive. Required without --arrival."
-    )
-    group: str | None = _columns(
-        None, "COLUMN", "What tells the tracks apart, such as a vehicle id."
-    )
-    time: str | None = _columns(
-        None, "COLUMN", "When a row was measured. Rows may then be uneven and in any order."
-    )
-    arrival: str | None = _arrivals(None, "COLUMN", "When an external sample arrived.")
-    external_file: Path | None = _columns(
-        None, "FILE", "The external sensor's rows, if they are apart."
-    )
-    measures: Measures | None = _columns(
-        None, "KIND", "What the external sensor measures: position or velocity. Default: found."
-    )
-    truth: Several[str] | None = _columns(None, "X,Y", "Reference positions, for scoring only.")
-    degrees: bool = _columns(False, "", "Positions are latitude and longitude.")
-    trust: Literal["local", "external"] | None = _known(
-        None,
-        "SENSOR",
-        "local (default) or external: the sensor that the forecast falls back on where the two "
-        "contradict each other, and that is right about a constant offset.",
-    )
-    lag: Annotated[float, Field(ge=-1e11, le=1e11)] | None = _known(
-        None, "SECONDS", "How late the external stamps are, by lag or clock. Default: found."
-    )
-    lever_arm: LeverArm | None = _known(
-        None,
-        "FORWARD,RIGHT",
-        "The point that the external sensor sees, in metres from the local one's. Default: found.",
-    )
-    local_error: Annotated[float, Field(gt=0, le=1e3)] | None = _known(
-        None,
-        "METRES",
-        "The local sensor's RMS error. The external one may then correct three times as much.",
-    )
-    shared_error: Annotated[float, Field(ge=0, le=1000.0)] = _known(
-        0.0, "METRES", "The RMS error that both sensors share. It widens the regions."
-    )
-    max_age: Annotated[float, Field(ge=0, le=10)] | None = _arrivals(
-        None, "SECONDS", "How old a message may be. Default: from the first ones."
-    )
-    sensor_column: str | None = _columns(
-        None, "COLUMN", "What names each row's sensor, if both share columns."
-    )
-    local_name: str | None = _columns(
-        None, "NAME", "The local sensor's name in it. Default: the first."
-    )
-    external_name: str | None = _columns(None, "NAME", "The external sensor's name in it.")
-    horizon: Several[Annotated[float, Field(gt=0, le=60)]] | None = _forecasts(
-        None, "SECONDS", "Also forecast this far ahead."
-    )
-    predictor: Predictor | None = _forecasts(
-        None,
-        "NAME",
-        "cofilter, cofilter-ensemble, fleet or file.py:Name. Default: fleet with --time, or else "
-        "cofilter.",
-    )
-    modes: ModeCount | None = _forecasts(
-        None,
-        "K",
-        "How many weighted futures there are at each --horizon. Default: 6 with two axes.",
-    )
-    beta: Beta = _forecasts(1.0, "NUMBER", "How long a past the paper's predictors use.")
-    warmup: Warmup = _forecasts(20, "STEPS", "The steps before the first forecast.")
-    step: Step | None = _forecasts(
-        None, "SECONDS", "The length of a step. Default: from --time, or else 0.1."
-    )
-    fill: Literal["auto", "hold"] = _forecasts(
-        "auto",
-        "auto|hold",
-        "They replace a lost value by the local one (auto, for like sensors) or the last one.",
-    )
-    as_received: bool = _arrivals(
-        False, "", "External values stand in the row of their arrival, not of their measurement."
-    )
-
-    @property
-    def method(self) -> str:
-        return self.predictor or ("fleet" if self.time else "cofilter")
-
-    @property
-    def is_velocity(self) -> bool:
-        return self.measures == "velocity"
-
-    @property
-    def stamp_shift_s(self) -> float:
-        """What --lag takes off the external stamps. The fleet undoes under a second early."""
-        return 0.0 if self.lag is None or -1 < self.lag < 0 else self.lag
-
-    @model_validator(mode="after")
-    def _fits_together(self) -> Self:
-        shared = [*filter(None, [self.group, self.time])]
-        other = [*self.external, *filter(None, [self.arrival])]
-        files = (
-            [[*self.local, *shared], [*other, *shared]]
-            if self.external_file or self.sensor_column
-            else [[*self.local, *other, *shared]]
-        )
-        if any(len(set(names)) < len(names) for names in files):
-            raise ValueError(
-                "One column is named twice. Give each to one flag only. If a column tells which "
-                "sensor a row is from, name that with --sensor-column"
-            )
-        if self.truth and len(self.truth) != len(self.local):
-            raise ValueError("--truth needs a column for each of --local's")
-        for name in _TIMED_FLAGS.split():
-            if name in self.model_fields_set and not self.time:
-                raise ValueError(f"{flag_of(name)} needs the log's clock. Add --time COLUMN")
-        if (self.local_name or self.external_name) and not self.sensor_column:
-            raise ValueError(
-                "--local-name and --external-name are values of a --sensor-column. Add it"
-            )
-        if self.sensor_column and self.external_file:
-            raise ValueError(
-                "--sensor-column and --external-file both tell the sensors apart. Give one"
-            )
-        if self.local_error and self.trust == "external":
-            raise ValueError(
-                "--local-error is for a local sensor that is trusted. Leave out --trust"
-            )
-        if self.local_error and self.method != "fleet":
-            raise ValueError("--local-error is for the fleet. Add --time, or --predictor fleet")
-        if (self.modes or 1) > 1 and not (self.horizon and self.method == "fleet"):
-            raise ValueError(
-                "--modes are the fleet's futures at a horizon. Add --time and --horizon"
-            )
-        if self.lever_arm and len(self.local) != 2:
-            raise ValueError("--lever-arm needs positions with two columns")
-        if self.delay is None and not self.arrival:
-            raise ValueError(
-                "--delay is required, or --time with --arrival. Add it; --help explains"
-            )
-        if self.as_received and self.arrival:
-            raise ValueError("--as-received and --arrival both say when messages arrive. Give one")
-        return self

@@ -3,7 +3,7 @@
 import os
 import tempfile
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime
@@ -40,6 +40,11 @@ class Workspace:
             read_json(root / MARKER)
         return cls(root)
 
+    @classmethod
+    def of(cls, result: Path) -> "Workspace":
+        """The one that holds this folder of a run or a study."""
+        return cls(result.parents[1])
+
     def prepared(self) -> "Workspace":
         try:
             self.root.mkdir(parents=True, exist_ok=True)
@@ -56,10 +61,8 @@ class Workspace:
     def __truediv__(self, name: str) -> Path:
         return self.root / name
 
-    def publish(
-        self, draft: Path, name: str, finish: Callable[[Path], object] | None = None
-    ) -> Path:
-        """Give a draft its lasting name, beside where it is. `finish` is told that name first."""
+    def publish(self, draft: Path, name: str) -> Path:
+        """Give a draft its lasting name, beside where it is."""
         stem = f"{datetime.now():%Y%m%d-%H%M%S}-{safe_name(name)}"
         for number in count(1):
             lasting = draft.with_name(stem + (f"-{number}" if number > 1 else ""))
@@ -69,8 +72,6 @@ class Workspace:
             ):
                 if not lasting.exists():
                     self.uses(lasting.name)
-                    if finish:
-                        finish(lasting)
                     return draft.rename(lasting)
         raise AssertionError
 
@@ -80,9 +81,9 @@ class Workspace:
         return read_json(self / UI_FILE)["port"] if (self / UI_FILE).exists() else None
 
     def lock_for(self, name: str) -> FileLock:
-        """The system frees it when its holder dies."""
+        """Any thread may free it, and the system does when its holder dies."""
         (self / "locks").mkdir(exist_ok=True)
-        return FileLock(self / "locks" / f"{name}.lock")
+        return FileLock(self / "locks" / f"{name}.lock", thread_local=False)
 
     @contextmanager
     def leased(self) -> Iterator["Workspace"]:

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from cofilter.datasets.simulate import simulated_traffic
+from cofilter.ingest.datasets.simulate import simulated_traffic
 from cofilter.pipeline.prefect_api import prefect_api
 from cofilter.support.services import set_service_defaults
 from cofilter.support.threads import one_blas_thread

@@ -16,11 +16,11 @@ import psutil
 from scipy.signal import lfilter
 
 from cofilter.cli.commands import app
-from cofilter.evaluation import evaluate as stages
-from cofilter.evaluation.results import Run
+from cofilter.evaluation.evaluate import evaluated
+from cofilter.evaluation.preparing import prepare
+from cofilter.ingest.tracks.ingest import PARTITION_ROWS, ingest
 from cofilter.settings import ReadSettings, Settings
-from cofilter.support import progress
-from cofilter.tracks.ingest import PARTITION_ROWS, ingest
+from cofilter.support import progress, threads
 from cofilter.workspace import Workspace
 
 ROOT = Path(__file__).parents[1]
@@ -29,7 +29,7 @@ COFILTER = [sys.executable, "-m", "cofilter"]
 PATIENCE_S = 600
 
 
-on_threads = stages.on_threads()
+on_threads = threads.on_threads()
 
 
 def stored(source, folder, partition_rows=PARTITION_ROWS, **reading):
@@ -43,8 +43,9 @@ def stored(source, folder, partition_rows=PARTITION_ROWS, **reading):
 def evaluate(source, folder, partition_rows=PARTITION_ROWS, spread=on_threads, **given):
     """A run without Prefect, MLflow or a report."""
     store, workspace = stored(source, folder, partition_rows), Workspace.at(folder)
-    with stages.evaluated(store, Settings(**given), workspace, spread) as draft:
-        return Run(workspace.publish(draft.folder, draft.about["name"]))
+    settings = Settings(**given)
+    training = stored(*settings.train, folder) if settings.train else None
+    return evaluated(prepare(store, training, settings, workspace, spread), workspace, spread)
 
 
 def score(run, predictor, delay=None, horizon_s=0.1):

@@ -2,10 +2,12 @@
 
 import ast
 import doctest
+import importlib
 import inspect
 import io
 import pickle
 import re
+import sys
 from collections import Counter
 
 import numpy as np
@@ -13,8 +15,8 @@ import pytest
 from sklearn.linear_model import Ridge
 
 import cofilter
-from cofilter.systems.examples import EXAMPLE_1
-from helpers import ROOT, evaluate
+from cofilter.paper.examples import EXAMPLE_1
+from helpers import ROOT, cli, evaluate
 from released.live_road import play, play_bend
 
 PUBLIC = [thing for name in cofilter.__all__ if callable(thing := getattr(cofilter, name))]
@@ -80,3 +82,19 @@ def test_a_pickle_names_only_public_classes_and_carries_a_version(platoon, tmp_p
     assert {"FleetCoFilter", "CoFilter"} < ours <= set(cofilter.__all__)
     with pytest.raises(cofilter.InputError, match="Upgrade cofilter"):
         straight.__setstate__(straight.__getstate__() | {"format_version": 99})
+
+
+def test_the_papers_class_loads_little_and_nothing_of_the_fleet():
+    code = "import sys; from cofilter import CoFilter; print(*sys.modules)"
+    loaded = cli(command=[sys.executable, "-c", code]).stdout.split()
+    ours = [name for name in loaded if name.startswith("cofilter")]
+    assert "cofilter.paper.cofilter" in ours
+    assert len(ours) <= 20
+    assert not [name for name in ours if "fleet" in name]
+
+
+def test_an_old_import_path_gives_the_module_itself():
+    assert importlib.import_module("cofilter.systems.examples").EXAMPLE_1 is EXAMPLE_1
+    assert importlib.import_module("cofilter.predictors.cofilter").CoFilter is cofilter.CoFilter
+    with pytest.raises(ModuleNotFoundError):
+        importlib.import_module("cofilter.systems.nothing")

@@ -16,8 +16,8 @@ from typer.main import get_command
 import cofilter
 from cofilter.cli.commands import app
 from cofilter.pipeline import launch, schedule
+from cofilter.pipeline.tracking import records, ui
 from cofilter.settings import ReproduceSettings, Settings, SweepSettings
-from cofilter.tracking import records, ui
 from helpers import ROOT, command, evaluate, snippets
 from socrata import portal_with
 

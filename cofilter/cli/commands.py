@@ -12,10 +12,9 @@ import typer
 from cofilter.cli import options
 from cofilter.cli.options import Commands, flags_of, takes, with_examples
 from cofilter.cli.printing import print_json, print_page
+from cofilter.drives.settings import BY_SENSOR, PredictSettings
 from cofilter.errors import InputError
 from cofilter.settings import (
-    BY_SENSOR,
-    PredictSettings,
     ReadSettings,
     ReproduceSettings,
     ScheduleSettings,
@@ -98,8 +97,8 @@ def reproduce(**flags: Any) -> None:
 )
 def ingest(**flags: Any) -> None:
     """Read trajectory files into clean Parquet tracks."""
-    from cofilter.tables.sources import check_exist
-    from cofilter.tracks.fingerprint import digesting
+    from cofilter.ingest.tables.sources import check_exist
+    from cofilter.ingest.tracks.fingerprint import digesting
 
     as_json, config = flags.pop("json"), flags.pop("config")
     settings = load_settings(Settings, config, flags)
@@ -108,12 +107,12 @@ def ingest(**flags: Any) -> None:
     check_exist([source for source in settings.source if not is_name(source)])
     workspace, paths = Workspace.at(settings.workspace).prepared(), list(settings.source)
     if any(map(is_name, paths)):  # Files alone are hashed while the readers are imported.
-        from cofilter.datasets.named import fetched
+        from cofilter.ingest.datasets.named import fetched
 
         paths = fetched(paths, workspace)
     with digesting(paths, workspace):
-        from cofilter.tracks.ingest import ingest as ingest_files
-        from cofilter.tracks.store import describe
+        from cofilter.ingest.tracks.ingest import ingest as ingest_files
+        from cofilter.ingest.tracks.store import describe
     store = ingest_files(paths, workspace, settings.only(ReadSettings), settings.threads)
     if as_json:
         print_json({"folder": store.folder, **store.manifest})
@@ -125,9 +124,9 @@ def ingest(**flags: Any) -> None:
 @takes(options.DOWNLOAD, options.WORKSPACE, options.JSON)
 def download(**flags: Any) -> None:
     """Fetch NGSIM from the official portal. A token may be set in COFILTER_PORTAL_TOKEN."""
-    from cofilter.datasets import download as portal
-    from cofilter.datasets.named import vehicle_range
-    from cofilter.tracks.ngsim import CREDIT
+    from cofilter.ingest.datasets import download as portal
+    from cofilter.ingest.datasets.named import vehicle_range
+    from cofilter.ingest.tracks.ngsim import CREDIT
 
     vehicles = None if flags["vehicles"] is None else vehicle_range(flags["vehicles"], "--vehicles")
     workspace, url = Workspace.at(flags["workspace"]), flags["base_url"] or portal.PORTAL
@@ -160,17 +159,17 @@ def predict(
     as_json, output, workspace = (flags.pop(name) for name in ("json", "output", "workspace"))
     for name in ("local", "external", "truth"):
         flags[name] = [part.strip() for given in flags[name] or () for part in given.split(",")]
-    from cofilter.logs.reading import read_logs
+    from cofilter.drives.reading import read_logs
 
     inputs = [path.resolve() for path in (file, *(flags["external_file"] or ()))]
     if output and (output.is_dir() or output.resolve() in inputs or output.suffix == ".html"):
         raise InputError(
             f"--output {output} is a folder, a page, or the input itself. Name a new table."
         )
-    from cofilter.logs.rows import forecast_rows
-    from cofilter.logs.several import forecast_several
-    from cofilter.logs.timed import forecast_timed
-    from cofilter.reports.log_page import log_html, log_page
+    from cofilter.drives.page import log_html, log_page
+    from cofilter.drives.rows import forecast_rows
+    from cofilter.drives.several import forecast_several
+    from cofilter.drives.timed import forecast_timed
 
     logs = read_logs(file, flags)
     log, settings = logs[0], logs[0].settings
@@ -263,7 +262,7 @@ def compare(
 @takes(options.WORKSPACE, options.JSON)
 def runs(**flags: Any) -> None:
     """List the workspace's runs, with their settings and headline."""
-    from cofilter.evaluation.housekeeping import listed_runs
+    from cofilter.pipeline.housekeeping import listed_runs
 
     workspace = Workspace.at(flags["workspace"])
     found = listed_runs(workspace)
@@ -285,7 +284,7 @@ def runs(**flags: Any) -> None:
 @takes(options.CLEAN, options.WORKSPACE, options.JSON)
 def clean(**flags: Any) -> None:
     """Show what can be freed in the workspace, and with --yes, free it."""
-    from cofilter.evaluation.housekeeping import age_of, clean_up
+    from cofilter.pipeline.housekeeping import age_of, clean_up
 
     workspace = Workspace.at(flags["workspace"])
     found = clean_up(
@@ -322,7 +321,7 @@ def clean(**flags: Any) -> None:
 def log(run: Annotated[str | None, _RUN] = None, **flags: Any) -> None:
     """Log the stored results that MLflow has not had yet."""
     from cofilter.evaluation.results import load_run
-    from cofilter.tracking.records import log_folder, unlogged
+    from cofilter.pipeline.tracking.records import log_folder, unlogged
 
     workspace = Workspace.at(flags["workspace"])
     folders = (
@@ -349,7 +348,7 @@ def serve(**flags: Any) -> None:
 @takes(options.UI, options.WORKSPACE)
 def ui(**flags: Any) -> None:
     """Open the workspace's runs in MLflow."""
-    from cofilter.tracking.ui import show_ui
+    from cofilter.pipeline.tracking.ui import show_ui
 
     show_ui(
         Workspace.at(flags["workspace"]),

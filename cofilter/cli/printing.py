@@ -11,7 +11,7 @@ from rich.table import Table
 from cofilter.support.terminal import console, printable
 
 if TYPE_CHECKING:
-    from cofilter.documents.document import Document
+    from cofilter.reports.documents.document import Document
 
 
 def print_page(page: "Document", details: bool = False) -> None:

@@ -8,8 +8,7 @@ from scipy.special import stdtrit
 
 from cofilter.catalog import Variant
 from cofilter.errors import InputError
-from cofilter.evaluation import answer
-from cofilter.evaluation.outcomes import Outcomes, rows_of
+from cofilter.evaluation.outcomes import Outcomes, by_time_key, focus, rows_of
 from cofilter.support.parquet import plain_frame, read_parquet
 from cofilter.support.storage import read_arrays
 
@@ -26,7 +25,7 @@ def compare(first: Outcomes, a: str | None, second: Outcomes, b: str | None) -> 
         raise InputError(
             "The two runs are of different data. Make the second with --like the first."
         )
-    if a is None and b is None and (name := answer.focus(first).predictor) in second.methods:
+    if a is None and b is None and (name := focus(first).predictor) in second.methods:
         a = b = name
     own, other = _variants(first, a), _variants(second, b)
     pairs = [(x, y) for x in own for y in other if None in (x.delay, y.delay) or x.delay == y.delay]
@@ -56,7 +55,7 @@ def differing_settings(first: Outcomes, second: Outcomes) -> dict[str, list[Any]
 
 
 def _variants(run: Outcomes, name: str | None) -> list[Variant]:
-    name = name or answer.focus(run).predictor
+    name = name or focus(run).predictor
     found = [v for v in run.variants if name in (v.predictor, v.name)]
     if not found:
         raise InputError(
@@ -85,7 +84,7 @@ def _cells(run: Outcomes, variant: Variant, is_timed: bool) -> pd.DataFrame:
         arrays = read_arrays(file)[0]
         for seconds, sums in zip(
             run.by_horizon(variant).horizon_s,
-            arrays[f"sums {variant.name}"].swapaxes(0, 1),
+            arrays[by_time_key(variant)].swapaxes(0, 1),
             strict=True,
         ):
             own = {"horizon_s": seconds, "count": sums[:, 0], "squares": sums[:, 1]}

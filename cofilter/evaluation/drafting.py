@@ -20,10 +20,10 @@ from cofilter.evaluation.repeating import absolute_paths
 from cofilter.evaluation.results import HEADINGS, TRACE, Run
 from cofilter.evaluation.summary import summarise
 from cofilter.evaluation.wording import default_name
+from cofilter.ingest.tracks.store import long_enough, marks_of
 from cofilter.sensors.own_streams import has_own_streams
 from cofilter.support.provenance import library_versions
 from cofilter.support.storage import records, share_file, write_arrays, write_json
-from cofilter.tracks.store import long_enough, marks_of
 from cofilter.version import __version__
 from cofilter.workspace import RUN_FILE
 
@@ -63,6 +63,7 @@ def draft_run(
         "version": __version__,
         "settings": plan.settings.model_dump(mode="json"),
         "data": manifest,
+        "training_data": plan.training and plan.training.store.manifest,
         "tracks_at": _reference(plan.store.folder, folder),
         "streams_at": _reference(plan.streams.folder, folder),
         "road": plan.store.road,

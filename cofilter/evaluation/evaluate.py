@@ -1,11 +1,8 @@
-"""The stages of a run, in order. Each writes whole files, and skips those that exist."""
+"""The forecast stage, in order. Each step writes whole files, and skips those that exist."""
 
 import shutil
 import uuid
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
 
 from cofilter.catalog import Variant, engine_of
 from cofilter.errors import PredictorError
@@ -15,115 +12,59 @@ from cofilter.evaluation.engines.hindsight import keep_sample
 from cofilter.evaluation.engines.plan import Plan
 from cofilter.evaluation.engines.scene import Scene
 from cofilter.evaluation.externals import with_ablations
-from cofilter.evaluation.planning import horizons_of, own_code_of, variants_of, with_data
 from cofilter.evaluation.predictions import save_predictions
-from cofilter.evaluation.repeating import check_unchanged, content_digests
+from cofilter.evaluation.preparing import Prepared
 from cofilter.evaluation.results import Run
 from cofilter.evaluation.scoring import score
-from cofilter.evaluation.splitting import training_and_test
-from cofilter.idle import idle_in_run
-from cofilter.sensors.link import read_trace
-from cofilter.sensors.own_streams import adopted, has_own_streams
-from cofilter.sensors.streams import Streams, synthesize
-from cofilter.settings import NO_EFFECT, LinkSettings, Settings
+from cofilter.sensors.streams import Streams
+from cofilter.settings import NO_EFFECT
 from cofilter.support import progress
 from cofilter.support.storage import UNFINISHED, digest, remove_unfinished, write_text
-from cofilter.support.threads import in_order, one_blas_thread
-from cofilter.tracks.heading import AlongRoads, find_headings
-from cofilter.tracks.store import INTERPOLATED, TrackStore, marks_of, on_filled_in
-from cofilter.version import __version__
+from cofilter.support.threads import Spread, in_order, one_blas_thread
 from cofilter.workspace import Workspace
 
-# Calls function(shared, item) for every item, wherever it likes, under a title for the user.
-Spread = Callable[[str, Callable[[Any, Any], Any], Any, Sequence[Any]], list[Any]]
 _FITTING_TASKS = 4
 
 
-def on_threads(threads: int | None = None) -> Spread:
-    """In this process, and without Prefect."""
+def evaluated(prepared: Prepared, workspace: Workspace, spread: Spread) -> Run:
+    """Learn, fit, forecast and score, and store the run.
 
-    def spread(
-        title: str, function: Callable[[Any, Any], Any], shared: Any, items: Sequence[Any]
-    ) -> list[Any]:
-        results = []
-        with one_blas_thread(), progress.stage(title, len(items)) as advance:
-            for result in in_order(lambda item: function(shared, item), items, threads):
-                results.append(result)
-                advance(1)
-        return results
-
-    return spread
-
-
-@contextmanager
-def evaluated(
-    store: TrackStore, settings: Settings, workspace: Workspace, spread: Spread
-) -> Iterator[Run]:
-    """Yields the run in a hidden folder, to be completed and then published.
-
-    The work behind it is kept for a rerun until the block ends well, unless a user's code has a
-    part in it: that may have changed by then.
+    The work behind it is kept for a rerun until all ends well, unless a user's code has a part in
+    it: that may have changed by then.
     """
-    notes, warnings = [INTERPOLATED] * ("interpolated" in marks_of(store.manifest)), list[str]()
-    notes += filter(None, [on_filled_in(store.manifest)])
-    own_code, asked = own_code_of(settings), settings
-    variants = variants_of(settings, own_code)
-    gap_s = horizons_of(settings, store, [])[-1] * store.step_s
-    training, store = training_and_test(store, settings, gap_s, workspace, notes, warnings)
-    is_like_simulated = True
-    if has_own_streams(store):
-        settings, is_like_simulated = adopted(store, settings, notes)
-    horizon_steps = horizons_of(settings, store, notes)
-    streams = _streams(store, settings, workspace, spread, notes)
-    variants = with_data(variants, settings, streams, notes)
-    notes += idle_in_run(asked, [variant.method for variant in variants], store.step_s)
-    plan = Plan(
-        workspace.root,
-        streams,
-        settings,
-        variants,
-        horizon_steps,
-        own_code,
-        has_simulated_sensors=is_like_simulated,
-    )
-    contents = content_digests(plan, training)
-    check_unchanged(plan, contents, notes)
-    once = uuid.uuid4().hex if own_code else None
-    key = digest(streams.folder.name, settings.model_dump(exclude=NO_EFFECT), contents, once)
+    plan, notes = prepared.plan, list(prepared.notes)
+    once = uuid.uuid4().hex if plan.own_code else None
+    settings = plan.settings.model_dump(exclude=NO_EFFECT)
+    key = digest(plan.streams.folder.name, settings, prepared.contents, once)
     plan = with_ablations(replace(plan, folder=workspace / "work" / key))
     with workspace.locked(key):
         try:
             remove_unfinished(plan.folder)
-            if training:
-                plan = replace(plan, training=_trained(plan, training, workspace, spread))
+            if prepared.training:
+                plan = replace(plan, training=_trained(plan, prepared.training, spread))
             plan, findings, failures = _completed(plan, spread, notes)
-            about = {
-                "failures": failures,
-                "contents": contents,
-                "warnings": warnings,
-                "notes": notes,
-            }
-            yield draft_run(plan, workspace / "runs" / f"{UNFINISHED}{key}", findings, about)
+            about = {"failures": failures, "contents": prepared.contents}
+            about |= {"warnings": prepared.warnings, "notes": notes}
+            draft = draft_run(plan, workspace / "runs" / f"{UNFINISHED}{key}", findings, about)
+            run = Run(workspace.publish(draft.folder, draft.about["name"]))
             shutil.rmtree(plan.folder)
         finally:
-            if own_code:
+            if plan.own_code:
                 shutil.rmtree(plan.folder, ignore_errors=True)
+    return run
 
 
-def _trained(plan: Plan, store: TrackStore, workspace: Workspace, spread: Spread) -> Plan:
-    """Run the engines that carry what they learn over the training data, with the same sensors."""
-    settings = plan.settings.model_copy(
-        update={"road": plan.store.road, "frozen": False, "save_predictions": False}
-    )
+def _trained(plan: Plan, streams: Streams, spread: Spread) -> Plan:
+    """Run the engines that carry what they learn over the training data."""
     training = replace(
         plan,
         folder=plan.folder / "training",
-        streams=_streams(store, settings, workspace, spread, []),
-        settings=settings,
+        streams=streams,
+        settings=plan.settings.model_copy(update={"frozen": False, "save_predictions": False}),
         variants=tuple(v for v in plan.variants if engine_of(v.family).carries_training),
     )
     if any(variant.method.hindsight for variant in plan.variants):
-        spread("Choosing tracks to tune on", _keep_sample, training, store.partitions)
+        spread("Choosing tracks to tune on", _keep_sample, training, streams.store.partitions)
     if training.variants:
         _completed(training, spread, [])
     return training
@@ -192,28 +133,6 @@ def fit(shared: tuple[Plan, int], jobs: list[tuple[str, int]]) -> None:
         if not done.exists():
             working[family].fit(round, working[family].jobs(round)[job])
             write_text(done, "")
-
-
-def _streams(
-    store: TrackStore, settings: Settings, workspace: Workspace, spread: Spread, notes: list[str]
-) -> Streams:
-    link = settings.only(LinkSettings)
-    trace = read_trace(link.latency_trace) if link.latency_trace else None
-    replayed = trace and [values.tolist() for values in trace]
-    made_of = link.model_dump(exclude={"latency_trace"}), replayed, settings.road, __version__
-    key = digest(store.manifest["digest"], store.manifest["partitions"], *made_of)
-    folder = workspace / "streams" / key
-    roads = AlongRoads(store.folder, folder / "_headings.npz")
-    streams = Streams(folder, roads, link, trace)
-    with workspace.locked(key):
-        remove_unfinished(folder)
-        if not roads.headings.exists():
-            find_headings(store, roads.headings, settings.road, settings.threads)
-        missing = [p for p in store.partitions if not streams.part(p).exists()]
-        if missing:
-            spread("Synthesizing sensors", synthesize, streams, missing)
-    notes += roads.notes()
-    return streams
 
 
 def raise_failures(run: Run) -> None:

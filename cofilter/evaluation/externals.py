@@ -7,7 +7,7 @@ import numpy as np
 
 from cofilter.catalog import Variant
 from cofilter.evaluation.engines.plan import Plan
-from cofilter.evaluation.metrics import gain, gain_interval
+from cofilter.evaluation.gains import gain, gain_interval
 from cofilter.sensors.own_streams import has_own_streams
 from cofilter.sensors.places import as_in_file, place_of
 from cofilter.settings import External
@@ -29,7 +29,7 @@ def with_ablations(plan: Plan) -> Plan:
 
 
 def external_rows(
-    plan: Plan, squares: dict[str, np.ndarray], untrained: set[str]
+    plan: Plan, squares: dict[Variant, np.ndarray], untrained: set[Variant]
 ) -> list[dict[str, Any]]:
     """`squares` are each variant's summed errors one step ahead, by track."""
     main, rows, store = recommended(plan.variants), [], plan.store
@@ -37,11 +37,9 @@ def external_rows(
         seen = plan.streams.counts[sensor.name][0] / store.manifest["rows_kept"]
         row: dict[str, Any] = {"name": sensor.name, "seen": seen, "measures": sensor.measures}
         row |= dict.fromkeys(("predictor", "delay", "gain", "gain_low", "gain_high"))
-        if main and main.baseline and main.name not in untrained:
-            own = squares[main.name]
-            lacking = squares.get(
-                replace(main, without=sensor.name).name, squares[main.baseline.name]
-            )
+        if main and main.baseline and main not in untrained:
+            own = squares[main]
+            lacking = squares.get(replace(main, without=sensor.name), squares[main.baseline])
             lacking = own if sensor.name in plan.blind else lacking
             low, high = gain_interval(own[:, None], lacking[:, None], plan.settings.seed)[:, 0]
             row |= {

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cofilter.evaluation.metrics import MISS_M
-from cofilter.fleet.forecast.regions import LEVEL
 from cofilter.forecast import Forecast
+from cofilter.predictors.regions import LEVEL
 from cofilter.support.compiled import Floats, Ints, allocating_kernel, inlined
 from cofilter.support.geometry import gaussian_points
 
@@ -59,21 +59,21 @@ class Scored:
         return logs, np.hstack(list(map(_regions, *pieces)))
 
 
-class Metric(NamedTuple):
+class ModeMetric(NamedTuple):
     values: Callable[[Scored], np.ndarray]  # Their mean is the metric.
     title: str
     style: str
     of_one_mode: str  # the column that gives it for a plain forecast
 
 
-METRICS: dict[str, Metric] = {}
+MODE_METRICS: dict[str, ModeMetric] = {}
 
 
 def metric(
     title: str, style: str, of_one_mode: str
 ) -> Callable[[Callable[[Scored], np.ndarray]], None]:
     def register(values: Callable[[Scored], np.ndarray]) -> None:
-        METRICS[values.__name__] = Metric(values, title, style, of_one_mode)
+        MODE_METRICS[values.__name__] = ModeMetric(values, title, style, of_one_mode)
 
     return register
 
@@ -113,23 +113,33 @@ def mixture_area_m2(scored: Scored) -> np.ndarray:
     return scored.densities[1][1]
 
 
+class ModeSums(NamedTuple):
+    """They add up over any division of the forecasts."""
+
+    sums: Floats  # (horizons, MODE_METRICS), like the next
+    counts: Floats
+    # At the last horizon, for each bin of probability: its modes, their summed probability, and
+    # how many of them were the nearest.
+    modes: np.ndarray
+    stated: np.ndarray
+    nearest: np.ndarray
+
+
 def mode_sums(
     made: Forecast, truth: Floats, steps: Ints, track_steps: Ints, is_scored: np.ndarray
-) -> tuple[Floats, Floats]:
-    """Each metric's sum and count, (horizons, METRICS, 2). And at the last horizon, by a mode's
-    probability: their number, their summed probability, and how many were the nearest.
-
-    `is_scored` is (horizons, rows).
-    """
-    sums = np.zeros((len(steps), len(METRICS), 2))
+) -> ModeSums:
+    """`is_scored` is (horizons, rows)."""
+    sums, counts = np.zeros((2, len(steps), len(MODE_METRICS)))
     for h in range(len(steps)):
         scored = Scored(made, truth, np.flatnonzero(is_scored[h]), steps[: h + 1], track_steps)
-        for place, one in enumerate(METRICS.values()):
+        for place, one in enumerate(MODE_METRICS.values()):
             values = one.values(scored)
-            sums[h, place] = values.sum(), len(values)
+            sums[h, place], counts[h, place] = values.sum(), len(values)
     bins = np.minimum(scored.weights * PROBABILITY_BINS, PROBABILITY_BINS - 1).astype(int)
     counted = [(bins, None), (bins, scored.weights.ravel()), (scored.of_best(bins), None)]
-    return sums, np.array([np.bincount(b.ravel(), w, PROBABILITY_BINS) for b, w in counted])
+    return ModeSums(
+        sums, counts, *(np.bincount(b.ravel(), w, PROBABILITY_BINS) for b, w in counted)
+    )
 
 
 @allocating_kernel

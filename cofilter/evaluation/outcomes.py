@@ -7,9 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from cofilter.catalog import Method, Variant
-from cofilter.fleet.model.tables import SENSOR_COLUMNS
-from cofilter.migrations.runs import upgraded
+from cofilter.catalog import SENSOR_COLUMNS, Method, Variant
+from cofilter.evaluation.migrations import upgraded
 from cofilter.settings import Settings
 from cofilter.support.storage import read_json
 from cofilter.workspace import RUN_FILE
@@ -89,3 +88,31 @@ def rows_of(table: pd.DataFrame, variant: Variant) -> pd.DataFrame:
     delay = table.delay.isna() if variant.delay is None else table.delay.eq(variant.delay)
     beta = variant.beta is None or table.beta == variant.beta
     return table[delay.fillna(False) & beta & (table.predictor == variant.predictor)]
+
+
+def focus(run: Outcomes) -> Variant:
+    """The variant that speaks for the external sensor, at the shortest delay."""
+    starved = run.about["starved"]
+
+    def order(v: Variant) -> tuple[Any, ...]:
+        return (
+            not v.baseline or v.name in run.about["untrained"],
+            len(v.method.hears) > 1,
+            v.name in starved,
+            v.method.rank,
+        )
+
+    return min(at_shortest_delay(run), key=order)
+
+
+def at_shortest_delay(run: Outcomes) -> list[Variant]:
+    """Each predictor once."""
+    first: dict[str, Variant] = {}
+    for variant in run.variants:
+        first.setdefault(variant.predictor, variant)
+    return list(first.values())
+
+
+def by_time_key(variant: Variant) -> str:
+    """Of its array (stretches, horizons, Squares) in a stored run."""
+    return f"sums {variant.name}"

@@ -4,10 +4,10 @@ from cofilter.catalog import LEARNER, PREDICTORS, Method, Variant, engine_of
 from cofilter.errors import InputError
 from cofilter.evaluation.engines.stepwise import methods_of
 from cofilter.evaluation.engines.user_code import OwnCode, find_code
+from cofilter.ingest.tracks.store import TrackStore, why_fragments
 from cofilter.predictors.base import horizon_steps
 from cofilter.sensors.streams import Streams
 from cofilter.settings import Settings
-from cofilter.tracks.store import TrackStore, why_fragments
 
 _DEFAULT_HORIZONS_S = (1, 2, 3, 4, 5)
 

@@ -11,8 +11,8 @@ from cofilter.evaluation.engines.scene import Scene
 from cofilter.evaluation.recorded import Recorded
 from cofilter.evaluation.scoring import name_columns
 from cofilter.forecast import has_modes, rows_last
+from cofilter.ingest.tracks.store import part_name
 from cofilter.support.parquet import parquet_writer
-from cofilter.tracks.store import part_name
 
 _TEXT = pa.dictionary(pa.int32(), pa.string())
 _NUMBERS = (

@@ -5,14 +5,15 @@ No engine gets them.
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cofilter.evaluation.engines.plan import Plan
 from cofilter.evaluation.engines.scene import Scene
+from cofilter.ingest.tracks.heading import bearings
 from cofilter.support.compiled import Floats, Ints
-from cofilter.tracks.heading import bearings
 
 SITUATIONS = ("queueing", "braking", "speeding up", "cruising", "changing lane", "turning")
 _QUEUE_M_S, _CHANGE_M_S2, _SIDEWAYS_M_S = 3.0, 0.5, 0.5
@@ -20,41 +21,90 @@ _QUEUE_M_S, _CHANGE_M_S2, _SIDEWAYS_M_S = 3.0, 0.5, 0.5
 _TURN_RAD_S, _WALK_M_S = np.radians(5.0), 1.5
 
 
+# Comparisons resample blocks of time that are this long, of which a track has at most this many.
+BLOCK_S, _MOST_BLOCKS = 20.0, 200
+
+
+class Targets(NamedTuple):
+    """The forecasts that are scored at one horizon. They are the same for every predictor: those
+    made after the warm-up, whose target lies inside the track.
+    """
+
+    ahead: int  # steps
+    rows: Ints  # (forecasts,), rising, like the next three
+    track: Ints
+    situation: Ints  # that the vehicle was in when the forecast was made
+    stretch: Ints  # of its track within one block of time
+    truth: Floats  # (2, forecasts), like the next two
+    sensor_error: Floats  # of the local sample that is forecast
+    headings: Floats | None  # On a straight road, errors are split along the axes themselves.
+
+
 @dataclass(frozen=True)
 class Recorded:
     """Of a scene's rows."""
 
+    plan: Plan
     scene: Scene
     truth: Floats  # (2, rows)
     frames: Ints
-    turns: bool  # whether the road may turn
     _parts: dict[int, "Recorded"] = field(default_factory=dict)
 
     @classmethod
     def load(cls, plan: Plan, scene: Scene) -> "Recorded":
         frames = plan.store.read(scene.partition, ["frame"])["frame"].to_numpy()
-        return cls(scene, plan.store.positions(scene.partition), frames, plan.store.road == "any")
+        return cls(plan, scene, plan.store.positions(scene.partition), frames)
+
+    @property
+    def turns(self) -> bool:
+        return self.plan.store.road == "any"
 
     def of(self, part: Scene) -> "Recorded":
         """Of some of its tracks."""
         if id(part) not in self._parts:
             truth = self.truth.take(part.rows, axis=1)
-            self._parts[id(part)] = Recorded(part, truth, self.frames[part.rows], self.turns)
+            self._parts[id(part)] = Recorded(self.plan, part, truth, self.frames[part.rows])
         return self._parts[id(part)]
 
+    def targets(self, ahead: int) -> Targets:
+        return self.scene.shared(("targets", ahead), lambda: self._targets(ahead))
+
+    def _targets(self, ahead: int) -> Targets:
+        scene = self.scene
+        rows = np.flatnonzero(
+            (scene.steps >= self.plan.settings.warmup) & (scene.steps_left >= ahead)
+        )
+        truth = self.truth.take(rows + ahead, axis=1)
+        return Targets(
+            ahead,
+            rows,
+            scene.track_of_row[rows],
+            self.situations[rows],
+            self.stretches[1][rows],
+            truth,
+            scene.measured.local[rows + ahead].T - truth,
+            self.headings.take(rows, axis=1) if self.turns else None,
+        )
+
     @cached_property
-    def local(self) -> Floats:
-        return self.scene.measured.local.T.copy()
+    def stretches(self) -> tuple[pd.DataFrame, Ints]:
+        """Each track's part in each block of its recording's clock, and each row's among those."""
+        scene, track = self.scene, self.scene.track_of_row
+        start_s = scene.tracks.start_s.to_numpy()[track]
+        blocks = np.floor((start_s + scene.steps * scene.step_s) / BLOCK_S + 1e-6).astype(np.int64)
+        blocks = np.minimum(blocks, blocks[scene.bounds[track]] + _MOST_BLOCKS)
+        is_first = (scene.steps == 0) | (np.diff(blocks, prepend=0) != 0)
+        own = scene.tracks.iloc[track[is_first]]
+        named = {"track": own.track_id, "recording": own.site + "/" + own.recording}
+        return pd.DataFrame(named).assign(block=blocks[is_first]), np.cumsum(is_first) - 1
 
     @cached_property
     def headings(self) -> Floats:
-        """What errors are split along and across: (2, rows), or (2, 0) for the axes themselves."""
-        if not self.turns:
-            return np.zeros((2, 0))
+        """Each vehicle's direction of travel: (2, rows)."""
         found = bearings(self.truth, self.scene.bounds)
         # Until a vehicle first moves, it faces the way in which it then does.
         known = pd.DataFrame(np.where(found.any(axis=0), found, np.nan).T)
-        track = np.repeat(np.arange(len(self.scene.tracks)), np.diff(self.scene.bounds))
+        track = self.scene.track_of_row
         return known.groupby(track).bfill().fillna({0: 0.0, 1: 1.0}).to_numpy().T.copy()
 
     @cached_property

@@ -3,16 +3,15 @@
 from pathlib import Path
 from typing import Any
 
-from cofilter.catalog import GIVEN_CLASSES
+from cofilter.catalog import GIVEN_CLASSES, Variant, engine_of
 from cofilter.errors import InputError
 from cofilter.evaluation.engines.plan import Plan
-from cofilter.evaluation.engines.warm_start import warm_models
 from cofilter.evaluation.results import Run, load_run
+from cofilter.ingest.tracks.store import TrackStore
 from cofilter.settings import Settings
 from cofilter.support.config import is_name
 from cofilter.support.provenance import library_versions
 from cofilter.support.storage import digest
-from cofilter.tracks.store import TrackStore
 from cofilter.version import __version__
 
 _OF_THE_MACHINE = ("workspace", "threads", "dask", "name", "like")
@@ -55,14 +54,19 @@ def absolute_paths(settings: Settings) -> dict[str, Any]:
 
 def content_digests(plan: Plan, training: TrackStore | None) -> dict[str, str]:
     """Of what each of those settings pointed to."""
-    warm = warm_models(plan.settings.warm_start) if plan.settings.warm_start else []
     contents = {
         "source": _hashes(plan.store.manifest),
         "train": plan.settings.train and training and _hashes(training.manifest),
-        "warm_start": [[axis.sum() for axis in known.sums] for _, known, _ in warm],
+        **starting_contents(plan.settings, plan.variants),
         "latency_trace": plan.streams.trace and [values.tolist() for values in plan.streams.trace],
     }
     return {name: digest(content) for name, content in contents.items() if content}
+
+
+def starting_contents(settings: Settings, variants: tuple[Variant, ...]) -> dict[str, Any]:
+    """What the files hold that the predictors start from."""
+    engines = {engine_of(variant.family) for variant in variants}
+    return {name: held for engine in engines for name, held in engine.contents(settings).items()}
 
 
 def _hashes(manifest: dict[str, Any]) -> list[str]:

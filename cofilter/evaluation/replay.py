@@ -13,8 +13,8 @@ from cofilter.evaluation.engines.base import Made, engines
 from cofilter.evaluation.engines.plan import Plan
 from cofilter.evaluation.engines.scene import Scene
 from cofilter.forecast import Forecast, arrays_of, concatenated, rows_last, rows_of_forecast
+from cofilter.ingest.tracks.store import long_enough
 from cofilter.sensors.streams import synthesize
-from cofilter.tracks.store import long_enough
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,15 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cofilter.catalog import Variant
+from cofilter.catalog import Variant, engine_of
 from cofilter.errors import InputError, whole_number
 from cofilter.evaluation import comparing
-from cofilter.evaluation.answer import overview
+from cofilter.evaluation.engines.base import SavedModel
 from cofilter.evaluation.engines.plan import Plan
+from cofilter.evaluation.migrations import upgraded
 from cofilter.evaluation.outcomes import Outcomes, rows_of
-from cofilter.migrations.runs import upgraded
+from cofilter.ingest.tracks.heading import AlongRoads
+from cofilter.ingest.tracks.store import TrackStore
 from cofilter.predictors.windows import Windows
 from cofilter.sensors.link import Trace
 from cofilter.sensors.own_streams import LOCAL
@@ -26,8 +28,6 @@ from cofilter.settings import External, LinkSettings, Settings
 from cofilter.support.parquet import plain_frame, read_parquet
 from cofilter.support.pickling import Picklable, public
 from cofilter.support.storage import read_arrays, read_json
-from cofilter.tracks.heading import AlongRoads
-from cofilter.tracks.store import TrackStore
 from cofilter.workspace import RUN_FILE, Workspace
 
 REPORT, RECEIPT = "report.html", "mlflow.json"
@@ -159,6 +159,8 @@ class Run(Outcomes, Picklable):
     _from_unversioned = _from_plain
 
     def _repr_html_(self) -> str:
+        from cofilter.reports.answer import overview  # A notebook asks the run for its words.
+
         return overview(self).html("notebook.html")
 
 
@@ -266,3 +268,15 @@ def plan_of(run: Run) -> Plan:
         is_stored=True,
         **conventions,
     )
+
+
+def model_file(run: Outcomes, variant: Variant) -> Path:
+    return run.folder / "models" / f"{variant.name}.npz"
+
+
+def saved_model(run: Outcomes, variants: list[Variant]) -> tuple[Variant, SavedModel] | None:
+    """Of the first of these variants that saved one."""
+    for variant in variants:
+        if model_file(run, variant).exists():
+            return variant, engine_of(variant.family).saved_model(model_file(run, variant))
+    return None

@@ -1,120 +1,135 @@
 """Forecast and score one partition."""
 
-from collections import defaultdict
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from cofilter.catalog import Variant
-from cofilter.evaluation.coverage import Tally
-from cofilter.evaluation.engines.base import engines
+from cofilter.evaluation import tallies
+from cofilter.evaluation.coverage import RegionCounter
+from cofilter.evaluation.engines.base import Made, engines
 from cofilter.evaluation.engines.plan import Plan
 from cofilter.evaluation.engines.scene import Scene
 from cofilter.evaluation.engines.windowing import Histories
-from cofilter.evaluation.metrics import error_sums, forecast_counts, metrics, situation_sums
-from cofilter.evaluation.mode_metrics import mode_sums
+from cofilter.evaluation.metrics import METRICS, Errors, errors_of, means
+from cofilter.evaluation.mode_metrics import ModeSums, mode_sums
+from cofilter.evaluation.outcomes import by_time_key
 from cofilter.evaluation.recorded import SITUATIONS, Recorded
-from cofilter.filtering.arrivals import Links
+from cofilter.evaluation.tallies import LossCurve, Squares, TrackSums
 from cofilter.forecast import has_modes, rows_last
-from cofilter.support.indexing import ranges
+from cofilter.ingest.tracks.store import part_name
+from cofilter.predictors.filtering.arrivals import Links
 from cofilter.support.parquet import labels, write_parquet
-from cofilter.support.storage import write_arrays
-from cofilter.tracks.store import part_name
+from cofilter.support.storage import write_arrays, write_text
 
 _CURVE_STEPS = 5000
-# Comparisons resample blocks of time that are this long, of which a track has at most this many.
-BLOCK_S, _MOST_BLOCKS = 20.0, 200
+# Users' own predictors are warned of if they lose to this.
+CONSTANT_VELOCITY = Variant("constant velocity")
 
 
 def score(plan: Plan, partition: int) -> None:
-    tally = plan.file("tallies", partition)
-    if tally.exists():
+    done = plan.folder / "tallies" / str(partition)
+    if done.exists():
         return
-    scene, warmup = Scene.load(plan, partition), plan.settings.warmup
+    scene = Scene.load(plan, partition)
     recorded = Recorded.load(plan, scene)
-    regions: dict[Variant, Tally] = {}
-    sums: dict[Variant, list[np.ndarray]] = {variant: [] for variant in plan.variants}
-    by_situation: dict[Variant, list[np.ndarray]] = {variant: [] for variant in plan.variants}
-    curve_steps = min(_CURVE_STEPS, plan.store.index["rows"].max())
-    arrays = {f"curve {variant.name}": np.zeros(curve_steps) for variant in plan.variants}
-    by_time: dict[str, list[np.ndarray]] = defaultdict(list)
-    first_blocks, blocks = _time_blocks(scene)
+    scorers = {variant: _Scorer(plan, variant) for variant in plan.variants}
     for made in (made for engine in engines(plan).values() for made in engine.forecasts(scene)):
-        part = recorded.of(made.part)
-        variant = made.variant
-        positions = rows_last(made.forecast.positions)
-        steps = np.array(plan.steps_of(variant))
-        how, curve = (made.part.bounds, steps, warmup), arrays[f"curve {variant.name}"]
-        sums[variant].append(
-            error_sums(positions, (part.truth, part.local, part.headings), *how, curve)
-        )
-        by_situation[variant].append(
-            situation_sums(positions, part.truth, part.situations, len(SITUATIONS), *how)
-        )
-        if variant.without:
-            continue
-        if made.forecast.semi_axes is not None:
-            if variant not in regions:
-                regions[variant] = Tally(made, steps, warmup)
-            regions[variant].add(made, positions, part)
-        if has_modes(made.forecast):
-            is_scored = (made.part.steps >= warmup) & (made.part.steps_left >= steps[:, None])
-            found = mode_sums(made.forecast, part.truth.T.copy(), steps, made.part.steps, is_scored)
-            for kind, amounts in zip(("modes", "calibration"), found, strict=True):
-                arrays[f"{kind} {variant.name}"] = arrays.get(f"{kind} {variant.name}", 0) + amounts
-        own = blocks[made.part.rows]
-        counted = situation_sums(positions, part.truth, own, own.max() + 1, *how)
-        by_time[variant.name].append(
-            counted[
-                np.arange(counted.shape[1])
-                <= np.maximum.reduceat(own, made.part.bounds[:-1])[:, None]
-            ]
-        )
-
-    for variant, tallied in regions.items():
-        write_arrays(plan.file("coverage", f"{variant.name}.{partition}"), tallied.arrays())
-    counts = 1 + np.maximum.reduceat(blocks, scene.bounds[:-1])
-    cells = {
-        "track": scene.tracks.track_id.to_numpy(str).repeat(counts),
-        "block": ranges(first_blocks, counts),
-    }
-    cells["recording"] = (
-        (scene.tracks.site + "/" + scene.tracks.recording).to_numpy(str).repeat(counts)
-    )
-    write_arrays(
-        plan.file("by_time", partition),
-        cells | {f"sums {name}": np.concatenate(parts) for name, parts in by_time.items()},
-    )
+        scorers[made.variant].add(made, recorded.of(made.part))
+    for variant, scorer in scorers.items():
+        for tallied in scorer.tallied():
+            tallies.keep(plan, variant, partition, tallied)
     if plan.own_code:
-        steady = Histories(plan, scene, Links(None, 0.0, scene.step_s)).steady(
-            np.arange(len(blocks))
+        tallies.keep(plan, CONSTANT_VELOCITY, partition, _of_constant_velocity(plan, recorded))
+    shown = [scorer for scorer in scorers.values() if not scorer.variant.without]
+    by_track = pa.concat_tables(scorer.by_track(scene) for scorer in shown)
+    write_parquet(plan.folder / "scores" / part_name(partition), by_track.combine_chunks())
+    by_time = {scorer.variant: tallies.end_to_end(scorer.by_stretch) for scorer in shown}
+    _keep_by_time(plan, partition, recorded.stretches[0], by_time)
+    write_text(done, "")
+
+
+class _Scorer:
+    """Sums the errors of one variant, whose forecasts come a few tracks at a time."""
+
+    def __init__(self, plan: Plan, variant: Variant) -> None:
+        self.plan, self.variant, self.steps = plan, variant, np.array(plan.steps_of(variant))
+        self.curve = np.zeros(min(_CURVE_STEPS, plan.store.index["rows"].max()))
+        self.tracks: list[TrackSums] = []
+        self.by_stretch: list[Squares] = []
+        self.modes: list[ModeSums] = []
+        self.regions: RegionCounter | None = None
+
+    def add(self, made: Made, recorded: Recorded) -> None:
+        part, horizons = made.part, [recorded.targets(ahead) for ahead in self.steps.tolist()]
+        shape, stretches = (len(part.tracks), len(SITUATIONS)), len(recorded.stretches[0])
+        if made.forecast.semi_axes is not None and not self.variant.without:
+            self.regions = self.regions or RegionCounter(made)
+        by_track, by_stretch = [], []
+        every = errors_of(rows_last(made.forecast.positions), recorded.truth, horizons)
+        for h, errors in enumerate(every):
+            targets = errors.targets
+            cases = _squares(errors, targets.track * shape[1] + targets.situation, np.prod(shape))
+            by_track.append((_by_track(errors, shape[0]), *(v.reshape(shape) for v in cases)))
+            by_stretch.append(_squares(errors, targets.stretch, stretches))
+            if self.regions:
+                self.regions.add(made, h, errors)
+            if h == 0:
+                loss, step = METRICS["mse_obs_m2"].values(errors), part.steps[targets.rows] + 1
+                self.curve += np.bincount(step, loss, len(self.curve))[: len(self.curve)]
+        metrics, forecasts, squares = zip(*by_track, strict=True)
+        self.tracks.append(
+            TrackSums(np.stack(metrics, 1), np.dstack(forecasts), np.dstack(squares))
         )
-        how = scene.bounds, np.array(plan.horizon_steps), warmup
-        arrays["steady"] = situation_sums(
-            rows_last(steady), recorded.truth, 0 * blocks, 1, *how
-        ).sum(axis=(0, 1))
-    joined = {variant: np.concatenate(parts) for variant, parts in sums.items()}
-    by_track = [
-        _scores(plan, scene, variant, joined[variant])
-        for variant in plan.variants
-        if not variant.without
-    ]
-    write_parquet(
-        plan.folder / "scores" / part_name(partition), pa.concat_tables(by_track).combine_chunks()
-    )
-    arrays |= {f"sums {v.name}": joined[v] for v in plan.variants}
-    write_arrays(
-        tally,
-        arrays | {f"situations {v.name}": np.concatenate(by_situation[v]) for v in plan.variants},
-    )
+        self.by_stretch.append(Squares(*np.stack(by_stretch, -1)))
+        if has_modes(made.forecast) and not self.variant.without:
+            warmup, truth = self.plan.settings.warmup, recorded.truth.T.copy()
+            is_scored = (part.steps >= warmup) & (part.steps_left >= self.steps[:, None])
+            self.modes.append(mode_sums(made.forecast, truth, self.steps, part.steps, is_scored))
+
+    def tallied(self) -> list[Any]:
+        found: list[Any] = [tallies.end_to_end(self.tracks), LossCurve(self.curve)]
+        found += [self.regions.histograms()] if self.regions else []
+        return found + ([tallies.added(self.modes)] if self.modes else [])
+
+    def by_track(self, scene: Scene) -> pa.Table:
+        sums = tallies.end_to_end(self.tracks)
+        counts = sums.forecasts.sum(axis=1)
+        track, horizon = np.nonzero(counts)
+        names = name_columns(self.plan, scene, self.variant, track, self.steps[horizon])
+        return pa.table(names | means(sums.metrics[track, horizon], counts[track, horizon]))
 
 
-def _time_blocks(scene: Scene) -> tuple[np.ndarray, np.ndarray]:
-    """Each track's first block on its recording's clock, and each row's block after that."""
-    start_s = scene.tracks.start_s.to_numpy().repeat(np.diff(scene.bounds))
-    blocks = np.floor((start_s + scene.steps * scene.step_s) / BLOCK_S + 1e-6).astype(np.int64)
-    firsts = blocks[scene.bounds[:-1]]
-    return firsts, np.minimum(blocks - firsts.repeat(np.diff(scene.bounds)), _MOST_BLOCKS)
+def _by_track(errors: Errors, tracks: int) -> np.ndarray:
+    """Each metric's sums: (tracks, METRICS). A track's forecasts are adjacent."""
+    bounds = np.searchsorted(errors.targets.track, np.arange(tracks + 1))
+    sums, has_any = np.zeros((tracks, len(METRICS))), np.diff(bounds) > 0
+    for place, one in enumerate(METRICS.values()):
+        values = np.asarray(one.values(errors), float)
+        sums[has_any, place] = np.add.reduceat(values, bounds[:-1][has_any])
+    return sums
+
+
+def _squares(errors: Errors, groups: np.ndarray, count: Any) -> Squares:
+    return Squares(np.bincount(groups, None, count), np.bincount(groups, errors.squares, count))
+
+
+def _of_constant_velocity(plan: Plan, recorded: Recorded) -> Squares:
+    scene, horizons = recorded.scene, [*map(recorded.targets, plan.horizon_steps)]
+    past = Histories(plan, scene, Links(None, 0.0, scene.step_s))
+    every = errors_of(rows_last(past.steady(np.arange(len(scene.steps)))), recorded.truth, horizons)
+    return Squares(*np.array([(len(one.squares), one.squares.sum()) for one in every]).T)
+
+
+def _keep_by_time(
+    plan: Plan, partition: int, stretches: pd.DataFrame, by_variant: dict[Variant, Squares]
+) -> None:
+    """These stay with the run, for `compare` to resample."""
+    named = {name: stretches[name].to_numpy(str) for name in ("track", "recording")}
+    sums = {by_time_key(variant): np.dstack(own) for variant, own in by_variant.items()}
+    write_arrays(plan.file("by_time", partition), named | {"block": stretches.block} | sums)
 
 
 def name_columns(
@@ -127,11 +142,3 @@ def name_columns(
         "beta": pa.repeat(pa.scalar(variant.beta, pa.float64()), len(track)),
         "horizon_s": pa.array(plan.seconds(steps)),
     }
-
-
-def _scores(plan: Plan, scene: Scene, variant: Variant, sums: np.ndarray) -> pa.Table:
-    steps = np.array(plan.steps_of(variant))
-    counts = forecast_counts(scene.tracks["rows"].to_numpy(), steps, plan.settings.warmup)
-    track, horizon = np.nonzero(counts)
-    values = metrics(sums[track, horizon], counts[track, horizon])
-    return pa.table(name_columns(plan, scene, variant, track, steps[horizon]) | values)

@@ -3,21 +3,20 @@
 import numpy as np
 import pyarrow as pa
 
-from cofilter.datasets.named import fetched
 from cofilter.errors import InputError
 from cofilter.evaluation.engines.scene import road_times
-from cofilter.settings import ReadSettings, Settings
+from cofilter.ingest.tracks.fingerprint import recording_digests, stretch_digests
+from cofilter.ingest.tracks.store import INDEX, MANIFEST, TrackStore, long_enough
+from cofilter.settings import Settings
 from cofilter.support.indexing import ranges
 from cofilter.support.parquet import read_parquet, write_parquet
 from cofilter.support.storage import digest, write_json
-from cofilter.tracks.fingerprint import recording_digests, stretch_digests
-from cofilter.tracks.ingest import ingest
-from cofilter.tracks.store import INDEX, MANIFEST, TrackStore, long_enough
 from cofilter.workspace import Workspace
 
 
 def training_and_test(
     store: TrackStore,
+    training: TrackStore | None,
     settings: Settings,
     gap_s: float,
     workspace: Workspace,
@@ -35,11 +34,8 @@ def training_and_test(
             f"scored from {until_s + gap_s:g} s on, where they {goes_on}."
         )
         return parts
-    if not settings.train:
+    if not training:
         return None, store
-    training = ingest(
-        fetched(settings.train, workspace), workspace, settings.only(ReadSettings), settings.threads
-    )
     if not np.isclose(training.step_s, store.step_s):
         raise InputError(
             f"--train has a step of {training.step_s:g} s, and the scored data one of "

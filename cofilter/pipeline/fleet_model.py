@@ -1,3 +1,3 @@
 """Logged MLflow models name this module as their loader, so it cannot move."""
 
-from cofilter.tracking.model import load_model as _load_pyfunc  # noqa: F401
+from cofilter.pipeline.tracking.model import load_model as _load_pyfunc  # noqa: F401

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
 
 from cofilter.errors import CofilterError, InputError
+from cofilter.ingest.tables.sources import check_exist
 from cofilter.pipeline import logging_process
 from cofilter.pipeline.prefect_api import is_servers_fault, prefect_api, retries_to_cut
 from cofilter.settings import ReadSettings, ReproduceSettings, Settings, SweepSettings
 from cofilter.support import progress
 from cofilter.support.config import is_name
 from cofilter.support.services import uncollected
-from cofilter.tables.sources import check_exist
 from cofilter.version import __version__
 from cofilter.workspace import MARKER, Workspace
 
@@ -59,26 +59,27 @@ def launch(settings: Settings | ReproduceSettings) -> "Outcome":
 
     with prefect_api(first=check, meanwhile=load):
         from cofilter.pipeline import jobs
+        from cofilter.pipeline.outcome import latest_outcome
 
         flows = {ReproduceSettings: jobs.reproduce, SweepSettings: jobs.sweep}
         flow: Any = next(
             (f for kind, f in flows.items() if isinstance(settings, kind)), jobs.compare
         )
-        jobs.latest_outcome.clear()
+        latest_outcome.clear()
         try:
             with retries_to_cut() as cut:
                 return flow.with_options(on_running=[cut])(settings)
         except Exception as error:
             if not is_servers_fault(error):
                 raise
-            if not jobs.latest_outcome:
+            if not latest_outcome:
                 raise CofilterError(
                     "The Prefect server stopped answering. Start it, and run again."
                 ) from None
         progress.say(
             "The Prefect server stopped answering, and does not know that the run is done."
         )
-        return jobs.latest_outcome[0]
+        return latest_outcome[0]
 
 
 def quieten_prefect() -> None:
@@ -92,14 +93,15 @@ def quieten_prefect() -> None:
 
 
 def check_early(settings: Settings | ReproduceSettings) -> None:
-    from cofilter.datasets.named import check_sources
-    from cofilter.tracks.ingest import check_headers
+    from cofilter.ingest.datasets.named import check_sources
+    from cofilter.ingest.tracks.ingest import check_headers
 
     check_sources(settings.source)
     check_exist([path for path in getattr(settings, "train", ()) if not is_name(path)])
     check_headers(settings.source, settings.only(ReadSettings))
     if isinstance(settings, Settings):
         from cofilter.evaluation.planning import own_code_of, variants_of
+        from cofilter.evaluation.repeating import starting_contents
         from cofilter.sensors.link import read_trace
 
         variants = variants_of(settings, own_code_of(settings))
@@ -107,10 +109,7 @@ def check_early(settings: Settings | ReproduceSettings) -> None:
             read_trace(settings.latency_trace)
         if isinstance(settings, SweepSettings) and not any(v.baseline for v in variants):
             raise InputError("A sweep needs a predictor with a delay, such as --predictor fleet.")
-        if settings.warm_start:
-            from cofilter.evaluation.engines.warm_start import warm_models
-
-            warm_models(settings.warm_start)
+        starting_contents(settings, variants)
 
 
 def checking_services(

@@ -11,12 +11,13 @@ import sys
 import tempfile
 import threading
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 
 from cofilter.errors import CofilterError
-from cofilter.processes.children import Child
+from cofilter.pipeline.servers.children import Child
 from cofilter.support import progress
 from cofilter.support.services import uncollected
 from cofilter.workspace import MLFLOW_STORE, Workspace
@@ -40,7 +41,8 @@ class Worker:
 
     def submit(self, function: str, *arguments: Any) -> Future[Any]:
         """Call ``module:function`` there, in this process's directory and environment."""
-        return self._turns.submit(self._call, (function, arguments, os.getcwd(), dict(os.environ)))
+        request = function, arguments, os.getcwd(), dict(os.environ)
+        return self._turns.submit(copy_context().run, self._call, request)
 
     def _call(self, request: Any) -> Any:
         process = self._child.process
@@ -104,7 +106,9 @@ def _process() -> Worker:
 
 def opening(workspace: Workspace, experiment: str) -> Future[None]:
     """Open the store in use. Why it cannot be used is said, or raised if that is final."""
-    return _process().submit("cofilter.tracking.records:check_store", workspace, experiment)
+    return _process().submit(
+        "cofilter.pipeline.tracking.records:check_store", workspace, experiment
+    )
 
 
 def may_be_amiss(workspace: Workspace) -> bool:
@@ -113,10 +117,17 @@ def may_be_amiss(workspace: Workspace) -> bool:
     return bool(given) or (workspace / MLFLOW_STORE).exists()
 
 
-def begin(draft: Path, lasting: Path, workspace: Workspace) -> Future[None]:
+def begin(folder: Path) -> None:
     """Log a run's scores while its pages are made. `log` completes this, whatever came of it."""
-    return _process().submit("cofilter.tracking.records:log_scores", draft, lasting, workspace)
+    _process().submit("cofilter.pipeline.tracking.records:log_scores", folder, Workspace.of(folder))
 
 
-def log(folder: Path, workspace: Workspace) -> str:
-    return _process().submit("cofilter.tracking.records:log_folder", folder, workspace).result()
+def log(folder: Path) -> tuple[str | None, str]:
+    """The MLflow id, or else why there is none. No failure here may cost the result."""
+    function = "cofilter.pipeline.tracking.records:log_folder"
+    try:
+        with progress.stage("Logging to MLflow"):
+            return _process().submit(function, folder, Workspace.of(folder)).result(), ""
+    except CofilterError as error:
+        progress.say(f"{error} The results are kept. Log them later with `cofilter log`.")
+        return None, str(error)

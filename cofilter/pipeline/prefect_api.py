@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from cofilter.errors import CofilterError
-from cofilter.processes.children import HOST, free_port, started
+from cofilter.pipeline.servers.children import HOST, free_port, started
 from cofilter.support import progress
 from cofilter.support.services import check_proxies, environment, set_service_defaults, uncollected
 
@@ -65,7 +65,11 @@ def prefect_api(
         "PREFECT_SERVER_UI_STATIC_DIRECTORY": f"{folder}/pages",
         "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "False",
     }
-    module = ["cofilter.processes.prefect_app", str(port), "" if home else f"{folder}/prefect.db"]
+    module = [
+        "cofilter.pipeline.servers.prefect_app",
+        str(port),
+        "" if home else f"{folder}/prefect.db",
+    ]
     with ExitStack() as stack:
         stack.enter_context(environment(client))
         child = stack.enter_context(

@@ -5,11 +5,11 @@ import json
 import os
 from pathlib import Path
 
-from cofilter.datasets.named import check_sources, fetched
 from cofilter.errors import CofilterError, InputError
+from cofilter.ingest.datasets.named import check_sources, fetched
 from cofilter.pipeline.launch import check_early, checking_services, quieten_prefect
 from cofilter.pipeline.prefect_api import prefect_api
-from cofilter.processes.children import started
+from cofilter.pipeline.servers.children import started
 from cofilter.settings import ScheduleSettings, Settings
 from cofilter.support import progress
 from cofilter.support.config import idle_notes, is_name

@@ -1,17 +1,23 @@
-"""Evaluation's stages as Prefect tasks, on this machine's threads or on a Dask cluster."""
+"""How a stage becomes a Prefect task, and spreads its parts over threads or a Dask cluster."""
 
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
-from prefect import task
+from cofilter.pipeline.quiet import log_causes_plainly
+
+from prefect import Task, get_run_logger, task
 from prefect.cache_policies import NO_CACHE
 from prefect.task_runners import ThreadPoolTaskRunner
 
-from cofilter.evaluation.evaluate import Spread
 from cofilter.support import progress
-from cofilter.support.threads import cores, one_blas_thread
+from cofilter.support.services import set_service_defaults
+from cofilter.support.threads import Spread, cores, one_blas_thread
+
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
 
 # The stages cache their own files, and hashing their arguments would cost more than it saves.
 uncached = task(cache_policy=NO_CACHE, persist_result=False)
@@ -24,8 +30,21 @@ class _Opaque:
         self.value = value
 
 
+def stage(function: Callable[Arguments, Returned]) -> Task[Arguments, Returned]:
+    """A task whose log has the lines that a terminal shows."""
+
+    @wraps(function)
+    def logged(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Returned:
+        log_causes_plainly()
+        set_service_defaults()  # A pool's worker has started no server, and so has not set them.
+        with progress.copied_to(get_run_logger().info):
+            return function(*arguments, **keywords)
+
+    return uncached(logged).with_options(task_run_name=function.__name__)
+
+
 @uncached
-def stage(work: _Opaque, item: _Opaque, origin: int) -> Any:
+def _part(work: _Opaque, item: _Opaque, origin: int) -> Any:
     function, shared = work.value
     if os.getpid() != origin:
         one_blas_thread()
@@ -42,7 +61,7 @@ def spreading(threads: int | None = None, dask: str | None = None) -> Iterator[S
         def spread(
             title: str, function: Callable[[Any, Any], Any], shared: Any, items: Sequence[Any]
         ) -> list[Any]:
-            named = stage.with_options(name=function.__name__.strip("_"))
+            named = _part.with_options(name=function.__name__.strip("_"))
             work, results = _Opaque((function, shared)), []
             with progress.stage(title, len(items)) as advance:
                 futures = [

@@ -15,12 +15,13 @@ from prefect.states import Completed, Failed, State
 
 from cofilter.catalog import PREDICTORS
 from cofilter.errors import CofilterError, InputError, PassingError, PredictorError
+from cofilter.ingest.tables.sources import Source, find_files
+from cofilter.ingest.tracks import fingerprint
+from cofilter.pipeline import logging_process
 from cofilter.pipeline.launch import check_early
 from cofilter.settings import NO_EFFECT, Settings
 from cofilter.support.services import set_service_defaults
 from cofilter.support.storage import digest, read_json, write_json
-from cofilter.tables.sources import Source, find_files
-from cofilter.tracks import fingerprint
 from cofilter.version import __version__
 from cofilter.workspace import RUN_FILE, Workspace
 
@@ -130,7 +131,7 @@ def _tick(settings: Settings, settle_s: float, workspace: Workspace, ledger: _Le
     ledger.keep()
     if not lines:
         return Completed(name="Idle", message="Nothing is new.")
-    from cofilter.documents.document import Document
+    from cofilter.reports.documents.document import Document
 
     create_markdown_artifact(Document("Watched files", lines).markdown(links), key="cofilter-watch")
     return (Failed if has_failed else Completed)(message=" ".join(lines))
@@ -145,10 +146,11 @@ def _evaluated(
     links: dict[str, str],
 ) -> str:
     """Run a new file, add its links, and say what came of it."""
-    from cofilter.pipeline import jobs  # An idle tick does not pay for this import.
+    from cofilter.pipeline import jobs  # An idle tick does not pay for these imports.
+    from cofilter.pipeline.outcome import links_of
 
     if folder := _stored_since(ledger.begun.get(content), content, settings, workspace):
-        unlogged = jobs.log.fn(folder, workspace)[1]
+        unlogged = logging_process.log(folder)[1]
         ledger.files[content] = {"file": file.label, "run": folder.name}
         ledger.keep()
         return f"{file.label} was evaluated before the restart: {folder} {unlogged}".strip()
@@ -164,7 +166,7 @@ def _evaluated(
         raise
     finally:
         ledger.keep()
-    links |= {f"{file.name}: {text}": to for text, to in jobs.links_of(outcome).items()}
+    links |= {f"{file.name}: {text}": to for text, to in links_of(outcome).items()}
     later = f" Not logged: {outcome.unlogged} `cofilter log` logs it later." * (not outcome.run_id)
     return f"{file.label}: {outcome.page.answer[0]} Report: {outcome.report}{later}"
 

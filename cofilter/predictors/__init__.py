@@ -1,6 +1,1 @@
-"""The public predictors: arrays in, arrays out."""
-
-from cofilter.migrations.moved import register_stand_ins
-
-# Every old pickle names a module of this package first.
-register_stand_ins()
+"""What all predictors share, the Kalman baseline, and the windows of users' learners."""

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cofilter.errors import InputError, positive_number, whole_number
-from cofilter.filtering.arrivals import Measured, steps_to_arrive
 from cofilter.forecast import Forecast, rows_first, split
+from cofilter.predictors.filtering.arrivals import Measured, steps_to_arrive
 from cofilter.support.pickling import Picklable
 
 Tracks = Iterable[ArrayLike]

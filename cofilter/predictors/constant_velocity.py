@@ -8,12 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cofilter.errors import InputError, positive_number
-from cofilter.filtering import fusion
-from cofilter.filtering.arrivals import Measured, Timing
-from cofilter.filtering.fusion import told_noises
-from cofilter.filtering.spans import whole_tracks
 from cofilter.forecast import Forecast, rows_first, split
-from cofilter.migrations import pickles
 from cofilter.predictors.base import (
     ExternalTracks,
     HorizonPredictor,
@@ -22,6 +17,11 @@ from cofilter.predictors.base import (
     check_width,
     checked_age,
 )
+from cofilter.predictors.filtering import fusion
+from cofilter.predictors.filtering.arrivals import Measured, Timing
+from cofilter.predictors.filtering.fusion import told_noises
+from cofilter.predictors.filtering.spans import whole_tracks
+from cofilter.predictors.migrations import kalman_state
 from cofilter.support.pickling import public
 
 
@@ -181,4 +181,4 @@ class ConstantVelocityKalman(HorizonPredictor):
         return stored | {"_timing": Timing(*stored["_timing"])}
 
     def _from_unversioned(self, stored: dict[str, Any]) -> dict[str, Any]:
-        return pickles.kalman_state(stored)
+        return kalman_state(stored)

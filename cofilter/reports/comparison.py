@@ -5,12 +5,12 @@ from typing import Any
 
 import pandas as pd
 
-from cofilter.documents.document import Document, Table, shown
 from cofilter.errors import InputError
-from cofilter.evaluation import answer
 from cofilter.evaluation.comparing import compare, differing_settings
 from cofilter.evaluation.results import Run, find_result
 from cofilter.evaluation.wording import setting_text
+from cofilter.reports import answer
+from cofilter.reports.documents.document import Document, Table, shown
 from cofilter.reports.study import STUDY_FILE, runs_of
 from cofilter.support.storage import records
 from cofilter.workspace import RUN_FILE

@@ -2,15 +2,12 @@
 
 from typing import Any
 
-import pandas as pd
-
-from cofilter.documents.document import Table, gain_text, shown
-from cofilter.evaluation.answer import focus, headliners, label
-from cofilter.evaluation.outcomes import rows_of
-from cofilter.evaluation.results import Run
+from cofilter.evaluation.metrics import METRICS
+from cofilter.evaluation.outcomes import focus, rows_of
+from cofilter.evaluation.results import Run, saved_model
 from cofilter.evaluation.wording import setting_text
-from cofilter.fleet.model.tables import weights
-from cofilter.migrations.saved_fleets import load_fleet
+from cofilter.reports.answer import headliners, label
+from cofilter.reports.documents.document import Table, gain_text, shown
 
 
 def run_details(run: Run) -> list[Table]:
@@ -58,13 +55,7 @@ def _sensors(run: Run) -> Table:
 def _all_metrics(run: Run) -> Table:
     columns = {
         "horizon (s)": ("horizon_s", "g"),
-        "RMSE (m)": ("rmse_m", ".3f"),
-        "lateral (m)": ("rmse_lateral_m", ".3f"),
-        "longitudinal (m)": ("rmse_longitudinal_m", ".3f"),
-        "loss (m²)": ("mse_obs_m2", ".3f"),
-        "ADE (m)": ("ade_m", ".3f"),
-        "FDE (m)": ("fde_m", ".3f"),
-        "missed by 2 m": ("miss_rate_2m", ".1%"),
+        **{one.title: (name, one.style) for name, one in METRICS.items() if name in run.summary},
         "gaining": ("share_gaining", ".0%"),
         "in 90% region": ("coverage_90", ".1%"),
         "region (m²)": ("region_area_m2", ".2f"),
@@ -84,14 +75,9 @@ def _all_metrics(run: Run) -> Table:
 
 def weight_tables(run: Run) -> list[Table]:
     """Of the widest model that the run saved."""
-    saved = [
-        v
-        for v in [focus(run), *headliners(run)]
-        if (run.folder / "models" / f"{v.name}.npz").exists()
-    ]
-    if not saved:
+    if not (saved := saved_model(run, [*reversed(headliners(run)), focus(run)])):
         return []
-    table: pd.DataFrame = weights(*load_fleet(run.folder / "models" / f"{saved[-1].name}.npz")[:2])
+    variant, table = saved[0], saved[1].weights()
     rows = [
         [*names, *map(shown, values)]
         for names, values in zip(table.index, table.to_numpy(), strict=True)
@@ -99,7 +85,7 @@ def weight_tables(run: Run) -> list[Table]:
     header = ["axis", "feature", *(f"{seconds:g} s" for seconds in table)]
     return [
         Table(
-            f"Weights of {saved[-1].name}",
+            f"Weights of {variant.name}",
             header,
             rows,
             2,

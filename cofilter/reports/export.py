@@ -5,17 +5,17 @@ from pathlib import Path
 
 import pandas as pd
 
-from cofilter.documents.document import Document, Table
-from cofilter.documents.drawing import save_for_paper
 from cofilter.errors import InputError
 from cofilter.evaluation.results import Run
+from cofilter.ingest.tracks import ngsim
+from cofilter.ingest.tracks.store import marks_of
+from cofilter.reports.documents.document import Document, Table
+from cofilter.reports.documents.drawing import save_for_paper
 from cofilter.reports.pages import run_page
 from cofilter.reports.study import PAGE_FILE, STUDY_FILE, runs_of
 from cofilter.reports.sweep import sweep_study
 from cofilter.reports.vehicles import Vehicles
 from cofilter.support.storage import read_json, safe_name, write_csv, write_text
-from cofilter.tracks import ngsim
-from cofilter.tracks.store import marks_of
 
 _PAPER = r"""@misc{qian2026cofilter,
   author = {Qian, Jiachen and Zheng, Yang},

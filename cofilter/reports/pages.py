@@ -7,19 +7,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from cofilter.documents.document import PLOTLY, Document, plotly_script
-from cofilter.evaluation import answer
 from cofilter.evaluation.replay import Replay
-from cofilter.evaluation.results import Run
-from cofilter.fleet.model import tables
-from cofilter.migrations.saved_fleets import load_fleet
-from cofilter.reports import details, track_figures
+from cofilter.evaluation.results import Run, saved_model
+from cofilter.ingest.tracks.store import credit, describe
+from cofilter.reports import answer, details, track_figures
+from cofilter.reports.documents.document import PLOTLY, Document, plotly_script
 from cofilter.reports.run_figures import run_charts
 from cofilter.reports.vehicles import MOST_ROWS, Vehicles, vehicle_path
 from cofilter.support import progress
 from cofilter.support.storage import atomic, write_text
-from cofilter.tracks.layouts import CREDITED
-from cofilter.tracks.store import describe
 
 
 def run_page(run: Run, vehicles: Vehicles, tracks: list[Replay]) -> Document:
@@ -31,8 +27,8 @@ def run_page(run: Run, vehicles: Vehicles, tracks: list[Replay]) -> Document:
     simulated = " (simulated)" if manifest["simulated"] and site != "simulated" else ""
     strongest = list({variant.family: variant for variant in vehicles.drawn}.values())
     charts, turns = run_charts(run), vehicles.plan.store.road == "any"
-    saved = sorted(run.folder.glob("models/fleet*.npz"))[: int(turns)]
-    learned = [cells for file in saved if len(cells := tables.paths(load_fleet(file)[1]))]
+    saved = saved_model(run, [vehicles.focus, *run.variants]) if turns else None
+    learned = [cells] if saved and len(cells := saved[1].paths()) else []
     page.charts = [
         *charts[:1],
         track_figures.time_space(together, best, best.predictor, site + simulated, turns),
@@ -60,12 +56,9 @@ def run_page(run: Run, vehicles: Vehicles, tracks: list[Replay]) -> Document:
     return page
 
 
-def write_report(run: Run, lasting: Path | None = None) -> None:
-    """The page embeds everything, because MLflow's viewer follows no relative link.
-
-    `lasting` is the folder that a run in a draft folder will have.
-    """
-    vehicles, folder = Vehicles(run), lasting or run.folder
+def write_report(run: Run) -> None:
+    """The page embeds everything, because MLflow's viewer follows no relative link."""
+    vehicles, folder = Vehicles(run), run.folder
     tracks = list(vehicles.replays(vehicles.selection()))
     page, manifest = run_page(run, vehicles, tracks), run.about["data"]
     write_pictures(run.folder, page)
@@ -74,8 +67,7 @@ def write_report(run: Run, lasting: Path | None = None) -> None:
         "run.html",
         run=folder.name,
         command=f"cofilter report {shlex.quote(str(folder))}",
-        data=[line for line in describe(manifest) if CREDITED not in line]
-        + answer.credit(manifest),
+        data=describe(manifest),
         notable=vehicles.notable(),
         ranked_by=vehicles.focus.predictor,
         listing=vehicles.listing([track.track_id for track in tracks]),
@@ -98,7 +90,7 @@ def write_vehicle_pages(run: Run, track_ids: list[str] | None) -> list[Path]:
         f"From the run {run.folder.name}.",
         answer.origin(run),
         *answer.caveats(run),
-        *answer.credit(run.about["data"]),
+        *credit(run.about["data"]),
     ]
     track_ids = track_ids or vehicles.rmse.index.tolist()
     with progress.stage("Writing vehicles' pages", len(track_ids)) as advance:

@@ -8,16 +8,17 @@ from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
 from cofilter.catalog import PREDICTORS
-from cofilter.documents.charts import DASHES, Chart, Panel, Series
-from cofilter.documents.document import Document, Table, shown
-from cofilter.evaluation import answer
-from cofilter.evaluation.paper import claims
-from cofilter.evaluation.paper.claims import Claim
-from cofilter.evaluation.paper.consensus import BETA, FINITE_DELAYS, WARMUP, Consensus
-from cofilter.evaluation.paper.ngsim_benchmark import Benchmark
+from cofilter.evaluation.outcomes import at_shortest_delay
 from cofilter.evaluation.replay import replays
 from cofilter.evaluation.results import Run, plan_of
-from cofilter.reports import run_figures, track_figures
+from cofilter.evaluation.studies import claims
+from cofilter.evaluation.studies.claims import Claim
+from cofilter.evaluation.studies.consensus import BETA, FINITE_DELAYS, WARMUP, Consensus
+from cofilter.evaluation.studies.ngsim_benchmark import Benchmark
+from cofilter.ingest.tracks.store import credit
+from cofilter.reports import answer, run_figures, track_figures
+from cofilter.reports.documents.charts import DASHES, Chart, Panel, Series
+from cofilter.reports.documents.document import Document, Table, shown
 from cofilter.reports.study import Point, Study
 from cofilter.support.storage import records
 
@@ -60,9 +61,7 @@ def benchmark_study(found: Benchmark, manifest: dict[str, Any]) -> Study:
     rows = [[str(name), *(shown(v, ".2f") for v in row)] for name, row in found.rmse_m.iterrows()]
     header = ["predictor", *(f"{seconds} s" for seconds in found.rmse_m)]
     title = "NGSIM benchmark" + (" on simulated traffic" if manifest["simulated"] else "")
-    page = Document(
-        title, [verdict, size], [Table("RMSE (m)", header, rows)], [], answer.credit(manifest)
-    )
+    page = Document(title, [verdict, size], [Table("RMSE (m)", header, rows)], [], credit(manifest))
     long = found.rmse_m.rename_axis(index="predictor", columns="horizon_s").stack().dropna()
     findings = {
         "comparable": not found.shortfall,
@@ -179,7 +178,7 @@ def _draws(found: Consensus) -> Chart:
 
 def _add_traffic(page: Document, by_delay: Run, by_beta: Run, track_id: str) -> None:
     (track,) = replays(plan_of(by_delay), [track_id])
-    scores, shortest = by_beta.scores(), answer.at_shortest_delay(by_delay)
+    scores, shortest = by_beta.scores(), at_shortest_delay(by_delay)
     one = [
         track_figures.trajectory(track, [v for v in shortest if v.method.by_beta], track_id),
         track_figures.vehicle_gain(track, track_id),
@@ -202,4 +201,4 @@ def _add_traffic(page: Document, by_delay: Run, by_beta: Run, track_id: str) -> 
         f"On {answer.scope(by_delay)}, co-Filter's best RMSE is {rmse['cofilter']:.3f} m. A Kalman "
         f"filter with no external sensor, tuned in hindsight, has {rmse['kalman-local']:.3f} m."
     )
-    page.notes += answer.credit(by_delay.about["data"])
+    page.notes += credit(by_delay.about["data"])

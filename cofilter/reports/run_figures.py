@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from cofilter.catalog import Method, Variant
-from cofilter.documents.charts import DASHES, Chart, Panel, Series
-from cofilter.evaluation.answer import at_shortest_delay, headliners, label, one_step, scope
-from cofilter.evaluation.outcomes import rows_of
+from cofilter.evaluation.outcomes import at_shortest_delay, rows_of
 from cofilter.evaluation.results import Run, loss_curves
+from cofilter.reports.answer import headliners, label, one_step, scope
+from cofilter.reports.documents.charts import DASHES, Chart, Panel, Series
 
 _FEWEST_MODES = 100
 _SAVED = "RMSE saved (%)"

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from cofilter.documents.document import Document
 from cofilter.evaluation.results import REPORT
+from cofilter.reports.documents.document import Document
 from cofilter.reports.pages import write_pictures
 from cofilter.support.storage import UNFINISHED, read_json, write_json, write_text
 from cofilter.version import __version__
@@ -34,7 +34,7 @@ class Study:
     findings: dict[str, Any]  # what --json prints
     metrics: list[Point]
 
-    def store(self, workspace: Workspace, settings: dict[str, Any]) -> Path:
+    def store(self, workspace: Workspace, settings: dict[str, Any]) -> "StoredStudy":
         draft = workspace / "studies" / f"{UNFINISHED}{uuid.uuid4().hex}"
         workspace.uses(draft.name.removeprefix(UNFINISHED))
         write_pictures(draft, self.page)
@@ -42,4 +42,11 @@ class Study:
         write_text(draft / REPORT, self.page.html())
         about = {"name": self.page.title, "version": __version__, "settings": settings}
         write_json(draft / STUDY_FILE, about | self.findings | {"metrics": self.metrics})
-        return workspace.publish(draft, self.page.title)
+        return StoredStudy(workspace.publish(draft, self.page.title), self.page, self.findings)
+
+
+class StoredStudy:
+    """It is no dataclass, because Prefect would walk through all of one that a stage is given."""
+
+    def __init__(self, folder: Path, page: Document, findings: dict[str, Any]) -> None:
+        self.folder, self.page, self.findings = folder, page, findings

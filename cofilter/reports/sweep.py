@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from cofilter.catalog import Variant
-from cofilter.documents.charts import Chart
-from cofilter.documents.document import Document, Table, shown
-from cofilter.evaluation import answer
-from cofilter.evaluation.outcomes import rows_of
+from cofilter.evaluation.outcomes import focus, rows_of
 from cofilter.evaluation.results import REPORT, Run
+from cofilter.ingest.tracks.store import credit
+from cofilter.reports import answer
+from cofilter.reports.documents.charts import Chart
+from cofilter.reports.documents.document import Document, Table, shown
 from cofilter.reports.run_figures import gain_by_delay, gain_panels
 from cofilter.reports.study import Study, curve_name
 from cofilter.settings import SWEPT
@@ -39,7 +40,7 @@ def sweep_study(runs: list[Run]) -> Study:
         for run in runs
     )
     gains = every[every.gain.notna()]
-    links, main = _by_link(gains, list(_LINK)), answer.focus(first)
+    links, main = _by_link(gains, list(_LINK)), focus(first)
     delays = sorted(gains.delay.unique())
     sentences, metrics = [], []
     for name, link in links.items():
@@ -65,7 +66,7 @@ def sweep_study(runs: list[Run]) -> Study:
         f"Sweep of {answer.scope(first)}",
         first_of_all + sentences,
         [*ranking, *_by_horizon(links, first, every.seed.nunique()), _runs_table(runs, varied)],
-        notes=notes + answer.credit(first.about["data"]),
+        notes=notes + credit(first.about["data"]),
     )
     own = rows_of(gains, main)
     for seconds, ahead in {
@@ -167,7 +168,7 @@ def _gain_by_range(gains: pd.DataFrame, first: Run) -> Chart:
 
 
 def _runs_table(runs: list[Run], varied: list[str]) -> Table:
-    names, main, rows = _LINK | {"seed": "seed"}, answer.focus(runs[0]), []
+    names, main, rows = _LINK | {"seed": "seed"}, focus(runs[0]), []
     for run in runs:
         own = run.by_horizon(main).iloc[0]
         settings = (_with_unit(key, run.about["settings"][key] or 0) for key in varied)

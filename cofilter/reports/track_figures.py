@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from cofilter.catalog import Variant
-from cofilter.documents.charts import OBSERVED, RECORDED, Chart, Panel, Series
 from cofilter.evaluation.replay import Replay
+from cofilter.reports.documents.charts import OBSERVED, RECORDED, Chart, Panel, Series
 from cofilter.reports.run_figures import cumulative_gain
 
 _ZOOM_STEPS = 30

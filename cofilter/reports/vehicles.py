@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cofilter.documents.document import shown
-from cofilter.evaluation import answer
+from cofilter.evaluation.outcomes import at_shortest_delay, focus
 from cofilter.evaluation.replay import Replay, replays
 from cofilter.evaluation.results import Run, errors_by_track, plan_of
 from cofilter.forecast import has_modes, mapped, rows_last, rows_of_forecast
+from cofilter.ingest.tracks.store import marks_of
+from cofilter.reports import answer
+from cofilter.reports.documents.document import shown
 from cofilter.support.storage import digest, records, safe_name
-from cofilter.tracks.store import marks_of
 
 MOST_ROWS, MOST_TRACKS, MOST_LISTED = 120_000, 400, 50_000
 _WORST = 12
@@ -34,8 +35,8 @@ def vehicle_path(run: Run, track_id: str) -> Path:
 
 class Vehicles:
     def __init__(self, run: Run) -> None:
-        self.run, self.focus = run, answer.focus(run)
-        self.variants = answer.at_shortest_delay(run)
+        self.run, self.focus = run, focus(run)
+        self.variants = at_shortest_delay(run)
         wanted = {*answer.headliners(run), self.focus.baseline}
         self.drawn = [variant for variant in self.variants if variant in wanted]
         self.plan = replace(plan_of(run), variants=tuple(self.drawn))

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from cofilter.ingest.tracks import ngsim
+from cofilter.ingest.tracks.heading import bearings
+from cofilter.ingest.tracks.store import TrackStore
 from cofilter.sensors.nearest import nearest_ahead
 from cofilter.support.indexing import ranges
-from cofilter.tracks import ngsim
-from cofilter.tracks.heading import bearings
-from cofilter.tracks.store import TrackStore
 
 _COLUMNS = ["x_m", "y_m", "preceding", "space_headway_m"]
 _NORTH, _SOUTH = 2, 4

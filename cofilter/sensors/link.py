@@ -13,12 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cofilter.errors import InputError
-from cofilter.fleet.traffic.probes import Pace
+from cofilter.ingest.tables.named import Wanted, read_named
+from cofilter.ingest.tracks.heading import bearings
+from cofilter.predictors.filtering.arrivals import report_steps
 from cofilter.settings import External, LinkSettings, ReadSettings
 from cofilter.support.compiled import Floats, kernel
 from cofilter.support.geometry import onto_map
-from cofilter.tables.named import Wanted, read_named
-from cofilter.tracks.heading import bearings
 
 
 class Trace(NamedTuple):
@@ -120,7 +120,7 @@ class Link:
         slots, steps = self._slots(count), np.arange(count)
         latest = np.searchsorted(slots, steps, side="right") - 1
         lost = self._lost("report", len(slots))[latest] | (
-            steps - slots[latest] >= Pace.at(self.step_s).every
+            steps - slots[latest] >= report_steps(self.step_s)
         )
         return np.where(lost, np.nan, self.latency_s("report", np.zeros(count)))
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cofilter.ingest.tracks.heading import bearings
+from cofilter.ingest.tracks.store import TrackStore
 from cofilter.support.compiled import Floats, Ints, allocating_kernel, inlined
 from cofilter.support.geometry import offset_on_arc
 from cofilter.support.indexing import ranges
-from cofilter.tracks.heading import bearings
-from cofilter.tracks.store import TrackStore
 
 # A radar sees this far. The search looks through squares of the map of this size.
 _FARTHEST_M = 100.0

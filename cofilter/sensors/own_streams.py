@@ -7,10 +7,10 @@ import numpy as np
 import pyarrow as pa
 
 from cofilter.errors import InputError
+from cofilter.ingest.tracks.store import TrackStore
 from cofilter.settings import External, Settings
 from cofilter.support.compiled import Floats
 from cofilter.support.config import validated
-from cofilter.tracks.store import TrackStore
 
 LOCAL = ["local_x_m", "local_y_m"]
 _EXTERNAL = re.compile(r"external(?:_(.+?))?_(x_m|vx_m_s)")

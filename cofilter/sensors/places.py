@@ -5,12 +5,12 @@ from functools import lru_cache
 import numpy as np
 import pandas as pd
 
+from cofilter.ingest.tracks.degrees import Projection
+from cofilter.ingest.tracks.store import TrackStore
 from cofilter.sensors.nearest import Company, company_of
 from cofilter.settings import External
 from cofilter.support.compiled import Floats, Ints, allocating_kernel, inlined
 from cofilter.support.geometry import into_frame
-from cofilter.tracks.degrees import Projection
-from cofilter.tracks.store import TrackStore
 
 # Vehicles are counted in squares of this size, and a place's count is that of the squares around
 # it, weighted by a bell of this width. The busiest of this many squares are compared.

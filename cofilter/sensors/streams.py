@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from cofilter.filtering.arrivals import Measured, steps_to_arrive
+from cofilter.ingest.tracks.store import TrackStore, part_name
+from cofilter.predictors.filtering.arrivals import Measured, steps_to_arrive
 from cofilter.sensors.leaders import as_sender, vehicles_ahead
 from cofilter.sensors.link import Link, Trace, is_connected
 from cofilter.sensors.own_streams import LOCAL, has_own_streams, own_columns
 from cofilter.sensors.places import in_view
 from cofilter.settings import External, LinkSettings
 from cofilter.support.parquet import read_about, read_parquet, write_parquet
-from cofilter.tracks.store import TrackStore, part_name
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,9 @@ from numba.extending import register_jitable
 
 from cofilter.support.compiled import Floats, inlined
 
+# Below this speed the direction of travel is mostly noise, so the last heading is kept.
+STANDING_M_S = 1.0
+
 
 @register_jitable(forceinline=True)
 def into_frame(x: Any, y: Any, east: Any, north: Any) -> tuple[Any, Any]:

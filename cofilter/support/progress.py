@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
@@ -18,6 +19,7 @@ class Listener:
 
 
 _listener = Listener()
+_copy: ContextVar[Callable[[str], object]] = ContextVar("copy", default=lambda text: None)
 
 
 def listen(listener: Listener) -> None:
@@ -36,7 +38,18 @@ def listening(listener: Listener | None) -> Iterator[None]:
 
 
 @contextmanager
+def copied_to(log: Callable[[str], object]) -> Iterator[None]:
+    """All that the user is told in this block is also logged."""
+    before = _copy.set(log)
+    try:
+        yield
+    finally:
+        _copy.reset(before)
+
+
+@contextmanager
 def stage(title: str, total: float | None = None) -> Iterator[Advance]:
+    _copy.get()(f"{title}...")
     with _listener.stage(title, total) as advance:
         yield advance
 
@@ -49,6 +62,7 @@ def counting(items: Iterable[Any], advance: Advance) -> Iterator[Any]:
 
 
 def say(text: str) -> None:
+    _copy.get()(text)
     _listener.say(text)
 
 

@@ -17,7 +17,9 @@ from tenacity import retry, retry_if_exception_type, stop_after_attempt
 
 from cofilter.errors import InputError, PassingError
 
-FORMAT_VERSION = 4
+Arrays = dict[str, np.ndarray]
+
+FORMAT_VERSION = 5
 UNFINISHED = ".unfinished-"
 # NumPy reads headers with `ast`, in which some Pythons fail now and then if two threads are in it.
 _again_after_a_clash = retry(

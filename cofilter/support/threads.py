@@ -3,14 +3,18 @@
 import math
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
+from cofilter.support import progress
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+# Calls function(shared, item) for every item, wherever it likes, under a title for the user.
+Spread = Callable[[str, Callable[[Any, Any], Any], Any, Sequence[Any]], list[Any]]
 
 
 def cores() -> int:
@@ -61,3 +65,19 @@ def one_blas_thread() -> Any:
     from threadpoolctl import threadpool_limits
 
     return threadpool_limits(1)
+
+
+def on_threads(threads: int | None = None) -> Spread:
+    """In this process, and without Prefect."""
+
+    def spread(
+        title: str, function: Callable[[Any, Any], Any], shared: Any, items: Sequence[Any]
+    ) -> list[Any]:
+        results = []
+        with one_blas_thread(), progress.stage(title, len(items)) as advance:
+            for result in in_order(lambda item: function(shared, item), items, threads):
+                results.append(result)
+                advance(1)
+        return results
+
+    return spread

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 
 import cofilter
 from cofilter import FleetCoFilter
-from cofilter.datasets.junction import simulated_junction
-from cofilter.tracking.model import load_model
+from cofilter.ingest.datasets.junction import simulated_junction
+from cofilter.pipeline.tracking.model import load_model
 from helpers import evaluate, score
 
 GIVEN = {"delay": 1, "horizon": 5, "predictor": ["kalman", "kalman-turn", "fleet", "fleet-traffic"]}

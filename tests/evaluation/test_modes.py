@@ -10,8 +10,8 @@ from scipy.stats import multivariate_normal
 
 import cofilter
 from cofilter import FleetCoFilter, Forecast, PredictorError
-from cofilter.evaluation.mode_metrics import METRICS, mode_sums
-from cofilter.tracking.model import load_model
+from cofilter.evaluation.mode_metrics import MODE_METRICS, mode_sums
+from cofilter.pipeline.tracking.model import load_model
 from helpers import evaluate, score
 
 STEPS, FORK = 130, 100
@@ -86,8 +86,8 @@ def test_the_metrics_by_hand():
         means=means,
         covariances=np.tile(covariance, (1, 2, 2, 1, 1)),
     )
-    sums, bins = mode_sums(made, truth, steps, np.zeros(1, int), np.ones((2, 1), bool))
-    found = dict(zip(METRICS, sums[1, :, 0], strict=True))
+    summed = mode_sums(made, truth, steps, np.zeros(1, int), np.ones((2, 1), bool))
+    found = dict(zip(MODE_METRICS, summed.sums[1], strict=True))
     density = sum(
         w * multivariate_normal(m, covariance).pdf([0, 3])
         for w, m in zip(made.weights[0], means[0, :, 1], strict=True)
@@ -95,7 +95,7 @@ def test_the_metrics_by_hand():
     expected = {"min_fde_m": 3, "min_ade_m": (5 + 4 + 3) / 3, "min_miss_rate_2m": 1}
     expected |= {"brier_min_fde_m": 3 + 0.75**2, "nll": -np.log(density), "mixture_coverage_90": 0}
     assert {name: found[name] for name in expected} == pytest.approx(expected)
-    assert (bins[2, 2], bins[2, 7]) == (1, 0)
+    assert (summed.nearest[2], summed.nearest[7]) == (1, 0)
 
 
 def test_the_region_of_two_distant_gaussians_is_two_ellipses():
@@ -110,7 +110,7 @@ def test_the_region_of_two_distant_gaussians_is_two_ellipses():
     for aside, is_inside in ((2.0, 1), (2.4, 0)):
         truth = np.array([[0, 0], [100, aside]], float)
         sums = mode_sums(made, truth, np.ones(1, int), np.zeros(1, int), np.ones((1, 1), bool))[0]
-        assert sums[0, -2:, 0].tolist() == [
+        assert sums[0, -2:].tolist() == [
             is_inside,
             pytest.approx(2 * np.pi * 2 * 4.605, rel=0.03),
         ]

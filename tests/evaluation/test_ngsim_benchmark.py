@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cofilter.evaluation.paper.ngsim_benchmark import benchmark
+from cofilter.evaluation.studies.ngsim_benchmark import benchmark
 from helpers import on_threads, stored
 
 

@@ -7,10 +7,13 @@ from scipy import stats
 
 from cofilter import CoFilter, FleetCoFilter, InputError, load_run, read_tracks
 from cofilter.catalog import PREDICTORS, Variant
-from cofilter.evaluation.engines import thinning, traffic_reports
-from cofilter.evaluation.metrics import gain_interval
+from cofilter.evaluation.engines import thinning
+from cofilter.evaluation.gains import gain_interval
+from cofilter.evaluation.metrics import METRICS, Metric
 from cofilter.evaluation.replay import replays
 from cofilter.evaluation.results import plan_of
+from cofilter.fleet.adapter import traffic_reports
+from cofilter.reports.details import run_details
 from helpers import evaluate, score, stored
 
 EVERYTHING = {
@@ -340,3 +343,11 @@ def test_a_vehicle_counts_toward_a_busy_road_only_while_it_is_there(tmp_path, mo
     store = stored(rows.assign(x_m=0.0), tmp_path)
     in_order = store.index.sort_values("start_s").index
     assert thinning.thinning(store, True).strides[in_order].tolist() == [1] * 4 + [2] * 4 + [3] * 2
+
+
+def test_a_new_metric_is_one_function(platoon, tmp_path, monkeypatch):
+    monkeypatch.setitem(METRICS, "squared_m2", Metric(lambda e: e.squares, "new", "g", False))
+    run = evaluate(platoon, tmp_path, predictor="kalman", delay=1)
+    for rows in (run.summary, run.scores()):
+        np.testing.assert_allclose(rows.squared_m2, rows.rmse_m**2)
+    assert "new" in run_details(run)[-1].header

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cofilter.errors import InputError
-from cofilter.filtering.arrivals import Measured, Timing, steps_to_arrive
+from cofilter.predictors.filtering.arrivals import Measured, Timing, steps_to_arrive
 from cofilter.sensors.leaders import vehicles_ahead
 from cofilter.sensors.link import Link, is_connected, read_trace
 from cofilter.sensors.streams import Streams, synthesize

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import cofilter
-from cofilter.evaluation import answer
+from cofilter.reports import answer
 from cofilter.settings import Settings
 from helpers import evaluate, score
 

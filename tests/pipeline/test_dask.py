@@ -8,7 +8,7 @@ from distributed import Client
 from pandas.testing import assert_frame_equal
 
 from cofilter import load_run
-from cofilter.processes.children import free_port
+from cofilter.pipeline.servers.children import free_port
 from helpers import cli_json, evaluate, running, stored
 
 DASK = [sys.executable, "-m", "dask"]

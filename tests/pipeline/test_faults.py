@@ -9,7 +9,7 @@ from mlflow import MlflowClient
 from pandas.testing import assert_frame_equal
 
 from cofilter import load_run
-from cofilter.processes.children import answers, free_port
+from cofilter.pipeline.servers.children import answers, free_port
 from helpers import all_ended, cli, cli_json, command, evaluate, refusal, running, stored, until
 
 PREDICTORS = ["idm", "fleet-traffic"]
@@ -40,7 +40,7 @@ main()
 BUSY_PREFECT = """
 import os, sys, uvicorn
 from starlette.responses import Response
-from cofilter.processes.prefect_app import serve
+from cofilter.pipeline.servers.prefect_app import serve
 run, refusals = uvicorn.run, [Response("{}", 503, {"Retry-After": "0"})] * 3
 def busy(app, **options):
     async def answer(scope, receive, send):

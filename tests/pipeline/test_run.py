@@ -1,3 +1,4 @@
+import json
 import re
 from pathlib import Path
 from urllib.parse import unquote
@@ -12,9 +13,9 @@ from mlflow import MlflowClient
 from numpy.testing import assert_allclose
 
 from cofilter import CofilterError, FleetCoFilter, load_run
-from cofilter.processes.children import answers, free_port
-from cofilter.tracking import ui
-from cofilter.tracking.ui import mlflow_server
+from cofilter.pipeline.servers.children import answers, free_port
+from cofilter.pipeline.tracking import ui
+from cofilter.pipeline.tracking.ui import mlflow_server
 from helpers import all_ended, cli_json, command, command_json, running, until
 
 SMALL = ["--predictor", "cofilter", "--delay", 1]
@@ -85,6 +86,27 @@ def check_logged_model(result, workspace, run):
     assert_allclose(out[["x_m_5s", "y_m_5s"]], expected.positions[:, -1])
     assert_allclose(out[["region_x_m_1s", "region_y_m_1s"]], expected.semi_axes[:, 1])
     assert model.metadata.signature.outputs.input_names() == list(out)
+
+    (listed,) = json.loads(run.data.tags["mlflow.log-model.history"])
+    assert (listed["run_id"], listed["artifact_path"]) == (run.info.run_id, "model")
+    logged = MlflowClient().get_logged_model(run.outputs.model_outputs[0].model_id)
+    assert logged.params["predictor"] == "fleet-leader"
+    (rmse,) = [metric for metric in logged.metrics if metric.key == "rmse_m"]
+    assert (rmse.value, rmse.dataset_digest) == (
+        run.data.metrics["rmse_m"],
+        logged.params["data_digest"],
+    )
+    assert_allclose(mlflow.pyfunc.load_model(logged.model_uri).predict(rows), out)
+
+
+def test_a_trained_model_names_both_its_files(platoon_csv, traffic_csv, here, tmp_path):
+    flags = ["--predictor", "fleet", "--delay", 1, "--horizon", 1, "--train", traffic_csv]
+    parent = command_json("run", platoon_csv, *flags)["run_id"]
+    run = children(MlflowClient(f"sqlite:///{tmp_path}/data/mlflow.db"), parent)["fleet-d1"]
+    assert {one.tags[0].value: one.dataset.name for one in run.inputs.dataset_inputs} == {
+        "training": "traffic (simulated)",
+        "evaluation": "platoon (simulated)",
+    }
 
 
 def check_ui(workspace, parent):

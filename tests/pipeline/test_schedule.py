@@ -14,7 +14,7 @@ from mlflow import MlflowClient
 from cofilter import InputError
 from cofilter.errors import PassingError
 from cofilter.pipeline import schedule
-from cofilter.processes.children import answers, free_port
+from cofilter.pipeline.servers.children import answers, free_port
 from cofilter.settings import ReproduceSettings, Settings, SweepSettings, load_settings
 from helpers import all_ended, cli, running, until
 

@@ -19,10 +19,10 @@ from mlflow.store.db.utils import _get_alembic_config
 
 import cofilter
 from cofilter import CofilterError
-from cofilter.processes.children import free_port
+from cofilter.pipeline.servers.children import free_port
+from cofilter.pipeline.tracking import own_store, records, store
+from cofilter.pipeline.tracking.ui import mlflow_server
 from cofilter.support.storage import write_json
-from cofilter.tracking import own_store, records, store
-from cofilter.tracking.ui import mlflow_server
 from cofilter.workspace import Workspace
 from helpers import cli, command, refusal, snippets
 
@@ -200,10 +200,9 @@ def test_the_default_experiment_keeps_its_files_in_the_workspace(run, tmp_path, 
     assert not (tmp_path / "mlruns").exists()
 
 
-def test_an_attempt_that_was_killed_before_it_had_a_folder_is_discarded(run, use_store):
-    client, workspace = use_store("store.db"), Workspace.at(run.folder.parents[1])
-    for lasting in (run.folder.with_name("never-made"), run.folder):
-        records.log_scores(run.folder, lasting, workspace)
+def test_scores_that_were_logged_ahead_of_the_page_are_taken_up(run, use_store):
+    client = use_store("store.db")
+    records.log_scores(run.folder, Workspace.of(run.folder))
     command("log")
     assert logged(client) == WHOLE
 

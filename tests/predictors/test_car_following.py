@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from cofilter.filtering.car_following import Driver, roll
+from cofilter.predictors.filtering.car_following import Driver, roll
 
 
 @pytest.mark.parametrize("side", [1, -1])

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from cofilter import CoFilter, EnsembleCoFilter
+from cofilter.paper.algorithm1 import algorithm_1
 
 K = np.arange(100)
 LOCAL = np.c_[0.1 * K + np.sin(K), 1.5 * K + np.cos(2 * K)]
@@ -132,3 +133,12 @@ def test_the_ensemble_follows_the_least_past_loss():
     for k in range(99):
         ensemble.update(LOCAL[k], EXTERNAL[k - 1] if k else None)
     assert ensemble.chosen_beta == betas[best[99]]
+
+
+@pytest.mark.parametrize(("d", "beta", "lam", "T_init"), [(0, 1, 1, 20), (3, 2.5, 0.1, 15)])
+def test_the_fast_class_equals_the_plain_algorithm(d, beta, lam, T_init):
+    random = np.random.default_rng(0)
+    y, y_e = (np.cumsum(random.normal(size=(300, m)), axis=0) for m in (2, 3))
+    plain = algorithm_1(y, y_e, d, beta, lam, T_init)
+    assert np.isfinite(plain[T_init + 1 :]).all()
+    np.testing.assert_allclose(CoFilter(d, beta, lam, T_init).run(y, y_e), plain, atol=1e-8)

@@ -5,10 +5,10 @@ from filterpy.kalman import ExtendedKalmanFilter
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag, expm
 
-from cofilter.filtering.arrivals import Measured, Timing
-from cofilter.filtering.constant_turn import START_VARS, along_arc, follow_turns
-from cofilter.filtering.several import told_sensors
-from cofilter.filtering.spans import whole_tracks
+from cofilter.predictors.filtering.arrivals import Measured, Timing
+from cofilter.predictors.filtering.constant_turn import START_VARS, along_arc, follow_turns
+from cofilter.predictors.filtering.several import told_sensors
+from cofilter.predictors.filtering.spans import whole_tracks
 
 
 def moved(state, seconds):

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cofilter import FleetCoFilter, InputError, evaluate
-from cofilter.tracking.model import load_model, save_pyfunc
+from cofilter.pipeline.tracking.model import load_model, save_pyfunc
 
 CARS, STEPS = 6, 200
 

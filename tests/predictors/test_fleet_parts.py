@@ -6,11 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import Ridge as PeerRidge
 
 from cofilter import FleetCoFilter
-from cofilter.filtering import contact as contacts
-from cofilter.filtering.arrivals import NEVER, Measured, Timing, steps_to_arrive
-from cofilter.filtering.spans import whole_tracks
 from cofilter.fleet.core import targets
-from cofilter.fleet.core.clock import BLOCK_BITS, BlockClock, before_each_block
 from cofilter.fleet.core.rows import Rows
 from cofilter.fleet.core.step import drive
 from cofilter.fleet.drivers.pools import BatchPool
@@ -19,6 +15,10 @@ from cofilter.fleet.model.design import Design
 from cofilter.fleet.model.knowledge import Knowledge
 from cofilter.fleet.traffic import neighbours, waves
 from cofilter.fleet.traffic.probes import Pace, Probe, reports_of, take_probes
+from cofilter.predictors.clock import BLOCK_BITS, BlockClock, before_each_block
+from cofilter.predictors.filtering import contact as contacts
+from cofilter.predictors.filtering.arrivals import NEVER, Measured, Timing, steps_to_arrive
+from cofilter.predictors.filtering.spans import whole_tracks
 
 NAN = np.nan
 

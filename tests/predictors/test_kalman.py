@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 from cofilter import ConstantVelocityKalman, DelayedKalman, LinearSystem
-from cofilter.systems.examples import consensus_system
+from cofilter.paper.examples import consensus_system
 
 SYSTEM = consensus_system(seed=3, n=4)
 DELAYS = [None, 0, 1, 3]

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cofilter import LinearSystem
-from cofilter.systems.examples import EXAMPLE_1, EXAMPLE_2, consensus_system
+from cofilter.paper.examples import EXAMPLE_1, EXAMPLE_2, consensus_system
 
 
 def test_the_examples_have_their_known_values():

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from statsmodels.stats.diagnostic import acorr_ljungbox
 
 from cofilter import CoFilter, DelayedKalman
-from cofilter.systems.examples import EXAMPLE_1, EXAMPLE_2, consensus_system
+from cofilter.paper.examples import EXAMPLE_1, EXAMPLE_2, consensus_system
 
 SYSTEMS = [EXAMPLE_1, consensus_system(0), consensus_system(1, neighbours=1)]
 

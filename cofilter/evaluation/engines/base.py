@@ -9,21 +9,17 @@ at last to `finish`. Each call may be in another process, so they talk through t
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+import pandas as pd
 
-from cofilter.catalog import OWN, PREDICTORS, Method, Variant, engine_of
-from cofilter.errors import InputError
+from cofilter.catalog import Method, Variant, engine_of
 from cofilter.evaluation.engines.plan import Plan
 from cofilter.evaluation.engines.scene import Scene
-from cofilter.filtering.arrivals import Measured, Timing
-from cofilter.fleet.model.design import Design
 from cofilter.forecast import Forecast, rows_first
-from cofilter.settings import PredictSettings, Settings
+from cofilter.settings import Settings
 from cofilter.support.storage import read_arrays
-
-Tracks = Sequence[np.ndarray]
 
 
 class Radii(NamedTuple):
@@ -56,9 +52,23 @@ class Findings:
     is_untrained: bool = False  # Its fit changes nothing, so its baseline is no fair one.
 
 
+class SavedModel(Protocol):
+    """What a method has learned, as MLflow serves it and a report shows it."""
+
+    inputs: dict[str, str]  # each column's kind: "required", "optional" or "label"
+    outputs: list[str]
+
+    def predict(self, rows: pd.DataFrame, params: Any = None) -> pd.DataFrame: ...
+
+    def weights(self) -> pd.DataFrame:
+        """By axis and feature, with a column for each horizon in seconds."""
+
+    def paths(self) -> pd.DataFrame:
+        """Where vehicles have driven. It is empty if that was not learned."""
+
+
 class Engine:
     methods: tuple[Method, ...] = ()
-    takes_lost_local = False
     carries_training = False  # whether it runs on the training data first, and starts from that
 
     def __init__(self, plan: Plan, variants: list[Variant]) -> None:
@@ -73,21 +83,14 @@ class Engine:
         """Refuse settings that cannot work, before any data are read."""
 
     @classmethod
-    def on_columns(
-        cls, settings: PredictSettings, local: Tracks, external: Tracks
-    ) -> tuple[Tracks, Tracks]:
-        """For a log's rows: each one's forecast with the external sensor, and without it."""
-        raise InputError(
-            f"{settings.predictor} needs recorded positions to tune on, which a log lacks. "
-            "Choose another --predictor, or use `cofilter run`."
-        )
+    def contents(cls, settings: Settings) -> dict[str, Any]:
+        """What the files hold that it is told to start from, by setting. It refuses a wrong one."""
+        return {}
 
     @classmethod
-    def for_timed_log(
-        cls, settings: PredictSettings, timing: Timing
-    ) -> tuple[Design, Design] | None:
-        """If it can estimate a log's sensors: its fleets with the external one, and without."""
-        return None
+    def saved_model(cls, path: Path) -> SavedModel:
+        """What `finish` saved in the run's "models" folder, if it saves anything."""
+        raise NotImplementedError
 
     @property
     def rounds(self) -> int:
@@ -133,19 +136,6 @@ class Engine:
         return self.made(part, variant, **{n: v.take(part.rows, -1) for n, v in arrays.items()})
 
 
-def engine_for(predictor: str) -> type[Engine]:
-    return engine_of(PREDICTORS[predictor].family if predictor in PREDICTORS else OWN)
-
-
 def engines(plan: Plan) -> dict[str, Engine]:
     families = dict.fromkeys(variant.family for variant in plan.variants)
     return {f: engine_of(f)(plan, [v for v in plan.variants if v.family == f]) for f in families}
-
-
-def end_to_end(local: Tracks, external: Tracks) -> Measured:
-    return Measured(np.cumsum([0, *map(len, local)]), np.vstack(local), np.vstack(external))
-
-
-def is_stuck(sensor: Tracks) -> bool:
-    """Whether no track of it ever has a second value."""
-    return not any(np.ptp(c[~np.isnan(c)]) for t in sensor for c in t.T if not np.isnan(c).all())

@@ -8,9 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from cofilter.fleet.core.step import Arrays
 from cofilter.support.indexing import without_zeros
-from cofilter.support.storage import read_arrays, write_arrays
+from cofilter.support.storage import Arrays, read_arrays, write_arrays
 
 
 def write_sums(path: Path, sums: Arrays) -> None:

@@ -8,8 +8,8 @@ import numpy as np
 from cofilter.errors import InputError
 from cofilter.evaluation.engines.plan import Plan
 from cofilter.evaluation.engines.scene import Scene
-from cofilter.fleet.modes.clusters import XX, YY, Modes, clustered, on_map
 from cofilter.forecast import Forecast, with_modes
+from cofilter.predictors.clusters import XX, YY, Modes, clustered, on_map
 from cofilter.support.compiled import Floats, Ints
 from cofilter.support.geometry import rotated
 

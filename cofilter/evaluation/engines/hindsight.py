@@ -11,10 +11,10 @@ import pandas as pd
 
 from cofilter.evaluation.engines.plan import Plan
 from cofilter.evaluation.engines.scene import Scene
-from cofilter.filtering.arrivals import Measured
+from cofilter.ingest.tracks.store import TrackStore, long_enough
+from cofilter.predictors.filtering.arrivals import Measured
 from cofilter.support.compiled import Floats
 from cofilter.support.storage import read_arrays, write_arrays
-from cofilter.tracks.store import TrackStore, long_enough
 
 # More rows than these change no tuned value by enough to move a score.
 _TRACKS, _ROWS_PER_TRACK = 200, 1500

@@ -9,9 +9,9 @@ from scipy.optimize import least_squares
 from cofilter.catalog import Variant
 from cofilter.evaluation.engines import kalman
 from cofilter.evaluation.engines.scene import Scene
-from cofilter.filtering.car_following import Driver, leader_motion, roll
-from cofilter.fleet.core.step import Arrays
+from cofilter.predictors.filtering.car_following import Driver, leader_motion, roll
 from cofilter.support.compiled import Floats
+from cofilter.support.storage import Arrays
 
 # The search starts from a textbook driver, and its bounds are far outside what drivers do.
 _START, _LOWEST, _HIGHEST = np.log(

@@ -12,16 +12,15 @@ from cofilter.evaluation.engines.base import Engine, Findings, Made
 from cofilter.evaluation.engines.error_modes import error_modes, with_error_modes
 from cofilter.evaluation.engines.hindsight import load_sample
 from cofilter.evaluation.engines.scene import Scene
-from cofilter.filtering import several
-from cofilter.filtering.alignment import Alignment, aligned
-from cofilter.filtering.arrivals import Arrivals, Timing
-from cofilter.filtering.fusion import follow_told, told_noises
-from cofilter.fleet.core.step import Arrays
-from cofilter.fleet.modes.clusters import Modes
 from cofilter.forecast import rows_first, rows_last
+from cofilter.predictors.clusters import Modes
+from cofilter.predictors.filtering import several
+from cofilter.predictors.filtering.alignment import Alignment, aligned
+from cofilter.predictors.filtering.arrivals import Arrivals, Timing
+from cofilter.predictors.filtering.fusion import follow_told, told_noises
 from cofilter.settings import Settings
 from cofilter.support.compiled import Floats, Ints, Records, summing_kernel
-from cofilter.support.storage import digest, read_arrays, write_arrays
+from cofilter.support.storage import Arrays, digest, read_arrays, write_arrays
 
 # Densities are searched over these decades of m^2/s^3, to within 7%.
 LOG_DENSITY_RANGE, _LOG_TOLERANCE = (-5, 4), 0.03

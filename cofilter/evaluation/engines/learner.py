@@ -25,16 +25,15 @@ from cofilter.evaluation.engines.user_code import (
     store_rows,
 )
 from cofilter.evaluation.engines.windowing import ROWS_AT_ONCE, Histories, targets_of
-from cofilter.fleet.core.clock import BlockClock
-from cofilter.fleet.core.step import Arrays
-from cofilter.fleet.forecast.regions import LEVEL
 from cofilter.forecast import Forecast, rows_last
+from cofilter.predictors.clock import BlockClock
+from cofilter.predictors.regions import LEVEL
 from cofilter.predictors.windows import Windows
 from cofilter.support import progress
 from cofilter.support.compiled import Floats, Ints
 from cofilter.support.geometry import rotated
 from cofilter.support.provenance import state_digest
-from cofilter.support.storage import read_arrays, write_arrays, write_text
+from cofilter.support.storage import Arrays, read_arrays, write_arrays, write_text
 
 # A fit gets a sample of this many windows, and none is made on fewer than the first number.
 FEWEST_ROWS, MOST_ROWS = 1000, 20_000

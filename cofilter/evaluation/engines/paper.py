@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cofilter.catalog import PAPER_BETAS, PREDICTORS, Method, Variant
+from cofilter.catalog import PAPER_BETAS, Method, Variant
 from cofilter.errors import InputError
-from cofilter.evaluation.engines.base import Engine, Findings, Made, Tracks, end_to_end, is_stuck
+from cofilter.evaluation.engines.base import Engine, Findings, Made
 from cofilter.evaluation.engines.scene import Scene
-from cofilter.filtering.arrivals import Channel, Links, Measured
-from cofilter.predictors.cofilter import CoFilter
-from cofilter.predictors.ensemble import EnsembleCoFilter
-from cofilter.settings import PredictSettings, Settings
+from cofilter.paper.cofilter import CoFilter
+from cofilter.paper.ensemble import EnsembleCoFilter
+from cofilter.predictors.filtering.arrivals import Channel, Links, Measured
+from cofilter.settings import Settings
 
 # A least-squares fit needs about this many rows for each weight before it is of use.
 _ROWS_PER_WEIGHT = 3
@@ -116,17 +116,15 @@ def without_gaps(measured: Measured, links: Links) -> np.ndarray:
     return every
 
 
-def _options(settings: Settings | PredictSettings) -> dict[str, Any]:
-    return settings.model_dump(include={"warmup", "fill", "ridge", "max_lags"})
+def _options(settings: Settings) -> dict[str, Any]:
+    return settings.model_dump(include={"warmup", "ridge", "max_lags"})
 
 
 class Paper(Engine):
     methods: tuple[Method, ...] = (LOCAL, WINDOW, COFILTER)
 
     @classmethod
-    def predictor(
-        cls, variant: Variant, settings: Settings | PredictSettings
-    ) -> CoFilter | EnsembleCoFilter:
+    def predictor(cls, variant: Variant, settings: Settings) -> CoFilter | EnsembleCoFilter:
         return CoFilter(variant.delay, variant.beta or 1, **_options(settings))
 
     @classmethod
@@ -135,20 +133,6 @@ class Paper(Engine):
             cls.predictor(variant, settings)
         except InputError as error:
             raise InputError(f"{variant.predictor}: {error} Set it with --warmup.") from None
-
-    @classmethod
-    def on_columns(
-        cls, settings: PredictSettings, local: Tracks, external: Tracks
-    ) -> tuple[Tracks, Tracks]:
-        if not PREDICTORS[settings.method].hears:
-            raise InputError(
-                f"{settings.method} uses no external sensor. Use --predictor cofilter."
-            )
-        predictor = cls.predictor(Variant(settings.method, settings.delay, settings.beta), settings)
-        batch = end_to_end(local, external)
-        own = predictor.run_many(local, external)
-        # A stuck sensor serves as an intercept, which a local filter could have by itself.
-        return own, own if is_stuck(external) else batch.split(predictor.run_unheard(batch))
 
     def forecasts(self, scene: Scene) -> Iterator[Made]:
         # Whole, because these run tracks of like length side by side.
@@ -182,7 +166,6 @@ class Ensemble(Paper):
         return False
 
     @classmethod
-    def predictor(cls, variant: Variant, settings: Settings | PredictSettings) -> EnsembleCoFilter:
-        has_own = isinstance(settings, Settings) and len(settings.beta) > 1
-        betas = np.sort(settings.beta).tolist() if has_own else PAPER_BETAS
+    def predictor(cls, variant: Variant, settings: Settings) -> EnsembleCoFilter:
+        betas = np.sort(settings.beta).tolist() if len(settings.beta) > 1 else PAPER_BETAS
         return EnsembleCoFilter(variant.delay, betas, **_options(settings))

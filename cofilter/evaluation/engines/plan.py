@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from cofilter.catalog import Variant
-from cofilter.filtering.arrivals import Channel, Links
-from cofilter.fleet.core.settings import usual_modes
+from cofilter.catalog import Variant, usual_modes
+from cofilter.ingest.tracks.store import TrackStore
+from cofilter.predictors.filtering.arrivals import Channel, Links
 from cofilter.sensors.streams import Streams
 from cofilter.settings import Settings
-from cofilter.tracks.store import TrackStore
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,8 @@ from cofilter.evaluation.engines.block_sums import total_sums, write_sums
 from cofilter.evaluation.engines.paper import least_delay, without_gaps
 from cofilter.evaluation.engines.scene import Scene
 from cofilter.evaluation.engines.thinning import thinning
-from cofilter.filtering.spans import end_of_block
-from cofilter.fleet.core.clock import BlockClock, before_each_block
+from cofilter.predictors.clock import BlockClock, before_each_block
+from cofilter.predictors.filtering.spans import end_of_block
 from cofilter.support.compiled import Floats, Ints, allocating_kernel, inlined
 from cofilter.support.storage import read_arrays, write_arrays
 

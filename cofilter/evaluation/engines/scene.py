@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 
 from cofilter.evaluation.engines.plan import Plan
-from cofilter.filtering.arrivals import Arrivals, Links, Measured
-from cofilter.filtering.spans import whole_tracks
-from cofilter.fleet.core.clock import BlockClock, Blocks
+from cofilter.ingest.tracks.clock import DATED_FROM_S
+from cofilter.ingest.tracks.store import TrackStore
+from cofilter.predictors.clock import BlockClock, Blocks
+from cofilter.predictors.filtering.arrivals import Arrivals, Links, Measured
+from cofilter.predictors.filtering.spans import whole_tracks
 from cofilter.support.compiled import Floats, Ints, Records
 from cofilter.support.indexing import ranges
-from cofilter.tracks.clock import DATED_FROM_S
-from cofilter.tracks.store import TrackStore
 
 # A chunk is large enough to be worth Python's time, and small enough for the processor's cache.
 _CHUNK_ROWS = 16_000
@@ -88,6 +88,10 @@ class Scene:
     def steps(self) -> Ints:
         """Each row's step in its track."""
         return self.measured.steps()
+
+    @cached_property
+    def track_of_row(self) -> Ints:
+        return np.repeat(np.arange(len(self.tracks)), np.diff(self.bounds))
 
     @cached_property
     def steps_left(self) -> Ints:

@@ -2,27 +2,25 @@
 
 import inspect
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import count, pairwise
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from cofilter.catalog import OWN, Method, Variant
-from cofilter.errors import InputError, PredictorError
-from cofilter.evaluation.engines.base import Engine, Findings, Made, Tracks, end_to_end
+from cofilter.errors import PredictorError
+from cofilter.evaluation.engines.base import Engine, Findings, Made
 from cofilter.evaluation.engines.scene import Scene
 from cofilter.evaluation.engines.user_code import (
     OwnCode,
     UnusableError,
     checked_answer,
     failure,
-    find_code,
     store_rows,
 )
-from cofilter.filtering.arrivals import Channel, Measured
 from cofilter.forecast import rows_last
-from cofilter.settings import PredictSettings
+from cofilter.predictors.filtering.arrivals import Channel, Measured
 from cofilter.support import progress
 from cofilter.support.storage import write_arrays
 
@@ -50,29 +48,6 @@ def methods_of(code: OwnCode, number: int) -> tuple[Method, ...]:
 
 
 class Stepwise(Engine):
-    @classmethod
-    def on_columns(
-        cls, settings: PredictSettings, local: Tracks, external: Tracks
-    ) -> tuple[Tracks, Tracks]:
-        code, step_s = find_code(settings.method), settings.step or 0.1
-        if code.family != OWN:
-            raise InputError(
-                f"{code.name} learns across vehicles, and a log has one. Use `cofilter run`, or "
-                "a predictor with update and forecast."
-            )
-
-        measured = end_to_end(local, external)
-
-        def forecasts(delay: int | None) -> Tracks:
-            options = {"delay": delay, "horizons_s": (step_s,), "step_s": step_s}
-            names = (f"series {number}" for number in count(1))
-            external = measured.arriving(delay)
-            made = _drive(code, options, settings.warmup, measured, external, names)["positions"]
-            of_row = np.roll(made[:, 0], 1, axis=0)
-            return measured.split(np.where(measured.steps()[:, None] > 0, of_row, np.nan))
-
-        return forecasts(settings.delay), forecasts(None)
-
     def forecasts(self, scene: Scene) -> Iterator[Made]:
         plan = self.plan
         horizons_s = tuple(plan.seconds(np.array(plan.horizon_steps)).tolist())
@@ -95,7 +70,9 @@ class Stepwise(Engine):
                 names = progress.counting(
                     (f"track {name}" for name in scene.tracks.track_id), advance
                 )
-                made = _drive(code, options, plan.settings.warmup, scene.measured, external, names)
+                made = step_through(
+                    code, options, plan.settings.warmup, scene.measured, external, names
+                )
             is_made = ~np.isnan(made["positions"][:, 0, 0])
             for name, values in made.items():
                 if np.isnan(values[is_made]).any():
@@ -160,7 +137,7 @@ def _of_list(
     return external, told_delay
 
 
-def _drive(
+def step_through(
     code: OwnCode,
     options: dict[str, Any],
     warmup: int,

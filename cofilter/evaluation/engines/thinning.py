@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from cofilter.evaluation.engines.scene import road_times
+from cofilter.ingest.tracks.store import TrackStore
 from cofilter.support.compiled import Ints
-from cofilter.tracks.store import TrackStore
 
 # After n times this many rows of a road, one new track in n + 1 is learned from, down to one in 16.
 PLENTY_ROWS, _FEWEST_TRACKS = 250_000, 16

@@ -9,9 +9,9 @@ from scipy.optimize import minimize, minimize_scalar
 from cofilter.catalog import Variant
 from cofilter.evaluation.engines import kalman
 from cofilter.evaluation.engines.scene import Scene
-from cofilter.filtering.constant_turn import along_arc, follow_turns
-from cofilter.fleet.core.step import Arrays
+from cofilter.predictors.filtering.constant_turn import along_arc, follow_turns
 from cofilter.support.compiled import Floats
+from cofilter.support.storage import Arrays
 
 # The search is over the decades of both densities. It starts from these and their neighbours, in
 # m^2/s^3 and rad^2/s^3, and ends when a step gains under a thousandth.

@@ -5,12 +5,11 @@ import numpy as np
 from cofilter.catalog import Variant
 from cofilter.evaluation.engines.plan import Plan
 from cofilter.evaluation.engines.scene import Scene
-from cofilter.filtering.arrivals import Links
-from cofilter.fleet.forecast.motion import STANDING_M_S
+from cofilter.predictors.filtering.arrivals import Links
 from cofilter.predictors.windows import Windows
 from cofilter.sensors.streams import synthesize
 from cofilter.support.compiled import Floats, Ints, kernel
-from cofilter.support.geometry import fit_line, rotated, value_at
+from cofilter.support.geometry import STANDING_M_S, fit_line, rotated, value_at
 
 # A window is as long as the field's benchmarks have it. Slow data still get this many steps.
 _WINDOW_S, _FEWEST_STEPS = 3.0, 5

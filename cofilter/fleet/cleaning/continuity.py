@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cofilter.filtering.memory import ArrayStore
-from cofilter.filtering.outliers import BELIEVED, SKIPPED, verdict
 from cofilter.fleet.core.settings import FleetSettings
+from cofilter.predictors.filtering.memory import ArrayStore
+from cofilter.predictors.filtering.outliers import BELIEVED, SKIPPED, verdict
 from cofilter.support.compiled import Floats, Ints, Record, Records, kernel
 
 # The fleet coasts over a gap of up to this long.

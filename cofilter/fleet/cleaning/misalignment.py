@@ -11,10 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from cofilter.filtering import alignment, fusion
-from cofilter.filtering.alignment import Alignment, is_small_lead
-from cofilter.filtering.gate import PATIENCE_S
-from cofilter.filtering.outliers import Screening, screened
 from cofilter.fleet.cleaning.regression import (
     FEWEST_WINDOWS,
     OFFSETS,
@@ -29,8 +25,13 @@ from cofilter.fleet.cleaning.regression import (
 from cofilter.fleet.core.folds import FOLDS, median_fold, without
 from cofilter.fleet.core.rows import Rows
 from cofilter.fleet.core.settings import FleetSettings
-from cofilter.fleet.core.step import Arrays, LearningStep
+from cofilter.fleet.core.step import LearningStep
+from cofilter.predictors.filtering import alignment, fusion
+from cofilter.predictors.filtering.alignment import Alignment, is_small_lead
+from cofilter.predictors.filtering.gate import PATIENCE_S
+from cofilter.predictors.filtering.outliers import Screening, screened
 from cofilter.support.compiled import Floats, Ints, Records, kernel
+from cofilter.support.storage import Arrays
 
 # In m^2. A sensor with this noise counts little unless the other is slow or silent.
 _OTHERS_VAR = 2.0

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cofilter.filtering.alignment import MOVING_M_S
+from cofilter.predictors.filtering.alignment import MOVING_M_S
 from cofilter.support.compiled import Floats, Ints, Records, allocating_kernel, inlined
 from cofilter.support.geometry import fit_line, onto_map, value_at
 

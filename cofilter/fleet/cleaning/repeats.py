@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cofilter.filtering.arrivals import Arrivals, Timing
 from cofilter.fleet.core.rows import Rows
+from cofilter.predictors.filtering.arrivals import Arrivals, Timing
 from cofilter.support.compiled import Floats, Record, Records, inlined, kernel
 
 # A sensor's velocity is smoothed over this long, and its interval over this many fixes.

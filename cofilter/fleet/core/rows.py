@@ -5,14 +5,14 @@ from typing import Protocol
 
 import numpy as np
 
-from cofilter.filtering.alignment import Alignment
-from cofilter.filtering.arrivals import Arrivals
-from cofilter.filtering.fusion import Estimate, Settled
-from cofilter.filtering.memory import Memory
 from cofilter.fleet.core import targets
-from cofilter.fleet.core.clock import Blocks
 from cofilter.fleet.core.settings import FleetSettings
 from cofilter.forecast import Forecast
+from cofilter.predictors.clock import Blocks
+from cofilter.predictors.filtering.alignment import Alignment
+from cofilter.predictors.filtering.arrivals import Arrivals
+from cofilter.predictors.filtering.fusion import Estimate, Settled
+from cofilter.predictors.filtering.memory import Memory
 from cofilter.support.compiled import Floats, Ints, Record, Records
 from cofilter.support.indexing import ranges
 

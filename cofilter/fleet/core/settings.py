@@ -6,8 +6,8 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from cofilter.filtering.arrivals import Links, Timing
-from cofilter.filtering.gate import Gate
+from cofilter.predictors.filtering.arrivals import Links, Timing
+from cofilter.predictors.filtering.gate import Gate
 from cofilter.support.compiled import Floats, Ints
 
 # The features look back over this many steps and seconds at most, as older ones add nothing. A
@@ -22,11 +22,6 @@ _LINE_S, _FEWEST_LINE_STEPS = 2.0, 4
 # A kind of state is one of these paces, and a degree of moving sideways.
 QUEUEING, BRAKING, SPEEDING_UP, CRUISING = range(4)
 PACES = 4
-
-
-def usual_modes(road: str) -> int:
-    """The field reports the best of six, and a straight road has no branches."""
-    return 6 if road == "any" else 1
 
 
 class Sorting(NamedTuple):

@@ -5,12 +5,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from cofilter.fleet.core.clock import before_each_block
 from cofilter.fleet.core.rows import Rows
 from cofilter.fleet.core.settings import FleetSettings
+from cofilter.predictors.clock import before_each_block
 from cofilter.support.compiled import Ints
-
-Arrays = dict[str, np.ndarray]
+from cofilter.support.storage import Arrays
 
 
 class LearningStep:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cofilter.filtering.spans import end_of_block
+from cofilter.predictors.filtering.spans import end_of_block
 from cofilter.support.compiled import Floats, Ints, Record, Records, allocating_kernel, kernel
 from cofilter.support.geometry import into_frame
 

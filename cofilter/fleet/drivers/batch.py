@@ -5,9 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cofilter.filtering.arrivals import Measured
-from cofilter.filtering.memory import ArrayStore
-from cofilter.filtering.spans import whole_tracks
 from cofilter.fleet.cleaning import continuity
 from cofilter.fleet.core.rows import Rows
 from cofilter.fleet.core.step import drive
@@ -19,6 +16,9 @@ from cofilter.fleet.model.knowledge import Knowledge
 from cofilter.fleet.modes.branches import whole_track_modes
 from cofilter.fleet.traffic.exchange import ReportExchange
 from cofilter.forecast import Forecast
+from cofilter.predictors.filtering.arrivals import Measured
+from cofilter.predictors.filtering.memory import ArrayStore
+from cofilter.predictors.filtering.spans import whole_tracks
 from cofilter.support.compiled import Floats
 
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cofilter.filtering.arrivals import Arrivals
-from cofilter.filtering.memory import ArrayStore, Memory
-from cofilter.filtering.spans import HISTORY, Span
 from cofilter.fleet.model.design import Design
+from cofilter.predictors.filtering.arrivals import Arrivals
+from cofilter.predictors.filtering.memory import ArrayStore, Memory
+from cofilter.predictors.filtering.spans import HISTORY, Span
 from cofilter.support.compiled import Ints, Record, Records, kernel
 
 # A buffer has this many rows to spare, so that it slides back only now and then.

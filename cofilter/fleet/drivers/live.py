@@ -10,10 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cofilter.errors import InputError
-from cofilter.filtering.arrivals import Messages, file_messages, open_rows
-from cofilter.filtering.spans import Span, single_rows
 from cofilter.fleet.cleaning import continuity
-from cofilter.fleet.core.clock import Blocks
 from cofilter.fleet.core.rows import Rows
 from cofilter.fleet.core.step import drive
 from cofilter.fleet.drivers.buffers import Buffers
@@ -25,6 +22,9 @@ from cofilter.fleet.model.knowledge import Knowledge
 from cofilter.fleet.modes.branches import modes_of
 from cofilter.fleet.traffic.exchange import ReportExchange
 from cofilter.forecast import Forecast, arrays_of, rows_of_forecast, with_modes
+from cofilter.predictors.clock import Blocks
+from cofilter.predictors.filtering.arrivals import Messages, file_messages, open_rows
+from cofilter.predictors.filtering.spans import Span, single_rows
 from cofilter.support.compiled import Floats, Ints, Record, Records, kernel
 
 # A vehicle that has been silent for this long has left. They are looked for once a second.

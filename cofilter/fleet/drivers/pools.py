@@ -3,10 +3,11 @@
 from dataclasses import replace
 
 from cofilter.fleet.core.rows import Rows
-from cofilter.fleet.core.step import Arrays, LearningStep
+from cofilter.fleet.core.step import LearningStep
 from cofilter.fleet.model.design import Design
 from cofilter.fleet.model.knowledge import Knowledge
 from cofilter.support.compiled import Ints
+from cofilter.support.storage import Arrays
 
 
 class BatchPool:

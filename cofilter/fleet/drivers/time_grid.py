@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cofilter.filtering.alignment import rough_velocities
-from cofilter.filtering.arrivals import NEVER, Measured, Timing
-from cofilter.filtering.spans import whole_tracks
 from cofilter.fleet.cleaning.continuity import LONGEST_GAP_S
+from cofilter.predictors.filtering.alignment import rough_velocities
+from cofilter.predictors.filtering.arrivals import NEVER, Measured, Timing
+from cofilter.predictors.filtering.spans import whole_tracks
 
 _ROUNDING_S = 1e-5
 # A track's steps are in phase with its first local sample, if that comes within this time.

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cofilter.filtering.spans import outputs
 from cofilter.fleet.core.rows import Motion, Rows
+from cofilter.predictors.filtering.spans import outputs
 from cofilter.support.compiled import Floats, Record, Records, inlined, kernel
-from cofilter.support.geometry import fit_line, into_frame, value_at
+from cofilter.support.geometry import STANDING_M_S, fit_line, into_frame, value_at
 
 # A lane change takes about 5 s, and a driver keeps a lane for longer than 20 s.
 _CENTRE_S, _LANE_S = 5.0, 20.0
@@ -127,8 +127,6 @@ def sideways_speed(across: Motion) -> float:
     return 0.6 * across.line_speed + 0.4 * across.speed + 0.1 * across.off_centre
 
 
-# Below this speed the direction of travel is mostly noise, so the last heading is kept.
-STANDING_M_S = 1.0
 # The filter's velocity is prompt, and the line's is steady. The first has a share that grows with
 # the step, and counts alone from this step on, where the line reaches far back.
 _PROMPT_FROM_S = 0.4

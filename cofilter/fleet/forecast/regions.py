@@ -12,13 +12,12 @@ from scipy.special import chdtr
 
 from cofilter.fleet.core.rows import Rows
 from cofilter.fleet.core.settings import FleetSettings
-from cofilter.fleet.core.step import Arrays, LearningStep
-from cofilter.support.compiled import Floats, Ints, Record, Records, inlined, kernel
+from cofilter.fleet.core.step import LearningStep
+from cofilter.predictors.regions import BINS, LARGEST_SCORE, LEVEL, bin_of
+from cofilter.support.compiled import Floats, Ints, Record, Records, kernel
+from cofilter.support.storage import Arrays
 
-LEVEL = 0.9
 USUAL_RADIUS = 2.15  # It is that of Gaussian errors on two axes.
-# Scores are counted in this many bins up to this size. A Gaussian's radius is about 2.
-BINS, LARGEST_SCORE = 100, 8.0
 # The scores of all kinds start as this many Gaussian ones, and a kind's as this many of those.
 _PRIOR_SCORES, _PRIOR_OF_A_KIND = 100, 60
 # A manoeuvre is noticed late, so its first seconds pass for calm driving and err by more.
@@ -112,13 +111,6 @@ class _Forecasts(NamedTuple):
     moves: Floats  # (outputs, horizons, axes), like the next
     spreads: Floats
     kinds: Ints  # (outputs,)
-
-
-@inlined
-def bin_of(square: float, bins: int) -> int:
-    """The bin of the score with this square. The last also takes all larger ones, and NaN."""
-    score = math.sqrt(square) * (bins / LARGEST_SCORE)
-    return int(score if score < bins - 1.0 else bins - 1.0)
 
 
 @kernel

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cofilter.filtering.spans import outputs
 from cofilter.fleet.core.rows import Rows
 from cofilter.fleet.core.settings import FIRST_COLUMN, FleetSettings
-from cofilter.fleet.core.step import Arrays, LearningStep
+from cofilter.fleet.core.step import LearningStep
 from cofilter.fleet.forecast import spreads
+from cofilter.predictors.filtering.spans import outputs
 from cofilter.support.compiled import (
     Floats,
     Ints,
@@ -23,6 +23,7 @@ from cofilter.support.compiled import (
     summing_kernel,
 )
 from cofilter.support.geometry import onto_map
+from cofilter.support.storage import Arrays
 
 # In the sums, the residual comes first, then the column of ones, and then the regressors.
 RESIDUAL, ONES, REGRESSORS = 0, 1, slice(1 + FIRST_COLUMN, None)

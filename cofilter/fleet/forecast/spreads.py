@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cofilter.filtering.spans import outputs
 from cofilter.fleet.core.rows import Rows
 from cofilter.fleet.core.settings import FleetSettings
-from cofilter.fleet.core.step import Arrays
+from cofilter.predictors.filtering.spans import outputs
 from cofilter.support.compiled import Floats, Ints, Record, Records, kernel
+from cofilter.support.storage import Arrays
 
 # A residual counts as seven standard deviations at most, so that one cannot widen all later
 # regions.

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cofilter.filtering.memory import ArrayStore
 from cofilter.fleet.forecast.regions import USUAL_RADIUS
 from cofilter.fleet.guard.monitor import Allowance, GuardInputs
 from cofilter.forecast import Forecast, has_modes
+from cofilter.predictors.filtering.memory import ArrayStore
 from cofilter.support.compiled import Floats, Record, Records, allocating_kernel, helper, inlined
 
 # The separation's square is taken in units of the allowance. Its excess is that over this for one

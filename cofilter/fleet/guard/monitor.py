@@ -11,12 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cofilter.filtering.arrivals import Arrivals, Timing
 from cofilter.fleet.core.rows import Rows
 from cofilter.fleet.core.settings import FleetSettings
-from cofilter.fleet.core.step import Arrays, LearningStep
+from cofilter.fleet.core.step import LearningStep
+from cofilter.predictors.filtering.arrivals import Arrivals, Timing
 from cofilter.support.compiled import Floats, Ints, Record, Records, inlined, kernel
 from cofilter.support.geometry import line_step
+from cofilter.support.storage import Arrays
 
 # An ordinary receiver may be off by this much, however smooth it looks. A rough one may be off by
 # this many of its usual innovations over the root of its interval, as a random walk would be.

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cofilter.filtering.spans import end_of_block
+from cofilter.predictors.filtering.spans import end_of_block
 from cofilter.support.compiled import Floats, Ints, Record, Records, inlined, summing_kernel
 
 # In steps. They reach as far as a drift does, and include multiples of slower sensors' intervals.

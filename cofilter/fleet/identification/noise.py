@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cofilter.filtering.fusion import Noise
 from cofilter.fleet.identification.candidates import Candidates, averaged, candidates_of, fit_each
 from cofilter.fleet.identification.equations import (
     EXTERNAL_DRIFTS,
@@ -20,6 +19,7 @@ from cofilter.fleet.identification.equations import (
     shares_at,
 )
 from cofilter.fleet.identification.moments import DIFFERENCE_LAGS, Moments, mean
+from cofilter.predictors.filtering.fusion import Noise
 from cofilter.support.compiled import Floats, Records
 
 # Until the sensors have been compared, they may be a metre apart. No sensor beats a millimetre.

@@ -4,13 +4,10 @@ from functools import cache
 
 import numpy as np
 
-from cofilter.filtering import fusion
-from cofilter.filtering.gate import PATIENCE_S
-from cofilter.filtering.outliers import Screening, screened
 from cofilter.fleet.core.folds import FOLDS, without
 from cofilter.fleet.core.rows import Rows
 from cofilter.fleet.core.settings import FleetSettings
-from cofilter.fleet.core.step import Arrays, LearningStep
+from cofilter.fleet.core.step import LearningStep
 from cofilter.fleet.forecast import spreads
 from cofilter.fleet.identification.dissent import dissenting
 from cofilter.fleet.identification.moments import (
@@ -27,7 +24,11 @@ from cofilter.fleet.identification.noise import (
     identify,
     plausible_noises,
 )
+from cofilter.predictors.filtering import fusion
+from cofilter.predictors.filtering.gate import PATIENCE_S
+from cofilter.predictors.filtering.outliers import Screening, screened
 from cofilter.support.compiled import Records
+from cofilter.support.storage import Arrays
 
 _MOMENTS, _BY_FOLD = tuple(no_moments(1)), "by_fold_"
 

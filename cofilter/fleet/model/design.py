@@ -7,10 +7,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from cofilter.filtering.arrivals import Arrivals
 from cofilter.fleet.cleaning.misalignment import Aligning
 from cofilter.fleet.cleaning.repeats import without_repeats
-from cofilter.fleet.core.clock import BlockClock
 from cofilter.fleet.core.rows import Rows
 from cofilter.fleet.core.settings import FleetSettings
 from cofilter.fleet.core.step import LearningStep, Step
@@ -25,6 +23,8 @@ from cofilter.fleet.modes.examples import Examples, choose_examples
 from cofilter.fleet.paths.guidance import Paths, Turning
 from cofilter.fleet.traffic.exchange import Traffic, medium_of
 from cofilter.fleet.traffic.leader import Leader
+from cofilter.predictors.clock import BlockClock
+from cofilter.predictors.filtering.arrivals import Arrivals
 from cofilter.support.compiled import Floats, Records, kernel
 
 

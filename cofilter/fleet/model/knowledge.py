@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cofilter.fleet.core.step import Arrays, LearningStep
+from cofilter.fleet.core.step import LearningStep
 from cofilter.fleet.model.design import Design
-from cofilter.support.storage import write_arrays
+from cofilter.support.storage import Arrays, write_arrays
 
 
 @dataclass

@@ -4,7 +4,6 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
-from cofilter.filtering.arrivals import Channel, Links
 from cofilter.fleet.cleaning.misalignment import Aligning
 from cofilter.fleet.core.step import Step
 from cofilter.fleet.forecast.motion import describe_motion
@@ -19,6 +18,7 @@ from cofilter.fleet.several.pairs import (
     split_into_pairs,
 )
 from cofilter.fleet.several.step import ListedSensors
+from cofilter.predictors.filtering.arrivals import Channel, Links
 
 
 @dataclass(frozen=True)

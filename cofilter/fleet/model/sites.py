@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from cofilter.fleet.core.clock import BLOCK_BITS, road_of
-from cofilter.fleet.core.step import Arrays
 from cofilter.fleet.model.design import Design
 from cofilter.fleet.model.knowledge import Knowledge
 from cofilter.fleet.paths import cells
+from cofilter.predictors.clock import BLOCK_BITS, road_of
 from cofilter.support.compiled import Floats
 from cofilter.support.geometry import into_frame
+from cofilter.support.storage import Arrays
 
 # Driving follows a path if one runs within half a lane of it, and within about 25° of its heading.
 _BESIDE_M, _SAME_WAY = 1.5, 0.9

@@ -4,19 +4,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cofilter.catalog import SENSOR_COLUMNS
 from cofilter.errors import InputError
-from cofilter.filtering.alignment import Alignment
 from cofilter.fleet.core.settings import FIRST_COLUMN
-from cofilter.fleet.core.step import Arrays
 from cofilter.fleet.identification.moments import Moments
 from cofilter.fleet.model import sites
 from cofilter.fleet.model.design import Design
 from cofilter.fleet.model.knowledge import Knowledge
+from cofilter.predictors.filtering.alignment import Alignment
+from cofilter.support.storage import Arrays
 
 if TYPE_CHECKING:
     import pandas as pd
-
-SENSOR_COLUMNS = ["noise_var", "drift_var", "drift_time_s", "offset_var"]
 
 
 def axis_names(axes: int) -> list[str]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from cofilter.fleet.core.rows import Rows
 from cofilter.fleet.core.settings import LONGEST_WINDOW, FleetSettings
-from cofilter.fleet.core.step import Arrays, Step
+from cofilter.fleet.core.step import Step
 from cofilter.fleet.forecast import spreads
 from cofilter.fleet.forecast.features import Across, Disagreement, DrivingStyle, Group, History
 from cofilter.fleet.forecast.motion import continue_straight, summarize
@@ -18,6 +18,7 @@ from cofilter.fleet.forecast.ridge import ONES, REGRESSORS, Ridge, plain_penalty
 from cofilter.fleet.model.design import Design
 from cofilter.fleet.traffic.leader import Leader
 from cofilter.support.compiled import Floats, Ints, Records, allocating_kernel
+from cofilter.support.storage import Arrays
 
 # A lost sample continues the mean move of this many steps.
 _SLOPE_STEPS = 10

@@ -9,10 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cofilter.filtering.memory import ArrayStore
-from cofilter.fleet.core.clock import BLOCK_BITS
 from cofilter.fleet.core.rows import Rows
-from cofilter.fleet.modes.clusters import XX, XY, YY, Modes, cluster, on_map
 from cofilter.fleet.modes.examples import (
     EAST,
     GAINING,
@@ -29,6 +26,9 @@ from cofilter.fleet.modes.examples import (
 )
 from cofilter.fleet.paths import cells
 from cofilter.fleet.paths.passes import Map
+from cofilter.predictors.clock import BLOCK_BITS
+from cofilter.predictors.clusters import XX, XY, YY, Modes, cluster, on_map
+from cofilter.predictors.filtering.memory import ArrayStore
 from cofilter.support.compiled import Floats, Ints, Records, allocating_kernel, helper, inlined
 from cofilter.support.geometry import gaussian_points
 from cofilter.support.indexing import place_of

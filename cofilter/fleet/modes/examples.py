@@ -9,14 +9,15 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from cofilter.fleet.core.clock import BLOCK_BITS, road_of
 from cofilter.fleet.core.rows import Rows
 from cofilter.fleet.core.settings import FleetSettings
-from cofilter.fleet.core.step import Arrays, CellStep
+from cofilter.fleet.core.step import CellStep
 from cofilter.fleet.forecast.motion import acceleration
 from cofilter.fleet.paths import cells
+from cofilter.predictors.clock import BLOCK_BITS, road_of
 from cofilter.support.compiled import Floats, Ints, Records, allocating_kernel, inlined, kernel
 from cofilter.support.geometry import into_frame
+from cofilter.support.storage import Arrays
 
 KEPT = 32
 # The columns of an example. Its residuals from constant velocity follow, across and along its

@@ -9,15 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cofilter.fleet.core.clock import BLOCK_BITS, road_of
 from cofilter.fleet.core.rows import Rows
 from cofilter.fleet.core.settings import FleetSettings
-from cofilter.fleet.core.step import Arrays, CellStep
+from cofilter.fleet.core.step import CellStep
 from cofilter.fleet.forecast.features import Group, put, soft
-from cofilter.fleet.forecast.motion import STANDING_M_S, acceleration
+from cofilter.fleet.forecast.motion import acceleration
 from cofilter.fleet.paths import passes
 from cofilter.fleet.paths.cells import cell_shape, with_table
+from cofilter.predictors.clock import BLOCK_BITS, road_of
 from cofilter.support.compiled import Floats, Ints, Records, allocating_kernel, kernel
+from cofilter.support.geometry import STANDING_M_S
+from cofilter.support.storage import Arrays
 
 # Entries are merged once they are this many, and twice what the last merge left.
 _FEWEST_TO_MERGE = 256

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cofilter.fleet.core.clock import BLOCK_BITS, Blocks
 from cofilter.fleet.paths import cells
 from cofilter.fleet.paths.cells import BANDS, REGRESSORS, Pass
+from cofilter.predictors.clock import BLOCK_BITS, Blocks
 from cofilter.support.compiled import Floats, Ints, Record, Records, allocating_kernel, inlined
 from cofilter.support.geometry import into_frame
 from cofilter.support.indexing import place_of

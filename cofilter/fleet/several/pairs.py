@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from cofilter.filtering.arrivals import Arrivals, Channel
 from cofilter.fleet.cleaning.repeats import without_repeats
 from cofilter.fleet.core.rows import Rows
 from cofilter.fleet.core.settings import FleetSettings
-from cofilter.fleet.core.step import Arrays, LearningStep
+from cofilter.fleet.core.step import LearningStep
 from cofilter.fleet.guard.monitor import compare_sensors, guard_of
+from cofilter.predictors.filtering.arrivals import Arrivals, Channel
+from cofilter.support.storage import Arrays
 
 
 class _PairSettings(FleetSettings):

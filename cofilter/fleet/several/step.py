@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from cofilter.filtering import several
-from cofilter.filtering.fusion import SLIGHT_DRIFT, Noise, Schedule
-from cofilter.filtering.several import SensorNoise
 from cofilter.fleet.core.rows import Rows
 from cofilter.fleet.core.settings import FleetSettings
-from cofilter.fleet.core.step import Arrays
 from cofilter.fleet.forecast import spreads
 from cofilter.fleet.identification.step import Sensors
 from cofilter.fleet.several import hat, velocity
 from cofilter.fleet.several.pairs import ForEachPair, of_pair
 from cofilter.fleet.several.velocity import VelocitySums
+from cofilter.predictors.filtering import several
+from cofilter.predictors.filtering.fusion import SLIGHT_DRIFT, Noise, Schedule
+from cofilter.predictors.filtering.several import SensorNoise
 from cofilter.support.compiled import Records
+from cofilter.support.storage import Arrays
 
 # A drift or an offset below this share of a sensor's white noise gets no state in the filter.
 _NEGLIGIBLE = 0.1 * SLIGHT_DRIFT

@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cofilter.filtering.memory import Memory
-from cofilter.filtering.outliers import Screening, screened
 from cofilter.fleet.core.rows import Rows
 from cofilter.fleet.core.settings import FleetSettings
 from cofilter.fleet.forecast.features import Group, put
@@ -13,6 +11,8 @@ from cofilter.fleet.traffic import waves
 from cofilter.fleet.traffic.neighbours import Neighbours
 from cofilter.fleet.traffic.probes import Pace, Probe, reports_of, take_probes
 from cofilter.fleet.traffic.waves import Waves
+from cofilter.predictors.filtering.memory import Memory
+from cofilter.predictors.filtering.outliers import Screening, screened
 from cofilter.support.compiled import Floats, Ints, Records, kernel
 
 

@@ -5,14 +5,14 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from cofilter.filtering import kalman
-from cofilter.filtering.arrivals import Arrivals, Timing
-from cofilter.filtering.contact import Contact, after_step
-from cofilter.filtering.kalman import State
-from cofilter.filtering.spans import Visit, replay_loop
 from cofilter.fleet.core.rows import Rows
 from cofilter.fleet.forecast.features import Group, fade, put
 from cofilter.fleet.forecast.motion import sideways_speed
+from cofilter.predictors.filtering import kalman
+from cofilter.predictors.filtering.arrivals import Arrivals, Timing
+from cofilter.predictors.filtering.contact import Contact, after_step
+from cofilter.predictors.filtering.kalman import State
+from cofilter.predictors.filtering.spans import Visit, replay_loop
 from cofilter.support.compiled import Floats, Record, Records, inlined, kernel
 
 # Four Kalman filters track the gap. These are their process noises over the message's noise, in

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
-from cofilter.filtering.memory import ArrayStore
-from cofilter.fleet.forecast.motion import STANDING_M_S, Heading
+from cofilter.fleet.forecast.motion import Heading
 from cofilter.fleet.traffic import waves
 from cofilter.fleet.traffic.probes import Probe
 from cofilter.fleet.traffic.waves import Window
+from cofilter.predictors.filtering.memory import ArrayStore
 from cofilter.support.compiled import Floats, Ints, Records, allocating_kernel, inlined, kernel
-from cofilter.support.geometry import offset_on_arc
+from cofilter.support.geometry import STANDING_M_S, offset_on_arc
 from cofilter.support.indexing import place_of, table_of
 
 # A report counts for this long, and fades over it.

@@ -8,11 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cofilter.filtering.arrivals import NEVER, Timing, report_arrivals
+from cofilter.predictors.filtering.arrivals import NEVER, Timing, report_arrivals, report_steps
 from cofilter.support.compiled import Floats, Record, Records, allocating_kernel, inlined
 from cofilter.support.geometry import fit_line, value_at
 
-_PERIOD_S = 0.5
 # A probe rests on lines through the last second and the one before it.
 _LINE_S = 1.0
 # A line's samples must have this share of the spread in time that a full second has.
@@ -48,7 +47,7 @@ class Pace(NamedTuple):
 
     @classmethod
     def at(cls, step_s: float) -> "Pace":
-        return cls(step_s, max(1, round(_PERIOD_S / step_s)), max(1, round(_LINE_S / step_s)))
+        return cls(step_s, report_steps(step_s), max(1, round(_LINE_S / step_s)))
 
 
 def take_probes(spans: Records, x: Floats, y: Floats, pace: Pace) -> Records:

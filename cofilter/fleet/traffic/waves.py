@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cofilter.filtering.memory import ArrayStore
 from cofilter.fleet.traffic.probes import Pace, Probe
+from cofilter.predictors.filtering.memory import ArrayStore
 from cofilter.support.compiled import Floats, Ints, Record, Records, inlined, kernel
 from cofilter.support.indexing import place_of, table_of
 

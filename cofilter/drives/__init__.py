@@ -1,0 +1,1 @@
+"""Recorded drives with real sensors: the code of `cofilter predict`."""

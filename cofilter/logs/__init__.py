@@ -1,1 +1,0 @@
-"""Forecasts from two real sensors, where there is no ground truth."""

@@ -1,1 +1,0 @@
-"""Linear systems: simulation, Riccati equations and the paper's conditions."""
