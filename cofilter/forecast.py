@@ -87,6 +87,10 @@ def with_modes(made: Forecast, **modes: np.ndarray) -> Forecast:
     return Forecast(made.horizons_s, **arrays_of(made) | modes)
 
 
+def without_modes(made: Forecast) -> Forecast:
+    return Forecast(made.horizons_s, made.positions, made.semi_axes, made.headings)
+
+
 def has_modes(made: Forecast) -> bool:
     """Whether it was given modes, as opposed to being a plain one."""
     return "means" in vars(made)

@@ -469,6 +469,12 @@ class Settings(JobSettings, LinkSettings):
         "How many weighted futures a forecast has. Default: 6 on any road, and 1 on a straight "
         "one.",
     )
+    every_row: bool = _forecasts(
+        False,
+        "",
+        "Score everything at every row. Without this, several futures are scored once a second, "
+        "and a run of over a million rows scores beyond one step twice a second.",
+    )
     save_predictions: bool = _forecasts(False, "", "Keep every scored forecast as Parquet.")
     name: Name | None = _running(
         None, "NAME", "The run's name. Default: from the data and the settings."

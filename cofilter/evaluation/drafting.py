@@ -68,6 +68,8 @@ def draft_run(
         "streams_at": _reference(plan.streams.folder, folder),
         "road": plan.store.road,
         "horizon_steps": plan.horizon_steps,
+        "far_stride": plan.far_stride,
+        "mode_stride": plan.mode_stride,
         "tracks_scored": scored,
         "tracks_too_short": manifest["tracks"] - scored,
         "methods": {v.predictor: dataclasses.asdict(v.method) for v in plan.variants},

@@ -23,6 +23,8 @@ def upgraded(about: dict[str, Any]) -> dict[str, Any]:
         "contents": {},
         "libraries": {},
         "code": {},
+        "far_stride": 1,
+        "mode_stride": 1,
         "training_data": None,
         **about,
     }

@@ -11,14 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from cofilter.evaluation.metrics import MISS_M
-from cofilter.forecast import Forecast
+from cofilter.forecast import Forecast, rows_of_forecast
 from cofilter.predictors.regions import LEVEL
 from cofilter.support.compiled import Floats, Ints, allocating_kernel, inlined
 from cofilter.support.geometry import gaussian_points
 
-# A mixture's region is found at one step of a track in this many, since that takes long. Each mode
-# stands in it as a few points.
-_REGION_STEPS, _POINTS = 20, gaussian_points(20)
+# A mixture's region takes long to find. Each mode stands in it as a few points.
+_POINTS = gaussian_points(20)
 _PIECE_ROWS = 256  # So many rows' points fit in the processor's cache.
 PROBABILITY_BINS = 10
 
@@ -27,14 +26,16 @@ class Scored:
     """Some rows' forecasts at one horizon, beside what really happened."""
 
     def __init__(
-        self, made: Forecast, truth: Floats, rows: Ints, steps: Ints, track_steps: Ints
+        self, made: Forecast, truth: Floats, rows: Ints, steps: Ints, is_sampled: np.ndarray
     ) -> None:
-        """`truth` is (all rows, 2), and `steps` are the horizons' up to this one."""
+        """The forecasts were made at these `rows` of `truth`, which is (all rows, 2). `steps` are
+        the horizons' up to this one. A region is found only where a row `is_sampled`.
+        """
         self._made, self._truth, self._rows, self._steps = made, truth, rows, steps
-        self._is_sampled = track_steps[rows] % _REGION_STEPS == 0
-        self.weights = made.weights[rows]
+        self._is_sampled, self.weights = is_sampled, made.weights
         # Each mode's distance from the truth at this horizon, and the nearest mode.
-        self.distances = _distances(made.means, truth, rows, steps)
+        apart = made.means[:, :, len(steps) - 1] - truth[rows + steps[-1], None]
+        self.distances = np.sqrt(np.vecdot(apart, apart))
         self.best = self.distances.argmin(axis=1)
 
     def of_best(self, values: Floats) -> Floats:
@@ -54,7 +55,7 @@ class Scored:
             return np.full(len(self._rows), np.nan), np.full((2, 0), np.nan)
         mixture = made.weights, made.means, made.covariances
         logs, sampled = _densities(mixture, self._truth, self._rows, self._steps, self._is_sampled)
-        rows = sampled, made.weights[self._rows[self._is_sampled]], logs[self._is_sampled]
+        rows = sampled, made.weights[self._is_sampled], logs[self._is_sampled]
         pieces = (np.array_split(each, len(sampled) // _PIECE_ROWS + 1) for each in rows)
         return logs, np.hstack(list(map(_regions, *pieces)))
 
@@ -126,12 +127,14 @@ class ModeSums(NamedTuple):
 
 
 def mode_sums(
-    made: Forecast, truth: Floats, steps: Ints, track_steps: Ints, is_scored: np.ndarray
+    made: Forecast, truth: Floats, rows: Ints, steps: Ints, left: Ints, is_sampled: np.ndarray
 ) -> ModeSums:
-    """`is_scored` is (horizons, rows)."""
+    """As for `Scored`, with the steps that are `left` of each forecast's track."""
     sums, counts = np.zeros((2, len(steps), len(MODE_METRICS)))
     for h in range(len(steps)):
-        scored = Scored(made, truth, np.flatnonzero(is_scored[h]), steps[: h + 1], track_steps)
+        has_target = left >= steps[h]
+        own = rows_of_forecast(made, has_target)
+        scored = Scored(own, truth, rows[has_target], steps[: h + 1], is_sampled[has_target])
         for place, one in enumerate(MODE_METRICS.values()):
             values = one.values(scored)
             sums[h, place], counts[h, place] = values.sum(), len(values)
@@ -143,26 +146,15 @@ def mode_sums(
 
 
 @allocating_kernel
-def _distances(means: Floats, truth: Floats, rows: Ints, steps: Ints) -> Floats:
-    found, h = np.empty((len(rows), means.shape[1])), len(steps) - 1
-    for i, k in np.ndindex(found.shape):
-        x, y = truth[rows[i] + steps[h], 0], truth[rows[i] + steps[h], 1]
-        found[i, k] = math.sqrt(
-            (means[rows[i], k, h, 0] - x) ** 2 + (means[rows[i], k, h, 1] - y) ** 2
-        )
-    return found
-
-
-@allocating_kernel
 def _mean_distances(means: Floats, truth: Floats, rows: Ints, steps: Ints, best: Ints) -> Floats:
     """A mode's path runs straight from one horizon to the next."""
     found = np.zeros(len(rows))
     for i, row in enumerate(rows):
         total, k = 0.0, best[i]
         for h in range(len(steps)):
-            x, y, before = means[row, k, h, 0], means[row, k, h, 1], max(h - 1, 0)
+            x, y, before = means[i, k, h, 0], means[i, k, h, 1], max(h - 1, 0)
             count = max(steps[h] - steps[before], 1)
-            dx, dy = (x - means[row, k, before, 0]) / count, (y - means[row, k, before, 1]) / count
+            dx, dy = (x - means[i, k, before, 0]) / count, (y - means[i, k, before, 1]) / count
             for back in range(count):
                 then = np.uint64(row + steps[h] - back)
                 total += math.sqrt(
@@ -189,11 +181,11 @@ def _densities(
     for i, row in enumerate(rows):
         modes = sampled[done]
         for k in range(len(modes)):
-            a = math.sqrt(covariances[row, k, h, 0, 0])
-            b = covariances[row, k, h, 0, 1] / a
-            c = math.sqrt(max(covariances[row, k, h, 1, 1] - b * b, 1e-18))
-            peak = weights[row, k] / (2 * math.pi * a * c)
-            mode = means[row, k, h, 0], means[row, k, h, 1], a, b, c, peak
+            a = math.sqrt(covariances[i, k, h, 0, 0])
+            b = covariances[i, k, h, 0, 1] / a
+            c = math.sqrt(max(covariances[i, k, h, 1, 1] - b * b, 1e-18))
+            peak = weights[i, k] / (2 * math.pi * a * c)
+            mode = means[i, k, h, 0], means[i, k, h, 1], a, b, c, peak
             # A mode without weight need not have a usable covariance.
             for place, value in enumerate(mode if peak > 0 else (0.0, 0.0, 1.0, 0.0, 1.0, 0.0)):
                 modes[k, place] = value

@@ -38,7 +38,11 @@ def save_predictions(plan: Plan, partition: int) -> None:
 
 
 def _rows(plan: Plan, made: Made, recorded: Recorded, time_s: np.ndarray) -> pa.Table:
-    part, steps, forecast = made.part, np.array(plan.steps_of(made.variant)), made.forecast
+    part, steps, forecast = (
+        made.part,
+        np.array(plan.steps_of(made.variant)),
+        made.at(np.arange(len(time_s))),
+    )
     horizon, row = np.nonzero(
         (part.steps >= plan.settings.warmup) & (part.steps_left >= steps[:, None])
     )

@@ -59,6 +59,12 @@ def prepare(
         own_code,
         has_simulated_sensors=is_like_simulated,
     )
+    if plan.far_stride > 1 and len(horizon_steps) > 1:
+        notes.append(
+            "This is a long run, so forecasts beyond one step are scored every "
+            f"{plan.far_stride * store.step_s:g} s, on the same rows for all predictors. "
+            "--every-row scores them all."
+        )
     contents = content_digests(plan, training)
     check_unchanged(plan, contents, notes)
     same_road = settings.model_copy(update={"road": plan.store.road})

@@ -70,10 +70,9 @@ class Recorded:
         return self.scene.shared(("targets", ahead), lambda: self._targets(ahead))
 
     def _targets(self, ahead: int) -> Targets:
-        scene = self.scene
-        rows = np.flatnonzero(
-            (scene.steps >= self.plan.settings.warmup) & (scene.steps_left >= ahead)
-        )
+        scene, stride = self.scene, self.plan.far_stride if ahead > 1 else 1
+        since = scene.steps - self.plan.settings.warmup
+        rows = np.flatnonzero((since >= 0) & (since % stride == 0) & (scene.steps_left >= ahead))
         truth = self.truth.take(rows + ahead, axis=1)
         return Targets(
             ahead,

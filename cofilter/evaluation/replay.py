@@ -1,6 +1,7 @@
 """One vehicle's forecasts, made again from what a run stored."""
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -12,9 +13,18 @@ from cofilter.errors import InputError
 from cofilter.evaluation.engines.base import Made, engines
 from cofilter.evaluation.engines.plan import Plan
 from cofilter.evaluation.engines.scene import Scene
-from cofilter.forecast import Forecast, arrays_of, concatenated, rows_last, rows_of_forecast
+from cofilter.forecast import (
+    Forecast,
+    arrays_of,
+    concatenated,
+    rows_last,
+    rows_of_forecast,
+    without_modes,
+)
 from cofilter.ingest.tracks.store import long_enough
 from cofilter.sensors.streams import synthesize
+
+_ROWS_AT_ONCE = 80_000
 
 
 @dataclass(frozen=True)
@@ -25,7 +35,8 @@ class Replay:
     step_s: float
     warmup: int
     horizon_steps: tuple[int, ...]
-    forecasts: dict[Variant, Forecast]
+    forecasts: dict[Variant, Forecast]  # without their modes
+    with_modes: dict[Variant, Forecast]  # twice a second, of the variants that were asked for
     truth: np.ndarray  # (2, steps), like the two below
     local: np.ndarray
     external: np.ndarray
@@ -48,33 +59,58 @@ class Replay:
         return np.nancumsum((base - own).sum(axis=0))
 
 
-def replays(plan: Plan, track_ids: list[str]) -> Iterator[Replay]:
-    """Of the plan's variants, in stored order."""
+def replays(
+    plan: Plan, track_ids: list[str], with_modes: Collection[Variant] = ()
+) -> Iterator[Replay]:
+    """Of the plan's variants, in stored order. Only a few tracks are in memory at a time."""
     index, working = plan.store.index, engines(plan)
     for partition in index.partition[index.track_id.isin(track_ids)].unique().tolist():
         synthesize(plan.streams, partition)
-        whole = Scene.load(plan, partition)
-        scene = whole.only(np.flatnonzero(whole.tracks.track_id.isin(track_ids)))
-        truth, measured = plan.store.positions(partition)[:, scene.rows], scene.measured
-        pieces: dict[Variant, list[Made]] = {variant: [] for variant in plan.variants}
-        for engine in working.values():
-            for made in engine.replay(scene):
-                pieces[made.variant].append(made)
-        forecasts = {v: concatenated([m.forecast for m in made]) for v, made in pieces.items()}
-        for forecast in forecasts.values():
-            for values in arrays_of(forecast).values():
-                values[scene.steps < plan.settings.warmup] = np.nan
-        heard = ([m.senders for m in made if m.senders is not None] for made in pieces.values())
-        senders = np.concatenate(next(filter(None, heard), [np.zeros((0, *truth.shape))]), -1)
-        assert measured.leaders is not None
-        by_row = truth, measured.local.T, measured.external.T, rows_last(measured.leaders), senders
-        for track_id, ends in zip(scene.tracks.track_id, pairwise(scene.bounds), strict=True):
-            rows, how = slice(*ends), (scene.step_s, plan.settings.warmup, plan.horizon_steps)
-            own = [values[..., rows] for values in (*by_row, scene.time_s)]
-            made_here = {
-                variant: rows_of_forecast(made, rows) for variant, made in forecasts.items()
-            }
-            yield Replay(track_id, *how, made_here, *own)
+        whole, truth = Scene.load(plan, partition), plan.store.positions(partition)
+        places = np.flatnonzero(whole.tracks.track_id.isin(track_ids))
+        batch = np.cumsum(np.diff(whole.bounds)[places]) // _ROWS_AT_ONCE
+        for own in np.split(places, np.flatnonzero(np.diff(batch)) + 1):
+            scene = whole.only(own)
+            made = (one for engine in working.values() for one in engine.replay(scene))
+            yield from _by_track(plan, scene, truth[:, scene.rows], made, with_modes)
+
+
+def _by_track(
+    plan: Plan,
+    scene: Scene,
+    truth: np.ndarray,
+    every: Iterator[Made],
+    with_modes: Collection[Variant],
+) -> Iterator[Replay]:
+    stride, measured = plan.steps_in(0.5), scene.measured
+    plain, branched, heard = defaultdict(list), defaultdict(list), defaultdict(list)
+    for made in every:
+        plain[made.variant].append(without_modes(made.forecast))
+        if made.variant in with_modes and made.has_modes:
+            branched[made.variant].append(made.at(np.flatnonzero(made.part.steps % stride == 0)))
+        if made.senders is not None:
+            heard[made.variant].append(made.senders)
+    forecasts, modes = (
+        {v: concatenated(own[v]) for v in plan.variants if v in own} for own in (plain, branched)
+    )
+    drawn = np.flatnonzero(scene.steps % stride == 0)
+    for each, steps in ((forecasts, scene.steps), (modes, scene.steps[drawn])):
+        for values in (values for one in each.values() for values in arrays_of(one).values()):
+            values[steps < plan.settings.warmup] = np.nan
+    senders = np.concatenate(next(iter(heard.values()), [np.zeros((0, *truth.shape))]), -1)
+    assert measured.leaders is not None
+    by_row = truth, measured.local.T, measured.external.T, rows_last(measured.leaders), senders
+    for track_id, ends in zip(scene.tracks.track_id, pairwise(scene.bounds), strict=True):
+        rows, among_drawn = slice(*ends), slice(*np.searchsorted(drawn, ends))
+        yield Replay(
+            track_id,
+            scene.step_s,
+            plan.settings.warmup,
+            plan.horizon_steps,
+            {variant: rows_of_forecast(made, rows) for variant, made in forecasts.items()},
+            {variant: rows_of_forecast(made, among_drawn) for variant, made in modes.items()},
+            *(values[..., rows] for values in (*by_row, scene.time_s)),
+        )
 
 
 def find_track(index: pd.DataFrame, wanted: str, warmup: int) -> str:

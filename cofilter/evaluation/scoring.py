@@ -18,7 +18,7 @@ from cofilter.evaluation.mode_metrics import ModeSums, mode_sums
 from cofilter.evaluation.outcomes import by_time_key
 from cofilter.evaluation.recorded import SITUATIONS, Recorded
 from cofilter.evaluation.tallies import LossCurve, Squares, TrackSums
-from cofilter.forecast import has_modes, rows_last
+from cofilter.forecast import rows_last
 from cofilter.ingest.tracks.store import part_name
 from cofilter.predictors.filtering.arrivals import Links
 from cofilter.support.parquet import labels, write_parquet
@@ -84,10 +84,12 @@ class _Scorer:
             TrackSums(np.stack(metrics, 1), np.dstack(forecasts), np.dstack(squares))
         )
         self.by_stretch.append(Squares(*np.stack(by_stretch, -1)))
-        if has_modes(made.forecast) and not self.variant.without:
-            warmup, truth = self.plan.settings.warmup, recorded.truth.T.copy()
-            is_scored = (part.steps >= warmup) & (part.steps_left >= self.steps[:, None])
-            self.modes.append(mode_sums(made.forecast, truth, self.steps, part.steps, is_scored))
+        if made.has_modes and not self.variant.without:
+            since, stride = part.steps - self.plan.settings.warmup, self.plan.mode_stride
+            rows = np.flatnonzero((since >= 0) & (since % stride == 0) & (part.steps_left > 0))
+            is_sampled = since[rows] % (2 * self.plan.steps_in(1.0)) == 0  # every two seconds
+            given = recorded.truth.T.copy(), rows, self.steps, part.steps_left[rows], is_sampled
+            self.modes.append(mode_sums(made.at(rows), *given))
 
     def tallied(self) -> list[Any]:
         found: list[Any] = [tallies.end_to_end(self.tracks), LossCurve(self.curve)]

@@ -15,7 +15,7 @@ from cofilter.evaluation.wording import setting_text
 from cofilter.reports import answer
 from cofilter.settings import Settings
 from cofilter.support.storage import UNFINISHED
-from cofilter.workspace import MARKER, Workspace
+from cofilter.workspace import MARKER, MLFLOW_STORE, Workspace
 
 _UNITS = {"s": "seconds", "m": "minutes", "h": "hours", "d": "days", "w": "weeks", "": "days"}
 
@@ -48,12 +48,25 @@ def clean_up(workspace: Workspace, older_than: timedelta | None, delete: bool) -
                     why == "unused cache" and key in _needed(workspace, older_than)
                 ):
                     continue
-                found.append(Item(path, why, _size(path, counted)))
-                if delete:  # Renamed first, so that no half of it is ever taken for the whole.
+                folders = [path, *_in_mlflow(workspace, path)]
+                found.append(Item(path, why, sum(_size(one, counted) for one in folders)))
+                if delete:
+                    for artifacts in folders[1:]:
+                        shutil.rmtree(artifacts)
+                    # It is renamed first, so that no half of it is ever taken for the whole.
                     shutil.rmtree(path.rename(path.with_name(UNFINISHED + key)))
         except (Timeout, FileNotFoundError):
             continue
     return found
+
+
+def _in_mlflow(workspace: Workspace, folder: Path) -> list[Path]:
+    """A result's artifacts are links to its files, which are freed only when both are gone."""
+    if not (logged_ids(folder) and (workspace / MLFLOW_STORE).exists()):
+        return []
+    from cofilter.pipeline.tracking.records import own_artifacts  # MLflow is slow to import.
+
+    return own_artifacts(workspace, logged_ids(folder))
 
 
 def _is_old(created: datetime, older_than: timedelta | None) -> bool:

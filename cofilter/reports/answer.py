@@ -63,6 +63,8 @@ def _modes(run: Outcomes) -> list[Table]:
             "The best of the futures is the one that ends nearest to the recorded position. A gain "
             "is over the same predictor with the local sensor alone, and as many futures. "
             "The mixture's region is the smallest that should hold 90%."
+            + " Futures are scored once a second."
+            * (run.about["mode_stride"] > 1)
         )
         tables.append(
             Table(f"The best of {count} futures, {own.horizon_s:g} s ahead", header, rows, 1, note)

@@ -14,7 +14,7 @@ import pandas as pd
 from cofilter.evaluation.outcomes import at_shortest_delay, focus
 from cofilter.evaluation.replay import Replay, replays
 from cofilter.evaluation.results import Run, errors_by_track, plan_of
-from cofilter.forecast import has_modes, mapped, rows_last, rows_of_forecast
+from cofilter.forecast import mapped, rows_last, rows_of_forecast
 from cofilter.ingest.tracks.store import marks_of
 from cofilter.reports import answer
 from cofilter.reports.documents.document import shown
@@ -22,7 +22,7 @@ from cofilter.support.storage import digest, records, safe_name
 
 MOST_ROWS, MOST_TRACKS, MOST_LISTED = 120_000, 400, 50_000
 _WORST = 12
-_SLIDER_S, _UNIT_M, _NONE = 0.5, 0.01, 2**32 - 1
+_UNIT_M, _NONE = 0.01, 2**32 - 1
 
 
 def page_name(track_id: str) -> str:
@@ -45,7 +45,7 @@ class Vehicles:
         self.rmse = next(iter(self.by_horizon.values()))
         self.tracks = self.plan.store.index.set_index("track_id").loc[self.rmse.index]
         self._rank = self.rmse[self.focus.name].rank(method="min") - 1
-        self._stride = max(1, round(_SLIDER_S / self.plan.store.step_s))
+        self._stride = self.plan.steps_in(0.5)
 
     def notable(self) -> dict[str, str]:
         """By RMSE. Among tracks of at least half the median length, since short ones are luck."""
@@ -82,7 +82,7 @@ class Vehicles:
         return [name for names in zip_longest(*each) for name in names if name]
 
     def replays(self, track_ids: list[str]) -> Iterator[Replay]:
-        return replays(self.plan, track_ids)
+        return replays(self.plan, track_ids, with_modes=(self.focus, self.drawn[-1]))
 
     def shared(self) -> dict[str, Any]:
         """What the drawing of every vehicle needs."""
@@ -134,9 +134,9 @@ class Vehicles:
                 arrays[f"region{number}"] = forecast.semi_axes
             if forecast.headings is not None:
                 arrays[f"heading{number}"] = forecast.headings
-            if has_modes(forecast) and variant in (self.focus, self.drawn[-1]):
-                arrays[f"modes{number}"] = forecast.means - made
-                arrays[f"weights{number}"] = forecast.weights
+            if branches := track.with_modes.get(variant):
+                arrays[f"modes{number}"] = rows_last(branches.means[: made.shape[-1]]) - made
+                arrays[f"weights{number}"] = rows_last(branches.weights[: made.shape[-1]])
         own = self.drawn.index(self.focus)
         far = np.where(ahead[-1] < truth.shape[1] - 1, np.hypot(*arrays[f"ahead{own}"][-1]), 0)
         worst_steps = {

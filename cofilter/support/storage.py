@@ -92,7 +92,9 @@ def read_arrays(
     """All of a file's arrays or these, and its header."""
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-            arrays = {name: stored[name] for name in ([*names, "about"] if names else stored)}
+            arrays = {
+                name: stored[name] for name in ([*names, "about"] if names is not None else stored)
+            }
         about = json.loads(str(arrays.pop("about")))
     except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
         raise PassingError(f"{path} is damaged, or cofilter did not write it.") from None

@@ -86,7 +86,7 @@ def test_the_metrics_by_hand():
         means=means,
         covariances=np.tile(covariance, (1, 2, 2, 1, 1)),
     )
-    summed = mode_sums(made, truth, steps, np.zeros(1, int), np.ones((2, 1), bool))
+    summed = mode_sums(made, truth, np.zeros(1, int), steps, steps[1:], np.ones(1, bool))
     found = dict(zip(MODE_METRICS, summed.sums[1], strict=True))
     density = sum(
         w * multivariate_normal(m, covariance).pdf([0, 3])
@@ -109,7 +109,7 @@ def test_the_region_of_two_distant_gaussians_is_two_ellipses():
     )
     for aside, is_inside in ((2.0, 1), (2.4, 0)):
         truth = np.array([[0, 0], [100, aside]], float)
-        sums = mode_sums(made, truth, np.ones(1, int), np.zeros(1, int), np.ones((1, 1), bool))[0]
+        sums = mode_sums(made, truth, *np.array([[0], [1], [1]]), np.ones(1, bool))[0]
         assert sums[0, -2:].tolist() == [
             is_inside,
             pytest.approx(2 * np.pi * 2 * 4.605, rel=0.03),

@@ -28,7 +28,7 @@ def sabotaged(draft, path):
         raise OSError(getattr(errno, fault), "", str(path))
     replace(draft, path)
 def on_copy(event, paths):
-    if event == "shutil.copyfile" and mark == "artifact" and "mlartifacts" in str(paths[1]):
+    if event == "os.link" and mark == "artifact" and "mlartifacts" in str(paths[1]):
         os.kill(os.getpid(), signal.SIGKILL)
 os.replace = sabotaged
 sys.addaudithook(on_copy)

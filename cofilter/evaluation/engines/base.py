@@ -6,7 +6,7 @@ every partition and then `fit` on every job. Then it asks for `forecasts` of eve
 at last to `finish`. Each call may be in another process, so they talk through the plan's files.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -17,7 +17,7 @@ import pandas as pd
 from cofilter.catalog import Method, Variant, engine_of
 from cofilter.evaluation.engines.plan import Plan
 from cofilter.evaluation.engines.scene import Scene
-from cofilter.forecast import Forecast, rows_first
+from cofilter.forecast import Forecast, has_modes, rows_first, rows_of_forecast
 from cofilter.settings import Settings
 from cofilter.support.storage import read_arrays
 
@@ -40,6 +40,16 @@ class Made(NamedTuple):
     cells: np.ndarray | None = None  # (cells,): their numbers
     cell_of_row: np.ndarray | None = None  # (rows,): places among those
     senders: np.ndarray | None = None  # (senders, 2, rows): of traffic reports, in a replay
+    # Modes take long to make, so an engine may give this instead, which works until its next part.
+    with_modes: Callable[[np.ndarray], Forecast] | None = None
+
+    @property
+    def has_modes(self) -> bool:
+        return bool(self.with_modes) or has_modes(self.forecast)
+
+    def at(self, rows: np.ndarray) -> Forecast:
+        """The forecasts of these rising rows, with their modes."""
+        return self.with_modes(rows) if self.with_modes else rows_of_forecast(self.forecast, rows)
 
 
 @dataclass
@@ -57,6 +67,9 @@ class SavedModel(Protocol):
 
     inputs: dict[str, str]  # each column's kind: "required", "optional" or "label"
     outputs: list[str]
+
+    def loaded(self) -> "SavedModel":
+        """With all of its file read."""
 
     def predict(self, rows: pd.DataFrame, params: Any = None) -> pd.DataFrame: ...
 

@@ -8,7 +8,7 @@ import numpy as np
 from cofilter.errors import InputError
 from cofilter.evaluation.engines.plan import Plan
 from cofilter.evaluation.engines.scene import Scene
-from cofilter.forecast import Forecast, with_modes
+from cofilter.forecast import Forecast, rows_of_forecast, with_modes
 from cofilter.predictors.clusters import XX, YY, Modes, clustered, on_map
 from cofilter.support.compiled import Floats, Ints
 from cofilter.support.geometry import rotated
@@ -60,6 +60,7 @@ def error_modes(plan: Plan, positions: Floats, sample: Scene, truth: Floats) -> 
     return found
 
 
-def with_error_modes(plan: Plan, made: Forecast, modes: Modes) -> Forecast:
+def with_error_modes(plan: Plan, every: Forecast, modes: Modes, rows: Ints) -> Forecast:
+    made = rows_of_forecast(every, rows)
     headings, classes = _frames(plan, made.positions)
     return with_modes(made, **on_map(modes, classes, made.positions, headings))

@@ -175,6 +175,8 @@ class Kalman(Engine):
 
     def forecasts(self, scene: Scene) -> Iterator[Made]:
         fitted = {variant: self.fitted(variant) for variant in self.variants}
+        files = {v: self.plan.file("fitted", f"{v.name}.modes") for v in self.variants}
+        modes = {v: Modes(**read_arrays(file)[0]) for v, file in files.items() if file.exists()}
         store = self.plan.store
         for chunk in scene.chunks:
             on_road, turns = chunk, None
@@ -187,9 +189,9 @@ class Kalman(Engine):
                 if turns is not None:
                     positions = np.einsum("abr,har->hbr", rows_last(turns), positions)
                 made = self.made(chunk, variant, positions=positions)
-                if (file := self.plan.file("fitted", f"{variant.name}.modes")).exists():
-                    modes = Modes(**read_arrays(file)[0])
-                    made = made._replace(forecast=with_error_modes(self.plan, made.forecast, modes))
+                if variant in modes:
+                    laid = partial(with_error_modes, self.plan, made.forecast, modes[variant])
+                    made = made._replace(with_modes=laid)
                 yield made
 
     def positions(self, variant: Variant, fitted: Arrays, scene: Scene) -> np.ndarray:

@@ -13,6 +13,8 @@ from cofilter.predictors.filtering.arrivals import Channel, Links
 from cofilter.sensors.streams import Streams
 from cofilter.settings import Settings
 
+LONG_RUN_ROWS = 1_000_000
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -55,6 +57,24 @@ class Plan:
     @property
     def modes(self) -> int:
         return self.settings.modes or usual_modes(self.store.road)
+
+    @property
+    def far_stride(self) -> int:
+        """Beyond one step, forecasts are scored at one row in this many. Those of neighbouring
+        rows err nearly alike, so a long run does without most of them.
+        """
+        is_long = self.store.manifest["rows_kept"] > LONG_RUN_ROWS
+        wants_all = self.settings.every_row or self.settings.save_predictions
+        return self.steps_in(0.5) if is_long and not wants_all else 1
+
+    @property
+    def mode_stride(self) -> int:
+        """Modes are scored at one row in this many, at which the fleet has just made them anew."""
+        return 1 if self.settings.every_row else self.steps_in(1.0)
+
+    def steps_in(self, seconds: float) -> int:
+        """In whole half seconds, each of which is at least a step."""
+        return round(2 * seconds) * max(1, round(0.5 / self.store.step_s))
 
     @cached_property
     def lead_s(self) -> np.ndarray:

@@ -24,26 +24,25 @@ from cofilter.fleet.adapter.traffic_reports import (
 )
 from cofilter.fleet.adapter.warm_start import AXES, keep_priors, seen_in, sites_of, warm_models
 from cofilter.fleet.core.rows import Rows
-from cofilter.fleet.core.step import CellStep, LearningStep, drive
+from cofilter.fleet.core.step import CellStep, LearningStep, drive, expanded
 from cofilter.fleet.core.targets import EVERY_FORECAST
-from cofilter.fleet.fleet_cofilter import FleetCoFilter
 from cofilter.fleet.forecast.regions import USUAL_RADIUS
 from cofilter.fleet.forecast.ridge import ONES
-from cofilter.fleet.guard.fallback import fall_back
+from cofilter.fleet.guard.fallback import fall_back, move_modes
 from cofilter.fleet.guard.monitor import guard_of
 from cofilter.fleet.migrations.runs import fleet_fit
-from cofilter.fleet.migrations.saved_fleets import load_fleet
+from cofilter.fleet.migrations.saved_fleets import load_design, load_fleet
 from cofilter.fleet.model import tables
 from cofilter.fleet.model.design import Design
 from cofilter.fleet.model.knowledge import Knowledge, SavedFleet
 from cofilter.fleet.model.listed import ListedDesign
-from cofilter.fleet.modes.branches import whole_track_modes
+from cofilter.fleet.modes.branches import stored_modes
 from cofilter.fleet.several.pairs import ForEachPair
-from cofilter.forecast import Forecast, mapped, with_modes
+from cofilter.forecast import Forecast, mapped, rows_of_forecast, with_modes
 from cofilter.predictors.clock import Blocks, before_each_block
 from cofilter.predictors.filtering.memory import ArrayStore
 from cofilter.settings import Settings
-from cofilter.support.compiled import Floats
+from cofilter.support.compiled import Floats, Ints
 from cofilter.support.storage import Arrays, read_arrays, records, share_file, write_arrays
 
 # A run whose forecasts mostly rest on fewer rows than this concludes from another method.
@@ -112,7 +111,7 @@ class _StoredPool:
         """It is read when it is first used, since variants that share a step need only one."""
         if step.name not in self._fitted and step.name in self._earlier:
             stored = fleet_fit(self._folder, self._name, self._design, step.name)
-            self._fitted[step.name] = step.during(stored, self._keys)
+            self._fitted[step.name] = step.during(expanded(stored), self._keys)
         return self._fitted.get(step.name)
 
 
@@ -132,7 +131,7 @@ class Fleet(Engine):
 
     @classmethod
     def saved_model(cls, path: Path) -> FleetModel:
-        return FleetModel(FleetCoFilter.load(path), load_fleet(path))
+        return FleetModel(path)
 
     in_benchmark = FleetEntrant.trained
 
@@ -180,44 +179,46 @@ class Fleet(Engine):
 
     def forecasts(self, scene: Scene) -> Iterator[Made]:
         pools = partial(self._pools, scene=scene, round=-1)
-        for chunk, variant, rows, shapes in self._solutions(scene, pools, is_sized=False):
+        for made, rows in self._solutions(scene, pools, is_sized=False):
             kinds = np.arange(rows.design.kinds)
             cells = (rows.blocks.keys[:, None] * len(kinds) + kinds).ravel()
-            yield Made(chunk, variant, shapes, cells, rows.blocks.of_row * len(kinds) + rows.kinds)
+            yield made._replace(
+                cells=cells, cell_of_row=rows.blocks.of_row * len(kinds) + rows.kinds
+            )
 
     def replay(self, scene: Scene) -> Iterator[Made]:
         pools = partial(self._pools, scene=scene, round=None)
-        for chunk, variant, rows, forecast in self._solutions(scene, pools, is_sized=True):
-            listener = rows.receiver if "traffic" in variant.method.hears else None
+        for made, rows in self._solutions(scene, pools, is_sized=True):
+            listener = rows.receiver if "traffic" in made.variant.method.hears else None
             senders = listener.senders() if isinstance(listener, StoredReceiver) else None
-            if variant in self._asked:
-                yield Made(chunk, variant, mapped(forecast, np.copy), senders=senders)
+            if made.variant in self._asked:
+                yield made._replace(senders=senders)
 
     def _solutions(
         self, scene: Scene, pools_of: Callable[[Siblings], list[_StoredPool]], is_sized: bool
-    ) -> Iterator[tuple[Scene, Variant, Rows, Forecast]]:
-        """Each forecast lasts until the next. Unless it `is_sized`, its regions are only shapes."""
+    ) -> Iterator[tuple[Made, Rows]]:
+        """The rows last until the next. Unless it `is_sized`, a forecast's regions are shapes."""
         protected: dict[int, Protected] = {}  # by chunk
+        radius = 1.0 if is_sized else USUAL_RADIUS
         for group in sorted(self._groups, key=lambda group: _PROTECTED not in group):
-            pools = pools_of(group)
+            pools, design = pools_of(group), self._design(group)
             for chunk, variant, rows in self._driven(group, scene, pools):
-                spreads = self._design(group).regions.spreads(rows)
-                made = rows.forecast(rows.semi_axes if is_sized else spreads)
-                if made.headings is not None:  # The guard changes them, and siblings share them.
-                    made = with_modes(made, headings=made.headings.copy())
+                spreads = design.regions.spreads(rows)
+                fused = rows.forecast(rows.semi_axes if is_sized else spreads)
+                made, held = mapped(fused, np.copy), np.zeros(len(spreads))
                 if variant == _PROTECTED:
-                    protected[id(chunk)] = Protected(mapped(made, np.copy), spreads.copy())
-                    # A live fleet has no forecast during the warm-up.
-                    protected[id(chunk)].forecast.positions[chunk.steps < rows.design.warmup] = (
-                        np.nan
-                    )
-                if not variant.without:
-                    made = with_modes(made, **whole_track_modes(rows, chunk.steps))
-                if self._design(group).protected:
+                    alone = protected[id(chunk)] = Protected(mapped(made, np.copy), spreads.copy())
+                    alone.forecast.positions[chunk.steps < design.warmup] = np.nan  # as it is live
+                if design.protected:
                     alone, kept = protected[id(chunk)], ArrayStore(len(rows.spans))
-                    radius = 1.0 if is_sized else USUAL_RADIUS
-                    fall_back(made, *alone, guard_of(rows), rows.spans, kept, chunk.step_s, radius)
-                yield chunk, variant, rows, made
+                    held = fall_back(
+                        made, *alone, guard_of(rows), rows.spans, kept, chunk.step_s, radius
+                    )
+                laid = partial(_with_modes, rows, chunk.steps, (fused, made), held, radius)
+                yield (
+                    Made(chunk, variant, made, with_modes=laid if design.modes > 1 else None),
+                    rows,
+                )
             for variant, pool in zip(group, pools, strict=True):
                 self._keep(variant, pool, scene)
 
@@ -262,7 +263,7 @@ class Fleet(Engine):
         return self._finished(_PROTECTED)
 
     def _finished(self, variant: Variant) -> tuple[Arrays, Knowledge]:
-        """The fit of its regions, and all that it has learned."""
+        """The fit of its regions, and all that it has learned, in its compact form."""
         design = self._starts[variant].design
         fitted = self._fit(variant, design.regions, self._merged(variant, design.regions))
         files = {
@@ -292,7 +293,10 @@ class Fleet(Engine):
         for variant in self.variants:
             file = self.plan.file("models" if self.plan.is_stored else "priors", variant.name)
             cold = SavedFleet(design := self._cold(variant), Knowledge.empty(design, AXES), {})
-            found[variant] = start = load_fleet(file) if file.exists() else cold
+            if file.exists() and self.plan.is_stored:
+                cold = SavedFleet(design := load_design(file), Knowledge.empty(design, AXES), {})
+            is_warm = file.exists() and not self.plan.is_stored
+            found[variant] = start = load_fleet(file) if is_warm else cold
             if not self.plan.is_guarded:
                 found[variant] = start._replace(design=replace(start.design, local_error_m=np.inf))
             if channels := self.plan.links(variant).channels:
@@ -387,12 +391,25 @@ class Fleet(Engine):
             sums = step.blank(design, AXES, keys)
         else:
             fitted = step.fit(design, AXES, sums, prior.of(step))
-        write_arrays(self.plan.file("fitted", name), fitted)
+        write_arrays(self.plan.file("fitted", name), step.compact(fitted))
         starved = "sums_0" in sums and _is_starved(sums, prior)
-        write_arrays(
-            self.plan.file("totals", name), step.total(sums, prior.of(step)), starved=starved
-        )
+        total = step.compact(step.total(sums, prior.of(step)))
+        write_arrays(self.plan.file("totals", name), total, starved=starved)
         return fitted
+
+
+def _with_modes(
+    rows: Rows,
+    steps: Ints,
+    forecasts: tuple[Forecast, Forecast],  # before the guard, and after it
+    held: Floats,
+    radius: float,
+    wanted: Ints,
+) -> Forecast:
+    fused, guarded = (rows_of_forecast(one, wanted) for one in forecasts)
+    made = with_modes(guarded, **stored_modes(rows, steps, wanted))
+    move_modes(made, guarded, (fused.positions, fused.semi_axes), held[wanted], radius)
+    return made
 
 
 def _alignment_words(who: str, sensor: str, lag_s: float, forward_m: float, right_m: float) -> str:

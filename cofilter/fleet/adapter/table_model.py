@@ -1,6 +1,8 @@
 """A saved fleet as a model that takes and gives tables."""
 
-from typing import Any
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -9,6 +11,7 @@ from cofilter.errors import InputError
 from cofilter.fleet.drivers.batch import run_fleet
 from cofilter.fleet.drivers.time_grid import Grid, Samples
 from cofilter.fleet.fleet_cofilter import FleetCoFilter
+from cofilter.fleet.migrations.saved_fleets import load_design, load_fleet
 from cofilter.fleet.model import tables
 from cofilter.fleet.model.knowledge import SavedFleet
 from cofilter.forecast import arrays_of, has_modes, rows_of_forecast
@@ -21,36 +24,48 @@ _LOCAL, _EXTERNAL = ["local_x_m", "local_y_m"], ["external_x_m", "external_y_m"]
 class FleetModel:
     """Rows of tracks in, as they were measured; the forecasts after each row out."""
 
-    def __init__(self, fleet: FleetCoFilter, saved: SavedFleet) -> None:
-        self.fleet, self._saved = fleet, saved
-        ranks, axes = range(1, fleet.design.leaders + 1), "xy" if fleet.design.turns else "y"
+    def __init__(self, path: Path) -> None:
+        self._path, self.design = path, load_design(path)
+        ranks, axes = range(1, self.design.leaders + 1), "xy" if self.design.turns else "y"
         self._leaders = [f"leader{rank}_{axis}_m" for rank in ranks for axis in axes]
         self._senders = [f"leader{rank}_sender" for rank in ranks]
         self.inputs = dict.fromkeys(_LOCAL, "required")
         self.inputs |= dict.fromkeys(
-            [] if fleet.delay is None else _EXTERNAL + self._leaders, "optional"
+            [] if self.design.delay is None else _EXTERNAL + self._leaders, "optional"
         )
         self.inputs |= dict.fromkeys(("track_id", "time_s", *self._senders), "label")
         self.outputs = [
             f"{name}_{seconds:g}s"
             for kind in (("x_m", "y_m"), ("region_x_m", "region_y_m"))
-            for seconds in fleet.horizons_s
+            for seconds in self.design.horizons_s
             for name in kind
-        ] + (["heading_x", "heading_y"] if fleet.design.turns else [])
-        modes = range(1, fleet.design.modes + 1) if fleet.design.modes > 1 else ()
+        ] + (["heading_x", "heading_y"] if self.design.turns else [])
+        modes = range(1, self.design.modes + 1) if self.design.modes > 1 else ()
         self.outputs += [f"mode{mode}_weight" for mode in modes] + [
             f"mode{mode}_{name}_{seconds:g}s"
             for kind in (("x_m", "y_m"), ("xx_m2", "xy_m2", "yy_m2"))
             for mode in modes
-            for seconds in fleet.horizons_s
+            for seconds in self.design.horizons_s
             for name in kind
         ]
+
+    @cached_property
+    def _saved(self) -> SavedFleet:
+        return load_fleet(self._path)
+
+    @cached_property
+    def fleet(self) -> FleetCoFilter:
+        return FleetCoFilter.load(self._path)
+
+    def loaded(self) -> Self:
+        assert self.fleet
+        return self
 
     def weights(self) -> pd.DataFrame:
         return tables.weights(*self._saved[:2])
 
     def paths(self) -> pd.DataFrame:
-        return tables.paths(self._saved.knowledge) if self.fleet.design.turns else pd.DataFrame()
+        return tables.paths(self._saved.knowledge) if self.design.turns else pd.DataFrame()
 
     def predict(self, rows: pd.DataFrame, params: Any = None) -> pd.DataFrame:
         design, known = self.fleet.design, self.fleet.knowledge

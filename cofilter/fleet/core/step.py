@@ -51,6 +51,10 @@ class LearningStep:
             sums[n].shape == a.shape and np.isfinite(sums[n]).all() for n, a in empty.items()
         )
 
+    def compact(self, arrays: Arrays) -> Arrays:
+        """Its sums or its fit as a run keeps them. `expanded` is the inverse."""
+        return arrays
+
     def blank(self, design: FleetSettings, axes: int, keys: Ints) -> Arrays:
         empty = self.empty(design, axes)
         return {"keys": keys} | {n: np.zeros((len(keys), *a.shape)) for n, a in empty.items()}
@@ -96,6 +100,10 @@ class CellStep(LearningStep):
     def entry_shape(self, horizons: int) -> tuple[int, ...]:
         raise NotImplementedError
 
+    def compact(self, arrays: Arrays) -> Arrays:
+        """The entries are most of a run's size, and single precision holds all that they tell."""
+        return arrays | {self.values: arrays[self.values].astype(np.float32)}
+
     def merged(self, parts: Iterable[Arrays]) -> Arrays:
         """The entries of several sets of rows together."""
         raise NotImplementedError
@@ -114,6 +122,13 @@ class CellStep(LearningStep):
 
     def during(self, fitted: Arrays, keys: Ints) -> Arrays:
         return fitted
+
+
+def expanded(arrays: Arrays) -> Arrays:
+    """A step's arrays from a file, in double precision, and with any "origin" added back."""
+    origin = arrays.get("origin", 0.0)
+    wide = {n: np.add(a, origin, dtype=float) for n, a in arrays.items() if a.dtype == np.float32}
+    return {name: array for name, array in arrays.items() if name != "origin"} | wide
 
 
 Step = LearningStep | Callable[[Rows], None]

@@ -13,7 +13,7 @@ from cofilter.fleet.guard.fallback import fall_back
 from cofilter.fleet.guard.monitor import Allowance, GuardInputs, guard_of
 from cofilter.fleet.model.design import Design
 from cofilter.fleet.model.knowledge import Knowledge
-from cofilter.fleet.modes.branches import whole_track_modes
+from cofilter.fleet.modes.branches import stored_modes
 from cofilter.fleet.traffic.exchange import ReportExchange
 from cofilter.forecast import Forecast
 from cofilter.predictors.filtering.arrivals import Measured
@@ -110,7 +110,10 @@ def _solution(
             in_place(rows.positions, done >= design.warmup),
             in_place(rows.semi_axes, done >= design.warmup),
             in_place(rows.headings) if design.turns else None,
-            **{name: in_place(values) for name, values in whole_track_modes(rows, done).items()},
+            **{
+                name: in_place(values)
+                for name, values in stored_modes(rows, done, np.arange(len(done))).items()
+            },
         ),
         in_place(rows.motion["velocity"]),
         in_place(settled["position"], has_settled),

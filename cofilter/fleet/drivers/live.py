@@ -19,7 +19,7 @@ from cofilter.fleet.guard.fallback import fall_back
 from cofilter.fleet.guard.monitor import guard_of
 from cofilter.fleet.model.design import Design
 from cofilter.fleet.model.knowledge import Knowledge
-from cofilter.fleet.modes.branches import modes_of
+from cofilter.fleet.modes.branches import live_modes
 from cofilter.fleet.traffic.exchange import ReportExchange
 from cofilter.forecast import Forecast, arrays_of, rows_of_forecast, with_modes
 from cofilter.predictors.clock import Blocks
@@ -237,14 +237,9 @@ class LiveFleet:
         made, buffers = self._newest(slots), self.buffers
         if self.design.modes == 1:
             return made
-        where = (
-            buffers.last_outputs(slots),
-            buffers.cursors["step"][slots] - 1,
-            self.block.repeat(len(slots)),
-        )
-        return with_modes(
-            made, **modes_of(self.rows, *where, made.positions, buffers.memory.by_track, slots)
-        )
+        where = buffers.last_outputs(slots), buffers.cursors["step"][slots] - 1
+        modes = live_modes(self.rows, *where, made.positions, buffers.memory.by_track, slots)
+        return with_modes(made, **modes)
 
     def _learn(self) -> None:
         if self.pool and len(spans := self.buffers.take_waiting()):

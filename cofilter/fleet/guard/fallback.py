@@ -79,14 +79,17 @@ def fall_back(
     if fused.headings is not None and protected.headings is not None:
         fused.headings[held > 0.5] = protected.headings[held > 0.5]
     if before:
-        _move_modes(fused, protected, before, held, radius)
+        move_modes(fused, protected, before, held, radius)
     return held
 
 
-def _move_modes(
+def move_modes(
     fused: Forecast, protected: Forecast, before: tuple[Floats, Any], held: Floats, radius: float
 ) -> None:
-    """The modes move and widen with the forecast, and are the protected ones where it mostly is."""
+    """The modes move and widen with the forecast, and are the protected ones where it mostly is.
+
+    `before` holds the fused positions and semi-axes round which they were laid.
+    """
     positions, semi_axes = before
     rows = np.flatnonzero((np.abs(fused.semi_axes - semi_axes) > 0).any(axis=(1, 2)))
     if has_modes(protected):

@@ -70,6 +70,12 @@ def load_fleet(path: Path) -> SavedFleet:
     raise InputError(f"{path} is not a fleet model. Use a file from a run's models folder.")
 
 
+def load_design(path: Path) -> Design:
+    """Of a file that is known to hold a fleet, without reading what that has learned."""
+    header = read_arrays(path, [])[1]
+    return old_design(header["fleet"]) if "fleet" in header else stored_design(header["design"])
+
+
 def _is_sound(design: Design, known: Knowledge) -> bool:
     if design.protected and known.protected and not _is_sound(design.protected, known.protected):
         return False

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cofilter.fleet.core.step import LearningStep
+from cofilter.fleet.core.step import LearningStep, expanded
 from cofilter.fleet.model.design import Design
 from cofilter.support.storage import Arrays, write_arrays
 
@@ -49,15 +49,10 @@ class Knowledge:
         """The inverse of `arrays`. What an earlier release did not learn starts from nothing."""
         known = cls.empty(design, axes)
         for step in design.learners:
-            known.by_step[step.name] = {
-                name: arrays.get(f"{step.name}.{name}", empty)
-                for name, empty in known.of(step).items()
-            }
-        others = {
-            n.removeprefix("protected."): a for n, a in arrays.items() if n.startswith("protected.")
-        }
+            own = expanded(_under(f"{step.name}.", arrays))
+            known.by_step[step.name] = {n: own.get(n, empty) for n, empty in known.of(step).items()}
         if design.protected:
-            known.protected = cls.from_arrays(design.protected, axes, others)
+            known.protected = cls.from_arrays(design.protected, axes, _under("protected.", arrays))
         return known
 
     @property
@@ -69,6 +64,10 @@ class Knowledge:
     def scores(self) -> np.ndarray:
         """The histograms of past errors, from which the regions are sized."""
         return self.by_step["regions"]["scores"]
+
+
+def _under(prefix: str, arrays: Arrays) -> Arrays:
+    return {n.removeprefix(prefix): a for n, a in arrays.items() if n.startswith(prefix)}
 
 
 class SavedFleet(NamedTuple):

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cofilter.fleet.core.rows import Rows
+from cofilter.fleet.core.settings import FleetSettings
 from cofilter.fleet.modes.examples import (
     EAST,
     GAINING,
@@ -58,53 +59,62 @@ class _Outputs(NamedTuple):
     trend_s: float
 
 
-def whole_track_modes(rows: Rows, steps: Ints) -> dict[str, Floats]:
-    """Of stored tracks, from each row's step in its track. One mode needs no arrays."""
-    if rows.design.modes == 1 or not len(steps):
-        return {}
-    blocks = rows.blocks.keys[rows.blocks.of_row]
-    return modes_of(rows, np.arange(len(steps)), steps, blocks, rows.positions)
-
-
-def modes_of(
-    rows: Rows,
-    outputs: Ints,
-    steps: Ints,
-    blocks: Ints,
-    positions: Floats,
-    kept: ArrayStore | None = None,
-    tracks: Ints | None = None,
-) -> dict[str, Floats]:
-    """The arrays of modes for these outputs, from each one's step in its track and its block's key.
-
-    They are those of whole tracks, unless each is one live track's, whose last modes are `kept`.
+def stored_modes(rows: Rows, steps: Ints, wanted: Ints) -> dict[str, Floats]:
+    """The arrays of modes for these rising rows of whole tracks. `steps` are all rows' in their
+    tracks. One mode needs no arrays.
     """
-    design, known = rows.design, rows.examples
-    every, shape = max(1, round(_ANEW_S / design.step_s)), (design.modes, len(design.steps))
-    turn = 1 + np.maximum(steps - design.warmup, -1) // every
-    if kept is None or tracks is None:
-        is_due = (np.diff(turn, prepend=-1) != 0) | (steps == 0)
-        modes, which = Modes.zeros(is_due.sum(), *shape), np.cumsum(is_due) - 1
-    else:
-        modes = Modes(
-            kept("mode_weights", float, shape[0]),
-            kept("mode_offsets", float, *shape, 2),
-            kept("mode_spreads", float, *shape, 3),
-        )
-        is_due, which = (kept("mode_turn", int)[tracks] != turn) | (turn == 0), tracks
-        kept("mode_turn", int)[tracks] = turn
-    is_due &= turn > 0
-    if is_due.any():
+    design = rows.design
+    if design.modes == 1:
+        return {}
+    since = steps[wanted] - design.warmup
+    made_at, which = np.unique(
+        wanted - since % _steps_between(design) * (since > 0), return_inverse=True
+    )
+    modes = Modes.zeros(len(made_at), design.modes, len(design.steps))
+    due = np.flatnonzero(steps[made_at] >= design.warmup)
+    _renew(rows, made_at[due], rows.blocks.keys[rows.blocks.of_row[made_at[due]]], due, modes)
+    return _laid_out(rows, modes, which, wanted, rows.positions[wanted], since >= 0)
+
+
+def live_modes(
+    rows: Rows, outputs: Ints, steps: Ints, positions: Floats, kept: ArrayStore, tracks: Ints
+) -> dict[str, Floats]:
+    """The same for the newest output of each of these live tracks, whose last modes are `kept`."""
+    design = rows.design
+    shape = design.modes, len(design.steps)
+    turn = 1 + np.maximum(steps - design.warmup, -1) // _steps_between(design)
+    modes = Modes(
+        kept("mode_weights", float, shape[0]),
+        kept("mode_offsets", float, *shape, 2),
+        kept("mode_spreads", float, *shape, 3),
+    )
+    is_due = (kept("mode_turn", int)[tracks] != turn) & (turn > 0)
+    kept("mode_turn", int)[tracks] = turn
+    _renew(rows, outputs[is_due], rows.blocks.keys.repeat(is_due.sum()), tracks[is_due], modes)
+    return _laid_out(rows, modes, tracks, outputs, positions, turn > 0)
+
+
+def _steps_between(design: FleetSettings) -> int:
+    return max(1, round(_ANEW_S / design.step_s))
+
+
+def _renew(rows: Rows, outputs: Ints, blocks: Ints, places: Ints, modes: Modes) -> None:
+    if len(outputs):
+        design, known = rows.design, rows.examples
         given = _Outputs(
             rows.motion, rows.headings, rows.moves, rows.spreads, design.lead_s, design.trend_s
         )
         examples = Map(known["table"], known["ranges"], known["blocks"], known["values"])
-        _make(outputs[is_due], blocks[is_due], which[is_due], given, examples, modes)
-    made = on_map(
-        modes, which, positions, rows.headings[outputs] if design.turns else rows.headings
-    )
+        _make(outputs, blocks, places, given, examples, modes)
+
+
+def _laid_out(
+    rows: Rows, modes: Modes, which: Ints, outputs: Ints, positions: Floats, is_made: np.ndarray
+) -> dict[str, Floats]:
+    headings = rows.headings[outputs] if rows.design.turns else rows.headings
+    made = on_map(modes, which, positions, headings)
     for values in made.values():
-        values[turn == 0] = np.nan
+        values[~is_made] = np.nan
     return made
 
 

@@ -23,8 +23,9 @@ KEPT = 32
 # The columns of an example. Its residuals from constant velocity follow, across and along its
 # heading for each horizon. Within a block, examples count as newer by their lot.
 LOT, X, Y, EAST, NORTH, SPEED, SIDEWAYS, GAINING, RESIDUALS = range(9)
-# A vehicle gives an example about this often in distance, and at least this often in time.
-_EVERY_M, _EVERY_S = 2.5, 2.0
+# A vehicle gives an example about this often in distance, and at least this often in time. A fast
+# one gives one for each cell that it passes, since more would be all alike.
+_EVERY_M, _EVERY_S, _LEAST_APART_S = 2.5, 2.0, 0.3
 # Beyond this acceleration, in m/s^2, a vehicle turns, brakes or speeds up.
 _CLEAR_M_S2 = 0.6
 
@@ -48,6 +49,12 @@ class Examples(CellStep):
             "values": values.repeat(2, axis=0),
         }
         sums |= _newest(sums, new)
+
+    def compact(self, arrays: Arrays) -> Arrays:
+        """Map coordinates would take all the digits, so places are kept from one of them."""
+        origin = np.zeros(arrays["values"].shape[1])
+        origin[[X, Y]] = arrays["values"][:1, [X, Y]].sum(axis=0)
+        return super().compact(arrays | {"values": arrays["values"] - origin}) | {"origin": origin}
 
     def merged(self, parts: Iterable[Arrays]) -> Arrays:
         return _newest(*parts)
@@ -74,7 +81,9 @@ def _choose(spans: Records, motion: Records, step_s: float, is_example: np.ndarr
     for span in spans:
         for i in range(span.stop - span.first):
             seconds = min(_EVERY_M / (abs(motion[span.out + i, 1].line_speed) + 1e-9), _EVERY_S)
-            is_example[span.out + i] = (span.step + i) % max(round(seconds / step_s), 1) == 0
+            is_example[span.out + i] = (span.step + i) % max(
+                round(max(seconds, _LEAST_APART_S) / step_s), 1
+            ) == 0
 
 
 def _newest(*parts: Arrays) -> Arrays:

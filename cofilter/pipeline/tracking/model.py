@@ -3,7 +3,7 @@
 import json
 import tempfile
 import warnings
-from functools import cache
+from functools import cache, partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from mlflow.types.schema import AnyType
 
 from cofilter.catalog import engine_of
 from cofilter.evaluation.engines.base import SavedModel
-from cofilter.pipeline.tracking.store import Tracker
+from cofilter.pipeline.tracking.store import Tracker, put_files
 
 # MLflow refuses these characters in a model's name.
 _FOR_MODELS = str.maketrans(dict.fromkeys("/:%\"'", "_") | {".": "·"})
@@ -24,7 +24,7 @@ _FOR_MODELS = str.maketrans(dict.fromkeys("/:%\"'", "_") | {".": "·"})
 _HISTORY = "mlflow.log-model.history"
 
 
-def load_model(path: str | Path) -> SavedModel:
+def saved_model(path: str | Path) -> SavedModel:
     return engine_of("fleet").saved_model(Path(path))
 
 
@@ -44,10 +44,12 @@ def log_model(
     )
     described = Model(artifact_path="model", run_id=run_id, model_id=model.model_id)
     with tempfile.TemporaryDirectory() as scratch:
-        _save_pyfunc(file, Path(scratch) / "model", described)
-        client.log_model_artifacts(model.model_id, f"{scratch}/model")
+        files = _pyfunc_files(file, Path(scratch), described)
+        put_files(
+            files, model.artifact_location, partial(client.log_model_artifacts, model.model_id)
+        )
         # runs:/ID/model finds a logged model only if "model" is its name.
-        client.log_artifacts(run_id, f"{scratch}/model", "model")
+        tracker.log_files(run_id, {f"model/{place}": path for place, path in files.items()})
     client.set_tag(run_id, _HISTORY, json.dumps([described.get_tags_dict()]))
     client.finalize_logged_model(model.model_id, "READY")
     if not (is_retry and client.get_run(run_id).outputs.model_outputs):
@@ -55,17 +57,21 @@ def log_model(
     return model.model_id
 
 
-def _save_pyfunc(file: Path, folder: Path, described: Model) -> None:
+def _pyfunc_files(file: Path, scratch: Path, described: Model) -> dict[str, Path]:
+    """By their place in the model. MLflow would copy the large one, so it gets an empty one."""
     # An example would be run through the model at each save, and the signature says as much.
     warnings.filterwarnings("ignore", ".*An input example was not provided")
+    (scratch / file.name).touch()
     pyfunc.save_model(
-        str(folder),
+        str(folder := scratch / "model"),
         loader_module="cofilter.pipeline.fleet_model",
-        data_path=str(file),
+        data_path=str(scratch / file.name),
         mlflow_model=described,
-        signature=_signature(load_model(file)),
+        signature=_signature(saved_model(file)),
         pip_requirements=list(_requirements()),
     )
+    written = (path for path in folder.rglob("*") if path.is_file())
+    return {p.relative_to(folder).as_posix(): file if p.name == file.name else p for p in written}
 
 
 def _signature(model: SavedModel) -> ModelSignature:

@@ -1,18 +1,22 @@
 """What MLflow gets from a stored run or study."""
 
 import json
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from mlflow.entities import Dataset, DatasetInput, InputTag
+from mlflow import MlflowClient
+from mlflow.entities import Dataset, DatasetInput, InputTag, ViewType
+from mlflow.exceptions import MlflowException
 
 from cofilter.evaluation.outcomes import focus
 from cofilter.evaluation.results import RECEIPT, REPORT, Run, logged_ids, model_file
 from cofilter.evaluation.wording import forecast_words, setting_text
 from cofilter.ingest.tracks.store import credit, marks_of
+from cofilter.pipeline.tracking import own_store
 from cofilter.pipeline.tracking.metrics import Metrics
 from cofilter.pipeline.tracking.model import log_model
-from cofilter.pipeline.tracking.store import Tracker, TrackingError, tracking
+from cofilter.pipeline.tracking.store import Tracker, TrackingError, local_folder, tracking
 from cofilter.reports import answer
 from cofilter.reports.documents.document import Document
 from cofilter.reports.study import PAGE_FILE, STUDY_FILE, runs_of
@@ -39,10 +43,8 @@ def log_folder(folder: Path, workspace: Workspace, experiment: str | None = None
             write_report(Run(folder))
         run_id, at_ms = _parent(tracker, folder, about)
         # First, because a store is likeliest to fail at these.
-        for path in (about_file, folder / REPORT):
-            tracker.client.log_artifact(run_id, str(path))
-        if (folder / "figures").exists():
-            tracker.client.log_artifacts(run_id, str(folder / "figures"), "figures")
+        files = about_file, folder / REPORT, *folder.glob("figures/[!.]*")
+        tracker.log_files(run_id, {path.relative_to(folder).as_posix(): path for path in files})
         if about_file.name == RUN_FILE:
             _log_run(tracker, run_id, Run(folder), at_ms)
         else:
@@ -180,3 +182,20 @@ def _dataset(manifest: dict[str, Any], context: str) -> DatasetInput:
     source = json.dumps({"uri": files[0]})
     dataset = Dataset(name[:200], manifest["digest"], "local", source, profile=sizes)
     return DatasetInput(dataset, [InputTag("mlflow.data.context", context)])
+
+
+def own_artifacts(workspace: Workspace, run_ids: list[str]) -> list[Path]:
+    """The folders in which the workspace's own store keeps these runs' files, with their models."""
+    with workspace.locked("mlflow"):
+        client, locations = MlflowClient(own_store.opened(workspace)), []
+        for run_id in run_ids:
+            with suppress(MlflowException):  # It was logged to another store.
+                run = client.get_run(run_id)
+                query = [run.info.experiment_id], f"tags.`{_PARENT}` = '{run_id}'", ViewType.ALL
+                for one in (run, *client.search_runs(*query)):
+                    locations.append(one.info.artifact_uri)
+                    for model in client.get_run(one.info.run_id).outputs.model_outputs:
+                        locations.append(client.get_logged_model(model.model_id).artifact_location)
+    folders = filter(None, map(local_folder, locations))
+    home = workspace / own_store.ARTIFACTS
+    return [folder for folder in folders if folder.is_relative_to(home) and folder.is_dir()]

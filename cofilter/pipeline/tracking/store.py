@@ -3,13 +3,17 @@
 import os
 import re
 import socket
-from collections.abc import Iterator, Mapping, Sequence
+import tempfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from importlib.util import find_spec
 from itertools import chain, count
+from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
+from urllib.request import url2pathname
 
 import requests
 from mlflow import MlflowClient
@@ -19,7 +23,7 @@ from sqlalchemy import NullPool, create_engine
 
 from cofilter.errors import CofilterError
 from cofilter.pipeline.tracking import own_store
-from cofilter.support.storage import digest
+from cofilter.support.storage import digest, share_file
 from cofilter.workspace import MLFLOW_STORE, Workspace
 
 _OWNER_TAG = "cofilter.workspace"
@@ -77,6 +81,11 @@ class Tracker:
                 break
         return title
 
+    def log_files(self, run_id: str, files: Mapping[str, Path]) -> None:
+        """By their places among the run's artifacts."""
+        location = self.client.get_run(run_id).info.artifact_uri
+        put_files(files, location, partial(self.client.log_artifacts, run_id))
+
     def page_of(self, run_id: str) -> str:
         """What follows the address of MLflow's pages."""
         return f"#/experiments/{self.experiment_id}/runs/{run_id}"
@@ -99,6 +108,25 @@ class Tracker:
     @staticmethod
     def as_text(parameters: Mapping[str, Any]) -> dict[str, str]:
         return {name: str(value)[:_PARAMETER_LENGTH] for name, value in parameters.items()}
+
+
+def local_folder(location: str) -> Path | None:
+    """Of artifacts that MLflow keeps on this machine."""
+    address = urlsplit(location)
+    return (
+        Path(url2pathname(address.path))
+        if address.scheme == "file" and not address.netloc
+        else None
+    )
+
+
+def put_files(files: Mapping[str, Path], location: str, upload: Callable[[str], object]) -> None:
+    """A store on this machine gets links, which take no space. Any other gets a folder's upload."""
+    with tempfile.TemporaryDirectory() as scratch:
+        for place, path in files.items():
+            share_file(path, (local_folder(location) or Path(scratch)) / place)
+        if not local_folder(location):
+            upload(scratch)
 
 
 @contextmanager
