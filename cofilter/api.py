@@ -6,7 +6,7 @@ import numpy as np
 
 from cofilter.errors import InputError
 from cofilter.evaluation.evaluate import raise_failures
-from cofilter.evaluation.planning import own_code_of, variants_of
+from cofilter.evaluation.planning import checked
 from cofilter.evaluation.repeating import settings_like
 from cofilter.evaluation.results import Run
 from cofilter.ingest.datasets.reading import source_paths
@@ -52,8 +52,7 @@ def evaluate(source: Any = None, *, report: bool = True, **settings: Any) -> Run
     given = validated(Settings, settings, {name: name for name in settings})
     if given.dask:
         raise InputError("evaluate runs in this process. For a cluster, use `cofilter run --dask`.")
-    own_code = own_code_of(given)
-    variants_of(given, own_code)
+    own_code = checked(given)[1]
     workspace = Workspace.at(given.workspace).prepared()
     paths = [] if source is None else source_paths(source, workspace / "frames")
     if source is not None and not paths:

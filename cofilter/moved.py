@@ -12,6 +12,7 @@ _MOVED = {
     "datasets": "ingest.datasets",
     "documents": "reports.documents",
     "filtering": "predictors.filtering",
+    "idle": "evaluation.idle",
     "logs": "drives",
     "predictors.cofilter": "paper.cofilter",
     "predictors.ensemble": "paper.ensemble",

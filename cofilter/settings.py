@@ -5,6 +5,7 @@ The flags, the keys of a settings file and the keywords of `evaluate` are all ma
 
 import codecs
 import itertools
+import math
 import re
 from functools import partial
 from pathlib import Path
@@ -114,15 +115,28 @@ _schedule = partial(setting, "The schedule")
 _trials = partial(setting, "Training and repeating")
 
 
-class _Strict(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+def _without_defaults(schema: dict[str, Any]) -> None:
+    """Prefect's form would send each default as if it were typed, and so override a preset."""
+    for field in schema["properties"].values():
+        if (default := field.pop("default", None)) not in (None, False, [], {}):
+            field["description"] = f"{field.get('description', '')} Default: {default}.".strip()
+
+
+class Frozen(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, json_schema_extra=_without_defaults
+    )
 
     def only(self, model: type[Model]) -> Model:
         """The settings that `model` has: what one stage's output depends on."""
         return model(**{name: getattr(self, name) for name in model.model_fields})
 
+    def changed(self, **values: Any) -> Self:
+        """A copy with these values, which are not checked."""
+        return self.model_copy(update=values)
 
-class TextSettings(_Strict):
+
+class TextSettings(Frozen):
     """How the text of any table is read."""
 
     time_unit: TimeUnit | None = _reading(
@@ -180,11 +194,11 @@ class ReadSettings(TextSettings):
         return given
 
 
-MOST_EXTERNALS = 8
+MOST_EXTERNALS, MOST_POINTS = 8, 1000
 Measures = Literal["position", "velocity"]
 
 
-class External(_Strict):
+class External(Frozen):
     """One sensor of a list. What is None is as the run sets it."""
 
     name: str = "external"
@@ -219,18 +233,8 @@ class External(_Strict):
         if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,39}", self.name) or self.name == "local":
             raise ValueError("a name has up to 40 letters, digits, - and _, and is not local")
         if (self.x is None) != (self.y is None):
-            raise ValueError("give both x and y, or neither for the site's busiest point")
+            raise ValueError("give both x and y, or neither to have it placed")
         return self
-
-    @property
-    def prefix(self) -> str:
-        """Of its columns in a table of streams."""
-        return self.name if self.name == "external" else f"external_{self.name}"
-
-    @property
-    def columns(self) -> list[str]:
-        ends = ("x_m", "y_m") if self.measures == "position" else ("vx_m_s", "vy_m_s")
-        return [f"{self.prefix}_{end}" for end in ends]
 
 
 def _distinct(sensors: tuple[External, ...]) -> tuple[External, ...]:
@@ -248,7 +252,7 @@ def _distinct(sensors: tuple[External, ...]) -> tuple[External, ...]:
     return named
 
 
-class LinkSettings(_Strict):
+class LinkSettings(Frozen):
     """How tracks become sensor streams."""
 
     seed: Count = _sensors(0, "N", "The seed of all noise.")
@@ -302,62 +306,15 @@ class LinkSettings(_Strict):
         None, "FILE", "A measured link to replay: a table of time_s and latency_s."
     )
     message_rate: Positive | None = _link(None, "HZ", "Messages a second. Default: one each step.")
-    leaders: Annotated[int, Field(ge=1, le=5, strict=True)] = _link(
-        1, "N", "How many vehicles ahead send their position, up to 5."
+    leaders: Annotated[int, Field(ge=0, le=5, strict=True)] = _link(
+        1, "N", "How many vehicles ahead send their position, up to 5. With 0, a learner has none."
     )
     penetration: Share = _link(1.0, "SHARE", "The share of the vehicles in the data that send.")
 
     @property
-    def max_age_s(self) -> float:
-        """How old a message may be, if that is more than the delay."""
-        return 1.0 if self.latency_trace else 0.0
-
-    @property
-    def listed(self) -> tuple[External, ...]:
-        """The list of external sensors, which is empty for the one that sees everything."""
-        sensors = self.external or ((External(),) if self.range else ())
-        return tuple(one.model_copy(update={"range": one.range or self.range}) for one in sensors)
-
-    def of_sensor(self, sensor: External) -> "LinkSettings":
-        """These settings, with one sensor of the list as the external one."""
-        own: dict[str, Any] = {"message_rate": sensor.rate, "loss": sensor.loss}
-        own |= {
-            f"external_{n}": getattr(sensor, n) for n in ("noise_var", "drift_var", "drift_time")
-        }
-        if sensor.measures == "velocity":
-            own |= {"bias": 0.0, "lag": 0.0, "lever_arm": (0.0, 0.0)}
-        return self.model_copy(update={name: v for name, v in own.items() if v is not None})
-
-    def errors_by_sensor(self) -> dict[str, dict[str, float]]:
-        """The local sensor's true errors, and then each external one's."""
-        sensors = [("local", self, "", False)] + [
-            (one.name, self.of_sensor(one), "external_", one.measures == "velocity")
-            for one in self.listed or [External()]
-        ]
-        return {
-            name: {
-                n: link.noise_model()[prefix + n]
-                for n in ("noise_var", "drift_var", "drift_time_s")
-            }
-            | {"offset_var": link.bias**2 * bool(prefix), "is_velocity": is_velocity}
-            for name, link, prefix, is_velocity in sensors
-        }
-
-    def noise_model(self) -> dict[str, float]:
-        """Each sensor's white noise and drift, under the names that the Kalman filter takes."""
-        found: dict[str, float] = {}
-        for sensor in ("", "external_"):
-            white, drift, time_s = (
-                getattr(self, sensor + n) for n in ("noise_var", "drift_var", "drift_time")
-            )
-            if self.noise_correlation:
-                white, drift, time_s = 0.0, white, self.noise_correlation
-            found |= {
-                f"{sensor}noise_var": white,
-                f"{sensor}drift_var": drift,
-                f"{sensor}drift_time_s": time_s,
-            }
-        return found
+    def preset(self) -> dict[str, float]:
+        """The values that `sensors` gives, where no other setting does."""
+        return SENSORS[self.sensors or "paper"]
 
     @model_validator(mode="before")
     @classmethod
@@ -378,6 +335,12 @@ class LinkSettings(_Strict):
         if self.jitter and self.latency_trace:
             raise ValueError("--jitter and --latency-trace both set the latency. Give one")
         return self
+
+    @property
+    def listed(self) -> tuple[External, ...]:
+        """The list of external sensors, which is empty for the one that sees everything."""
+        sensors = self.external or ((External(),) if self.range else ())
+        return tuple(one.changed(range=one.range or self.range) for one in sensors)
 
     @model_validator(mode="after")
     def _bursts_fit(self) -> Self:
@@ -400,8 +363,8 @@ class JobSettings(ReadSettings):
     experiment: Name = _running("cofilter", "NAME", "The experiment in MLflow.")
 
 
-class Settings(JobSettings, LinkSettings):
-    """The settings of `cofilter run`. Each is described in docs/reference.md."""
+class ForecastSettings(Frozen):
+    """Who forecasts, what they learn from, and what is scored."""
 
     predictor: Several[Predictor] | None = _forecasts(
         None,
@@ -455,9 +418,6 @@ class Settings(JobSettings, LinkSettings):
         "What your learners learn to forecast: the local sensor's samples, or the recorded "
         "positions.",
     )
-    like: str | None = _trials(
-        None, "RUN", "Repeat this run, with its data and settings. Other flags change those."
-    )
     road: Road = _forecasts(
         "auto",
         "KIND",
@@ -476,6 +436,14 @@ class Settings(JobSettings, LinkSettings):
         "and a run of over a million rows scores beyond one step twice a second.",
     )
     save_predictions: bool = _forecasts(False, "", "Keep every scored forecast as Parquet.")
+
+
+class Settings(JobSettings, LinkSettings, ForecastSettings):
+    """The settings of `cofilter run`. Each is described in docs/reference.md."""
+
+    like: str | None = _trials(
+        None, "RUN", "Repeat this run, with its data and settings. Other flags change those."
+    )
     name: Name | None = _running(
         None, "NAME", "The run's name. Default: from the data and the settings."
     )
@@ -483,6 +451,19 @@ class Settings(JobSettings, LinkSettings):
         None, "N", "The scores do not depend on it. Default: all cores, or a container's quota."
     )
     dask: str | None = _running(None, "ADDRESS", "Run on the Dask cluster whose scheduler is here.")
+
+    def typed(self) -> dict[str, Any]:
+        """The values that are not what the defaults, the preset and the listed sensors give.
+
+        They make the same settings again, and they alone are handed on, so that a later choice of
+        another preset is not overridden.
+        """
+        implied = dict(type(self)(sensors=self.sensors, external=self.external))
+        implied |= {"sensors": None, "external": ()}
+        return {name: value for name, value in self if value != implied[name]}
+
+    def typed_json(self) -> dict[str, Any]:
+        return self.model_dump(mode="json", include=set(self.typed()))
 
     @model_validator(mode="after")
     def _one_training(self) -> Self:
@@ -549,6 +530,11 @@ class SweepSettings(Settings):
 
     @model_validator(mode="after")
     def _bursts_fit(self) -> Self:
+        if (count := math.prod(len(_listed(getattr(self, name))) for name in SWEPT)) > MOST_POINTS:
+            raise ValueError(
+                f"This sweep has {count:,} runs, and the limit is {MOST_POINTS:,}. Give fewer "
+                "values, or vary the settings in several sweeps"
+            )
         self.points()
         return self
 
@@ -588,7 +574,7 @@ class ReproduceSettings(JobSettings):
     )
 
 
-class ScheduleSettings(_Strict):
+class ScheduleSettings(Frozen):
     cron: str | None = _schedule(None, "FIELDS", "When to look for new files, such as '0 2 * * *'.")
     interval: Annotated[float, Field(ge=1, le=1000000000.0)] | None = _schedule(
         None, "SECONDS", "Or the time between two looks."

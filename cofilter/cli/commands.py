@@ -223,7 +223,7 @@ def report(run: Annotated[str | None, _RUN] = None, **flags: Any) -> None:
         print(f"{len(paths):,} pages: {paths[0].parent}")
     elif flags["vehicle"]:
         plan = plan_of(stored)
-        chosen = [find_track(plan.store.index, v, plan.settings.warmup) for v in flags["vehicle"]]
+        chosen = [find_track(plan.store.index, v, plan.experiment.warmup) for v in flags["vehicle"]]
         print(*pages.write_vehicle_pages(stored, chosen), sep="\n")
     if flags["export"]:
         from cofilter.reports.export import export

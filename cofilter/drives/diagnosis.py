@@ -171,14 +171,10 @@ def _fit(stretch: Stretch, price: float = _PRICE) -> _Fit | None:
     local, external = (np.ascontiguousarray(v) for v in (stretch.samples - centres).swapaxes(0, 1))
     frames = _FRAMES if axes == 2 else np.zeros((1, 2, 0))
     columns, spans = OFFSETS + axes + frames.shape[2], whole_tracks(stretch.bounds)
-    sums, steps = regression.no_windows(columns, 1, 1), regression.window_steps(stretch.step_s)
-    regression.add_windows(
-        spans,
-        regression.WindowedStreams(local, external, 0, steps, stretch.step_s),
-        np.zeros(len(local), np.int64),
-        np.zeros((len(spans), axes, columns)),
-        sums,
-    )
+    steps = regression.window_steps(stretch.step_s)
+    streams = regression.WindowedStreams(local, external, 0, steps, stretch.step_s)
+    listed = regression.list_windows(spans, streams, np.zeros((len(spans), axes, columns)))
+    sums = regression.summed(listed.values)
     windows = regression.count_windows(sums).item()
     if windows < regression.FEWEST_WINDOWS:
         return None
@@ -187,10 +183,10 @@ def _fit(stretch: Stretch, price: float = _PRICE) -> _Fit | None:
     offsets = np.full((len(lags), axes), _OFFSET_M)
     usual = np.c_[lags * _LAG_S, np.outer(arms, [_ARM_M] * 2), offsets, frames[kinds, 1]]
     known = np.c_[np.zeros((len(lags), 3 + axes)), frames[kinds, 0]]
-    evidence, sizes = regression.fit_disagreement(sums[0].repeat(len(lags), 0), axes, known, usual)
+    evidence, sizes = regression.fit_disagreement(sums.repeat(len(lags), 0), axes, known, usual)
     terms = np.append(0, sizes[(evidence - price * (lags + arms + (kinds > 0))).argmax()])
 
-    means = sums[0, 0, :, :columns, :columns].sum(axis=0) / windows
+    means = sums[0, :, :columns, :columns].sum(axis=0) / windows
     left, whole, place = -terms, np.zeros(columns), slice(OFFSETS, OFFSETS + axes)
     left[0] = whole[0] = 1
     whole[place] = centres[1] - centres[0]

@@ -100,7 +100,7 @@ def _courses(
     design: Design, known: Knowledge, readings: list[doubt.Sensed]
 ) -> Iterator[doubt.Course]:
     """Where no sample is believed, a course is a guess that would drown all other rows, and NaN."""
-    samples, is_aligned = readings[0].samples, any(tables.alignment(design, known).values())
+    samples, is_aligned = readings[0].samples, tables.is_corrected(design, known)
     count = doubt.courses_for(len(samples))
     noises = Sensors().plausible(design, known.by_step["sensors"], is_aligned, count)
     is_unseen = _is_silent(np.fmax(*samples[..., 0].T), design.step_s)

@@ -9,9 +9,11 @@ import numpy as np
 from cofilter.drives import diagnosis
 from cofilter.drives.stepping import CLOCK_FROM_S, Stepped
 from cofilter.fleet.cleaning.continuity import LONGEST_GAP_S
+from cofilter.fleet.core.folds import FOLDS
 from cofilter.fleet.drivers.batch import FleetRun
 from cofilter.fleet.model import tables
 from cofilter.fleet.model.design import Design
+from cofilter.fleet.model.wording import registration_words
 from cofilter.predictors.filtering.alignment import LOCAL_LAG_S
 from cofilter.support.compiled import Floats, Ints
 from cofilter.support.progress import counted
@@ -153,24 +155,43 @@ def of_clock(
         yield Finding("clock_offset", "external", total_s, "s", f"{text} {done}", flag)
 
 
+def of_registration(design: Design, made: FleetRun) -> Iterator[Finding]:
+    for found in tables.registrations(design, made.learned).values():
+        size_m = round(float(np.hypot(found["x_m"], found["y_m"])), 1)
+        text = f"The vehicles have surveyed the external sensor. {registration_words(found)}"
+        yield Finding("registration", "external", size_m, "m", text)
+
+
 def of_alignment(stepped: Stepped, design: Design, made: FleetRun) -> Iterator[Finding]:
-    """The lag and the lever arm that are in force at the log's end."""
+    """The lag and the lever arm at the log's end. If vehicles differ, each has its own."""
     if "alignment" not in made.learned.by_step:
         return
-    solved = tables.solved(design, made.learned, "alignment")
-    grid = stepped.grid
-    undone = made.alignment[:, 0]
+    solved, grid = tables.solved(design, made.learned, "alignment"), stepped.grid
+    is_local, by_fold = bool(solved["is_local"]), solved["by_fold"]
+    numbers = grid.series[np.argsort(grid.start_s, kind="stable")]
+    own = {n: by_fold[place % FOLDS] for place, n in enumerate(dict.fromkeys(numbers.tolist()))}
+    if len({tuple(faults) for faults in own.values()}) > 1:
+        for number, faults in own.items():
+            for one in _of_faults(stepped, faults.tolist(), is_local and faults[0] < 0):
+                yield replace(one, group=stepped.log.group_name(number))
+        return
+    undone, remark = made.alignment[:, 0], ""
     last = made.alignment[np.where(np.isnan(undone), -np.inf, grid.now_s).argmax()]
-    (lag_s, *arm_m), remark = last.tolist() if last.any() else solved["alignment"].item(), ""
-    was_other = (undone != 0) & (np.abs(undone - lag_s) > _CHANGED_S)
+    faults = last.tolist() if last.any() else by_fold[0].tolist()
+    was_other = (undone != 0) & (np.abs(undone - faults[0]) > _CHANGED_S)
     if len(np.unique(np.rint(grid.now_s[was_other]))) > _IN_FORCE_S:
         earlier_s = stepped.shift_s + np.median(undone[was_other])
         remark = (
             f" Until about {grid.now_s[was_other].max():.0f} s it was taken for {earlier_s:.2f} s."
         )
-    yield from of_clock(stepped, lag_s, bool(solved["is_local"]), remark)
+    yield from _of_faults(stepped, faults, is_local, remark)
 
-    forward_m, right_m = (round(value, 1) + 0.0 for value in arm_m)
+
+def _of_faults(
+    stepped: Stepped, faults: list[float], is_local: bool, remark: str = ""
+) -> Iterator[Finding]:
+    yield from of_clock(stepped, faults[0], is_local, remark)
+    forward_m, right_m = (round(value, 1) + 0.0 for value in faults[1:])
     if stepped.log.settings.lever_arm is None and (forward_m or right_m):
         text = (
             f"The external sensor sees a point {forward_m:g} m forward and {right_m:g} m right "

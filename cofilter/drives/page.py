@@ -9,7 +9,7 @@ import numpy as np
 
 from cofilter.drives.figures import drawn_first, log_charts
 from cofilter.drives.outcome import LogOutcome
-from cofilter.drives.sensor_errors import MOSTLY_HELD
+from cofilter.drives.sensor_errors import ALL_HELD, MOSTLY_HELD
 from cofilter.drives.settings import PredictSettings
 from cofilter.reports.answer import WORTHWHILE_GAIN
 from cofilter.reports.documents.document import Document, Table, gain_text, plotly_script, shown
@@ -179,7 +179,13 @@ def _by_rows(found: dict[str, Any]) -> list[str]:
 
 def _by_time(found: dict[str, Any], settings: PredictSettings) -> list[str]:
     ahead = f"{found['step_s']:g} s ahead"
-    if not shown(found["gain"]) and "truth" in found:
+    if found["held_back"] > ALL_HELD:
+        verdict = (
+            "There is no gain to tell, as the sensors disagree and the forecasts were held back "
+            "throughout. If they do not measure the same position, give --predictor cofilter "
+            "and --delay."
+        )
+    elif not shown(found["gain"]) and "truth" in found:
         verdict = "Without the reference, this log would not have shown the gain."
     elif not shown(found["gain"]):
         verdict = (

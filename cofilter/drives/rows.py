@@ -18,6 +18,7 @@ from cofilter.drives.reading import Log
 from cofilter.drives.settings import PredictSettings
 from cofilter.errors import InputError
 from cofilter.ingest.tracks.degrees import look_like_degrees
+from cofilter.paper.likeness import are_alike, mean_square
 
 _BLOCK_ROWS, _SLOPE_ROWS, _LONG_HOLE = 50, 5, 5
 
@@ -34,7 +35,7 @@ def forecast_rows(log: Log) -> LogOutcome:
     local, heard = (np.split(v[order], cuts) for v in (log.values(rows, settings.local), external))
     if settings.method == "fleet" and settings.is_velocity:
         raise InputError("fleet needs the log's clock to use a velocity. Add --time COLUMN.")
-    is_unlike = len(settings.local) == len(settings.external) and not _are_alike(
+    is_unlike = len(settings.local) == len(settings.external) and not are_alike(
         *map(np.vstack, (local, heard))
     )
     if is_unlike and lost and "fill" not in settings.model_fields_set and not settings.measures:
@@ -140,13 +141,13 @@ def suspicions(log: Log, local: list[np.ndarray], external: list[np.ndarray]) ->
         found.append("The external sensor never changes, or is empty. Check --external.")
 
     jumps = steps.max() > 30 * np.quantile(steps, 0.9)
-    if _are_alike(own, other):
+    if are_alike(own, other):
         y, e = (
             np.vstack([np.diff(rows, 2, axis=0) for rows in sensor]) for sensor in (local, external)
         )
-        shared = (_square(y + e) - _square(y - e)) / 4  # what both sensors see
+        shared = (mean_square(y + e) - mean_square(y - e)) / 4  # what both sensors see
         chance = np.clip(3 / np.sqrt(max(np.isfinite(y + e).all(axis=1).sum(), 1)), 0.03, 0.2)
-        jumps = shared > max(chance * _square(y - e), (0.25 * np.median(steps)) ** 2)
+        jumps = shared > max(chance * mean_square(y - e), (0.25 * np.median(steps)) ** 2)
         if not jumps and (size := _lasting(local, external)):
             found.append(
                 f"The sensors disagree persistently, by about {size:.2g}. If the local one drifts, "
@@ -161,19 +162,6 @@ def suspicions(log: Log, local: list[np.ndarray], external: list[np.ndarray]) ->
     return found
 
 
-def _are_alike(own: np.ndarray, other: np.ndarray) -> bool:
-    """Whether two sensors measure the same thing."""
-    return own.shape == other.shape and _square(own - other) < 0.05 * _square(
-        own - np.nanmean(own, axis=0)
-    )
-
-
-def _square(values: np.ndarray) -> float:
-    """The mean square of the whole rows."""
-    whole = values[~np.isnan(values).any(axis=1)]
-    return float((whole**2).sum() / len(whole)) if len(whole) else np.nan
-
-
 def _lasting(local: list[np.ndarray], external: list[np.ndarray]) -> float:
     """The size of a disagreement that averaging does not remove, or 0."""
     means, changes = [np.empty((0, local[0].shape[1]))], []
@@ -182,5 +170,5 @@ def _lasting(local: list[np.ndarray], external: list[np.ndarray]) -> float:
         changes.append(np.diff(apart, axis=0))
         whole = apart[: len(apart) // _AVERAGED_ROWS * _AVERAGED_ROWS]
         means.append(whole.reshape(-1, _AVERAGED_ROWS, own.shape[1]).mean(axis=1))
-    lasting = _square(np.vstack(means))
-    return lasting**0.5 if lasting > 0.3 * _square(np.vstack(changes)) / 2 else 0.0
+    lasting = mean_square(np.vstack(means))
+    return lasting**0.5 if lasting > 0.3 * mean_square(np.vstack(changes)) / 2 else 0.0

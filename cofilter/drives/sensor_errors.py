@@ -13,8 +13,8 @@ from cofilter.support.storage import records
 
 # One sensor is called the worse if it errs by this many times as much.
 CLEARLY, _FEWEST_PAIRS = 1.5, 100
-# With this share of the forecasts held back, a log is mostly one sensor's.
-MOSTLY_HELD = 0.5
+# With these shares of the forecasts held back, a log is mostly one sensor's, or all of it is.
+MOSTLY_HELD, ALL_HELD = 0.5, 0.98
 
 
 def rms_errors(table: pd.DataFrame) -> pd.Series:

@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from cofilter.catalog import PREDICTORS
-from cofilter.idle import notes_on_given
+from cofilter.evaluation.idle import notes_on_given
 from cofilter.settings import (
     Beta,
     Delay,
@@ -187,4 +187,6 @@ def idle_in_log(settings: PredictSettings) -> list[str]:
         else "",
     }
     no_clock = dict.fromkeys(("time_unit", "date_order"), "there is no --time")
-    return notes_on_given(settings, reasons | ({} if settings.time else no_clock))
+    return notes_on_given(
+        settings.model_dump(exclude_defaults=True), reasons | ({} if settings.time else no_clock)
+    )

@@ -5,12 +5,10 @@ One fleet then fuses what the guards have let through.
 """
 
 from dataclasses import replace
-from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import nnls
 
 from cofilter.drives import timed
 from cofilter.drives.columns import by_row
@@ -26,13 +24,11 @@ from cofilter.fleet.drivers.time_grid import Grid, Samples
 from cofilter.fleet.model import tables
 from cofilter.fleet.model.design import Design
 from cofilter.fleet.model.knowledge import Knowledge
-from cofilter.fleet.model.listed import ListedDesign
+from cofilter.fleet.model.wording import scale_words
 from cofilter.predictors.filtering.arrivals import Channel, Measured
 from cofilter.support.compiled import Floats
 from cofilter.support.storage import records
 
-# The distances do not show a variance below this share of the largest.
-_DROWNED = 0.1
 # A sensor is in doubt for this long after it was set aside, or while its alignment may be this far
 # off. Another one is there if it has sent anything for this long.
 _DOUBT_S, _UNALIGNED_M, _THERE_S = 60.0, 0.5, 2.0
@@ -71,7 +67,12 @@ def forecast_several(logs: list[Log]) -> LogOutcome:
     fused = _fused(pairs[0].stepped.grid, batch, design)
 
     table = tables.sensors(design, fused.learned)
-    errors = rms_errors(table).fillna(0).to_dict() | _three_cornered_hat(pairs)
+    for name, scale in tables.wrong_scales(design, fused.learned).items():
+        fault = Finding(
+            "wrong_scale", "external", scale, "times", f"It is not used. {scale_words(scale)}"
+        )
+        pairs[names.index(name)].faults.append(fault)
+    errors = rms_errors(table).fillna(0).to_dict()
     # The vehicle's course, against which errors are estimated, rests on the best position.
     best = min(pairs, key=lambda pair: (pair.stepped.log.settings.is_velocity, errors[pair.name]))
     own = best.run._replace(forecast=fused.forecast, velocity=fused.velocity)
@@ -84,6 +85,9 @@ def forecast_several(logs: list[Log]) -> LogOutcome:
         others = replace(
             design, modes=1, channels=tuple(c for c in design.channels if c.place != place)
         )
+        if len(others.channels) == 1:  # One sensor alone has its faults stated by the design.
+            (one,) = others.channels
+            others = replace(others, lag_s=one.lag_s, lever_arm_m=one.lever_arm_m)
         lacking = _fused(best.stepped.grid, batch, others) if others.channels else alone
         found["externals"].append(_row(pair, best, own, lacking) | {"error_m": errors[pair.name]})
     ranked = sorted(
@@ -119,7 +123,7 @@ def _on_common_steps(logs: list[Log]) -> list[Stepped]:
     return [replace(stepped, grid=grid, timing=timing, choices=choices) for stepped in each]
 
 
-def _listed(pairs: list[_Pair]) -> tuple[Measured, ListedDesign]:
+def _listed(pairs: list[_Pair]) -> tuple[Measured, Design]:
     """A sample is left out if its pair's forecast is held back, or if its sensor is in doubt and
     another is not.
     """
@@ -142,14 +146,8 @@ def _listed(pairs: list[_Pair]) -> tuple[Measured, ListedDesign]:
         listed.append(np.where(is_out[:, None], np.nan, sent))
         ages.append(late)
         channels.append(Channel(name, place, 0, is_velocity, design.lag_s, design.lever_arm_m))
-    batch = Measured(
-        grid.bounds,
-        local,
-        np.nan * local,
-        listed=np.stack(listed, 1),
-        listed_ages=np.stack(ages, 1),
-    )
-    return batch, ListedDesign.of(pairs[0].design, tuple(channels))
+    batch = Measured(grid.bounds, local, np.hstack(listed), ages=np.stack(ages, 1))
+    return batch, replace(pairs[0].design, channels=tuple(channels), lag_s=None, lever_arm_m=None)
 
 
 def _lately(pair: _Pair, is_so: np.ndarray, seconds: float) -> np.ndarray:
@@ -159,27 +157,9 @@ def _lately(pair: _Pair, is_so: np.ndarray, seconds: float) -> np.ndarray:
     return (grid.now_s - last_s < seconds).to_numpy()
 
 
-def _fused(grid: Grid, batch: Measured, design: ListedDesign) -> FleetRun:
+def _fused(grid: Grid, batch: Measured, design: Design) -> FleetRun:
     prior = Knowledge.empty(design, batch.local.shape[1])
-    return run_fleet(design, batch, grid.busy_start_s(), prior, may_jump=True)
-
-
-def _three_cornered_hat(pairs: list[_Pair]) -> dict[str, float]:
-    """Each position sensor's RMS error over the whole log, if their distances settle that."""
-    samples = {"local": pairs[0].samples[:, 0]}
-    samples |= {p.name: p.samples[:, 1] for p in pairs if not p.stepped.log.settings.is_velocity}
-    equations = []
-    for a, b in combinations(samples, 2):
-        apart_m = timed.distances_m(
-            np.stack([samples[a], samples[b]], 1), pairs[0].stepped.grid.step_s
-        )
-        if np.isfinite(apart_m).any():  # Each equation is scaled by its own size.
-            equations.append(np.isin(list(samples), (a, b)) / (np.nanmean(apart_m**2) + 1e-9))
-    if not equations or np.linalg.matrix_rank(np.array(equations) > 0) < len(samples):
-        return {}
-    variances = nnls(np.array(equations), np.ones(len(equations)))[0]
-    found = zip(samples, variances.tolist(), strict=True)
-    return {name: var**0.5 for name, var in found if var > _DROWNED * variances.max()}
+    return run_fleet(design, batch, grid.busy_start_s(), prior, grid.series)
 
 
 def _row(pair: _Pair, best: _Pair, own: FleetRun, lacking: FleetRun) -> dict[str, Any]:
@@ -190,6 +170,8 @@ def _row(pair: _Pair, best: _Pair, own: FleetRun, lacking: FleetRun) -> dict[str
     seen = len(np.unique(stepped.grid.place(*stepped.external[:2])[0])) / len(stepped.grid.now_s)
     row = {"name": pair.name, "measures": stepped.log.settings.measures or "position", "seen": seen}
     row |= {name: scores[0][name] for name in ("gain", "gain_low", "gain_high")}
+    surveyed = tables.registrations(pair.design, pair.run.learned).values()
+    row["registration"] = next((one for one in surveyed if one["is_undone"]), None)
     row["held_back"] = float((pair.run.held > HELD_BACK).mean())
     return row | ({"measured_gain": scores[0]["truth"]["gain"]} if "truth" in scores[0] else {})
 

@@ -14,16 +14,19 @@ from cofilter.drives.outcome import LogOutcome, squares, too_short, with_columns
 from cofilter.drives.reading import Log
 from cofilter.drives.reference import measured, reference_at
 from cofilter.drives.rows import forecast_steps
-from cofilter.drives.sensor_errors import sensor_errors
+from cofilter.drives.sensor_errors import ALL_HELD, sensor_errors
 from cofilter.drives.stepping import Stepped, interpolated, on_steps
 from cofilter.errors import InputError
 from cofilter.fleet.drivers.batch import FleetRun, run_fleet
+from cofilter.fleet.model import tables
 from cofilter.fleet.model.design import Design
 from cofilter.fleet.model.knowledge import Knowledge
 from cofilter.ingest.tracks.heading import road_axes
 from cofilter.predictors.filtering.arrivals import Measured
 from cofilter.support.compiled import Floats
 from cofilter.support.geometry import rotated
+
+_NO_GAIN = dict.fromkeys(("gain", "gain_low", "gain_high"), np.nan)
 
 
 def forecast_timed(log: Log) -> LogOutcome:
@@ -126,7 +129,7 @@ def run_pair(stepped: Stepped, design: Design) -> tuple[FleetRun, Floats]:
             own[arrivals[first]] = other[first]
     batch = Measured(grid.bounds, seeded, heard, ages=ages)
     prior = Knowledge.empty(design, local.shape[1])
-    made = run_fleet(design, batch, grid.busy_start_s(), prior, may_jump=True)
+    made = run_fleet(design, batch, grid.busy_start_s(), prior, grid.series)
     return made, np.stack([local, heard], axis=1)
 
 
@@ -147,6 +150,7 @@ def faults_of(
     stepped: Stepped, design: Design, own: FleetRun, samples: Floats
 ) -> list[findings.Finding]:
     return [
+        *findings.of_registration(design, own),
         *findings.of_alignment(stepped, design, own),
         *findings.of_vehicles(stepped, samples, distances_m(samples, stepped.grid.step_s), own),
         *findings.of_stamps(stepped),
@@ -165,10 +169,19 @@ def tracked(
     horizons, steady, by_series = estimated(stepped, design, own, alone, faults)
     where, used_samples = own.settled, believed(own)
     columns = by_row(stepped, own, alone, horizons)
+    is_made = np.isfinite(own.forecast.positions[:, 0, 0])
+    held_back = float((own.held[is_made] > findings.HELD_BACK).mean())
+    for scores in (*horizons, steady) if held_back > ALL_HELD else ():
+        scores |= _NO_GAIN  # The external sensor was not tried, so its worth is unknown.
+    for one in faults:
+        if one.kind == "disagreement" and not one.cause:
+            for series, scores in by_series.items():
+                scores |= _NO_GAIN if log.group_name(series) == one.group else {}
     found = {name: value for name, value in horizons[0].items() if name != "horizon_s"}
     found |= {"gain_is": "estimated", "horizons": horizons, "outside_local_outages": steady}
-    is_made = np.isfinite(own.forecast.positions[:, 0, 0])
-    found["held_back"] = float((own.held[is_made] > findings.HELD_BACK).mean())
+    surveyed = tables.registrations(design, own.learned).values()
+    found["registration"] = next((one for one in surveyed if one["is_undone"]), None)
+    found["held_back"] = held_back
     found |= sensor_errors(design, own.learned, used_samples, where, found["held_back"])
     found["findings"] = findings.rows_of(faults, stepped)
     found["vehicles"] = (

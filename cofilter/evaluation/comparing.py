@@ -9,6 +9,7 @@ from scipy.special import stdtrit
 from cofilter.catalog import Variant
 from cofilter.errors import InputError
 from cofilter.evaluation.outcomes import Outcomes, by_time_key, focus, rows_of
+from cofilter.evaluation.wording import late_words
 from cofilter.support.parquet import plain_frame, read_parquet
 from cofilter.support.storage import read_arrays
 
@@ -34,6 +35,11 @@ def compare(first: Outcomes, a: str | None, second: Outcomes, b: str | None) -> 
     is_timed = all((run.folder / "by_time").is_dir() for run in (first, second))
     rows = [
         row
+        | {
+            "inputs_a": first.experiment.inputs(x.method),
+            "inputs_b": second.experiment.inputs(y.method),
+        }
+        | {"late_a": _late(first, x), "late_b": _late(second, y)}
         for x, y in pairs
         for row in _rows(x, y, _cells(first, x, is_timed), _cells(second, y, is_timed))
     ]
@@ -52,6 +58,11 @@ def differing_settings(first: Outcomes, second: Outcomes) -> dict[str, list[Any]
     )
     names = (name for name in one if name in other and name not in _UNTOLD)
     return {name: [one[name], other[name]] for name in names if one[name] != other[name]}
+
+
+def _late(run: Outcomes, variant: Variant) -> str:
+    row = run.by_horizon(variant).iloc[0]
+    return "" if variant.delay is None else late_words(row.min_delay_s, row.max_delay_s)
 
 
 def _variants(run: Outcomes, name: str | None) -> list[Variant]:

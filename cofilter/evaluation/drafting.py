@@ -22,6 +22,7 @@ from cofilter.evaluation.summary import summarise
 from cofilter.evaluation.wording import default_name
 from cofilter.ingest.tracks.store import long_enough, marks_of
 from cofilter.sensors.own_streams import has_own_streams
+from cofilter.settings import Settings
 from cofilter.support.provenance import library_versions
 from cofilter.support.storage import records, share_file, write_arrays, write_json
 from cofilter.version import __version__
@@ -35,7 +36,11 @@ _EXACT_M = 1e-9  # Any smaller error is rounding.
 
 
 def draft_run(
-    plan: Plan, folder: Path, findings: dict[Variant, Findings], known: dict[str, Any]
+    settings: Settings,
+    plan: Plan,
+    folder: Path,
+    findings: dict[Variant, Findings],
+    known: dict[str, Any],
 ) -> Run:
     """`known` are the keys of the description that the plan and the findings do not give."""
     summary, situations, externals, calibration, steady_m = summarise(plan, findings)
@@ -54,14 +59,15 @@ def draft_run(
             shutil.copytree(
                 plan.folder / name, folder / name, ignore=hidden, copy_function=share_file
             )
-    scored = len(long_enough(plan.store.index, plan.settings.warmup))
+    scored = len(long_enough(plan.store.index, plan.experiment.warmup))
     notes = known["notes"] + external_notes(plan, externals)
     fitted = {variant.name: found.fitted for variant, found in findings.items() if found.fitted}
     about = known | {
-        "name": plan.settings.name or default_name(plan.settings, marks_of(manifest)),
+        "name": settings.name or default_name(settings, marks_of(manifest)),
         "created": datetime.now(UTC).isoformat(),
         "version": __version__,
-        "settings": plan.settings.model_dump(mode="json"),
+        "settings": settings.model_dump(mode="json"),
+        "experiment": plan.experiment.model_dump(mode="json"),
         "data": manifest,
         "training_data": plan.training and plan.training.store.manifest,
         "tracks_at": _reference(plan.store.folder, folder),
@@ -83,10 +89,10 @@ def draft_run(
         ),
         "warnings": known["warnings"] + _warnings(plan, summary, steady_m),
         "untrained": [variant.name for variant, found in findings.items() if found.is_untrained],
-        "paths": absolute_paths(plan.settings),
+        "paths": absolute_paths(settings),
         "libraries": library_versions(),
         "own_predictors": {name: code.record() for name, code in plan.own_code.items()},
-        "conventions": {"has_simulated_sensors": plan.has_simulated_sensors, "blind": plan.blind},
+        "conventions": {"blind": plan.blind},
         "calibration": calibration,
         "own_streams": has_own_streams(plan.store),
         "externals": records(pd.DataFrame(externals)),
@@ -99,15 +105,13 @@ def draft_run(
 
 def _warnings(plan: Plan, summary: pd.DataFrame, steady_m: np.ndarray | None) -> list[str]:
     """`steady_m` is the RMSE of constant velocity at each horizon, if the run has a user's code."""
-    found, drift_m = [], plan.settings.noise_model()["drift_var"] ** 0.5
+    found, drift_m = [], plan.experiment.sensing.local.errors["drift_var"] ** 0.5
     learners = [variant for variant in plan.variants if variant.family == LEARNER]
-    if plan.settings.target == "recorded" and learners:
+    if plan.experiment.target == "recorded" and learners:
         found.append("Your learners were trained on the recorded positions, which no vehicle has.")
     for name, rows in summary.groupby("predictor", sort=False):
         variant = next(v for v in plan.variants if v.predictor == name)
         rows = rows_of(rows, variant)
-        if not variant.method.headline:
-            continue
         if (
             steady_m is not None
             and name in plan.own_code
@@ -120,7 +124,7 @@ def _warnings(plan: Plan, summary: pd.DataFrame, steady_m: np.ndarray | None) ->
             )
         if rows.coverage_90.min() < _TOO_LITTLE:
             why = f" It cannot see the local sensor's drift of {drift_m:.2g} m." * bool(drift_m)
-            if why and variant.family == LEARNER and plan.settings.target == "samples":
+            if why and variant.family == LEARNER and plan.experiment.target == "samples":
                 why += " It learns that sensor's samples, unless you give --target recorded."
             found.append(
                 f"The 90% regions of {name} hold as little as {rows.coverage_90.min():.0%}.{why}"

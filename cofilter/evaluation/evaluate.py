@@ -34,8 +34,8 @@ def evaluated(prepared: Prepared, workspace: Workspace, spread: Spread) -> Run:
     """
     plan, notes = prepared.plan, list(prepared.notes)
     once = uuid.uuid4().hex if plan.own_code else None
-    settings = plan.settings.model_dump(exclude=NO_EFFECT)
-    key = digest(plan.streams.folder.name, settings, prepared.contents, once)
+    resolved = plan.experiment.model_dump(exclude=NO_EFFECT)
+    key = digest(plan.streams.folder.name, resolved, prepared.contents, once)
     plan = with_ablations(replace(plan, folder=workspace / "work" / key))
     with workspace.locked(key):
         try:
@@ -45,7 +45,8 @@ def evaluated(prepared: Prepared, workspace: Workspace, spread: Spread) -> Run:
             plan, findings, failures = _completed(plan, spread, notes)
             about = {"failures": failures, "contents": prepared.contents}
             about |= {"warnings": prepared.warnings, "notes": notes}
-            draft = draft_run(plan, workspace / "runs" / f"{UNFINISHED}{key}", findings, about)
+            folder = workspace / "runs" / f"{UNFINISHED}{key}"
+            draft = draft_run(prepared.settings, plan, folder, findings, about)
             run = Run(workspace.publish(draft.folder, draft.about["name"]))
             shutil.rmtree(plan.folder)
         finally:
@@ -60,7 +61,7 @@ def _trained(plan: Plan, streams: Streams, spread: Spread) -> Plan:
         plan,
         folder=plan.folder / "training",
         streams=streams,
-        settings=plan.settings.model_copy(update={"frozen": False, "save_predictions": False}),
+        experiment=plan.experiment.changed(frozen=False, save_predictions=False),
         variants=tuple(v for v in plan.variants if engine_of(v.family).carries_training),
     )
     if any(variant.method.hindsight for variant in plan.variants):
@@ -101,9 +102,9 @@ def _completed(
     spread("Forecasting", score, plan, plan.store.partitions)
     with progress.stage("Pooling scores"), one_blas_thread():
         shown = [variant for variant in plan.variants if not variant.without]
-        found = in_order(lambda v: working[v.family].finish(v), shown, plan.settings.threads)
+        found = in_order(lambda v: working[v.family].finish(v), shown, plan.threads)
         findings = dict(zip(shown, found, strict=True))
-    if plan.settings.save_predictions:
+    if plan.experiment.save_predictions:
         spread("Saving predictions", save_predictions, plan, plan.store.partitions)
     return plan, findings, list(dict.fromkeys(failures.values()))
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from cofilter.catalog import SENSOR_COLUMNS, Method, Variant
 from cofilter.evaluation.migrations import upgraded
-from cofilter.settings import Settings
+from cofilter.experiment import Experiment
 from cofilter.support.storage import read_json
 from cofilter.workspace import RUN_FILE
 
@@ -24,6 +24,11 @@ class Outcomes:
         return upgraded(read_json(self.folder / RUN_FILE))
 
     @cached_property
+    def experiment(self) -> Experiment:
+        """What was run: each sensor, and the other settings, with nothing left open."""
+        return Experiment(**self.about["experiment"])
+
+    @cached_property
     def summary(self) -> pd.DataFrame:
         """Pooled scores: one row for each predictor, delay and horizon."""
         return _table(self.about["summary"])
@@ -36,7 +41,8 @@ class Outcomes:
     @cached_property
     def sensors(self) -> pd.DataFrame:
         """Each sensor's error as the predictors that estimate it found it, beside the true one."""
-        told = Settings(**self.about["settings"]).errors_by_sensor()
+        sensing = self.experiment.sensing
+        told = {one.name: one.errors for one in (sensing.local, *sensing.externals)}
         rows = [dict(row) for row in self.about["sensors"]]
         for row in rows:
             own = told.get(row["sensor"], {})
@@ -78,7 +84,7 @@ class Outcomes:
 
 def _table(rows: list[dict[str, Any]]) -> pd.DataFrame:
     table = pd.DataFrame(rows)
-    others = ["predictor", "forecasts", "modes", "situation", "tracks", "sensor", "axis"]
+    others = ["predictor", "forecasts", "modes", "situation", "tracks", "sensor", "axis", "inputs"]
     kinds = dict.fromkeys(table.columns.difference(others), float)
     return table.astype(kinds | {"delay": "Int64"}) if rows else table
 

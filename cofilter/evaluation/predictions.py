@@ -44,7 +44,7 @@ def _rows(plan: Plan, made: Made, recorded: Recorded, time_s: np.ndarray) -> pa.
         made.at(np.arange(len(time_s))),
     )
     horizon, row = np.nonzero(
-        (part.steps >= plan.settings.warmup) & (part.steps_left >= steps[:, None])
+        (part.steps >= plan.experiment.warmup) & (part.steps_left >= steps[:, None])
     )
 
     def on_files_axes(values: np.ndarray) -> np.ndarray:

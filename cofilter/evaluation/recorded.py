@@ -71,7 +71,7 @@ class Recorded:
 
     def _targets(self, ahead: int) -> Targets:
         scene, stride = self.scene, self.plan.far_stride if ahead > 1 else 1
-        since = scene.steps - self.plan.settings.warmup
+        since = scene.steps - self.plan.experiment.warmup
         rows = np.flatnonzero((since >= 0) & (since % stride == 0) & (scene.steps_left >= ahead))
         truth = self.truth.take(rows + ahead, axis=1)
         return Targets(

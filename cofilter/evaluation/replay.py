@@ -96,7 +96,7 @@ def _by_track(
     drawn = np.flatnonzero(scene.steps % stride == 0)
     for each, steps in ((forecasts, scene.steps), (modes, scene.steps[drawn])):
         for values in (values for one in each.values() for values in arrays_of(one).values()):
-            values[steps < plan.settings.warmup] = np.nan
+            values[steps < plan.experiment.warmup] = np.nan
     senders = np.concatenate(next(iter(heard.values()), [np.zeros((0, *truth.shape))]), -1)
     assert measured.leaders is not None
     by_row = truth, measured.local.T, measured.external.T, rows_last(measured.leaders), senders
@@ -105,7 +105,7 @@ def _by_track(
         yield Replay(
             track_id,
             scene.step_s,
-            plan.settings.warmup,
+            plan.experiment.warmup,
             plan.horizon_steps,
             {variant: rows_of_forecast(made, rows) for variant, made in forecasts.items()},
             {variant: rows_of_forecast(made, among_drawn) for variant, made in modes.items()},

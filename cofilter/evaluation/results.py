@@ -24,7 +24,6 @@ from cofilter.predictors.windows import Windows
 from cofilter.sensors.link import Trace
 from cofilter.sensors.own_streams import LOCAL
 from cofilter.sensors.streams import Streams, synthesize
-from cofilter.settings import External, LinkSettings, Settings
 from cofilter.support.parquet import plain_frame, read_parquet
 from cofilter.support.pickling import Picklable, public
 from cofilter.support.storage import read_arrays, read_json
@@ -62,7 +61,7 @@ class Run(Outcomes, Picklable):
             names = ["time_s", "x_m", "y_m", "site", "recording", "vehicle_id"]
             recorded = plain_frame(TrackStore(plan.store.folder).read(partition, names))
             rows = plain_frame(read_parquet(plan.streams.part(partition)))
-            for pair in (LOCAL, *(one.columns for one in plan.settings.listed or [External()])):
+            for pair in (LOCAL, *(one.columns for one in self.experiment.sensing.externals)):
                 tracks = plan.store.tracks_in(partition)
                 rows[pair] = plan.store.turned(tracks, rows[pair].to_numpy().T, back=True).T
             parts.append(
@@ -99,7 +98,7 @@ class Run(Outcomes, Picklable):
             In metres across and along the heading, less constant velocity.
         """
         plan = plan_of(self)
-        delay = min(plan.settings.delay) if delay is None else whole_number("delay", delay)
+        delay = min(self.experiment.delay) if delay is None else whole_number("delay", delay)
         from cofilter.evaluation.engines.windowing import all_windows
 
         return all_windows(plan, delay if external else None, whole_number("every", every, 1))
@@ -254,15 +253,15 @@ def plan_of(run: Run) -> Plan:
     )
     if not TrackStore(tracks).exists:
         raise InputError(f"The run's tracks are no longer in {tracks}. Repeat the run.")
-    settings = Settings(**about["settings"])
+    sensing = run.experiment.sensing
     conventions = dict(about["conventions"])
     finds_headings = conventions.pop("finds_headings", True)
     store = AlongRoads(tracks, run.folder / HEADINGS) if finds_headings else TrackStore(tracks)
-    trace = Trace(**read_arrays(run.folder / TRACE)[0]) if settings.latency_trace else None
+    trace = Trace(**read_arrays(run.folder / TRACE)[0]) if sensing.trace else None
     return Plan(
         run.folder,
-        Streams(streams, store, settings.only(LinkSettings), trace),
-        settings,
+        Streams(streams, store, sensing, trace),
+        run.experiment,
         tuple(run.variants),
         tuple(about["horizon_steps"]),
         is_stored=True,

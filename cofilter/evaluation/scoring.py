@@ -85,7 +85,7 @@ class _Scorer:
         )
         self.by_stretch.append(Squares(*np.stack(by_stretch, -1)))
         if made.has_modes and not self.variant.without:
-            since, stride = part.steps - self.plan.settings.warmup, self.plan.mode_stride
+            since, stride = part.steps - self.plan.experiment.warmup, self.plan.mode_stride
             rows = np.flatnonzero((since >= 0) & (since % stride == 0) & (part.steps_left > 0))
             is_sampled = since[rows] % (2 * self.plan.steps_in(1.0)) == 0  # every two seconds
             given = recorded.truth.T.copy(), rows, self.steps, part.steps_left[rows], is_sampled

@@ -5,9 +5,9 @@ import pyarrow as pa
 
 from cofilter.errors import InputError
 from cofilter.evaluation.engines.scene import road_times
+from cofilter.experiment import Experiment
 from cofilter.ingest.tracks.fingerprint import recording_digests, stretch_digests
 from cofilter.ingest.tracks.store import INDEX, MANIFEST, TrackStore, long_enough
-from cofilter.settings import Settings
 from cofilter.support.indexing import ranges
 from cofilter.support.parquet import read_parquet, write_parquet
 from cofilter.support.storage import digest, write_json
@@ -17,17 +17,17 @@ from cofilter.workspace import Workspace
 def training_and_test(
     store: TrackStore,
     training: TrackStore | None,
-    settings: Settings,
+    experiment: Experiment,
     gap_s: float,
     workspace: Workspace,
     notes: list[str],
     warnings: list[str],
 ) -> tuple[TrackStore | None, TrackStore]:
-    goes_on = "learned nothing more" if settings.frozen else "went on learning"
-    if until_s := settings.train_until:
+    goes_on = "learned nothing more" if experiment.frozen else "went on learning"
+    if until_s := experiment.train_until:
         parts = (
-            _between(store, 0, until_s, settings, workspace),
-            _between(store, until_s + gap_s, np.inf, settings, workspace),
+            _between(store, 0, until_s, experiment, workspace),
+            _between(store, until_s + gap_s, np.inf, experiment, workspace),
         )
         notes.append(
             f"Predictors were trained and tuned on each site's first {until_s:g} s. They are "
@@ -41,7 +41,7 @@ def training_and_test(
             f"--train has a step of {training.step_s:g} s, and the scored data one of "
             f"{store.step_s:g} s. Put both on one with --step."
         )
-    if not len(long_enough(training.index, settings.warmup)):
+    if not len(long_enough(training.index, experiment.warmup)):
         raise InputError("No track of --train is longer than the warm-up. Give longer tracks.")
     if any(
         set(marks(training)) & set(marks(store)) for marks in (recording_digests, stretch_digests)
@@ -58,7 +58,7 @@ def training_and_test(
 
 
 def _between(
-    store: TrackStore, from_s: float, until_s: float, settings: Settings, workspace: Workspace
+    store: TrackStore, from_s: float, until_s: float, experiment: Experiment, workspace: Workspace
 ) -> TrackStore:
     """A store of the rows whose road time lies in this range."""
     index, step_s = store.index, store.step_s
@@ -74,9 +74,9 @@ def _between(
         first_frame=index.first_frame + first,
     )
     index = index[index["rows"] > 0]
-    if not len(long_enough(index, settings.warmup)):
+    if not len(long_enough(index, experiment.warmup)):
         raise InputError(
-            f"--train-until {settings.train_until:g} leaves nothing to "
+            f"--train-until {experiment.train_until:g} leaves nothing to "
             f"{'score' if from_s else 'train on'}. The data last "
             f"{(start_s + store.index['rows'] * step_s).max():.0f} s, so choose a time within that."
         )

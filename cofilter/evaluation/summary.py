@@ -45,7 +45,7 @@ def summarise(plan: Plan, findings: dict[Variant, Findings]) -> Summary:
     def rows_of(variant: Variant) -> tuple[list[Row], list[Row], list[Row]]:
         return _pooled(plan, variant, by_track[variant], gains[variant], findings[variant])
 
-    pooled = zip(*in_order(rows_of, findings, plan.settings.threads), strict=True)
+    pooled = zip(*in_order(rows_of, findings, plan.threads), strict=True)
     summary, situations, calibration = ([row for own in kind for row in own] for kind in pooled)
     kinds = {"delay": "Int64", "beta": float}
     one_step = {variant: sums.squares[:, 0, 0] for variant, sums in by_track.items()}
@@ -55,7 +55,7 @@ def summarise(plan: Plan, findings: dict[Variant, Findings]) -> Summary:
     return Summary(
         pd.DataFrame(summary).astype(kinds),
         pd.DataFrame(situations).astype(kinds),
-        external_rows(plan, one_step, untrained),
+        external_rows(plan, one_step, findings),
         calibration,
         np.sqrt(steady.squares / steady.forecasts) if steady else None,
     )
@@ -65,7 +65,7 @@ def _by_track(plan: Plan, variant: Variant) -> TrackSums:
     """The first situation is all of them. Tracks are in the order of their names, so that the
     resampling does not depend on the partitioning.
     """
-    scored = long_enough(plan.store.index, plan.settings.warmup).sort_values("track_id").index
+    scored = long_enough(plan.store.index, plan.experiment.warmup).sort_values("track_id").index
     metrics, *each = (v[scored] for v in tallies.end_to_end(tallies.kept(plan, variant, TrackSums)))
     return TrackSums(metrics, *(np.concatenate([v.sum(1, keepdims=True), v], 1) for v in each))
 
@@ -98,7 +98,9 @@ def _pooled(
         if row["forecasts"]
     ]
     calibration = _calibration(variant, modes) if modes else []
-    return _rows(variant.key, whole | _of_modes(modes, whole)), situations, calibration
+    rows = _rows(variant.key, whole | _of_modes(modes, whole))
+    given = plan.experiment.described(variant, plan.store.step_s)
+    return [row | given for row in rows], situations, calibration
 
 
 def _of_modes(found: ModeSums | None, plain: Arrays) -> Arrays:
@@ -143,7 +145,7 @@ def _gains(
         sides = (
             np.hstack([v.reshape(len(v), -1) for v in s]) for s in zip(*pairs.values(), strict=True)
         )
-        bounds, done = gain_interval(next(sides), next(sides), plan.settings.seed), 0
+        bounds, done = gain_interval(next(sides), next(sides), plan.experiment.sensing.seed), 0
     for variant, (own, base) in pairs.items():
         values, tracks = found[variant], np.count_nonzero(by_track[variant].forecasts, axis=0)
         values[0] = gain(own.sum(axis=0), base.sum(axis=0))

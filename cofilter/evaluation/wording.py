@@ -1,10 +1,13 @@
 """A run's settings in words: its name, and a sentence on its sensors and link."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from cofilter.catalog import SENSORS
+from cofilter.experiment import Sensing
 from cofilter.settings import JobSettings, LinkSettings, Settings
 from cofilter.support.config import is_name
 from cofilter.support.storage import plain_name
@@ -82,50 +85,51 @@ def sensor_words(noise_var: float, drift_var: float, drift_time_s: float) -> str
     return f"{noise} and {drift}" if noise_var else drift
 
 
-def link_words(link: LinkSettings, varied: Collection[str] = ()) -> str:
+def link_words(sensing: Sensing, varied: Collection[str] = ()) -> str:
     """Nothing is said of the settings that are `varied`, as in a sweep."""
-    link = link.model_copy(
-        update={n: f.default for n, f in LinkSettings.model_fields.items() if n in varied}
-    )
-    model = list(link.noise_model().values())
-    local, external = sensor_words(*model[:3]), sensor_words(*model[3:])
-    sensors = (
-        f"each has {local}"
-        if local == external
-        else f"the local one has {local}, and the external one {external}"
-    )
-    if link.listed:
-        sensors = "; ".join(
-            f"{'the local one' if name == 'local' else name} has "
-            + sensor_words(*list(told.values())[:3]).replace(
-                " m ", " m/s " if told["is_velocity"] else " m "
-            )
-            for name, told in link.errors_by_sensor().items()
+    local, *others = (
+        sensor_words(*list(one.errors.values())[:3]).replace(
+            " m ", " m/s " if one.is_velocity else " m "
         )
+        for one in (sensing.local, *sensing.externals)
+    )
+    names = ["the external one" if s.name == "external" else s.name for s in sensing.externals]
+    each = "".join(f"; {name} has {words}" for name, words in zip(names, others, strict=True))
+    sensors = f"each has {local}" if {local} == set(others) else f"the local one has {local}{each}"
     if any("noise" in name or "drift" in name for name in varied):
         sensors = "their noise differs between the runs"
+
+    def of_sensors(field: str, words: Callable[[Any], str]) -> str:
+        """It names the sensors, unless all are alike."""
+        values = {one.name: getattr(one, field) for one in sensing.externals}
+        said = {name: words(value) for name, value in values.items() if np.any(value)}
+        is_common = len(set(values.values())) == 1
+        return ", ".join({w if is_common else f"{w} ({name})": 0 for name, w in said.items()})
+
+    bursts = f" in bursts of {sensing.burst:g}" * (sensing.burst > 1 and "burst" not in varied)
     faults = {
-        f"each sender is off by a constant of about {link.bias:g} m": link.bias,
-        f"the external sensor lags by {link.lag:g} s": link.lag,
-        "it sees a point {:g} m forward and {:g} m right".format(*link.lever_arm): any(
-            link.lever_arm
+        "bias": of_sensors("bias_m", "each sender is off by a constant of about {:g} m".format),
+        "lag": of_sensors("lag_s", "the external sensor lags by {:g} s".format),
+        "lever_arm": of_sensors(
+            "lever_arm_m", "it sees a point {0[0]:g} m forward and {0[1]:g} m right".format
         ),
-        f"{100 * link.loss:g}% are lost"
-        + (f" in bursts of {link.burst:g}" if link.burst > 1 else ""): link.loss,
-        f"they take {link.jitter:g} s on average, and are lost after the delay": link.jitter,
-        f"they take as long as in {Path(link.latency_trace or '').name}, and are used if at most "
-        f"{link.max_age_s:g} s or the delay old": link.latency_trace,
-        f"they are sent at {link.message_rate or 0:g} Hz": link.message_rate,
-        f"{100 * link.penetration:g}% of the vehicles in the data send": link.penetration < 1,
+        "loss": of_sensors("loss", lambda loss: f"{100 * loss:g}% are lost{bursts}"),
+        "jitter": f"they take {sensing.jitter_s:g} s on average, and are lost after the delay"
+        * bool(sensing.jitter_s),
+        "latency_trace": f"they take as long as in {sensing.trace}, and are used if at most "
+        f"{sensing.max_age_s:g} s or the delay old" * bool(sensing.trace),
+        "message_rate": of_sensors("rate_hz", "they are sent at {:g} Hz".format),
+        "penetration": f"{100 * sensing.penetration:g}% of the vehicles in the data send"
+        * (sensing.penetration < 1),
     }
-    messages = "; ".join(words for words, applies in faults.items() if applies)
-    seed = f", with seed {link.seed}" if "seed" not in varied else ""
-    is_whole = not any(one.loss for one in link.listed) and not {
-        "loss",
-        "penetration",
-        "jitter",
-    } & set(varied)
-    whole = " Every message arrives." if is_whole else ""
+    messages = "; ".join(words for name, words in faults.items() if words and name not in varied)
+    seed = f", with seed {sensing.seed}" if "seed" not in varied else ""
+    is_whole = not (sensing.senders.loss or {"loss", "penetration", "jitter"} & set(varied))
     return f"The sensors are simulated from the recorded positions{seed}: {sensors}." + (
-        f" Messages: {messages}." if messages else whole
+        f" Messages: {messages}." if messages else " Every message arrives." * is_whole
     )
+
+
+def late_words(min_delay_s: float, max_delay_s: float) -> str:
+    """Such as "0.1 s late", or "0.1 to 1 s late" if the senders differ."""
+    return " to ".join(f"{seconds:g}" for seconds in sorted({min_delay_s, max_delay_s})) + " s late"

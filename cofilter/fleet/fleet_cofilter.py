@@ -2,8 +2,7 @@
 
 import math
 import threading
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import wraps
 from os import PathLike
 from pathlib import Path
@@ -35,8 +34,16 @@ from cofilter.predictors.base import (
     checked_age,
     joined_like,
 )
-from cofilter.predictors.filtering.arrivals import NEVER, Measured, Messages, steps_to_arrive
+from cofilter.predictors.filtering.arrivals import (
+    NEVER,
+    Channel,
+    Measured,
+    Messages,
+    steps_to_arrive,
+)
+from cofilter.settings import LinkSettings
 from cofilter.support.compiled import Floats, Ints
+from cofilter.support.config import validated
 from cofilter.support.pickling import public
 from cofilter.support.progress import counted
 
@@ -103,6 +110,10 @@ class FleetCoFilter(HorizonPredictor):
     modes : int, optional
         How many weighted futures a forecast has, up to 12. The default is 6 on any road, and 1 on a
         straight one. More than one needs two axes.
+    externals : sequence of dicts, optional
+        Several external sensors, such as ``[{"name": "pole"}, {"name": "radar", "measures":
+        "velocity", "delay": 2}]``. Their samples then lie side by side in `external`, in this
+        order, and each was measured its own delay before. A velocity is in m/s.
 
     Examples
     --------
@@ -137,6 +148,7 @@ class FleetCoFilter(HorizonPredictor):
         cautious: bool = False,
         local_error_m: float | None = None,
         modes: int | None = None,
+        externals: Sequence[Mapping[str, Any]] = (),
     ) -> None:
         super().__init__(delay, horizons_s, step_s)
         if (whole_number("leaders", leaders) or traffic) and delay is None:
@@ -165,7 +177,11 @@ class FleetCoFilter(HorizonPredictor):
             local_error_m=None
             if local_error_m is None
             else positive_number("local_error_m", local_error_m),
+            channels=_channels(externals, self.delay),
         )
+        if self.design.is_listed and trust == "external":
+            raise InputError("With several sensors or a velocity, trust must be 'local'.")
+        self.design.timing  # noqa: B018  (It refuses a max_age_s that would fill the memory.)
         if self.design.modes > MOST_MODES:
             raise InputError(f"modes must be at most {MOST_MODES}, not {modes}.")
         self.about: dict[str, Any] = {}
@@ -209,20 +225,23 @@ class FleetCoFilter(HorizonPredictor):
         if not axes and (local is None or local is np.nan):
             return  # A track begins with its first local sample, which also tells the axes.
         # A feed may be joined midway. A caller who keeps no time has forgotten the delay instead.
-        step = 0 if slot is None and time_s is None else NEVER
+        step = 0 if slot is None and time_s is None and not self.design.channels else NEVER
         if slot is not None and self._live and time_s is None:
             time_s = float(self._live.buffers.cursors["time_s"][slot]) + self.step_s
         local, external = self._checked_samples(
-            np.nan if local is None else local, external, step, (axes, axes)
+            np.nan if local is None else local,
+            _side_by_side(external, 1),
+            step,
+            (axes, self.design.external_width(axes)),
         )
         if time_s is None:
             time_s = self._live.latest_time_s if self._live else 0.0
         other = (
-            np.nan * local
+            np.full(self.design.external_width(len(local)), np.nan)
             if external is None or all(map(math.isnan, external.tolist()))
             else external
         )
-        check_width("external", other[None], len(local))
+        check_width("external", other[None], self.design.external_width(len(local)))
         ahead = _as_row(leaders), _as_row(senders)
         given = self._with_others(local[None], other[None], *ahead, report_latency_s)
         self._living(time_s, given).tick([vehicle], time_s, given)
@@ -293,6 +312,9 @@ class FleetCoFilter(HorizonPredictor):
         if self._live:
             rows = _as_row(external), _as_row(leaders), _as_row(senders)
             given = self._instant(np.zeros((1, self._axes())), *rows, 0)
+            for one in self.design.channels:
+                if not np.isnan(given.messages.external[0, one.place * self._axes()]):
+                    checked_age(age, one.delay)
             self._live.receive(vehicle, age, given.messages)
 
     @_locked
@@ -437,8 +459,23 @@ class FleetCoFilter(HorizonPredictor):
 
     @property
     def alignment(self) -> dict[str, float]:
-        """The external sensor's `lag_s`, `forward_m` and `right_m`, as stated or found."""
+        """The first external position's `lag_s`, `forward_m` and `right_m`, as stated or found."""
         return tables.alignment(self.design, self._learned())
+
+    @property
+    def registration(self) -> dict[str, Any] | None:
+        """What the vehicles have shown to be wrong with the external sensor, if that is undone.
+
+        It puts them `x_m` and `y_m` off at (`centre_x_m`, `centre_y_m`). Round that point it is
+        turned by `rotation_deg` anticlockwise, and stretched by `scale`. With several `externals`,
+        this holds such an entry, or None, under each one's name.
+        """
+        found = tables.registrations(self.design, self._learned())
+        each = {
+            one.name: found[one.name] if found.get(one.name, {}).get("is_undone") else None
+            for one in self.design.links.channels
+        }
+        return each if len(each) > 1 else next(iter(each.values()), None)
 
     @property
     def paths(self) -> "pd.DataFrame":
@@ -469,7 +506,7 @@ class FleetCoFilter(HorizonPredictor):
         path : path-like
             A saved fleet, such as a file in a run's models folder.
         paths : bool
-            Whether to keep the learned paths. They belong to one site and origin.
+            Whether to keep the learned paths and registration, which belong to one site.
 
         Returns
         -------
@@ -477,9 +514,11 @@ class FleetCoFilter(HorizonPredictor):
         """
         design, knowledge, about = load_fleet(Path(path))
         knowledge = on_roads(design, knowledge, {0: 0} if paths else {})
+        if not paths and "registration" in knowledge.by_step:
+            step = design.learner("registration")
+            knowledge.by_step[step.name] = step.empty(design, knowledge.axes)
         fleet = cls(design.delay, horizons_s=design.lead_s.tolist(), step_s=design.step_s)
-        fleet.design = replace(design, has_simulated_sensors=False)  # It may now meet real ones.
-        fleet._prior, fleet.about = knowledge, about
+        fleet.design, fleet._prior, fleet.about = design, knowledge, about
         return fleet
 
     @_locked
@@ -507,6 +546,9 @@ class FleetCoFilter(HorizonPredictor):
             raise InputError("The fleet has learned nothing yet. Call fit or update first.")
         return self.knowledge
 
+    def _external_width(self, local: np.ndarray) -> int:
+        return self.design.external_width(local.shape[1])
+
     def _axes(self) -> int:
         started = self._live or self._prior
         return started.axes if started else 0
@@ -533,11 +575,12 @@ class FleetCoFilter(HorizonPredictor):
     ) -> Instant:
         own = as_track("local", local)
         heard = external is not None and self.delay is not None
-        other = as_track("external", external) if heard else np.full_like(own, np.nan)
+        width = self.design.external_width(own.shape[1])
+        other = as_track("external", _side_by_side(external, 2)) if heard else np.nan * own
         if np.isnan(other).all():
-            other = np.full_like(own, np.nan)
+            other = np.full((len(own), width), np.nan)
         check_width("local", own, self._axes() or own.shape[1])
-        check_width("external", other, own.shape[1])
+        check_width("external", other, width)
         check_values(own, other, self.takes_lost_local)
         return self._with_others(own, other, leaders, senders, report_latency_s)
 
@@ -569,7 +612,7 @@ class FleetCoFilter(HorizonPredictor):
             len(batch.local),
         )
         widths = {
-            "latencies_s": 1,
+            "latencies_s": self.design.external_width(1),
             "leader_latencies_s": self.design.leaders,
             "report_latencies_s": 1,
         }
@@ -582,13 +625,38 @@ class FleetCoFilter(HorizonPredictor):
     def _run(self, batch: Measured, start_times_s: Any, prior: Knowledge | None = None) -> FleetRun:
         prior, tracks = prior or self._start(batch.local.shape[1]), len(batch.bounds) - 1
         check_width("local", batch.local, prior.axes)
-        check_width("external", batch.external, prior.axes)
+        check_width("external", batch.external, self.design.external_width(prior.axes))
         start_s = as_track(
             "start_times_s", np.zeros(tracks) if start_times_s is None else start_times_s
         )
         if start_s.size != tracks or not np.isfinite(start_s).all():
             raise InputError(f"start_times_s must hold {tracks} finite numbers.")
         return run_fleet(self.design, batch, start_s.ravel(), prior)
+
+
+def _channels(externals: Sequence[Mapping[str, Any]], delay: int | None) -> tuple[Channel, ...]:
+    keys = {"name", "measures", "delay"}
+    if externals and delay is None:
+        raise InputError("externals need a delay, because their samples are messages.")
+    if not all(isinstance(one, Mapping) and one.keys() <= keys for one in externals):
+        raise InputError("Each of externals must be a dict with the keys name, measures or delay.")
+    listed = validated(LinkSettings, {"external": list(externals)}).external
+    return tuple(
+        Channel(
+            one.name,
+            place,
+            (delay or 0) if one.delay is None else one.delay,
+            one.measures == "velocity",
+        )
+        for place, one in enumerate(listed)
+    )
+
+
+def _side_by_side(external: Any, dimensions: int) -> Any:
+    """Several sensors' samples may come with an axis for the sensors."""
+    if external is None or (values := as_floats("external", external)).ndim != dimensions + 1:
+        return external
+    return values.reshape(*values.shape[: dimensions - 1], -1)
 
 
 def _finite(name: str, values: Any, count: int) -> tuple[float, ...]:

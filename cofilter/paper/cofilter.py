@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from cofilter.errors import InputError, positive_number, whole_number
 from cofilter.paper import givens
-from cofilter.predictors.base import Predictor
+from cofilter.paper.likeness import warn_of_copying
+from cofilter.predictors.base import ExternalTracks, Predictor, Tracks
 from cofilter.predictors.filtering.arrivals import Measured
 from cofilter.support.compiled import Floats, Ints, inlined, kernel
 from cofilter.support.pickling import public
@@ -133,6 +134,12 @@ class CoFilter(Predictor):
         """
         return self._run_tracks(batch, 0)
 
+    def _checked_batch(self, locals: Tracks, externals: ExternalTracks) -> Measured | None:
+        batch = super()._checked_batch(locals, externals)
+        if batch and self.fill == "auto" and self.delay is not None:
+            warn_of_copying(batch.local, batch.external)
+        return batch
+
     def _from_unversioned(self, stored: dict[str, Any]) -> dict[str, Any]:
         """Up to release 0.3.0, each message was kept in the row of its measurement."""
         samples, offsets, m = stored["_samples"].copy(), stored["_offsets"], stored["_widths"][0]
@@ -211,6 +218,10 @@ class CoFilter(Predictor):
         if lags == self._lags:
             return self._row - 1
         m = self._widths[0]
+        if self.fill == "auto" and self._widths[1] == m:
+            own = self._samples[: self._row - self._lateness, :m]
+            other = self._samples[self._lateness : self._row, m:]
+            warn_of_copying(own, np.where(other == own, np.nan, other))
         self._lags = lags
         self._offsets = _offsets(self._lateness, lags, m, self._samples.shape[1])
         self._factor = givens.new_factor(len(self._offsets), m, self.ridge, 1)

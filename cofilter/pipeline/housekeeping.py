@@ -118,7 +118,6 @@ def _size(folder: Path, counted: set[tuple[int, int]]) -> int:
 
 def listed_runs(workspace: Workspace) -> list[dict[str, Any]]:
     """Oldest first, each with the settings that are not the default."""
-    usual = Settings().model_dump(mode="json")
     return [
         {
             "name": run.about["name"],
@@ -127,8 +126,8 @@ def listed_runs(workspace: Workspace) -> list[dict[str, Any]]:
             "run_id": next(reversed(logged_ids(run.folder)), None),
             "settings": {
                 key: setting_text(value) if isinstance(value, list) else value
-                for key, value in run.about["settings"].items()
-                if value != usual.get(key) and key not in ("workspace", "name")
+                for key, value in Settings(**run.about["settings"]).typed_json().items()
+                if key not in ("workspace", "name")
             },
             "headline": answer.overview(run).answer[0],
         }

@@ -4,8 +4,9 @@ from cofilter.pipeline.quiet import flow
 
 from prefect.runtime import flow_run
 
+from cofilter.evaluation.idle import idle_in_reproduction
+from cofilter.evaluation.repeating import with_like
 from cofilter.evaluation.wording import default_name, forecast_words
-from cofilter.idle import idle_in_reproduction
 from cofilter.pipeline import logging_process
 from cofilter.pipeline.outcome import Outcome
 from cofilter.pipeline.stages import forecast, ingest, log, report, synthesize
@@ -55,7 +56,7 @@ def sweep(settings: SweepSettings) -> Outcome:
     Outcome
         Its MLflow id, folder, page and findings.
     """
-    points = settings.points()
+    points = (settings := with_like(settings)).points()
     with ingest(settings) as tracks, progress.stage("Sweeping", len(points)) as advance:
         outcomes = [_run(tracks, point) for point in progress.counting(points, advance)]
     return log(sum_up(outcomes, settings))

@@ -40,6 +40,10 @@ def launch(settings: Settings | ReproduceSettings) -> "Outcome":
     Outcome
         Its MLflow id, folder, page and findings.
     """
+    if getattr(settings, "like", None):
+        from cofilter.evaluation.repeating import with_like
+
+        settings = with_like(settings)
     check_exist([source for source in settings.source if not is_name(source)])
     workspace = Workspace.at(settings.workspace)
     quieten_prefect()
@@ -100,16 +104,17 @@ def check_early(settings: Settings | ReproduceSettings) -> None:
     check_exist([path for path in getattr(settings, "train", ()) if not is_name(path)])
     check_headers(settings.source, settings.only(ReadSettings))
     if isinstance(settings, Settings):
-        from cofilter.evaluation.planning import own_code_of, variants_of
+        from cofilter.evaluation.planning import checked
         from cofilter.evaluation.repeating import starting_contents
         from cofilter.sensors.link import read_trace
 
-        variants = variants_of(settings, own_code_of(settings))
+        points = settings.points() if isinstance(settings, SweepSettings) else [settings]
+        (experiment, _, variants), *_ = map(checked, points)
         if settings.latency_trace:
             read_trace(settings.latency_trace)
         if isinstance(settings, SweepSettings) and not any(v.baseline for v in variants):
             raise InputError("A sweep needs a predictor with a delay, such as --predictor fleet.")
-        starting_contents(settings, variants)
+        starting_contents(experiment, variants)
 
 
 def checking_services(

@@ -65,7 +65,7 @@ def serve(settings: Settings, when: ScheduleSettings) -> None:
             "interval_s": when.interval,
             "timezone": when.timezone,
         }
-        parameters = {"settings": settings.model_dump(mode="json"), "settle_s": when.settle}
+        parameters = {"settings": settings.typed_json(), "settle_s": when.settle}
         module = ["cofilter.pipeline.runner", json.dumps(job | {"parameters": parameters})]
         with started("Prefect's runner", module, os.environ, grace_s=4, quiet=False) as runner:
             ticks = (

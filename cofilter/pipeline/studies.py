@@ -80,7 +80,7 @@ def check_claims(outcomes: Sequence[Outcome], settings: ReproduceSettings) -> St
     if outcomes:
         by_delay, by_beta = (Run(outcome.folder) for outcome in outcomes)
         vehicles = Vehicles(by_delay)
-        index, warmup = vehicles.plan.store.index, vehicles.plan.settings.warmup
+        index, warmup = vehicles.plan.store.index, vehicles.plan.experiment.warmup
         chosen = settings.vehicle and find_track(index, settings.vehicle, warmup)
         traffic = by_delay, by_beta, chosen or vehicles.notable()["Median"]
     if settings.part in ("all", "experiment-1"):

@@ -52,6 +52,10 @@ def watch(settings: Settings, settle_s: float = 10) -> State:
     set_service_defaults()
     log_causes_plainly()
     try:
+        if settings.like:
+            from cofilter.evaluation.repeating import with_like
+
+            settings = with_like(settings)
         workspace = Workspace.at(settings.workspace).prepared()
         key = _key(settings, workspace)
         with workspace.lock_for(f"watch-{key}").acquire(timeout=0):

@@ -11,6 +11,7 @@ import pandas as pd
 from cofilter.errors import InputError
 from cofilter.evaluation.evaluate import evaluated
 from cofilter.evaluation.preparing import Prepared, prepare
+from cofilter.evaluation.repeating import with_like
 from cofilter.evaluation.results import Run
 from cofilter.ingest.datasets.named import SIMULATED, fetched
 from cofilter.ingest.tracks import ingest as ingestion
@@ -34,7 +35,7 @@ class Ingested:
     """
 
     def __init__(self, settings: JobSettings, fetch: Fetch = fetched) -> None:
-        self.settings, leases = settings, ExitStack()
+        self.settings, leases = (settings := with_like(settings)), ExitStack()
         self._release = weakref.finalize(self, leases.close)
         self.workspace = leases.enter_context(Workspace.at(settings.workspace).prepared().leased())
         if not settings.source:
@@ -74,6 +75,7 @@ class Synthesized:
     """
 
     def __init__(self, tracks: Ingested, settings: Settings, spread: Spread) -> None:
+        settings = with_like(settings)
         for name in ("source", "train", "workspace", *ReadSettings.model_fields):
             if getattr(settings, name) != getattr(tracks.settings, name, ()):
                 raise InputError(f"These tracks were ingested with another {name}. Ingest again.")
@@ -83,7 +85,11 @@ class Synthesized:
 
     def prepared_for(self, settings: Settings, spread: Spread) -> Prepared:
         """Other predictors, delays and horizons can run on the same streams."""
-        other = self if settings == self.settings else Synthesized(self.tracks, settings, spread)
+        other = (
+            self
+            if with_like(settings) == self.settings
+            else Synthesized(self.tracks, settings, spread)
+        )
         if other.folder != self.folder:
             raise InputError(
                 "These streams were synthesized with other sensors, or for another split. Give "

@@ -38,8 +38,8 @@ class Windows(Picklable):
     horizons_s : tuple of H floats
         Of the futures and the forecasts, in seconds.
     externals : (n, sensors, steps, 2), or None
-        With a list of sensors, each one's samples in the list's order; a velocity is in m/s.
-        `external` then has the position from the first one that has any.
+        Each external sensor's samples, unless it has none; a velocity is in m/s.
+        `external` has the position from the first one that has any.
     """
 
     own: np.ndarray

@@ -8,10 +8,9 @@ import pandas as pd
 from cofilter.catalog import Variant
 from cofilter.evaluation.mode_metrics import MODE_METRICS
 from cofilter.evaluation.outcomes import Outcomes, at_shortest_delay, focus
-from cofilter.evaluation.wording import link_words
+from cofilter.evaluation.wording import late_words, link_words
 from cofilter.ingest.tracks.store import INTERPOLATED, is_finer_than_recorded, marks_of
 from cofilter.reports.documents.document import Document, Table, gain_text, shown
-from cofilter.settings import External, LinkSettings, Settings
 from cofilter.support.progress import counted
 from cofilter.support.storage import records
 
@@ -20,7 +19,11 @@ _MORE = {"traffic": "messages from all traffic ahead", "leaders": "messages from
 
 
 def overview(run: Outcomes) -> Document:
-    tables = [_table(run), *([_externals(run)] if _listed(run) else []), *_modes(run)]
+    tables = [
+        _table(run),
+        *([_externals(run)] if run.experiment.sensing.has_units else []),
+        *_modes(run),
+    ]
     return Document(run.about["name"], _sentences(run) + caveats(run), tables, notes=_notes(run))
 
 
@@ -44,6 +47,7 @@ def _modes(run: Outcomes) -> list[Table]:
             rows.append(
                 [
                     variant.predictor,
+                    own.inputs,
                     *(shown(own[name], one.style) for name, one in MODE_METRICS.items()),
                     shown(own.region_area_m2, ",.0f"),
                     *(
@@ -54,6 +58,7 @@ def _modes(run: Outcomes) -> list[Table]:
             )
         header = [
             "predictor",
+            "inputs",
             *(one.title for one in MODE_METRICS.values()),
             "ellipse, area (m²)",
             "gain, minADE",
@@ -67,13 +72,9 @@ def _modes(run: Outcomes) -> list[Table]:
             * (run.about["mode_stride"] > 1)
         )
         tables.append(
-            Table(f"The best of {count} futures, {own.horizon_s:g} s ahead", header, rows, 1, note)
+            Table(f"The best of {count} futures, {own.horizon_s:g} s ahead", header, rows, 2, note)
         )
     return tables
-
-
-def _listed(run: Outcomes) -> tuple[External, ...]:
-    return Settings(**run.about["settings"]).listed
 
 
 def _externals(run: Outcomes) -> Table:
@@ -117,7 +118,7 @@ def one_step(run: Outcomes) -> pd.DataFrame:
     return run.summary[run.summary.horizon_s == run.summary.horizon_s.min()]
 
 
-def reach(by_delay: pd.DataFrame, step_s: float) -> str:
+def reach(by_delay: pd.DataFrame) -> str:
     """Up to the delay before the first at which the gain is small, or may be chance."""
     rows, worth = by_delay.sort_values("delay"), f"{WORTHWHILE_GAIN:.0%} or more"
     is_large = rows.gain.round(3) >= WORTHWHILE_GAIN  # It is judged as the tables show it.
@@ -126,8 +127,9 @@ def reach(by_delay: pd.DataFrame, step_s: float) -> str:
 
     def at(place: object) -> str:
         gain, doubt = rows.gain[place], is_large[place] and not is_clear[place]
-        late = f"at {rows.delay[place] * step_s:g} s late"
-        return f"{shown(gain, '.1%')} {late}" + (", which may be chance" if doubt else "")
+        return f"{shown(gain, '.1%')} at {lateness(rows.loc[place])}" + (
+            ", which may be chance" if doubt else ""
+        )
 
     if pays.all():
         if len(rows) == 1:
@@ -137,28 +139,32 @@ def reach(by_delay: pd.DataFrame, step_s: float) -> str:
     again = f", and {at(later[0])}" if len(later := rows.index[is_clear & ~pays]) else ""
     if not pays.any():
         return f"saves {first}{again}"
-    return f"saves {worth} up to {rows.delay[pays].max() * step_s:g} s late, but {first}{again}"
+    return f"saves {worth} up to {lateness(rows[pays].iloc[-1])}, but {first}{again}"
+
+
+def lateness(row: Any) -> str:
+    """Of a summary row that hears anything: how late that really was."""
+    return late_words(row.min_delay_s, row.max_delay_s)
 
 
 def label(row: Any, run: Outcomes) -> str:
-    """Of a variant or a summary row."""
-    delay = "" if pd.isna(row.delay) else f", {row.delay * run.about['data']['step_s']:g} s late"
-    beta = "" if pd.isna(row.beta) or row.beta == 1 else f", beta {row.beta:g}"
-    return row.predictor + delay + beta
+    """Of a variant, or of a row with a variant's keys."""
+    beta = None if pd.isna(row.beta) else row.beta
+    delay = ""
+    if not pd.isna(row.delay):
+        delay = f", {lateness(run.by_horizon(Variant(row.predictor, row.delay, beta)).iloc[0])}"
+    return row.predictor + delay + ("" if beta in (None, 1) else f", beta {beta:g}")
 
 
 def origin(run: Outcomes, varied: Collection[str] = ()) -> str:
     """What a run simulated, less the settings that are `varied` around it."""
-    settings = {
-        name: v for name, v in run.about["settings"].items() if name in LinkSettings.model_fields
-    }
     if run.about["own_streams"]:
         return "The sensors' samples are the table's own. This run simulated none."
-    return link_words(LinkSettings(**settings), varied)
+    return link_words(run.experiment.sensing, varied)
 
 
 def _sentences(run: Outcomes) -> list[str]:
-    near, main, step_s = one_step(run), focus(run), run.about["data"]["step_s"]
+    near, main = one_step(run), focus(run)
     rows = run.by_horizon(main)
     best, first = near.loc[near.rmse_m.idxmin()], rows.iloc[0]
     if not (main.baseline and shown(first.gain)):
@@ -172,7 +178,7 @@ def _sentences(run: Outcomes) -> list[str]:
         f"{main.predictor}'s error {first.horizon_s:g} s ahead, and {first.share_gaining:.0%} of "
         "the vehicles gain."
         + (
-            f" {'The list' if len(_listed(run)) > 1 else 'It'} {reach(same, step_s)}."
+            f" {'The list' if len(run.experiment.sensing.externals) > 1 else 'It'} {reach(same)}."
             if len(same) > 1
             else ""
         )
@@ -218,56 +224,46 @@ def _extra(variant: Variant) -> str:
 
 def _source(variant: Variant, run: Outcomes) -> str:
     """The subject and the verb of the first sentence."""
-    listed, step_s = _listed(run), run.about["data"]["step_s"]
-    delays = sorted({variant.delay or 0 if one.delay is None else one.delay for one in listed})
-    late = " to ".join(
-        f"{d * step_s:g}" for d in sorted({*delays[:1], *delays[-1:]}) or [variant.delay or 0]
-    )
+    count, late = len(run.experiment.sensing.externals), lateness(run.by_horizon(variant).iloc[0])
     extra = f" with {_extra(variant)}" if _extra(variant) else ""
-    if len(listed) > 1:
-        return f"the {len(listed)} external sensors{extra}, {late} s late, save"
-    return f"the external sensor{extra}, {late} s late, saves"
+    if count > 1:
+        return f"the {count} external sensors{extra}, {late}, save"
+    return f"the external sensor{extra}, {late}, saves"
 
 
 def _table(run: Outcomes) -> Table:
-    step_s, near, variants = run.about["data"]["step_s"], one_step(run), headliners(run)
-    tried = sorted({v.delay for v in run.variants if v.method.hears and v.delay is not None})
-    delays = sorted({tried[0], tried[len(tried) // 2], tried[-1]}) if tried else []
-    far_s = run.summary.horizon_s.max()
-    has_far = bool(far_s > near.horizon_s.iloc[0])
-    near_s, lates = near.horizon_s.iloc[0], [f"{delay * step_s:g} s late" for delay in delays]
-    header = ["predictor", *(f"{near_s:g} s ahead, {late}" for late in ("local only", *lates))]
-    header += [f"gain, {near_s:g} s ahead, {late}" for late in lates[:1]]
-    if has_far:
-        far = ", ".join([f"{far_s:g} s ahead", *(lates[:1] or ["local only"])])
-        header += [far, *([f"gain, {far}"] if delays else [])]
-    rmse = {v: run.by_horizon(v).rmse_m.iloc[0] for v in run.variants}
+    near, variants = one_step(run), headliners(run)
+    near_s, far_s = near.horizon_s.iloc[0], run.summary.horizon_s.max()
+    gains = {variant: _gains_by_lateness(near, variant) for variant in variants}
+    lates = list(dict.fromkeys(late for own in gains.values() for late in own))
+    header = ["predictor", "inputs", "alone", *["with"] * bool(lates), *lates]
+    header += [f"{far_s:g} s ahead", *["gain"] * bool(lates)] * bool(far_s > near_s)
     rows = []
     for variant in variants:
         own = run.by_horizon(variant)
-        cells = [
-            variant.predictor,
-            shown(
-                rmse[variant.baseline or variant]
-                if variant.baseline or not variant.method.hears
-                else None
-            ),
-        ]
-        cells += [
-            shown(rmse.get(Variant(variant.predictor, delay, variant.beta))) for delay in delays
-        ]
-        cells += [shown(own.gain.iloc[0], ".1%")] if delays else []
-        cells += (
-            [shown(own.rmse_m.iloc[-1], ".2f"), shown(own.gain.iloc[-1], ".1%")]
-            if len(own) > 1
-            else ["", ""]
-        )
+        first, last = own.iloc[0], own.iloc[-1]
+        alone = variant.baseline or (None if variant.method.hears else variant)
+        cells = [variant.predictor, first.inputs]
+        cells.append(shown(run.by_horizon(alone).rmse_m.iloc[0]) if alone else "")
+        cells += [shown(first.rmse_m) if variant.method.hears else ""] * bool(lates)
+        cells += [gains[variant].get(late, "") for late in lates]
+        cells += [shown(last.rmse_m, ".2f"), shown(last.gain, ".1%")] if len(own) > 1 else ["", ""]
         rows.append(cells[: len(header)])
     note = "The error is the root mean square distance (RMSE) from the recorded position." + (
-        " A gain is the share of the local-only error that is saved." if delays else ""
+        " It is given for the local sensor alone, and with all inputs at the shortest delay. A "
+        "gain is the share of the error that those save." * bool(lates)
     )
     legend = [f"{variant.predictor}: {variant.method.summary}" for variant in variants]
-    return Table("RMSE (m) and gain" if delays else "RMSE (m)", header, rows, 1, note, legend)
+    title = f"RMSE (m) {near_s:g} s ahead{', and the gain by delay' * bool(lates)}"
+    return Table(title, header, rows, 2, note, legend)
+
+
+def _gains_by_lateness(near: pd.DataFrame, variant: Variant) -> dict[str, str]:
+    """At the predictor's shortest delay, its middle one and its longest."""
+    own = near[(near.predictor == variant.predictor) & near.delay.notna()]
+    own = own[own.beta.isna() | (own.beta == variant.beta)].sort_values("delay")
+    picked = own.iloc[sorted({0, len(own) // 2, len(own) - 1})] if len(own) else own
+    return {lateness(row): shown(row.gain, ".1%") for row in picked.itertuples()}
 
 
 def _notes(run: Outcomes) -> list[str]:

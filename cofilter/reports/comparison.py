@@ -15,7 +15,7 @@ from cofilter.reports.study import STUDY_FILE, runs_of
 from cofilter.support.storage import records
 from cofilter.workspace import RUN_FILE
 
-_KEYS = ["a", "b", "delay", "horizon_s"]
+_KEYS = ["a", "b", "inputs_a", "inputs_b", "late_a", "late_b", "delay", "horizon_s"]
 
 
 def comparison(
@@ -43,11 +43,15 @@ def comparison(
     ]
     page = Document(
         "Comparison",
-        [f"A is {called[0]}, and B is {called[1]}, on {answer.scope(first)}.", *_verdicts(rows)],
+        [
+            f"A is {called[0]}, and B is {called[1]}, on {answer.scope(first)}.",
+            *_verdicts(rows),
+            *_unlike(rows),
+        ],
         [_table(rows)],
         notes=notes,
     )
-    return page, {"comparison": records(rows), "settings": differing}
+    return page, {"comparison": records(rows), "settings": differing, "warnings": _unlike(rows)}
 
 
 def _runs(wanted: str | None, workspace: Path | None) -> list[Run]:
@@ -92,6 +96,15 @@ def _verdicts(rows: pd.DataFrame) -> list[str]:
     return verdicts
 
 
+def _unlike(rows: pd.DataFrame) -> list[str]:
+    a, b = rows.inputs_a[0], rows.inputs_b[0]
+    cure = " For a learner without the leader's messages, run with --leaders 0."
+    return [
+        f"Their inputs differ, which may explain the difference: A has {a}, and B has {b}."
+        + cure * (("leader" in a) != ("leader" in b))
+    ] * (a != b)
+
+
 def _table(rows: pd.DataFrame) -> Table:
     header = [
         "delay",
@@ -105,7 +118,7 @@ def _table(rows: pd.DataFrame) -> Table:
     ]
     cells = [
         [
-            "" if pd.isna(row.delay) else str(row.delay),
+            ", ".join(dict.fromkeys(filter(None, (row.late_a, row.late_b)))),
             f"{row.horizon_s:g}",
             *map(shown, (row.rmse_a_m, row.rmse_b_m)),
             shown(row.difference_m, ".4f")

@@ -21,17 +21,18 @@ def _situations(run: Run) -> Table:
         own = rows_of(run.situations, variant)
         rows += [
             [
-                row.situation, label(row, run), f"{row.horizon_s:g}", f"{row.forecasts:,}",
+                row.situation, label(row, run), run.experiment.inputs(variant.method),
+                f"{row.horizon_s:g}", f"{row.forecasts:,}",
                 f"{row.tracks:,}", shown(row.rmse_m), gain_text(row), shown(row.coverage_90, ".1%"),
             ]
             for row in own[own.horizon_s == own.horizon_s.max()].itertuples()
         ]  # fmt: skip
-    header = ["situation", "predictor", "horizon (s)", "forecasts", "tracks", "RMSE (m)"]
+    header = ["situation", "predictor", "inputs", "horizon (s)", "forecasts", "tracks", "RMSE (m)"]
     return Table(
         "By situation",
         [*header, "gain (95% interval)", "in 90% region"],
         sorted(rows, key=lambda row: row[0]),
-        2,
+        3,
         "What the vehicle did in the 2 s before the forecast, by its recorded positions.",
     )
 
@@ -63,13 +64,17 @@ def _all_metrics(run: Run) -> Table:
     rows = [
         [
             label(row, run),
+            row.inputs,
             *(shown(getattr(row, name), style) for name, style in columns.values()),
             gain_text(row),
         ]
         for row in run.summary.itertuples()
     ]
     return Table(
-        "Every metric at every horizon", ["predictor", *columns, "gain (95% interval)"], rows
+        "Every metric at every horizon",
+        ["predictor", "inputs", *columns, "gain (95% interval)"],
+        rows,
+        2,
     )
 
 

@@ -38,7 +38,7 @@ def run_page(run: Run, vehicles: Vehicles, tracks: list[Replay]) -> Document:
             median, strongest, f"the median vehicle, {median.track_id}", turns
         ),
     ]
-    if vehicles.plan.settings.listed and vehicles.focus.baseline:
+    if run.experiment.sensing.has_units and vehicles.focus.baseline:
         store = vehicles.plan.store
         back = store.turns[
             pd.Index(store.index.track_id).get_indexer([t.track_id for t in together])

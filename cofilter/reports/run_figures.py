@@ -70,7 +70,9 @@ def gain_by_delay(
         for name, rows in summaries.items()
     }
     panels = gain_panels(timed, methods, "delay_s", "delay (s)")
-    return Chart("gain_by_delay", f"Gain against delay: {about}", _GAINS, panels)
+    is_mixed = any((rows.min_delay_s < rows.max_delay_s).any() for rows in timed.values())
+    caption = _GAINS + " A sensor with a delay of its own keeps that at every point." * is_mixed
+    return Chart("gain_by_delay", f"Gain against delay: {about}", caption, panels)
 
 
 def mean_cumulative_gain(run: Run) -> Chart:

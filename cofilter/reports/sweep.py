@@ -8,6 +8,7 @@ import pandas as pd
 from cofilter.catalog import Variant
 from cofilter.evaluation.outcomes import focus, rows_of
 from cofilter.evaluation.results import REPORT, Run
+from cofilter.evaluation.wording import late_words
 from cofilter.ingest.tracks.store import credit
 from cofilter.reports import answer
 from cofilter.reports.documents.charts import Chart
@@ -29,16 +30,17 @@ _UNITS |= {name: "m²" for name in SWEPT if name.endswith("_var")}
 _UNITS |= dict.fromkeys(
     ("delay", "drift_time", "external_drift_time", "lag", "jitter", "train_until"), "s"
 )
-_KEYS = ["predictor", "beta", "delay", "horizon_s"]
+_KEYS = ["predictor", "inputs", "beta", "delay", "min_delay_s", "max_delay_s", "horizon_s"]
 
 
 def sweep_study(runs: list[Run]) -> Study:
     """Seeds are averaged. An interval spans those of all seeds."""
     first, step_s = runs[0], runs[0].about["data"]["step_s"]
-    every = pd.concat(
+    each = (
         run.summary.assign(**{key: run.about["settings"].get(key) or 0 for key in (*_LINK, "seed")})
         for run in runs
     )
+    every = pd.concat(each, ignore_index=True)
     gains = every[every.gain.notna()]
     links, main = _by_link(gains, list(_LINK)), focus(first)
     delays = sorted(gains.delay.unique())
@@ -55,7 +57,7 @@ def sweep_study(runs: list[Run]) -> Study:
             if speaks and (line.penetration.iloc[0] == gains.penetration.max()):
                 sentences.append(
                     f"{f'With {name}, the' if name else 'The'} external sensor "
-                    f"{answer.reach(line, step_s)} ({who}, {line.horizon_s.iloc[0]:g} s ahead)."
+                    f"{answer.reach(line)} ({who}, {line.horizon_s.iloc[0]:g} s ahead)."
                 )
     varied = [key for key in (*_LINK, "seed") if every[key].nunique() > 1]
     ranking, first_of_all = _ranking(gains, main, [key for key in varied if key != "seed"], step_s)
@@ -79,13 +81,18 @@ def sweep_study(runs: list[Run]) -> Study:
         ]
     study = Study(page, {"summary": records(every)}, metrics)
     if gains.penetration.nunique() > 1:
-        _add_penetration(study, gains[gains.delay == delays[0]], first)
+        _add_penetration(study, _soonest(gains), first)
         links = _by_link(gains[gains.penetration == gains.penetration.max()], list(_LINK))
     if gains["range"].nunique() > 1:
-        page.charts.append(_gain_by_range(gains[gains.delay == delays[0]], first))
+        page.charts.append(_gain_by_range(_soonest(gains), first))
     if len(delays) > 1 or not page.charts:
         page.charts.append(gain_by_delay(links, first.methods, step_s, answer.scope(first)))
     return study
+
+
+def _soonest(gains: pd.DataFrame) -> pd.DataFrame:
+    """Each predictor at its shortest delay."""
+    return gains[gains.delay == gains.groupby("predictor").delay.transform("min")]
 
 
 def _with_unit(key: str, value: float) -> str:
@@ -126,19 +133,19 @@ def _ranking(
 def _by_horizon(links: dict[str, pd.DataFrame], first: Run, seeds: int) -> list[Table]:
     """At each horizon that was asked for, or else at the nearest and the farthest."""
     every = pd.concat(link.assign(link=name or "as set") for name, link in links.items())
-    horizons, delays = sorted(every.horizon_s.unique()), sorted(every.delay.unique())
-    header = ["predictor", "link"] + [
-        f"{what}, {delay * first.about['data']['step_s']:g} s late"
-        for what, own in (("RMSE (m)", delays[:1]), ("gain", delays))
-        for delay in own
-    ]
-    note = "A gain is the RMSE saved over the same predictor without external data."
+    every["late"] = [answer.lateness(row) for row in every.itertuples()]
+    horizons, lates = sorted(every.horizon_s.unique()), every.sort_values("delay").late.unique()
+    header = ["predictor", "inputs", "link", "RMSE (m)", *(f"gain, {late}" for late in lates)]
+    note = "The RMSE is at the shortest delay. A gain is the share saved of that without messages."
     note += f" Each figure is the mean of {seeds} seeds, and ± their standard deviation." * (
         seeds > 1
     )
 
     def cell(mean: float, spread: float, style: str) -> str:
         return shown(mean, style) + f" ± {shown(spread, style)}" * (seeds > 1)
+
+    def gains(line: pd.DataFrame) -> dict[str, str]:
+        return {row.late: cell(row.gain, row.gain_spread, ".1%") for row in line.itertuples()}
 
     tables = []
     for seconds in (
@@ -150,13 +157,14 @@ def _by_horizon(links: dict[str, pd.DataFrame], first: Run, seeds: int) -> list[
         rows = [
             [
                 answer.label(line.assign(delay=None).iloc[0], first),
+                line.inputs.iloc[0],
                 line.link.iloc[0],
                 cell(line.rmse_m.iloc[0], line.rmse_spread_m.iloc[0], ".3f"),
-                *(cell(row.gain, row.gain_spread, ".1%") for row in line.itertuples()),
+                *(gains(line).get(late, "") for late in lates),
             ]
             for _, line in lines
         ]
-        tables.append(Table(f"Gain {seconds:g} s ahead, by delay", header, rows, 2, note))
+        tables.append(Table(f"Gain {seconds:g} s ahead, by delay", header, rows, 3, note))
     return tables
 
 
@@ -213,7 +221,7 @@ def _add_penetration(study: Study, gains: pd.DataFrame, first: Run) -> None:
     title = f"Gain against the share of connected vehicles: {answer.scope(first)}"
     study.page.charts.append(Chart("gain_by_penetration", title, caption, panels))
     rows, sentences, far_s = [], [], gains.horizon_s.max()
-    late = f"{gains.delay.iloc[0] * first.about['data']['step_s']:g} s late"
+    late = late_words(gains.min_delay_s.min(), gains.max_delay_s.max())
     for name, link in links.items():
         far = link[link.horizon_s == far_s].pivot_table("gain", "predictor", "percent", sort=False)
         far = far.sort_index(axis=1)

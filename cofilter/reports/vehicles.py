@@ -93,7 +93,7 @@ class Vehicles:
             "stride": self._stride,
             "unit": _UNIT_M,
             "turns": plan.store.road == "any",
-            "warmup": plan.settings.warmup,
+            "warmup": plan.experiment.warmup,
             "horizons": plan.horizon_steps,
             "delay": self.focus.delay,
             "scored": list(self.by_horizon),

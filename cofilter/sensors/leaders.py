@@ -41,14 +41,10 @@ def vehicles_ahead(store: TrackStore, partition: int, count: int) -> Ahead:
     axes = slice(0 if store.road == "any" else 1, 2)
     tracks = store.tracks_in(partition)
     owner = np.repeat(tracks.index.to_numpy(), tracks["rows"])
-    ahead = (
-        _told(store, partition, count)
-        if tells_of_leaders(store)
-        else _found(store, partition, count)
-    )
+    ahead = (_told if tells_of_leaders(store) else _found)(store, partition, max(count, 1))
     if store.road != "any":
         ahead.positions[~store.straight[owner]] = np.nan
-    ahead.positions = ahead.positions[..., axes]
+    ahead.positions, ahead.senders = ahead.positions[:, :count, axes], ahead.senders[:, :count]
     ahead.senders[np.isnan(ahead.positions[..., -1])] = 0
     return ahead
 

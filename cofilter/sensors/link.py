@@ -13,10 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cofilter.errors import InputError
+from cofilter.experiment import Sensing, Sensor
 from cofilter.ingest.tables.named import Wanted, read_named
 from cofilter.ingest.tracks.heading import bearings
 from cofilter.predictors.filtering.arrivals import report_steps
-from cofilter.settings import External, LinkSettings, ReadSettings
+from cofilter.settings import ReadSettings
 from cofilter.support.compiled import Floats, kernel
 from cofilter.support.geometry import onto_map
 
@@ -51,27 +52,24 @@ def read_trace(path: Path) -> Trace:
 
 @dataclass(frozen=True)
 class Link:
-    settings: LinkSettings
+    sensing: Sensing
     step_s: float
     track_id: str
     trace: Trace | None = None
 
     def local(self, positions: np.ndarray) -> np.ndarray:
-        link = self.settings
-        return positions + self._error(
-            "local", positions.shape, link.noise_var, link.drift_var, link.drift_time
-        )
+        return positions + self._error(self.sensing.local, "local", positions.shape)
 
-    def external(self, sensor: External, positions: np.ndarray) -> np.ndarray:
+    def external(self, sensor: Sensor, positions: np.ndarray) -> np.ndarray:
         """A sensor's messages. A velocity is that over the last step, and so tells no future."""
-        seen = self._as_seen(positions)
-        if sensor.measures == "velocity":
+        seen = self._as_seen(sensor, positions)
+        if sensor.is_velocity:
             seen = np.diff(seen, axis=0, prepend=np.nan) / self.step_s
-        return self.messages(sensor.prefix, seen, np.zeros(len(seen)))
+        return self.messages(sensor, sensor.prefix, seen, np.zeros(len(seen)))
 
-    def _as_seen(self, positions: np.ndarray) -> np.ndarray:
+    def _as_seen(self, sensor: Sensor, positions: np.ndarray) -> np.ndarray:
         """What the external sensor sees, less noise. Before its start, a track is straight."""
-        lag_steps, (forward_m, right_m) = self.settings.lag / self.step_s, self.settings.lever_arm
+        lag_steps, (forward_m, right_m) = sensor.lag_s / self.step_s, sensor.lever_arm_m
         if forward_m or right_m:
             headings = bearings(positions.T.copy(), np.array([0, len(positions)]))
             positions = positions + np.column_stack(onto_map(right_m, forward_m, *headings))
@@ -82,31 +80,25 @@ class Link:
             positions = make_interp_spline(steps, positions, k=1)(steps - lag_steps)
         return positions
 
-    def messages(self, stream: str, positions: np.ndarray, senders: np.ndarray) -> np.ndarray:
+    def messages(
+        self, sensor: Sensor, stream: str, positions: np.ndarray, senders: np.ndarray
+    ) -> np.ndarray:
         """Noisy positions, offset by a constant for each sender, and NaN where none arrives."""
-        link = self.settings
-        sent = positions + self._error(
-            stream,
-            positions.shape,
-            link.external_noise_var,
-            link.external_drift_var,
-            link.external_drift_time,
-        )
-        if link.bias:
-            for sender in np.unique(senders):
-                offset = self._random(f"{stream} offset {sender}").standard_normal(sent.shape[1:])
-                sent[senders == sender] += link.bias * offset
-        if link.loss or link.message_rate:
-            slots = self._slots(len(sent))
+        sent = positions + self._error(sensor, stream, positions.shape)
+        for sender in np.unique(senders) if sensor.bias_m else ():
+            offset = self._random(f"{stream} offset {sender}").standard_normal(sent.shape[1:])
+            sent[senders == sender] += sensor.bias_m * offset
+        if sensor.loss or sensor.rate_hz:
+            slots = self._slots(sensor, len(sent))
             arrives = np.zeros(len(sent), dtype=bool)
-            arrives[slots[~self._lost(stream, len(slots))]] = True
+            arrives[slots[~self._lost(sensor, stream, len(slots))]] = True
             sent[~arrives] = np.nan
         return sent
 
     def latency_s(self, stream: str, senders: np.ndarray) -> np.ndarray:
         """Of the message of each step. Each sender starts somewhere else in a trace."""
         if self.trace is None:
-            return self.settings.jitter * self._random(f"{stream} latency").standard_exponential(
+            return self.sensing.jitter_s * self._random(f"{stream} latency").standard_exponential(
                 len(senders)
             )
         distinct, which = np.unique(senders, return_inverse=True)
@@ -117,23 +109,22 @@ class Link:
 
     def report_latency_s(self, count: int) -> np.ndarray:
         """Of a traffic report made at each step; NaN where it is lost or the link has no slot."""
-        slots, steps = self._slots(count), np.arange(count)
+        slots, steps = self._slots(self.sensing.senders, count), np.arange(count)
         latest = np.searchsorted(slots, steps, side="right") - 1
-        lost = self._lost("report", len(slots))[latest] | (
-            steps - slots[latest] >= report_steps(self.step_s)
-        )
+        lost = self._lost(self.sensing.senders, "report", len(slots))[latest]
+        lost |= steps - slots[latest] >= report_steps(self.step_s)
         return np.where(lost, np.nan, self.latency_s("report", np.zeros(count)))
 
     def _random(self, name: str) -> np.random.Generator:
-        return np.random.default_rng(_keyed(self.settings.seed, name, self.track_id))
+        # A scored track may have a training track's name, and must not get its noise.
+        name = f"training {name}" if self.sensing.is_training else name
+        return np.random.default_rng(_keyed(self.sensing.seed, name, self.track_id))
 
-    def _error(
-        self, stream: str, shape: tuple[int, ...], noise_var: float, drift_var: float, time_s: float
-    ) -> np.ndarray:
-        error = self._noise(stream, shape, noise_var, self.settings.noise_correlation)
-        return (
-            error + self._noise(f"{stream} drift", shape, drift_var, time_s) if drift_var else error
-        )
+    def _error(self, sensor: Sensor, stream: str, shape: tuple[int, ...]) -> np.ndarray:
+        error = self._noise(stream, shape, sensor.noise_var, sensor.noise_time_s)
+        if sensor.drift_var:
+            error += self._noise(f"{stream} drift", shape, sensor.drift_var, sensor.drift_time_s)
+        return error
 
     def _noise(
         self, name: str, shape: tuple[int, ...], variance: float, time_s: float
@@ -144,14 +135,14 @@ class Link:
             _remember(noise.reshape(len(noise), -1), math.exp(-self.step_s / time_s))
         return noise
 
-    def _slots(self, count: int) -> np.ndarray:
+    def _slots(self, sensor: Sensor, count: int) -> np.ndarray:
         """The steps at which a message is sent."""
-        per_step = min(1.0, (self.settings.message_rate or math.inf) * self.step_s)
+        per_step = min(1.0, (sensor.rate_hz or math.inf) * self.step_s)
         return np.flatnonzero(np.diff(np.floor(np.arange(-1, count) * per_step + 1e-9)))
 
-    def _lost(self, stream: str, count: int) -> np.ndarray:
+    def _lost(self, sensor: Sensor, stream: str, count: int) -> np.ndarray:
         """Independent losses, or Gilbert's two-state chain with the same mean."""
-        loss, burst = self.settings.loss, self.settings.burst
+        loss, burst = sensor.loss, self.sensing.burst
         random = self._random(f"{stream} loss")
         if burst == 1 or loss in (0, 1):
             return random.random(count) < loss
@@ -164,9 +155,9 @@ class Link:
         return (spell % 2 == 0) == starts_lost
 
 
-def is_connected(settings: LinkSettings, vehicle: str) -> bool:
+def is_connected(sensing: Sensing, vehicle: str) -> bool:
     """Each vehicle has one draw, so those of a smaller share are among those of a larger."""
-    return _keyed(settings.seed, "connected", vehicle) < settings.penetration * 2**128
+    return _keyed(sensing.seed, "connected", vehicle) < sensing.penetration * 2**128
 
 
 def _keyed(seed: int, name: str, whose: str) -> int:

@@ -1,12 +1,13 @@
 """A table with the columns of `Run.streams` brings its own samples, and none is simulated."""
 
 import re
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
 
 from cofilter.errors import InputError
+from cofilter.experiment import Sensing, Sensor, resolve, sensor_of
 from cofilter.ingest.tracks.store import TrackStore
 from cofilter.settings import External, Settings
 from cofilter.support.compiled import Floats
@@ -26,58 +27,47 @@ def has_own_streams(store: TrackStore) -> bool:
     return set(LOCAL) <= set(store.manifest["columns"])
 
 
-def adopted(store: TrackStore, settings: Settings, notes: list[str]) -> tuple[Settings, bool]:
-    """The settings with the table's sensors, and whether those err as the settings say.
-
-    If not, the settings get the measured errors, because the baselines are told the true ones.
+def adopted(store: TrackStore, settings: Settings, notes: list[str]) -> Sensing:
+    """The table's sensors. Those that do not err as the settings say get their measured errors,
+    because the baselines are told the true ones.
     """
-    stated = {one.name: one for one in settings.external}
-    sensors = []
+    stated, sensors = {one.name: one for one in settings.external}, []
     for found in filter(None, map(_EXTERNAL.fullmatch, store.manifest["columns"])):
         name, measures = found[1] or "external", "position" if found[2] == "x_m" else "velocity"
         given = stated.pop(name).model_dump() if name in stated else {"name": name}
-        sensors.append(validated(External, given | {"measures": measures}))
+        sensors.append(sensor_of(settings, validated(External, given | {"measures": measures})))
     if stated or not sensors:
+        lacking = sensor_of(settings, next(iter(stated.values()), External()))
         raise InputError(
-            "The table has no columns "
-            f"{' and '.join(next(iter(stated.values()), External()).columns)}. A table with "
+            f"The table has no columns {' and '.join(lacking.columns)}. A table with "
             "local_x_m brings all its own sensors, so add them, or rename that column."
         )
-    is_pair = sensors == [External()] and not settings.external
-    settings = settings.model_copy(update={"external": () if is_pair else tuple(sensors)})
-
-    table, changes = own_columns(store, 0, settings), dict[str, Any]()
-    tracks, truth = store.tracks_in(0), store.positions(0).T
-    track = np.repeat(tracks.index, tracks["rows"])
+    sensing = resolve(settings).sensing
+    table, tracks, truth = own_columns(store, 0, sensors), store.tracks_in(0), store.positions(0).T
+    track, every, unlike = np.repeat(tracks.index, tracks["rows"]), [], []
     speeds = np.diff(truth, axis=0, prepend=np.nan) / store.step_s
     speeds[tracks.offset] = np.nan
-    unlike = {}
-    for sensor, (name, told) in zip(
-        [None, *sensors], settings.errors_by_sensor().items(), strict=True
-    ):
-        samples = np.column_stack([table[n] for n in (sensor.columns if sensor else LOCAL)])
-        measured = _measured(
-            samples - (speeds if told["is_velocity"] else truth), track, store.step_s
-        )
-        is_misaligned = sensor and (settings.lag or any(settings.lever_arm))
-        if measured and not is_misaligned and not _is_like(measured, told):
-            unlike[name] = measured
-    changes |= unlike.get("local", {})
-    if is_pair:
-        changes |= {f"external_{key}": value for key, value in unlike.get("external", {}).items()}
-    else:
-        changes["external"] = tuple(one.model_copy(update=unlike.get(one.name)) for one in sensors)
+    for sensor in (sensing.local, *sensors):
+        samples = np.column_stack([table[name] for name in sensor.columns])
+        errors = _measured(samples - (speeds if sensor.is_velocity else truth), track, store.step_s)
+        is_misaligned = sensor.lag_s or any(sensor.lever_arm_m)
+        if errors and not is_misaligned and not _is_like(errors, sensor.errors):
+            unlike.append(sensor.name)
+            sensor = sensor.changed(**errors, noise_time_s=0.0)
+        every.append(sensor.changed(range_m=None, occlusion=False))
     if unlike:
         notes.append(
             f"The errors of {', '.join(unlike)} are not those of the settings. The baselines are "
             "told what was measured against x_m and y_m."
         )
-    return settings.model_copy(update=changes), not unlike
+    return sensing.changed(local=every[0], externals=tuple(every[1:]))
 
 
-def own_columns(store: TrackStore, partition: int, settings: Any) -> dict[str, np.ndarray]:
+def own_columns(
+    store: TrackStore, partition: int, sensors: Sequence[Sensor]
+) -> dict[str, np.ndarray]:
     """The streams of a partition, on the store's axes."""
-    pairs = [LOCAL, *(one.columns for one in settings.listed or [External()])]
+    pairs = [LOCAL, *(one.columns for one in sensors)]
     others = [name for name in store.manifest["columns"] if _OTHERS.fullmatch(name)]
     if missing := {name for pair in pairs for name in pair} - set(store.manifest["columns"]):
         raise InputError(f"The table of streams has no column {min(missing)}. Add it.")
@@ -121,7 +111,7 @@ def _measured(errors: Floats, track: np.ndarray, step_s: float) -> dict[str, flo
     white = max(near - growth, 0.0)
     drift = whole - white if whole > _LIKE_WHITE * white else 0.0
     time_s = np.clip(lag * step_s * drift / (growth + 1e-12), step_s, 1e4) if drift else 10.0
-    found = {"noise_var": white if drift else whole, "drift_var": drift, "drift_time": time_s}
+    found = {"noise_var": white if drift else whole, "drift_var": drift, "drift_time_s": time_s}
     return {name: min(float(f"{value:.3g}"), 1e6) for name, value in found.items()}
 
 

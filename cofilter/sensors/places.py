@@ -1,31 +1,51 @@
 """Where an external sensor stands, and which vehicles it sees."""
 
-from functools import lru_cache
-
 import numpy as np
 import pandas as pd
 
+from cofilter.experiment import Sensing, Sensor
 from cofilter.ingest.tracks.degrees import Projection
 from cofilter.ingest.tracks.store import TrackStore
 from cofilter.sensors.nearest import Company, company_of
-from cofilter.settings import External
 from cofilter.support.compiled import Floats, Ints, allocating_kernel, inlined
 from cofilter.support.geometry import into_frame
 
-# Vehicles are counted in squares of this size, and a place's count is that of the squares around
-# it, weighted by a bell of this width. The busiest of this many squares are compared.
-_SQUARE_M, _AROUND_M, _CANDIDATES = 5.0, 15.0, 2000
+# A unit stands on a grid of this size, or of a tenth of its range if that is more. One that only
+# other vehicles blind is placed as if it had the second number for its range.
+_GRID_M, _NEARBY_M = 5.0, 30.0
+# This little weight settles a tie, in favour of nearer rows and of those that are seen already.
+_TIE = 1e-3
 # Each vehicle blocks the view like a car of half this width and length.
 _HALF_SIZE_M = (0.9, 2.25)
 
 
-def place_of(sensor: External, store: TrackStore, site: str) -> Floats:
-    """On the file's axes, in metres."""
-    if sensor.x is None or sensor.y is None:
-        return _busiest_points(TrackStore(store.folder))[site]
+def placed(sensing: Sensing, store: TrackStore) -> Sensing:
+    """With a place at each site for each sensor whose view is limited.
+
+    Those with a stated place come first. Each other one goes where it sees most of the rows that no
+    earlier one sees, unless it has a place already from which it sees any.
+    """
+    units = {one.name: one for one in sensing.externals if one.has_limited_view}
+    if not units:
+        return sensing
+    cell_m = max(1.0, min(one.range_m or _NEARBY_M for one in units.values()) / 15)
+    for site, (cells, rows) in _traffic(TrackStore(store.folder), cell_m).items():
+        for unit in sorted(units.values(), key=lambda one: one.stated_place is None):
+            reach_m, place = unit.range_m or _NEARBY_M, unit.places_m.get(site)
+            if unit.stated_place:
+                place = _in_metres(unit.stated_place, store)
+            elif place is None or np.hypot(*(cells - place).T).min() > reach_m:
+                place = _best_place(cells, rows, reach_m)
+            rows[np.hypot(*(cells - place).T) <= reach_m] *= _TIE
+            units[unit.name] = unit.changed(places_m=unit.places_m | {site: place})
+    return sensing.changed(externals=tuple(units.get(one.name, one) for one in sensing.externals))
+
+
+def _in_metres(place: tuple[float, float], store: TrackStore) -> tuple[float, float]:
+    x, y = np.array(place) * store.manifest.get("metres_per_unit", 1.0)
     if centre := store.manifest.get("projection"):
-        return Projection(*centre).metres(np.array([sensor.y]), np.array([sensor.x]))[0]
-    return np.array([sensor.x, sensor.y]) * store.manifest.get("metres_per_unit", 1.0)
+        x, y = Projection(*centre).metres(lat=np.r_[place[1]], lon=np.r_[place[0]])[0]
+    return float(x), float(y)
 
 
 def as_in_file(place: Floats, store: TrackStore) -> list[float]:
@@ -35,44 +55,48 @@ def as_in_file(place: Floats, store: TrackStore) -> list[float]:
     return (place / store.manifest.get("metres_per_unit", 1.0)).round(2).tolist()
 
 
-@lru_cache(maxsize=1)
-def _busiest_points(store: TrackStore) -> dict[str, Floats]:
-    """By site, the place that most vehicles pass. A queue counts no more than flowing traffic."""
-    passes = []
+def _traffic(store: TrackStore, cell_m: float) -> dict[str, tuple[Floats, Floats]]:
+    """By site, the middles of the squares in which vehicles were, and the rows in each."""
+    counts = []
     for partition in store.partitions:
-        tracks = store.tracks_in(partition)
-        column, row = np.floor(store.positions(partition) / _SQUARE_M)
-        visits = pd.DataFrame({"track": tracks.index.repeat(tracks["rows"]), "x": column, "y": row})
-        visits = visits.drop_duplicates()
-        passes.append(
-            visits.assign(site=tracks.site[visits.track].to_numpy())
-            .groupby(["site", "x", "y"])
-            .size()
+        tracks, (x, y) = store.tracks_in(partition), store.positions(partition) // cell_m
+        site = pd.Categorical(tracks.site).repeat(tracks["rows"].to_numpy())
+        counts.append(
+            pd.DataFrame({"site": site, "x": x, "y": y}).groupby(["site", "x", "y"]).size()
         )
-    found = {}
-    for site, counts in pd.concat(passes).groupby(level=[0, 1, 2]).sum().groupby(level=0):
-        counts = counts.nlargest(_CANDIDATES)
-        squares = (np.array(counts.index.droplevel(0).tolist()) + 0.5) * _SQUARE_M
-        apart = np.linalg.norm(squares[:, None] - squares, axis=-1)
-        found[str(site)] = squares[(np.exp(-0.5 * (apart / _AROUND_M) ** 2) @ counts).argmax()]
-    return found
+    rows = pd.concat(counts).groupby(level=[0, 1, 2]).sum().reset_index(name="rows")
+    return {
+        str(site): ((own[["x", "y"]].to_numpy() + 0.5) * cell_m, own["rows"].to_numpy() * 1.0)
+        for site, own in rows.groupby("site")
+    }
 
 
-def in_view(sensor: External, store: TrackStore, partition: int) -> np.ndarray:
+def _best_place(cells: Floats, rows: Floats, reach_m: float) -> tuple[float, float]:
+    """Each square votes with its rows for the points of the grid that would see it."""
+    grid_m, squares = max(_GRID_M, reach_m / 10), cells @ [1, 1j]
+    steps = np.arange(-(most := np.ceil(reach_m / grid_m)), most + 1)
+    points = grid_m * (np.round(squares / grid_m)[:, None] + (steps[:, None] + 1j * steps).ravel())
+    apart = np.abs(points - squares[:, None]) / reach_m
+    distinct, which = np.unique(points[sees := apart <= max(1, apart.min())], return_inverse=True)
+    best = distinct[np.bincount(which, (rows[:, None] * (1 - _TIE * apart**2))[sees]).argmax()]
+    return float(best.real), float(best.imag)
+
+
+def in_view(sensor: Sensor, store: TrackStore, partition: int) -> np.ndarray:
     """For each of a partition's rows, whether the sensor sees the vehicle."""
     store, tracks = TrackStore(store.folder), store.tracks_in(partition)
-    if not (sensor.range or sensor.occlusion):
+    if not sensor.has_limited_view:
         return np.ones(tracks["rows"].sum(), bool)
     sites, numbers = np.unique(store.index.site, return_inverse=True)
-    places = np.array([place_of(sensor, store, site) for site in sites])[numbers]
+    places = np.array([sensor.places_m[site] for site in sites])[numbers]
     if not sensor.occlusion:
         own = places[tracks.index].repeat(tracks["rows"], axis=0)
-        return np.hypot(*(store.positions(partition) - own.T)) <= sensor.range
+        return np.hypot(*(store.positions(partition) - own.T)) <= sensor.range_m
     company, own_rows = company_of(store, partition)
     company = company._replace(positions=company.positions - places[company.track].T)
     distances = np.hypot(*company.positions)
-    near = np.flatnonzero(distances <= (sensor.range or np.inf) + _HALF_SIZE_M[1])
-    is_seen = distances[:own_rows] <= (sensor.range or np.inf)
+    near = np.flatnonzero(distances <= (sensor.range_m or np.inf) + _HALF_SIZE_M[1])
+    is_seen = distances[:own_rows] <= (sensor.range_m or np.inf)
     _hide(company, near[np.argsort(company.ticks[near], kind="stable")], is_seen)
     return is_seen
 

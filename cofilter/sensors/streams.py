@@ -1,27 +1,30 @@
 """The sensor streams of a store of tracks: one Parquet file beside each partition."""
 
-from dataclasses import dataclass, replace
+import re
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
+from cofilter.experiment import Sensing
 from cofilter.ingest.tracks.store import TrackStore, part_name
 from cofilter.predictors.filtering.arrivals import Measured, steps_to_arrive
 from cofilter.sensors.leaders import as_sender, vehicles_ahead
 from cofilter.sensors.link import Link, Trace, is_connected
 from cofilter.sensors.own_streams import LOCAL, has_own_streams, own_columns
 from cofilter.sensors.places import in_view
-from cofilter.settings import External, LinkSettings
 from cofilter.support.parquet import read_about, read_parquet, write_parquet
+
+_SENDER = re.compile(r"leader\d_sender")
 
 
 @dataclass(frozen=True)
 class Streams:
     folder: Path
     store: TrackStore
-    settings: LinkSettings
+    sensing: Sensing
     trace: Trace | None = None
 
     def part(self, partition: int) -> Path:
@@ -37,52 +40,44 @@ class Streams:
         return {name: tuple(np.sum([p[name] for p in parts], axis=0).tolist()) for name in parts[0]}
 
     def read(self, partition: int) -> Measured:
-        table = read_parquet(self.part(partition))
+        table, sensing, step_s = read_parquet(self.part(partition)), self.sensing, self.store.step_s
 
-        def stacked(prefix: str, suffix: str) -> np.ndarray:
-            names = [n for n in table.column_names if n.startswith(prefix) and n.endswith(suffix)]
-            columns = [table[name].to_numpy() for name in names]
-            return np.column_stack(columns) if names else np.zeros((len(table), 0))
+        def stacked(names: list[str]) -> np.ndarray:
+            columns = [table[name].to_numpy() for name in names if name in table.column_names]
+            return np.column_stack(columns) if columns else np.zeros((len(table), 0))
 
-        def ages(prefix: str, suffix: str) -> np.ndarray | None:
-            latency_s = stacked(prefix, suffix)
-            return steps_to_arrive(latency_s, self.store.step_s) if latency_s.size else None
+        def ages(names: list[str]) -> np.ndarray | None:
+            """Those of a sender without a column are 0."""
+            if not set(names) & set(table.column_names):
+                return None
+            return steps_to_arrive(np.column_stack([stacked([n]).sum(1) for n in names]), step_s)
 
-        senders, sensors = stacked("leader", "_sender"), self.settings.listed
-        listed = np.stack(
-            [np.column_stack([table[n] for n in one.columns]) for one in sensors or [External()]], 1
-        )
-        external = np.full_like(listed[:, 0], np.nan)
-        for place, sensor in enumerate(sensors or [External()]):
-            if sensor.measures == "position":
-                external = np.where(np.isnan(external), listed[:, place], external)
-        late = [ages(f"{one.prefix}_latency_s", "") for one in sensors or [External()]]
-        each = np.hstack([np.zeros((len(table), 1), np.int64) if a is None else a for a in late])
+        ranks = [n.removesuffix("_sender") for n in table.column_names if _SENDER.fullmatch(n)]
+        axes = "xy" if self.store.road == "any" else "y"
+        ahead = stacked([f"{rank}_{axis}_m" for rank in ranks for axis in axes])
         return Measured(
             np.append(self.store.tracks_in(partition).offset, len(table)),
-            stacked("local", "_m"),
-            external,
-            stacked("leader", "_m").reshape(*senders.shape, 1 + (self.store.road == "any")),
-            senders,
-            None if sensors else late[0],
-            ages("leader", "_latency_s"),
-            ages("report", "_s"),
-            *([listed, each] if sensors else []),
+            stacked(sensing.local.columns),
+            stacked([name for sensor in sensing.externals for name in sensor.columns]),
+            ahead.reshape(len(table), len(ranks), len(axes)),
+            stacked([f"{rank}_sender" for rank in ranks]).astype(np.int64),
+            ages([f"{sensor.prefix}_latency_s" for sensor in sensing.externals]),
+            ages([f"{rank}_latency_s" for rank in ranks]),
+            ages(["report_takes_s"]),
         )
 
 
 def synthesize(streams: Streams, partition: int) -> None:
     if streams.part(partition).exists():
         return
-    store, settings = streams.store, streams.settings
-    sensors = settings.listed or (External(),)
+    store, sensors = streams.store, streams.sensing.externals
     if has_own_streams(store):
-        columns = own_columns(store, partition, settings)
+        columns = own_columns(store, partition, sensors)
         seen = [np.isfinite(columns[one.columns[0]]) for one in sensors]
         led = np.isfinite(columns.get("leader1_y_m", np.nan))
     else:
         seen = [in_view(one, store, partition) for one in sensors]
-        columns, led = _simulated(streams, partition, dict(zip(sensors, seen, strict=True)))
+        columns, led = _simulated(streams, partition, seen)
     rows = store.read(partition, ["track_id", "frame"])
     write_parquet(
         streams.part(partition),
@@ -92,50 +87,48 @@ def synthesize(streams: Streams, partition: int) -> None:
             one.name: [int(view.sum()), int(np.isfinite(columns[one.columns[0]]).sum())]
             for one, view in zip(sensors, seen, strict=True)
         },
-        settings=settings.model_dump(mode="json"),
+        sensing=streams.sensing.model_dump(mode="json"),
     )
 
 
 def _simulated(
-    streams: Streams, partition: int, views: dict[External, np.ndarray]
+    streams: Streams, partition: int, views: list[np.ndarray]
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The columns, and which rows have a vehicle ahead."""
-    store, settings = streams.store, streams.settings
+    store, sensing, sensors = streams.store, streams.sensing, streams.sensing.externals
     truth = store.positions(partition).T.copy()
-    ahead = vehicles_ahead(store, partition, settings.leaders)
-    ranks = [f"leader{rank + 1}" for rank in range(settings.leaders)]
-    names = [*(sensor.prefix for sensor in views), *ranks]
+    ahead = vehicles_ahead(store, partition, sensing.leaders)
+    ranks = [f"leader{rank + 1}" for rank in range(sensing.leaders)]
+    names = [*(sensor.prefix for sensor in sensors), *ranks]
     local, leaders = np.empty_like(truth), ahead.positions.copy()
     external = np.empty((len(views), *truth.shape))
-    latency_s = np.empty((len(truth), len(names) if settings.jitter or streams.trace else 0))
-    impaired = (
-        latency_s.shape[1] or settings.loss or settings.message_rate or settings.penetration < 1
-    )
-    report_s, own_links = np.zeros(len(truth)), [*map(settings.of_sensor, views)]
+    latency_s = np.empty((len(truth), len(names) if sensing.jitter_s or streams.trace else 0))
+    others, report_s = sensing.senders, np.zeros(len(truth))
+    impaired = latency_s.shape[1] or others.loss or others.rate_hz or sensing.penetration < 1
     for track in store.tracks_in(partition).itertuples():
         count, road = track.rows, f"{track.site}/{track.recording}"
-        link = Link(settings, store.step_s, track.track_id, streams.trace)
+        link = Link(sensing, store.step_s, track.track_id, streams.trace)
         span = slice(track.offset, track.offset + count)
         local[span] = link.local(truth[span])
-        for sensor, own, into in zip(views, own_links, external, strict=True):
-            into[span] = replace(link, settings=own).external(sensor, truth[span])
+        for sensor, into in zip(sensors, external, strict=True):
+            into[span] = link.external(sensor, truth[span])
         for rank, name in enumerate(ranks):
             leaders[span, rank] = link.messages(
-                name, leaders[span, rank], ahead.senders[span, rank]
+                others, name, leaders[span, rank], ahead.senders[span, rank]
             )
         senders = np.column_stack([np.zeros((count, len(views)), np.int64), ahead.senders[span]])
         for column in range(latency_s.shape[1]):
             latency_s[span, column] = link.latency_s(names[column], senders[:, column])
         if impaired:
-            sends = is_connected(settings, f"{road}/{as_sender(store, track.key)}")
+            sends = is_connected(sensing, f"{road}/{as_sender(store, track.key)}")
             report_s[span] = link.report_latency_s(count) if sends else np.nan
-        if settings.penetration < 1:
+        if sensing.penetration < 1:
             whose = road if ahead.named else track.track_id
-            silent = [s for s in np.unique(senders) if not is_connected(settings, f"{whose}/{s}")]
+            silent = [s for s in np.unique(senders) if not is_connected(sensing, f"{whose}/{s}")]
             leaders[span][np.isin(ahead.senders[span], silent)] = np.nan
 
     columns = dict(zip(LOCAL, local.T, strict=True))
-    for (sensor, is_seen), values in zip(views.items(), external, strict=True):
+    for sensor, is_seen, values in zip(sensors, views, external, strict=True):
         columns |= zip(sensor.columns, np.where(is_seen, values.T, np.nan), strict=True)
     for rank, name in enumerate(ranks):
         senders = np.where(np.isnan(leaders[:, rank, -1]), 0, ahead.senders[:, rank])
@@ -144,4 +137,4 @@ def _simulated(
         columns[f"{name}_sender"] = senders
     columns |= {f"{name}_latency_s": v for name, v in zip(names, latency_s.T, strict=False)}
     columns |= {"report_takes_s": report_s} if impaired else {}
-    return columns, np.isfinite(ahead.positions[:, 0, -1])
+    return columns, np.isfinite(ahead.positions[:, :1, -1])

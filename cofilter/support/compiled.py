@@ -61,7 +61,7 @@ class Record:
 
     @classmethod
     def width(cls) -> int:
-        return len(cls.dtype.names or ())
+        return cls.dtype.itemsize // np.dtype(float).itemsize
 
 
 class Kernel:
@@ -75,27 +75,30 @@ class Kernel:
 
     def __call__(self, *arguments: Any) -> Any:
         try:
-            return (self._compiled or self._first_call)(*arguments)
-        except Exception:
-            if self._folder is None:
+            if self._compiled:
+                return self._compiled(*arguments)
+            with self._turn():
+                return self._compiled(*arguments)
+        except Exception as error:
+            # Machine code leaves no frame, so a fault with none below this one is the kernel's.
+            if self._folder is None or _is_from_this_frame(error):
                 raise
-        # A full disk or a damaged cache can raise anything, and must cost only time. A fault of
-        # the kernel itself is raised again below.
+        # A full disk or a damaged cache can raise anything, and must cost only time.
         shutil.rmtree(self._folder, ignore_errors=True)
         self._compiled = numba.njit(**self._options)(self._function)
         return self._compiled(*arguments)
 
-    def _first_call(self, *arguments: Any) -> Any:
+    def _turn(self) -> ExitStack:
         """Processes that start together take turns, so that one compiles and the others load."""
-        compiled, folder = self._cached(), self._folder
-        with ExitStack() as turn:
-            if folder and not any(folder.glob("*/*.nbc")):
-                progress.compiling()
-                with suppress(OSError, NotImplementedError):  # Without a lock, each compiles.
-                    turn.enter_context(FileLock(folder / "lock", timeout=_LONGEST_COMPILE_S))
-            return compiled(*arguments)
+        self._cached()
+        turn, folder = ExitStack(), self._folder
+        if folder and not any(folder.glob("*/*.nbc")):
+            progress.compiling()
+            with suppress(OSError, NotImplementedError):  # Without a lock, each compiles.
+                turn.enter_context(FileLock(folder / "lock", timeout=_LONGEST_COMPILE_S))
+        return turn
 
-    def _cached(self) -> Any:
+    def _cached(self) -> None:
         """numba notices changes only in a kernel's own file, although code from other files is
         compiled into it. So each version of all that code gets a cache folder of its own.
         """
@@ -111,7 +114,10 @@ class Kernel:
                     self._compiled = numba.njit(cache=bool(home), **self._options)(self._function)
                 finally:
                     numba.config.CACHE_DIR = users
-        return self._compiled
+
+
+def _is_from_this_frame(error: Exception) -> bool:
+    return error.__traceback__ is not None and error.__traceback__.tb_next is None
 
 
 # A plain kernel works in the arrays that it is given, and can neither make nor return one. It then

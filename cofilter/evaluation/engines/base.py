@@ -17,8 +17,8 @@ import pandas as pd
 from cofilter.catalog import Method, Variant, engine_of
 from cofilter.evaluation.engines.plan import Plan
 from cofilter.evaluation.engines.scene import Scene
+from cofilter.experiment import Experiment
 from cofilter.forecast import Forecast, has_modes, rows_first, rows_of_forecast
-from cofilter.settings import Settings
 from cofilter.support.storage import read_arrays
 
 
@@ -57,6 +57,7 @@ class Findings:
     radii: Radii | None = None  # unless the regions came with their size
     fitted: dict[str, Any] = field(default_factory=dict)  # parameters, to store and to log
     sensors: list[dict[str, Any]] = field(default_factory=list)  # their estimated errors
+    registrations: dict[str, dict[str, Any]] = field(default_factory=dict)  # by sensor
     starved: bool = False  # whether it has had too little data to conclude from
     notes: list[str] = field(default_factory=list)
     is_untrained: bool = False  # Its fit changes nothing, so its baseline is no fair one.
@@ -88,15 +89,15 @@ class Engine:
         self.plan, self.variants = plan, variants
 
     @classmethod
-    def by_default(cls, method: Method, settings: Settings) -> bool:
+    def by_default(cls, method: Method, experiment: Experiment) -> bool:
         return True
 
     @classmethod
-    def check(cls, variant: Variant, settings: Settings) -> None:
+    def check(cls, variant: Variant, experiment: Experiment) -> None:
         """Refuse settings that cannot work, before any data are read."""
 
     @classmethod
-    def contents(cls, settings: Settings) -> dict[str, Any]:
+    def contents(cls, experiment: Experiment) -> dict[str, Any]:
         """What the files hold that it is told to start from, by setting. It refuses a wrong one."""
         return {}
 

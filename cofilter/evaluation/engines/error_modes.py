@@ -33,7 +33,9 @@ def _frames(plan: Plan, positions: Floats) -> tuple[Floats, Ints]:
 def error_modes(plan: Plan, positions: Floats, sample: Scene, truth: Floats) -> Modes:
     """For each class of speed, from the tracks that the baseline is tuned on."""
     steps = np.array(plan.horizon_steps)
-    rows = np.flatnonzero((sample.steps >= plan.settings.warmup) & (sample.steps_left >= steps[-1]))
+    rows = np.flatnonzero(
+        (sample.steps >= plan.experiment.warmup) & (sample.steps_left >= steps[-1])
+    )
     if not len(rows):
         raise InputError(
             "No track that the Kalman filter is tuned on lasts for the warm-up and "

@@ -30,10 +30,10 @@ def _chosen(store: TrackStore, warmup: int) -> list[str]:
 
 def keep_sample(plan: Plan, scene: Scene) -> None:
     """Put aside this partition's share of the tracks to tune on."""
-    chosen = _chosen(plan.store, plan.settings.warmup)
+    chosen = _chosen(plan.store, plan.experiment.warmup)
     # A few long tracks may give as many rows as many short ones.
     most = _ROWS_PER_TRACK * _TRACKS // (len(chosen) - 1)
-    most += plan.settings.warmup + plan.horizon_steps[-1]
+    most += plan.experiment.warmup + plan.horizon_steps[-1]
     scene = scene.only(np.flatnonzero(scene.tracks.track_id.isin(chosen)), most)
     truth = plan.store.positions(scene.partition).T[scene.rows]
     if plan.store.road == "any":  # Baselines work along each recording's commonest line.

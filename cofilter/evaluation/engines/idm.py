@@ -10,6 +10,7 @@ from cofilter.catalog import Variant
 from cofilter.evaluation.engines import kalman
 from cofilter.evaluation.engines.scene import Scene
 from cofilter.predictors.filtering.car_following import Driver, leader_motion, roll
+from cofilter.predictors.filtering.several import as_pair
 from cofilter.support.compiled import Floats
 from cofilter.support.storage import Arrays
 
@@ -41,8 +42,8 @@ class Idm(kalman.Kalman):
 
     def states(self, variant: Variant, fitted: Arrays, scene: Scene) -> States:
         densities, arrivals = fitted["process_noise"][-1], self.arrivals(variant, scene)
-        noise = self.noises(variant, [densities[-arrivals.leaders.shape[-1] :].mean()])
-        noise["offset_var"] = 0
+        told = self.told([self.plan.experiment.sensing.senders])
+        noise = as_pair([densities[-arrivals.leaders.shape[-1] :].mean()], told)
         ahead = leader_motion(arrivals, scene.spans, self.timing(variant), noise)
         axes = range(-len(ahead), 0)
         own = np.stack([self.motion(variant, densities[axis], scene, axis) for axis in axes])
@@ -59,7 +60,7 @@ class Idm(kalman.Kalman):
         """
         fitted, steps = super().tuned(variant, sample, truth), np.array(self.plan.horizon_steps)
         states = self.states(variant, fitted, sample)
-        is_led = np.isfinite(states.leader[0]) & (sample.steps >= self.plan.settings.warmup)
+        is_led = np.isfinite(states.leader[0]) & (sample.steps >= self.plan.experiment.warmup)
         # Rows are chosen by step rather than by place, so that the partitioning does not matter.
         rows = np.flatnonzero(is_led & (sample.steps % max(1, is_led.sum() // _ORIGINS) == 0))
         own, leader, line = (values.take(rows, axis=1) for values in states)

@@ -12,13 +12,12 @@ from cofilter.evaluation.engines.base import Engine, Findings, Made
 from cofilter.evaluation.engines.error_modes import error_modes, with_error_modes
 from cofilter.evaluation.engines.hindsight import load_sample
 from cofilter.evaluation.engines.scene import Scene
+from cofilter.experiment import Experiment, Sensor
 from cofilter.forecast import rows_first, rows_last
 from cofilter.predictors.clusters import Modes
 from cofilter.predictors.filtering import several
 from cofilter.predictors.filtering.alignment import Alignment, aligned
 from cofilter.predictors.filtering.arrivals import Arrivals, Timing
-from cofilter.predictors.filtering.fusion import follow_told, told_noises
-from cofilter.settings import Settings
 from cofilter.support.compiled import Floats, Ints, Records, summing_kernel
 from cofilter.support.storage import Arrays, digest, read_arrays, write_arrays
 
@@ -58,50 +57,52 @@ class Kalman(Engine):
         return 1
 
     @classmethod
-    def by_default(cls, method: Method, settings: Settings) -> bool:
-        return method != WITH_OFFSET or settings.bias > 0
+    def by_default(cls, method: Method, experiment: Experiment) -> bool:
+        return method != WITH_OFFSET or _has_offsets(experiment)
 
     @classmethod
-    def check(cls, variant: Variant, settings: Settings) -> None:
-        if variant.method == WITH_OFFSET and not settings.bias:
+    def check(cls, variant: Variant, experiment: Experiment) -> None:
+        if variant.method == WITH_OFFSET and not _has_offsets(experiment):
             raise InputError("kalman-bias estimates an offset. Give the sensor one with --bias.")
 
     def timing(self, variant: Variant) -> Timing:
         return self.plan.links(variant).timing
 
-    def offset_std(self, variant: Variant) -> float:
-        estimates_it = variant.predictor != KALMAN.name and variant.method.hears
-        return self.plan.settings.bias if estimates_it else 0.0
+    def estimates_offsets(self, variant: Variant) -> bool:
+        is_able = variant.predictor != KALMAN.name and bool(variant.method.hears)
+        return is_able and _has_offsets(self.plan.experiment)
 
-    def noises(self, variant: Variant, densities: Sequence[float]) -> Records:
-        told = self.plan.told or self.plan.settings.noise_model()
-        return told_noises(densities, offset_var=self.offset_std(variant) ** 2, **told)
+    def heard(self, variant: Variant) -> list[Sensor]:
+        externals = self.plan.experiment.sensing.externals
+        return [externals[channel.place] for channel in self.plan.links(variant).channels]
+
+    def told(self, sensors: Sequence[Sensor], with_offsets: bool = False) -> Records:
+        """The true errors of the local sensor, and then of these."""
+        every = [self.plan.experiment.sensing.local, *sensors]
+        if not self.plan.tells_correlation:
+            every = [one.changed(noise_time_s=0.0) for one in every]
+        told = several.told_sensors([one.errors for one in every])
+        told["offset_var"] *= with_offsets
+        return told
 
     def sensors(self, variant: Variant) -> Records:
-        """The true errors of the local sensor, and of each external one that it hears."""
-        told, channels = self.plan.settings.errors_by_sensor(), self.plan.links(variant).channels
-        names = [channel.name for channel in channels] or list(told)[1:2]
-        sensors = several.told_sensors([told[name] for name in ("local", *names)])
-        sensors["offset_var"] *= bool(self.offset_std(variant))
-        return sensors
+        return self.told(self.heard(variant), self.estimates_offsets(variant))
 
     def arrivals(self, variant: Variant, scene: Scene) -> Arrivals:
-        """It is told the lag and the lever arm too, and undoes them."""
-        settings, links = self.plan.settings, self.plan.links(variant)
+        """It is told each lag and lever arm too, and undoes them."""
+        links = self.plan.links(variant)
         arrivals = scene.arrivals(links)
-        told = np.array([[settings.lag, *settings.lever_arm]])
-        if not told.any() or links.delay is None:
+        faults = np.array([[one.lag_s, *one.lever_arm_m] for one in self.heard(variant)])
+        if not faults.any():
             return arrivals
 
         def undone() -> Arrivals:
-            undo = partial(
-                aligned, spans=scene.spans, timing=links.timing, known=Alignment.of(told)
-            )
-            listed = arrivals.listed.copy()
-            for place, channel in enumerate(links.channels):
-                if not channel.is_velocity:
-                    listed[:, :, place] = undo(arrivals.pair(place)).external
-            return undo(arrivals)._replace(listed=listed)
+            moved = arrivals._replace(external=arrivals.external.copy())
+            for place in np.flatnonzero(faults.any(axis=1)):
+                pair = arrivals._replace(external=arrivals.by_sensor()[:, :, place].copy())
+                pair = aligned(pair, scene.spans, links.timing, Alignment.of(faults[[place]]))
+                moved.by_sensor()[:, :, place] = pair.external
+            return moved
 
         return scene.shared(("aligned", links), undone)
 
@@ -110,9 +111,7 @@ class Kalman(Engine):
     ) -> Records:
         """The filter's `Estimate` after each row, from the arrivals of one axis."""
         given = arrivals, scene.spans, self.timing(variant)
-        if arrivals.listed.size:
-            return several.follow_told(*given, density, self.sensors(variant))[:, 0]
-        return follow_told(*given, self.noises(variant, [density]))[:, 0]
+        return several.follow_told(*given, density, self.sensors(variant))[:, 0]
 
     def motion(self, variant: Variant, density: float, scene: Scene, axis: int) -> Floats:
         """The filter's position and speed on one axis: (2, rows)."""
@@ -123,7 +122,7 @@ class Kalman(Engine):
             )
             return np.stack([found["position"], found["speed"]])
 
-        key = self.plan.links(variant), self.offset_std(variant), density, axis % 2
+        key = self.plan.links(variant), self.estimates_offsets(variant), density, axis % 2
         return scene.shared(key, filtered)
 
     def fit(self, round: int, job: Variant) -> None:
@@ -138,7 +137,7 @@ class Kalman(Engine):
     def tuned(self, variant: Variant, sample: Scene, truth: Floats) -> Arrays:
         """Methods that build on one filter share its tuning."""
         path = self.plan.file(
-            "densities", digest(self.plan.links(variant), self.offset_std(variant))
+            "densities", digest(self.plan.links(variant), self.estimates_offsets(variant))
         )
         if not path.exists():
             densities = [
@@ -151,7 +150,7 @@ class Kalman(Engine):
         """The best density for the next step, and the best for the longer horizons together.
         Each horizon takes the better of the two.
         """
-        steps, warmup = np.array(self.plan.horizon_steps), self.plan.settings.warmup
+        steps, warmup = np.array(self.plan.horizon_steps), self.plan.experiment.warmup
         arrivals = self.arrivals(variant, sample).axis(axis)
 
         @cache
@@ -204,6 +203,10 @@ class Kalman(Engine):
 
     def finish(self, variant: Variant) -> Findings:
         return Findings(fitted={name: v.tolist() for name, v in self.fitted(variant).items()})
+
+
+def _has_offsets(experiment: Experiment) -> bool:
+    return any(sensor.bias_m for sensor in experiment.sensing.externals)
 
 
 @summing_kernel

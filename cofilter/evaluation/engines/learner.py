@@ -253,7 +253,7 @@ def _on_map(past: Histories, rows: Ints, made: Arrays) -> Arrays:
 
 def _replayed(past: Histories, learner: _Guarded, advance: progress.Advance) -> tuple[Arrays, int]:
     """One road's forecasts, and how many were made before the first fit."""
-    steps, is_frozen = past.plan.horizon_steps, past.plan.settings.frozen
+    steps, is_frozen = past.plan.horizon_steps, past.plan.experiment.frozen
     forecasts = np.zeros((len(past.scene.steps), len(steps), 2))
     out = {
         "positions": np.nan * forecasts,

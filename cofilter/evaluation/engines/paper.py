@@ -12,10 +12,10 @@ from cofilter.catalog import PAPER_BETAS, Method, Variant
 from cofilter.errors import InputError
 from cofilter.evaluation.engines.base import Engine, Findings, Made
 from cofilter.evaluation.engines.scene import Scene
+from cofilter.experiment import Experiment
 from cofilter.paper.cofilter import CoFilter
 from cofilter.paper.ensemble import EnsembleCoFilter
-from cofilter.predictors.filtering.arrivals import Channel, Links, Measured
-from cofilter.settings import Settings
+from cofilter.predictors.filtering.arrivals import Links, Measured
 
 # A least-squares fit needs about this many rows for each weight before it is of use.
 _ROWS_PER_WEIGHT = 3
@@ -94,13 +94,8 @@ def without_gaps(measured: Measured, links: Links) -> np.ndarray:
     """
     steps, second = measured.steps(), max(1, round(1 / links.step_s))
     rows = np.arange(len(steps))
-    channels = links.channels or [Channel("external", 0, links.delay or 0)]
-    every = (
-        measured.arriving_each(channels)
-        if links.channels
-        else measured.arriving(links.delay)[:, None]
-    )
-    for channel, sent in zip(channels, every.swapaxes(0, 1), strict=True):
+    every = measured.arriving_each(links.channels)
+    for channel, sent in zip(links.channels, every.swapaxes(0, 1), strict=True):
         if channel.is_velocity:
             sent[:] = pd.DataFrame(sent).groupby(rows - steps).ffill(limit=second).to_numpy()
         lost = np.flatnonzero(np.isnan(sent[:, 0]))
@@ -116,21 +111,21 @@ def without_gaps(measured: Measured, links: Links) -> np.ndarray:
     return every
 
 
-def _options(settings: Settings) -> dict[str, Any]:
-    return settings.model_dump(include={"warmup", "ridge", "max_lags"})
+def _options(experiment: Experiment) -> dict[str, Any]:
+    return experiment.model_dump(include={"warmup", "ridge", "max_lags"})
 
 
 class Paper(Engine):
     methods: tuple[Method, ...] = (LOCAL, WINDOW, COFILTER)
 
     @classmethod
-    def predictor(cls, variant: Variant, settings: Settings) -> CoFilter | EnsembleCoFilter:
-        return CoFilter(variant.delay, variant.beta or 1, **_options(settings))
+    def predictor(cls, variant: Variant, experiment: Experiment) -> CoFilter | EnsembleCoFilter:
+        return CoFilter(variant.delay, variant.beta or 1, **_options(experiment))
 
     @classmethod
-    def check(cls, variant: Variant, settings: Settings) -> None:
+    def check(cls, variant: Variant, experiment: Experiment) -> None:
         try:
-            cls.predictor(variant, settings)
+            cls.predictor(variant, experiment)
         except InputError as error:
             raise InputError(f"{variant.predictor}: {error} Set it with --warmup.") from None
 
@@ -139,16 +134,14 @@ class Paper(Engine):
         for variant in self.variants:
             measured, links = scene.measured, self.plan.links(variant)
             delay = least_delay(links) if links.channels else variant.delay
-            predictor = self.predictor(replace(variant, delay=delay), self.plan.settings)
+            predictor = self.predictor(replace(variant, delay=delay), self.plan.experiment)
             if not variant.method.hears or links.delay is None:
-                of_step = predictor.run_unheard(measured)
-            elif links.channels:
+                of_step = predictor.run_unheard(replace(measured, external=measured.local))
+            else:
                 sent = np.roll(without_gaps(measured, links), -least_delay(links), axis=0)
                 of_step = predictor.run_batch(
                     Measured(measured.bounds, measured.local, sent.reshape(len(sent), -1))
                 )
-            else:
-                of_step = predictor.run_batch(measured)
             yield self.made(scene, variant, positions=np.roll(of_step.T, -1, axis=1)[None])
 
     def finish(self, variant: Variant) -> Findings:
@@ -162,10 +155,10 @@ class Ensemble(Paper):
     methods = (LOCAL_ENSEMBLE, WINDOW_ENSEMBLE, ENSEMBLE)
 
     @classmethod
-    def by_default(cls, method: Method, settings: Settings) -> bool:
+    def by_default(cls, method: Method, experiment: Experiment) -> bool:
         return False
 
     @classmethod
-    def predictor(cls, variant: Variant, settings: Settings) -> EnsembleCoFilter:
-        betas = np.sort(settings.beta).tolist() if len(settings.beta) > 1 else PAPER_BETAS
-        return EnsembleCoFilter(variant.delay, betas, **_options(settings))
+    def predictor(cls, variant: Variant, experiment: Experiment) -> EnsembleCoFilter:
+        betas = np.sort(experiment.beta).tolist() if len(experiment.beta) > 1 else PAPER_BETAS
+        return EnsembleCoFilter(variant.delay, betas, **_options(experiment))

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from cofilter.catalog import Variant, usual_modes
+from cofilter.catalog import Variant
+from cofilter.experiment import Experiment
 from cofilter.ingest.tracks.store import TrackStore
 from cofilter.predictors.filtering.arrivals import Channel, Links
 from cofilter.sensors.streams import Streams
-from cofilter.settings import Settings
 
 LONG_RUN_ROWS = 1_000_000
 
@@ -20,35 +20,31 @@ LONG_RUN_ROWS = 1_000_000
 class Plan:
     folder: Path  # where its results go
     streams: Streams
-    settings: Settings
+    experiment: Experiment
     variants: tuple[Variant, ...]
     horizon_steps: tuple[int, ...]
     own_code: dict[str, Any] = field(default_factory=dict)  # users' code by name, while it runs
     is_stored: bool = False
     is_guarded: bool = True  # A run of a release before the guard is drawn again without it.
     recordings_in_turn: bool = True  # See `road_times`.
-    told: dict[str, float] | None = None  # what the baselines are told, unless it is all the noise
+    tells_correlation: bool = True  # If not, the baselines take correlated noise for white.
+    threads: int | None = None
     training: "Plan | None" = None  # of the data that are learned from first, while it runs
-    has_simulated_sensors: bool = True  # or a user's own that err as those would
-    blind: tuple[str, ...] = ()  # the listed sensors that sent nothing
+    is_listed: bool = False  # In a run of 0.4.0, even one sensor may have been filtered as a list.
+    blind: tuple[str, ...] = ()  # the sensors that sent nothing
 
     def links(self, variant: Variant) -> Links:
-        """What a variant hears. With a list of which nothing is left, that may be nothing."""
-        delay, listed = variant.delay, self.settings.listed
-        channels = tuple(
-            Channel(
-                one.name,
-                place,
-                delay if one.delay is None else one.delay,
-                one.measures == "velocity",
-            )
-            for place, one in enumerate(listed)
-            if delay is not None and one.name not in (*self.blind, variant.without)
-        )
-        if listed and not channels and len(variant.method.hears) < 2:
-            delay = None
-        max_age_s = 0.0 if delay is None else self.settings.max_age_s
-        return Links(delay, max_age_s, self.store.step_s, channels)
+        """What a variant hears. If no sensor sends anything, that may be nothing."""
+        delay, sensing, step_s = variant.delay, self.experiment.sensing, self.store.step_s
+        every = [
+            Channel(one.name, place, delay if one.delay is None else one.delay, one.is_velocity)
+            for place, one in enumerate(sensing.externals)
+            if delay is not None and one.name != variant.without
+        ]
+        heard = [channel for channel in every if channel.name not in self.blind]
+        if not heard and (delay is None or len(variant.method.hears) < 2):
+            return Links(None, 0.0, step_s)
+        return Links(delay, sensing.max_age_s, step_s, tuple(heard or every[:1]))
 
     @property
     def store(self) -> TrackStore:
@@ -56,7 +52,7 @@ class Plan:
 
     @property
     def modes(self) -> int:
-        return self.settings.modes or usual_modes(self.store.road)
+        return self.experiment.modes or 1
 
     @property
     def far_stride(self) -> int:
@@ -64,13 +60,13 @@ class Plan:
         rows err nearly alike, so a long run does without most of them.
         """
         is_long = self.store.manifest["rows_kept"] > LONG_RUN_ROWS
-        wants_all = self.settings.every_row or self.settings.save_predictions
+        wants_all = self.experiment.every_row or self.experiment.save_predictions
         return self.steps_in(0.5) if is_long and not wants_all else 1
 
     @property
     def mode_stride(self) -> int:
         """Modes are scored at one row in this many, at which the fleet has just made them anew."""
-        return 1 if self.settings.every_row else self.steps_in(1.0)
+        return 1 if self.experiment.every_row else self.steps_in(1.0)
 
     def steps_in(self, seconds: float) -> int:
         """In whole half seconds, each of which is at least a step."""

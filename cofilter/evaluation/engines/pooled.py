@@ -82,7 +82,7 @@ class Pooled(Engine):
     def fit(self, round: int, job: Variant) -> None:
         plan = self.plan
         merged = total_sums([plan.file("sums", f"{job.name}.{p}") for p in plan.store.partitions])
-        keys, sums = merged["keys"], merged["sums"] * (not plan.settings.frozen)
+        keys, sums = merged["keys"], merged["sums"] * (not plan.experiment.frozen)
         trained = plan.training and plan.training.file("totals", job.name)
         prior = read_arrays(trained)[0]["sums"] if trained else 0.0
         write_arrays(plan.file("totals", job.name), {"sums": prior + merged["sums"].sum(axis=0)})
@@ -93,7 +93,7 @@ class Pooled(Engine):
         for variant in (v for v in self.variants if _widest(v) == job):
             n = width if variant.method.hears else own_lags - 1
             # The penalty pulls toward a straight line, so that the first forecasts are sensible.
-            line, ridge = np.pad(_line(own_lags), (0, n + 1 - own_lags)), plan.settings.ridge
+            line, ridge = np.pad(_line(own_lags), (0, n + 1 - own_lags)), plan.experiment.ridge
             system = before[..., 1 : 1 + n, 1 : 1 + n] + ridge * np.eye(n)
             weights = np.linalg.solve(system, (before[..., 1 : 1 + n, 0] + ridge * line)[..., None])
             write_arrays(
@@ -112,19 +112,14 @@ class Pooled(Engine):
 
     def _window(self, job: Variant) -> tuple[tuple[int, int], int]:
         """How many local samples and of each external sensor's it uses, and the regressors."""
-        links, most = self.plan.links(job), self.plan.settings.warmup + 1
-        sensors = len(links.channels) or int(links.delay is not None)
+        links, most = self.plan.links(job), self.plan.experiment.warmup + 1
         own_lags = min(_LAGS + least_delay(links), most)
-        return (own_lags, min(_LAGS, most)), own_lags - 1 + sensors * min(_LAGS, most)
+        return (own_lags, min(_LAGS, most)), own_lags - 1 + len(links.channels) * min(_LAGS, most)
 
     def _inputs(self, job: Variant, scene: Scene) -> _Samples:
         links, local = self.plan.links(job), scene.measured.local
-        sent = (
-            np.zeros((len(local), 0, 2))
-            if links.delay is None
-            else without_gaps(scene.measured, links)
-        )
-        is_position = np.array([not one.is_velocity for one in links.channels] or [True], float)
+        sent = without_gaps(scene.measured, links)
+        is_position = np.array([not one.is_velocity for one in links.channels], float)
         lags = self._window(job)[0]
         return _Samples(local, np.ascontiguousarray(sent), is_position, scene.steps, lags)
 

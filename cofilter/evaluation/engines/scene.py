@@ -27,7 +27,7 @@ _CHUNK_ROWS = 16_000
 @dataclass(frozen=True)
 class Scene:
     partition: int
-    tracks: pd.DataFrame  # rows of the store's index
+    tracks: pd.DataFrame  # rows of the store's index, with their `ranks`
     time_s: Floats  # (rows,): since the first sample on the road
     road: Ints  # (rows,): roads learn apart
     step_s: float
@@ -40,6 +40,7 @@ class Scene:
         times = road_times(store, plan.recordings_in_turn)
         road, opened_s = (np.repeat(v[tracks.index], tracks["rows"]) for v in times)
         time_s = store.read(partition, ["time_s"])["time_s"].to_numpy() - opened_s
+        tracks = tracks.assign(rank=ranks(store, plan.recordings_in_turn)[tracks.index])
         return cls(partition, tracks, time_s, road, store.step_s, plan.streams.read(partition))
 
     @classmethod
@@ -77,7 +78,9 @@ class Scene:
     @cached_property
     def spans(self) -> Records:
         first_ticks = np.rint(self.time_s[self.bounds[:-1]] / self.step_s).astype(np.int64)
-        return whole_tracks(self.bounds, first_ticks)
+        spans = whole_tracks(self.bounds, first_ticks)
+        spans["vehicle"] = self.tracks["rank"]
+        return spans
 
     @cached_property
     def rows(self) -> Ints:
@@ -101,9 +104,11 @@ class Scene:
     def turned(self, turns: Floats) -> "Scene":
         """On other axes, with a matrix for each row. The leaders must have both coordinates."""
         positions: dict[str, Any] = {
-            name: np.einsum("rab,r...b->r...a", turns, values, order="C")
+            name: np.einsum(
+                "rab,rsb->rsa", turns, values.reshape(len(turns), -1, 2), order="C"
+            ).reshape(values.shape)
             for name, values in self.measured.by_row().items()
-            if name in ("local", "external", "listed", "leaders")
+            if name in ("local", "external", "leaders") and values.size
         }
         return replace(self, measured=replace(self.measured, **positions))
 
@@ -152,3 +157,12 @@ def road_times(store: TrackStore, in_turn: bool = True) -> tuple[np.ndarray, np.
     lasts_s = (clocks.end_s.max() - opened_s).loc[order]
     opened_s -= (lasts_s.groupby(level=0).cumsum() - lasts_s).loc[opened_s.index]
     return pd.factorize(index.site, sort=True)[0], opened_s.to_numpy()[number]
+
+
+@lru_cache(maxsize=2)
+def ranks(store: TrackStore, in_turn: bool = True) -> Ints:
+    """Each track's place among those of its road, in the order in which they begin."""
+    road, opened_s = road_times(store, in_turn)
+    first = np.rint((store.index.start_s - opened_s) / store.step_s)
+    tracks = pd.DataFrame({"road": road, "first": first, "name": store.index.track_id})
+    return tracks.sort_values(["first", "name"]).groupby("road").cumcount().sort_index().to_numpy()

@@ -20,7 +20,7 @@ from cofilter.evaluation.engines.user_code import (
     store_rows,
 )
 from cofilter.forecast import rows_last
-from cofilter.predictors.filtering.arrivals import Channel, Measured
+from cofilter.predictors.filtering.arrivals import Channel, Measured, first_position
 from cofilter.support import progress
 from cofilter.support.storage import write_arrays
 
@@ -58,20 +58,14 @@ class Stepwise(Engine):
                 "horizons_s": horizons_s,
                 "step_s": scene.step_s,
             }
-            links = plan.links(variant)
-            external = scene.measured.arriving(links.delay)
-            if links.channels:
-                external, told = _of_list(scene.measured, links.channels, _takes_all(code))
-                options |= told
-            elif _takes_all(code):
-                heard = [{"name": "external", "delay": links.delay, "measures": "position"}]
-                external, options["externals"] = external[:, None], heard[: links.delay is not None]
+            external, told = _heard(scene.measured, plan.links(variant).channels, _takes_all(code))
+            options |= told
             with progress.stage(f"Running {variant.name}", len(scene.tracks)) as advance:
                 names = progress.counting(
                     (f"track {name}" for name in scene.tracks.track_id), advance
                 )
                 made = step_through(
-                    code, options, plan.settings.warmup, scene.measured, external, names
+                    code, options, plan.experiment.warmup, scene.measured, external, names
                 )
             is_made = ~np.isnan(made["positions"][:, 0, 0])
             for name, values in made.items():
@@ -90,12 +84,10 @@ class Stepwise(Engine):
         )
 
     def finish(self, variant: Variant) -> Findings:
-        channels = self.plan.links(variant).channels
-        if not channels or _takes_all(self.plan.own_code[variant.predictor]):
+        links = self.plan.links(variant)
+        if links.is_pair or _takes_all(self.plan.own_code[variant.predictor]):
             return Findings()
-        if len(channels) == 1 and not channels[0].is_velocity:
-            return Findings()
-        heard = ", or else from ".join(one.name for one in _freshest(channels)) or "no sensor"
+        heard = ", or else from ".join(one.name for one in _freshest(links.channels)) or "no sensor"
         note = (
             f"{variant.name} takes one external position, and got the freshest: from {heard}. To "
             "get every sensor, give its constructor an `externals` argument."
@@ -116,7 +108,7 @@ def _freshest(channels: Sequence[Channel]) -> list[Channel]:
     return [one for one in positions if one.delay == min(each.delay for each in positions)]
 
 
-def _of_list(
+def _heard(
     measured: Measured, channels: Sequence[Channel], takes_all: bool
 ) -> tuple[np.ndarray, dict[str, Any]]:
     """What a predictor gets at each row, and the options that tell it so."""
@@ -129,12 +121,11 @@ def _of_list(
             }
             for one in channels
         ]
-        return measured.arriving_each(channels), {"externals": told}
-    external, told_delay = np.full_like(measured.local, np.nan), {}
-    for one in _freshest(channels):
-        sent, told_delay = measured.channel(one).arriving(one.delay), {"delay": one.delay}
-        external = np.where(np.isnan(external), sent, external)
-    return external, told_delay
+        sent = measured.arriving_each(channels) if channels else np.nan * measured.local[:, None]
+        return sent, {"externals": told}
+    heard = _freshest(channels)
+    external = first_position(measured.arriving_each(heard), heard)
+    return external, {"delay": heard[0].delay} if heard else {}
 
 
 def step_through(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cofilter.evaluation.engines.scene import road_times
+from cofilter.evaluation.engines.scene import ranks, road_times
 from cofilter.ingest.tracks.store import TrackStore
 from cofilter.support.compiled import Ints
 
@@ -26,14 +26,14 @@ def thinning(store: TrackStore, in_turn: bool) -> Thinning:
     """Of a store's tracks. Each one's part follows from what happened before it began."""
     index, (road, opened_s) = store.index, road_times(store, in_turn)
     first = np.rint((index.start_s - opened_s) / store.step_s)
-    tracks = pd.DataFrame({"first": first, "stop": first + index["rows"], "name": index.track_id})
-    every, rank = np.ones(len(index), np.int64), np.zeros(len(index), np.int64)
+    tracks = pd.DataFrame({"first": first, "stop": first + index["rows"]})
+    every = np.ones(len(index), np.int64)
     for _, own in tracks.groupby(road):
-        own = own.sort_values(["first", "name"])
+        own = own.sort_values("first")
         now = own["first"].to_numpy()
         rows_before = _steps_since(now, now) - _steps_since(np.sort(own.stop), now)
-        every[own.index], rank[own.index] = 1 + rows_before // PLENTY_ROWS, np.arange(len(own))
-    is_training = rank % np.minimum(every, _FEWEST_TRACKS) == 0
+        every[own.index] = 1 + rows_before // PLENTY_ROWS
+    is_training = ranks(store, in_turn) % np.minimum(every, _FEWEST_TRACKS) == 0
     return Thinning(is_training, np.minimum(every, _FEWEST_FORECASTS))
 
 

@@ -44,7 +44,7 @@ class Turn(kalman.Kalman):
     methods = (LOCAL, TURN)
 
     def states(self, variant: Variant, densities: Floats, scene: Scene) -> Floats:
-        arrivals, sensors = self.arrivals(variant, scene).as_listed(), self.sensors(variant)
+        arrivals, sensors = self.arrivals(variant, scene), self.sensors(variant)
         return follow_turns(arrivals, scene.spans, self.timing(variant), sensors, densities)
 
     def tuned(self, variant: Variant, sample: Scene, truth: Floats) -> Arrays:
@@ -55,7 +55,7 @@ class Turn(kalman.Kalman):
         sample = sample.only(by_rank.index[by_rank.cumsum() - by_rank < _ROWS].to_numpy())
         truth, steps = truth[sample.rows], self.plan.horizon_steps
         # Neighbouring forecasts are nearly alike, so one in four is scored.
-        is_scored = (sample.steps >= self.plan.settings.warmup) & (sample.steps % 4 == 0)
+        is_scored = (sample.steps >= self.plan.experiment.warmup) & (sample.steps % 4 == 0)
         origins = [np.flatnonzero(is_scored & (sample.steps_left >= n)) for n in steps]
 
         @cache

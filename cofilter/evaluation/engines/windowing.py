@@ -5,7 +5,7 @@ import numpy as np
 from cofilter.catalog import Variant
 from cofilter.evaluation.engines.plan import Plan
 from cofilter.evaluation.engines.scene import Scene
-from cofilter.predictors.filtering.arrivals import Links
+from cofilter.predictors.filtering.arrivals import Links, first_position
 from cofilter.predictors.windows import Windows
 from cofilter.sensors.streams import synthesize
 from cofilter.support.compiled import Floats, Ints, kernel
@@ -32,7 +32,7 @@ class Histories:
         self.targets = self.arrivals.local if targets is None else targets
         self.track_id = scene.tracks.track_id.to_numpy(object).repeat(np.diff(scene.bounds))
         # The warm-up covers the line, so every forecast has a whole one.
-        oldest = min(max(1, round(_LINE_S / scene.step_s) - 1), plan.settings.warmup)
+        oldest = min(max(1, round(_LINE_S / scene.step_s) - 1), plan.experiment.warmup)
         self.position, self.velocity = lines = np.zeros((2, *self.arrivals.local.shape))
         _fit_lines(self.arrivals.local, scene.steps, oldest, scene.step_s, lines)
         self.heading = np.tile([0.0, 1.0], (len(scene.steps), 1))
@@ -46,7 +46,7 @@ class Histories:
 
     def in_order(self, is_wanted: np.ndarray) -> Ints:
         """Rows after the warm-up, by time and then by track, however they were partitioned."""
-        rows = np.flatnonzero(is_wanted & (self.scene.steps >= self.plan.settings.warmup))
+        rows = np.flatnonzero(is_wanted & (self.scene.steps >= self.plan.experiment.warmup))
         rank = np.unique(self.track_id[self.scene.steps == 0], return_inverse=True)[1]
         return rows[
             np.lexsort((rank[np.cumsum(self.scene.steps == 0)[rows] - 1], self.ticks(rows)))
@@ -68,21 +68,22 @@ class Histories:
             moves = rotated(values - self.position[now], self.heading[rows])
             return np.where(is_missing[..., None], np.nan, moves)
 
-        leaders = np.full((len(rows), self.plan.settings.leaders, len(ages), 2), np.nan)
-        for rank in range(arrivals.leaders.shape[2]):
+        leaders = np.full((len(rows), self.plan.experiment.sensing.leaders, len(ages), 2), np.nan)
+        for rank in range(min(arrivals.leaders.shape[2], leaders.shape[1])):
             sent, senders = (v[read_at, place, rank] for v in (arrivals.leaders, arrivals.senders))
             is_missing = is_unheard | np.isnan(sent[..., -1])
             newest = senders[np.arange(len(rows)), -1 - is_missing[:, ::-1].argmin(axis=1), None]
             if sent.shape[-1] == 1:
                 sent = np.dstack([np.broadcast_to(self.position[now, 0], is_missing.shape), sent])
             leaders[:, rank] = seen(sent, is_missing | (senders != newest))
-        listed = []
-        for number, channel in enumerate(self.channels):
-            sent = arrivals.listed[read_at, place, number]
-            listed.append(seen(sent + channel.is_velocity * self.position[now], is_unheard))
+        every = arrivals.by_sensor()[read_at, place]
+        listed = [
+            seen(every[:, :, number] + channel.is_velocity * self.position[now], is_unheard)
+            for number, channel in enumerate(self.channels)
+        ]
         return Windows(
             seen(arrivals.local[np.maximum(now - ages, 0)], is_early),
-            seen(arrivals.external[read_at, place], is_unheard),
+            seen(first_position(every, self.channels), is_unheard),
             leaders,
             rotated(self.velocity[now], self.heading[rows])[:, 0],
             self.track_id[rows],
@@ -107,7 +108,9 @@ class Histories:
 
 def targets_of(plan: Plan, partition: int) -> Floats | None:
     """The recorded positions, if the run trains learners on those."""
-    return plan.store.positions(partition).T.copy() if plan.settings.target == "recorded" else None
+    return (
+        plan.store.positions(partition).T.copy() if plan.experiment.target == "recorded" else None
+    )
 
 
 def all_windows(plan: Plan, delay: int | None, every: int) -> tuple[Windows, Floats]:

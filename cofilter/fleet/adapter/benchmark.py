@@ -53,7 +53,7 @@ class FleetEntrant:
         sums = {name: np.sum([part[name] for part in parts], axis=0)[None] for name in parts[0]}
         fits, one_block = [], np.zeros(1, np.int64)
         for design in _DESIGNS.values():
-            known = _RIDGE.total(sums, _RIDGE.empty(design, 2))
+            known = _RIDGE.total(design, sums, _RIDGE.empty(design, 2))
             fits.append(_RIDGE.fit(design, 2, _RIDGE.blank(design, 2, one_block), known))
         return cls(fits)
 

@@ -14,6 +14,7 @@ from cofilter.evaluation.engines.block_sums import total_sums, write_sums
 from cofilter.evaluation.engines.plan import Plan
 from cofilter.evaluation.engines.scene import Scene
 from cofilter.evaluation.engines.thinning import Thinning, thinning
+from cofilter.experiment import Experiment
 from cofilter.fleet.adapter.benchmark import FleetEntrant
 from cofilter.fleet.adapter.table_model import FleetModel
 from cofilter.fleet.adapter.traffic_reports import (
@@ -24,24 +25,23 @@ from cofilter.fleet.adapter.traffic_reports import (
 )
 from cofilter.fleet.adapter.warm_start import AXES, keep_priors, seen_in, sites_of, warm_models
 from cofilter.fleet.core.rows import Rows
-from cofilter.fleet.core.step import CellStep, LearningStep, drive, expanded
+from cofilter.fleet.core.step import LearningStep, SparseStep, drive, expanded
 from cofilter.fleet.core.targets import EVERY_FORECAST
 from cofilter.fleet.forecast.regions import USUAL_RADIUS
 from cofilter.fleet.forecast.ridge import ONES
 from cofilter.fleet.guard.fallback import fall_back, move_modes
 from cofilter.fleet.guard.monitor import guard_of
-from cofilter.fleet.migrations.runs import fleet_fit
-from cofilter.fleet.migrations.saved_fleets import load_design, load_fleet
+from cofilter.fleet.migrations.runs import as_scored, fleet_fit
+from cofilter.fleet.migrations.saved_fleets import load_fleet
 from cofilter.fleet.model import tables
 from cofilter.fleet.model.design import Design
 from cofilter.fleet.model.knowledge import Knowledge, SavedFleet
-from cofilter.fleet.model.listed import ListedDesign
+from cofilter.fleet.model.wording import fault_notes
 from cofilter.fleet.modes.branches import stored_modes
-from cofilter.fleet.several.pairs import ForEachPair
 from cofilter.forecast import Forecast, mapped, rows_of_forecast, with_modes
 from cofilter.predictors.clock import Blocks, before_each_block
+from cofilter.predictors.filtering.arrivals import Channel
 from cofilter.predictors.filtering.memory import ArrayStore
-from cofilter.settings import Settings
 from cofilter.support.compiled import Floats, Ints
 from cofilter.support.storage import Arrays, read_arrays, records, share_file, write_arrays
 
@@ -125,8 +125,8 @@ class Fleet(Engine):
         self._asked = variants
 
     @classmethod
-    def contents(cls, settings: Settings) -> dict[str, Any]:
-        warm = warm_models(settings.warm_start) if settings.warm_start else []
+    def contents(cls, experiment: Experiment) -> dict[str, Any]:
+        warm = warm_models(experiment.warm_start) if experiment.warm_start else []
         return {"warm_start": [[axis.sum() for axis in known.sums] for _, known, _ in warm]}
 
     @classmethod
@@ -234,28 +234,32 @@ class Fleet(Engine):
 
         about = {name: sorted({*earlier.get(name, ()), *now}) for name, now in self._seen.items()}
         about |= {"simulated": self.plan.store.manifest["simulated"], "sites": sites_of(self.plan)}
-        pairs = {"external": SavedFleet(design, learned, about)}
-        if isinstance(design, ListedDesign):  # A saved fleet takes the first position of a list.
-            pairs = {
-                one.name: SavedFleet(design.plain, design.as_pair(learned, place), about)
-                for place, one in sorted(enumerate(design.channels), key=lambda e: e[1].is_velocity)
-            }
-        next(iter(pairs.values())).save(self.plan.file("models", variant.name))
+        SavedFleet(design, learned, about).save(self.plan.file("models", variant.name))
 
         starved = read_arrays(self.plan.file("totals", f"{variant.name}.ridge"))[1]["starved"]
         found = Findings(Radii(cells, radii), starved=starved)
         if "sensors" in learned.by_step:
             found.sensors = records(tables.sensors(design, learned).reset_index())
-        for name, pair in pairs.items():
-            if any((aligned := tables.alignment(*pair[:2])).values()):
-                found.fitted = found.fitted or aligned
-                if variant.method == FLEET:
-                    found.notes.append(_alignment_words(variant.name, name, **aligned))
-        if not variant.method.hears and self.plan.settings.noise_model()["drift_var"]:
+        found.fitted = next(
+            (a for a in tables.alignments(design, learned).values() if any(a.values())), {}
+        )
+        found.registrations = self._on_file_axes(tables.registrations(design, learned))
+        if variant.method == FLEET:
+            found.notes += fault_notes(variant.name, design, learned, found.registrations)
+        if not variant.method.hears and self.plan.experiment.sensing.local.errors["drift_var"]:
             found.notes.append(
                 f"To {variant.predictor}, a slow drift looks like motion, so its region is about "
                 "the local sensor's reading."
             )
+        return found
+
+    def _on_file_axes(self, found: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+        """A straight road is turned to run along the last axis."""
+        store, tracks = self.plan.store, self.plan.store.index[:1].assign(rows=2, offset=0)
+        for one in found.values():
+            given = np.array([[one["x_m"], one["centre_x_m"]], [one["y_m"], one["centre_y_m"]]])
+            x, y = store.turned(tracks, given, back=True).tolist()
+            one |= {"x_m": x[0], "centre_x_m": x[1], "y_m": y[0], "centre_y_m": y[1]}
         return found
 
     @cached_property
@@ -273,17 +277,19 @@ class Fleet(Engine):
 
     def _cold(self, variant: Variant) -> Design:
         plan, hears, links = self.plan, variant.method.hears, self.plan.links(variant)
+        channels = tuple(one._replace(place=place) for place, one in enumerate(links.channels))
+        is_usual = channels == (Channel("external", 0, links.delay or 0),)
         return Design(
             links.delay,
             plan.horizon_steps,
             plan.store.step_s,
-            plan.settings.leaders if "leaders" in hears else 0,
-            plan.settings.warmup,
+            plan.experiment.sensing.leaders if "leaders" in hears else 0,
+            plan.experiment.warmup,
             traffic="traffic" in hears,
             max_age_s=links.max_age_s,
             road=plan.store.road,
             modes=plan.modes,
-            has_simulated_sensors=plan.has_simulated_sensors,
+            channels=() if is_usual else channels,
         )
 
     @cached_property
@@ -294,19 +300,12 @@ class Fleet(Engine):
             file = self.plan.file("models" if self.plan.is_stored else "priors", variant.name)
             cold = SavedFleet(design := self._cold(variant), Knowledge.empty(design, AXES), {})
             if file.exists() and self.plan.is_stored:
-                cold = SavedFleet(design := load_design(file), Knowledge.empty(design, AXES), {})
+                design = as_scored(file, design.channels, self.plan.is_listed)
+                cold = SavedFleet(design, Knowledge.empty(design, AXES), {})
             is_warm = file.exists() and not self.plan.is_stored
             found[variant] = start = load_fleet(file) if is_warm else cold
             if not self.plan.is_guarded:
                 found[variant] = start._replace(design=replace(start.design, local_error_m=np.inf))
-            if channels := self.plan.links(variant).channels:
-                design = ListedDesign.of(start.design, channels)
-                known = design.starting_from(start.knowledge)
-                for step in design.learners:
-                    if isinstance(step, ForEachPair) and self.plan.training:
-                        file = self.plan.training.file("totals", f"{variant.name}.{step.name}")
-                        known.by_step[step.name] = read_arrays(file)[0]
-                found[variant] = SavedFleet(design, known, start.about)
         return found
 
     @cached_property
@@ -316,8 +315,10 @@ class Fleet(Engine):
             shared = (known.of(step) for step in design.learners if not step.uses_features)
             sums = tuple(array.tobytes() for arrays in shared for array in arrays.values())
             # A stored run's variants may have started from different models, which are gone.
-            start = variant.name if self.plan.is_stored and self.plan.settings.warm_start else sums
-            groups.setdefault((design.links, design.edition, start), []).append(variant)
+            start = (
+                variant.name if self.plan.is_stored and self.plan.experiment.warm_start else sums
+            )
+            groups.setdefault((self.plan.links(variant), design.edition, start), []).append(variant)
         return list(groups.values())
 
     @cached_property
@@ -354,7 +355,7 @@ class Fleet(Engine):
         for chunk in (training or scene).chunks:
             own = chunk.blocks(design.clock)
             blocks = Blocks(keys, np.searchsorted(keys, own.keys)[own.of_row])
-            arrivals = chunk.arrivals(design.links)
+            arrivals = chunk.arrivals(self.plan.links(group[-1]))
             strides = EVERY_FORECAST if training else self._thinning.strides[chunk.tracks.index]
             listener = StoredReceiver(overheard, chunk)
             yield chunk, Rows(design, arrivals, chunk.spans, blocks, listener, strides=strides)
@@ -379,21 +380,21 @@ class Fleet(Engine):
 
     def _merged(self, variant: Variant, step: LearningStep) -> Arrays:
         files = [self._sums_file(variant, step.name, p) for p in self.plan.store.partitions]
-        if isinstance(step, CellStep):
+        if isinstance(step, SparseStep):
             return step.merged(read_arrays(file)[0] for file in files)
         return total_sums(files)
 
     def _fit(self, variant: Variant, step: LearningStep, sums: Arrays) -> Arrays:
         design, prior, _ = self._starts[variant]
         name, keys = f"{variant.name}.{step.name}", sums.get("keys", np.zeros(1, np.int64))
-        if self.plan.settings.frozen:
+        if self.plan.experiment.frozen:
             fitted = step.held(design, AXES, keys, prior.of(step))
             sums = step.blank(design, AXES, keys)
         else:
             fitted = step.fit(design, AXES, sums, prior.of(step))
         write_arrays(self.plan.file("fitted", name), step.compact(fitted))
         starved = "sums_0" in sums and _is_starved(sums, prior)
-        total = step.compact(step.total(sums, prior.of(step)))
+        total = step.compact(step.total(design, sums, prior.of(step)))
         write_arrays(self.plan.file("totals", name), total, starved=starved)
         return fitted
 
@@ -410,13 +411,6 @@ def _with_modes(
     made = with_modes(guarded, **stored_modes(rows, steps, wanted))
     move_modes(made, guarded, (fused.positions, fused.semi_axes), held[wanted], radius)
     return made
-
-
-def _alignment_words(who: str, sensor: str, lag_s: float, forward_m: float, right_m: float) -> str:
-    faults = [f"a lag of {lag_s:.2f} s"] if lag_s else []
-    if forward_m or right_m:
-        faults.append(f"a lever arm of {forward_m:z.1f} m forward and {right_m:z.1f} m right")
-    return f"{who} found {' and '.join(faults)} in the {sensor} sensor, and undid that."
 
 
 def _is_starved(sums: Arrays, prior: Knowledge) -> bool:

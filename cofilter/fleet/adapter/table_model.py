@@ -1,6 +1,7 @@
 """A saved fleet as a model that takes and gives tables."""
 
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import Any, Self
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cofilter.errors import InputError
+from cofilter.experiment import columns_of
 from cofilter.fleet.drivers.batch import run_fleet
 from cofilter.fleet.drivers.time_grid import Grid, Samples
 from cofilter.fleet.fleet_cofilter import FleetCoFilter
@@ -18,7 +20,7 @@ from cofilter.forecast import arrays_of, has_modes, rows_of_forecast
 from cofilter.predictors.base import check_values
 from cofilter.predictors.filtering.arrivals import Measured
 
-_LOCAL, _EXTERNAL = ["local_x_m", "local_y_m"], ["external_x_m", "external_y_m"]
+_LOCAL = columns_of("local")
 
 
 class FleetModel:
@@ -30,9 +32,11 @@ class FleetModel:
         self._leaders = [f"leader{rank}_{axis}_m" for rank in ranks for axis in axes]
         self._senders = [f"leader{rank}_sender" for rank in ranks]
         self.inputs = dict.fromkeys(_LOCAL, "required")
-        self.inputs |= dict.fromkeys(
-            [] if self.design.delay is None else _EXTERNAL + self._leaders, "optional"
-        )
+        self._externals = [
+            columns_of(one.name if self.design.is_listed else "external", one.is_velocity)
+            for one in self.design.links.channels
+        ]
+        self.inputs |= dict.fromkeys(chain(*self._externals, self._leaders), "optional")
         self.inputs |= dict.fromkeys(("track_id", "time_s", *self._senders), "label")
         self.outputs = [
             f"{name}_{seconds:g}s"
@@ -80,10 +84,11 @@ class FleetModel:
                 raise InputError(
                     "time_s must be a number in every row. Fill it in, or leave it out."
                 )
-        local, external, ahead = (
-            rows.reindex(columns=c).to_numpy(float) for c in (_LOCAL, _EXTERNAL, self._leaders)
+        local, ahead, *externals = (
+            rows.reindex(columns=names).to_numpy(float)
+            for names in (_LOCAL, self._leaders, *(self._externals or [["", "none"]]))
         )
-        check_values(local[~np.isnan(local).any(axis=1)], np.c_[external, ahead])
+        check_values(local[~np.isnan(local).any(axis=1)], np.hstack([*externals, ahead]))
         if not len(rows):
             return pd.DataFrame(np.nan, rows.index, self.outputs)
         every = Samples(series, time_s, local, time_s)
@@ -94,13 +99,16 @@ class FleetModel:
                 f"Rows of one track are closer in time than the model's step of {design.step_s:g} "
                 "s. Thin them, or tell the vehicles apart with track_id."
             )
-        seen, heard = (
+        seen, *heard = (
             Samples(*(v[~np.isnan(values).any(axis=1)] for v in every._replace(values=values)))
-            for values in (local, external)
+            for values in (local, *externals)
         )
-        own, other, _ = grid.filled(
-            seen, heard, design.timing._replace(max_age=design.timing.max_age + 1)
-        )
+        timing = design.timing._replace(max_age=design.timing.max_age + 1)
+        is_velocity = [one.is_velocity for one in design.links.channels] or [False]
+        filled = [
+            grid.filled(seen, one, timing, v) for one, v in zip(heard, is_velocity, strict=True)
+        ]
+        own, other = filled[0][0], np.hstack([one[1] for one in filled])
         leaders = np.full((len(own), design.leaders, 1 + design.turns), np.nan)
         senders = np.zeros(leaders.shape[:2], np.int64)
         leaders[at] = ahead.reshape(leaders[at].shape)

@@ -31,23 +31,27 @@ def warm_models(path: Path) -> list[SavedFleet]:
 
 def _shape(design: Design) -> tuple[object, ...]:
     """What a model and a run must agree on."""
-    return dataclasses.astuple(
-        dataclasses.replace(design, max_age_s=0.0, modes=1, has_simulated_sensors=True)
-    )
+    return dataclasses.astuple(dataclasses.replace(design, max_age_s=0.0, modes=1, channels=()))
+
+
+def _sensors(design: Design) -> list[tuple[str, bool]]:
+    return [(one.name, one.is_velocity) for one in design.channels if design.is_listed]
 
 
 def keep_priors(plan: Plan, designs: dict[Variant, Design], notes: list[str]) -> None:
     """Copy what the fleets start from into the run, and say what that means."""
-    start = plan.training.folder if plan.training else plan.settings.warm_start
+    start = plan.training.folder if plan.training else plan.experiment.warm_start
     if not start:
         return
     models = warm_models(start)
-    by_shape = {_shape(model[0]): model for model in models}
-    warm = {v: by_shape[_shape(d)] for v, d in designs.items() if _shape(d) in by_shape}
+    warm = {}
+    for variant, wanted in designs.items():
+        if fitting := [model for model in models if _shape(model.design) == _shape(wanted)]:
+            warm[variant] = max(fitting, key=lambda m: _sensors(m.design) == _sensors(wanted))
     if not warm:
         first = models[0][0]
         raise InputError(
-            f"No fleet of this run matches {plan.settings.warm_start}, which has delay "
+            f"No fleet of this run matches {plan.experiment.warm_start}, which has delay "
             f"{first.delay}, horizons {first.lead_s.round(6).tolist()} s, a warm-up of "
             f"{first.warmup}, {first.leaders} leaders and --road {first.road}. Use its settings."
         )
@@ -55,12 +59,16 @@ def keep_priors(plan: Plan, designs: dict[Variant, Design], notes: list[str]) ->
     for variant, (design, known, about) in warm.items():
         if known.axes != AXES:
             raise InputError("--warm-start needs a fleet of lateral and longitudinal positions.")
+        wanted, before = designs[variant], design
         design = dataclasses.replace(
-            design,
-            max_age_s=designs[variant].max_age_s,
-            modes=plan.modes,
-            has_simulated_sensors=plan.has_simulated_sensors,
+            design, max_age_s=wanted.max_age_s, modes=plan.modes, channels=wanted.channels
         )
+        if design.is_listed and not design.protected:
+            raise InputError("A model of format 1 or 2 takes one external position. Train anew.")
+        if _sensors(design) != _sensors(before):  # It keeps what it knows of the traffic.
+            empty = Knowledge.empty(design, AXES).by_step
+            own = {s.name: empty[s.name] for s in design.learners if s.is_of_sensors}
+            known = dataclasses.replace(known, by_step=known.by_step | own)
         known = on_roads(design, known, _same_roads(plan, known, about) if design.turns else {})
         has_paths |= design.turns and bool(len(known.by_step["paths"]["cells"]))
         SavedFleet(design, known, about).save(plan.file("priors", variant.name))

@@ -1,6 +1,6 @@
 """The step that finds the external sensor's lag and lever arm, and undoes them.
 
-Its sums are kept by fold of vehicles, so that a fold which contradicts the others can be left out.
+Its sums are kept by fold of vehicles, so that a fold which contradicts the others has its own.
 They are also kept with shorter memories, which take over when a fault has changed.
 """
 
@@ -15,9 +15,11 @@ from cofilter.fleet.cleaning.regression import (
     FEWEST_WINDOWS,
     OFFSETS,
     WindowedStreams,
+    Windows,
     add_windows,
     count_windows,
     fit_disagreement,
+    list_windows,
     mean_square_left,
     no_windows,
     window_steps,
@@ -28,6 +30,7 @@ from cofilter.fleet.core.settings import FleetSettings
 from cofilter.fleet.core.step import LearningStep
 from cofilter.predictors.filtering import alignment, fusion
 from cofilter.predictors.filtering.alignment import Alignment, is_small_lead
+from cofilter.predictors.filtering.arrivals import Arrivals
 from cofilter.predictors.filtering.gate import PATIENCE_S
 from cofilter.predictors.filtering.outliers import Screening, screened
 from cofilter.support.compiled import Floats, Ints, Records, kernel
@@ -74,7 +77,7 @@ class _Estimate(NamedTuple):
 
 
 class Aligning(LearningStep):
-    name = "alignment"
+    name, is_of_sensors = "alignment", True
 
     def empty(self, design: FleetSettings, axes: int) -> Arrays:
         """`windows` are those of all folds, and `roughness` each sensor's count and sum."""
@@ -89,19 +92,13 @@ class Aligning(LearningStep):
         return _KEPT[:, None, None, None, None] if name == "by_fold" else 1.0
 
     def learn(self, rows: Rows, sums: Arrays) -> None:
-        timing, (local, external, *_) = rows.design.timing, rows.fresh
-        steps = window_steps(timing.step_s)
-        both, how = (local, external[:, 0]), Screening(timing.step_s, PATIENCE_S)
-        own, other = (
-            screened(rows.spans, v, how, rows.memory, f"unaligned{n}") for n, v in enumerate(both)
-        )
-        streams = WindowedStreams(own, other, timing.max_age, steps, timing.step_s, _LARGEST_M)
-        earlier = rows.memory.by_track("window", float, rows.axes, OFFSETS + rows.axes)
+        windows, streams = windows_of(rows, rows.registered, OFFSETS + rows.axes)
         added = np.zeros(sums["by_fold"][:, 0].shape)
-        add_windows(rows.spans, streams, rows.blocks.of_row, earlier, added)
+        cells = rows.blocks.of_row[windows.rows] * FOLDS + windows.vehicles % FOLDS
+        add_windows(windows.values, cells, added.reshape(-1, *added.shape[2:]))
         sums["by_fold"] += added[:, None]
         sums["windows"] += added.sum(axis=1)
-        for sensor, samples in enumerate((own, other)):
+        for sensor, samples in enumerate(streams[:2]):
             _add_roughness(rows.spans, samples, rows.blocks.of_row, sums["roughness"][:, sensor])
 
     def solve(self, design: FleetSettings, axes: int, before: Arrays) -> Arrays:
@@ -109,23 +106,24 @@ class Aligning(LearningStep):
         own, other = (totals / np.maximum(counts, 1)).T
         is_timely = ((counts[:, 1] > 0) & (_SMOOTHER * other < own)) | (design.trust == "external")
         found = _estimate(design, axes, before["windows"], is_timely)
-        if not design.has_simulated_sensors:  # Those are all alike, and never change.
-            found = _robust_estimate(design, axes, before, is_timely, found)
+        found = _robust_estimate(design, axes, before, is_timely, found)
+        by_fold = _of_each_fold(design, axes, before["by_fold"][:, 0], is_timely, found.sure)
         is_local = is_timely & is_small_lead(found.sure[:, 0])
         unsure = np.maximum(np.abs(found.likely - found.sure), np.abs(found.possible - found.sure))
-        unsure += _LEFT_UNDONE * np.abs(found.sure - _stated(design))
+        unsure += _LEFT_UNDONE * np.abs(found.sure - stated(design))
         # The streams cannot tell whose a small lead is, unless the user says whom to trust.
         unsure[:, 0] += np.abs(found.sure[:, 0]) * is_local * (design.trust == "local")
-        unsure *= not design.has_simulated_sensors  # A run sizes its regions against the truth.
-        return {"alignment": Alignment.of(found.sure), "is_local": is_local, "unsure": unsure}
+        common = {"alignment": Alignment.of(found.sure), "is_local": is_local, "unsure": unsure}
+        return common | {"by_fold": by_fold}
 
     def apply(self, rows: Rows, fitted: Arrays) -> None:
         by_block, memory, timing = fitted["alignment"], rows.memory, rows.design.timing
-        fresh = rows.fresh
+        fresh = rows.registered
         rows.alignment = by_block.view(float).reshape(len(by_block), -1)
         rows.is_local_lag = fitted.get("is_local", is_small_lead(by_block["lag_s"]))
         rows.unsure_alignment = fitted.get("unsure", rows.unsure_alignment)
-        if "shifts" not in memory.by_row.arrays and not np.count_nonzero(rows.alignment):
+        rows.fold_alignment = fitted.get("by_fold", rows.alignment[:, None].repeat(FOLDS, 1))
+        if "shifts" not in memory.by_row and not np.count_nonzero(rows.fold_alignment):
             return
         by_row = memory.by_row("shifts", float, 2, rows.axes)
         shifts = alignment.Shifts(
@@ -133,8 +131,8 @@ class Aligning(LearningStep):
             memory.by_track("direction", float, 2, rows.axes),
             memory.by_track("in_use", float, alignment.Alignment.width()),
         )
-        velocities = _velocities(rows, by_block["lag_s"])
-        in_force = by_block, rows.is_local_lag, rows.blocks.of_row
+        velocities = _velocities(rows, np.abs(rows.fold_alignment[..., 0]).max(axis=1))
+        in_force = rows.fold_alignment, rows.is_local_lag, rows.blocks.of_row
         alignment.find_shifts(rows.spans, velocities, in_force, timing.step_s, shifts)
         # The next windows need the samples as they came, so the moved ones are kept apart.
         rows.aligned = rows.arrivals = fresh._replace(
@@ -144,13 +142,28 @@ class Aligning(LearningStep):
         alignment.shift_samples(rows.spans, by_row, timing.max_age, fresh, rows.arrivals)
 
 
-def _stated(design: FleetSettings) -> Floats:
+def windows_of(
+    rows: Rows, samples: Arrivals, columns: int, prefix: str = ""
+) -> tuple[Windows, WindowedStreams]:
+    """Those that settle in these rows. What they need to go on is kept under this prefix."""
+    timing, memory = rows.design.timing, rows.memory
+    both, how = (samples.local, samples.external[:, 0]), Screening(timing.step_s, PATIENCE_S)
+    own, other = (
+        screened(rows.spans, v, how, memory, f"{prefix}unaligned{n}") for n, v in enumerate(both)
+    )
+    steps = window_steps(timing.step_s)
+    streams = WindowedStreams(own, other, timing.max_age, steps, timing.step_s, _LARGEST_M)
+    earlier = memory.by_track(f"{prefix}window", float, rows.axes, columns)
+    return list_windows(rows.spans, streams, earlier), streams
+
+
+def stated(design: FleetSettings) -> Floats:
     return np.array([design.lag_s or 0.0, *(design.lever_arm_m or (0.0, 0.0))])
 
 
 def _estimate(design: FleetSettings, axes: int, sums: Floats, is_timely: np.ndarray) -> _Estimate:
     """Of each of these sums. What the design states is taken as it is."""
-    sure, likely, possible = np.tile(_stated(design), (3, len(sums), 1))
+    sure, likely, possible = np.tile(stated(design), (3, len(sums), 1))
     found = _Estimate(sure, likely, possible, np.zeros(len(sums)))
     ready = count_windows(sums) >= FEWEST_WINDOWS
     if not ready.any():
@@ -160,7 +173,7 @@ def _estimate(design: FleetSettings, axes: int, sums: Floats, is_timely: np.ndar
     )
     usual = np.c_[cases[:, [0, 1, 1]] * _USUAL_SIZES, np.full((len(cases), axes), _USUAL_OFFSET_M)]
     every = np.tile(sums[ready], (len(cases), 1, 1, 1))
-    known = np.append(_stated(design), np.zeros(axes))
+    known = np.append(stated(design), np.zeros(axes))
     evidence, sizes = fit_disagreement(every, axes, known, usual.repeat(ready.sum(), axis=0))
     evidence = evidence.reshape(len(cases), -1) + np.log(_FAULT_PRIOR) * cases.sum(axis=1)[:, None]
     sizes = (sizes - known)[:, :3].reshape(len(cases), -1, 3)
@@ -179,7 +192,7 @@ def _estimate(design: FleetSettings, axes: int, sums: Floats, is_timely: np.ndar
         )
         best[with_arm - with_lag > _FALSE_ARM_SHARE * (best[:, 1:] ** 2).sum(axis=1), 1:] = 0
         into[ready] += best
-    possible[ready] += sizes[-1] * (likely != _stated(design))[ready].any(axis=1, keepdims=True)
+    possible[ready] += sizes[-1] * (likely != stated(design))[ready].any(axis=1, keepdims=True)
     found.evidence[ready] = evidence.max(axis=0)
     return found
 
@@ -192,20 +205,44 @@ def _robust_estimate(
     for memory, by_fold in enumerate(np.moveaxis(before["by_fold"], 1, 0)):
         sums = by_fold.sum(axis=1) if memory else before["windows"]
         newer = _estimate(design, axes, sums, is_timely) if memory else found
-        if (newer.likely != _stated(design)).any():
+        if (newer.likely != stated(design)).any():
             dissents |= _dissents(design, axes, by_fold, is_timely)
             sums = without(sums, by_fold, dissents)
             newer = _estimate(design, axes, sums, is_timely) if dissents.any() else newer
-        has_changed = (newer.sure != found.sure).any(axis=1) & (newer.evidence != 0)
-        if memory and has_changed.any():
-            known = np.pad(found.sure[has_changed], ((0, 0), (0, axes)))
-            usual = np.append(np.zeros(3), np.full(axes, _USUAL_OFFSET_M))
-            as_before = fit_disagreement(sums[has_changed], axes, known, usual)[0]
-            needed = _CHANGED * np.maximum(count_windows(sums[has_changed]) / _FEW_WINDOWS, 1)
-            has_changed[has_changed] = newer.evidence[has_changed] > as_before + needed
+        has_changed = _takes_over(axes, sums, newer, found.sure) & (memory > 0)
         for into, values in zip(found, newer, strict=True):
             into[has_changed | (memory == 0)] = values[has_changed | (memory == 0)]
     return found
+
+
+def _takes_over(axes: int, sums: Floats, newer: _Estimate, faults: Floats) -> np.ndarray:
+    """Whether each of these sums bears out its `newer` estimate against those faults."""
+    differs = (newer.sure != faults).any(axis=1) & (newer.evidence != 0)
+    if differs.any():
+        known = np.pad(faults[differs], ((0, 0), (0, axes)))
+        usual = np.append(np.zeros(3), np.full(axes, _USUAL_OFFSET_M))
+        as_before = fit_disagreement(sums[differs], axes, known, usual)[0]
+        needed = _CHANGED * np.maximum(count_windows(sums[differs]) / _FEW_WINDOWS, 1)
+        differs[differs] = newer.evidence[differs] > as_before + needed
+    return differs
+
+
+def _of_each_fold(
+    design: FleetSettings, axes: int, by_fold: Floats, is_timely: np.ndarray, common: Floats
+) -> Floats:
+    """(blocks, folds, faults). One vehicle's fault stays with its fold, and is not the others'."""
+    faults, counts = common[:, None].repeat(FOLDS, 1), count_windows(by_fold)
+    is_ready = counts >= FEWEST_WINDOWS
+    is_only = is_ready & (counts > 0.5 * counts.sum(axis=1, keepdims=True))
+    are_several = is_ready.sum(axis=1, keepdims=True) > 1
+    faults[~are_several & is_only.any(axis=1, keepdims=True) & ~is_only] = stated(design)
+    if (is_judged := is_ready & are_several).any():
+        sums, before = by_fold[is_judged], faults[is_judged]
+        own = _estimate(design, axes, sums, is_timely[np.nonzero(is_judged)[0]])
+        is_apart = np.linalg.norm((own.sure - before) * _METRES, axis=1) > _DISSENT_M
+        is_own = is_apart & _takes_over(axes, sums, own, before)
+        faults[is_judged] = np.where(is_own[:, None], own.sure, before)
+    return faults
 
 
 def _dissents(
@@ -216,7 +253,7 @@ def _dissents(
     if is_ready.sum(axis=1).max() < 2:
         return np.zeros_like(is_ready)
     each = _estimate(design, axes, by_fold.reshape(-1, *by_fold.shape[2:]), is_timely.repeat(FOLDS))
-    shifts_m = (each.likely - _stated(design)).reshape(*is_ready.shape, 3) * _METRES
+    shifts_m = (each.likely - stated(design)).reshape(*is_ready.shape, 3) * _METRES
     sizes_m = np.linalg.norm(shifts_m, axis=-1, keepdims=True)
     median_m = median_fold(shifts_m, sizes_m, is_ready[..., None])
     is_apart = np.linalg.norm(shifts_m - median_m, axis=-1) > _DISSENT_M

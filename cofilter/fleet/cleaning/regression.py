@@ -6,7 +6,8 @@ r the direction to the right of it and M a matrix, the model is
 
     external - local = offset - lag * velocity + forward * u + right * r + M position
 
-A fleet fits the terms that it can undo, and a log's diagnosis fits all. Drift makes neighbouring
+A fleet's registration and alignment fit the terms that they can undo, and a log's diagnosis all.
+ Drift makes neighbouring
 windows alike, so the residual is taken to be autoregressive, and the sums hold each window beside
 the one before it.
 """
@@ -17,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cofilter.predictors.filtering.alignment import MOVING_M_S
-from cofilter.support.compiled import Floats, Ints, Records, allocating_kernel, inlined
+from cofilter.support.compiled import Floats, Ints, Records, inlined, kernel
 from cofilter.support.geometry import fit_line, onto_map, value_at
 
 # A window is long enough for a steady velocity, and short enough for a straight line.
@@ -68,22 +69,33 @@ class WindowedStreams(NamedTuple):
     largest_m: tuple[float, float] = (math.inf, math.inf)
 
 
-@allocating_kernel
-def add_windows(
-    spans: Records,
-    streams: WindowedStreams,
-    block_of: Ints,
-    earlier: Floats,  # (tracks, axes, columns): each track's last window, or zeros
-    sums: Floats,  # (blocks, folds, *those of `no_windows`). Tracks take turns in the folds.
-) -> None:
-    axes, columns = earlier.shape[1:]
-    window = np.zeros((axes, columns))
+class Windows(NamedTuple):
+    values: Floats  # (n, axes, 2 * columns): each beside the one before it, or beside zeros
+    rows: Ints  # (n,): where it settled
+    vehicles: Ints  # (n,)
+
+
+def list_windows(spans: Records, streams: WindowedStreams, earlier: Floats) -> Windows:
+    """`earlier` is (tracks, axes, columns), and holds each track's last window or zeros."""
+    most, (axes, columns) = (
+        ((spans["stop"] - spans["first"]) // streams.steps + 1).sum(),
+        earlier.shape[1:],
+    )
+    found = Windows(np.zeros((most, axes, 2 * columns)), *np.zeros((2, most), np.int64))
+    count = _list_windows(spans, streams, earlier, found)
+    return Windows._make(values[:count] for values in found)
+
+
+@kernel
+def _list_windows(spans: Records, streams: WindowedStreams, earlier: Floats, into: Windows) -> int:
+    (axes, columns), count = earlier.shape[1:], 0
     for span in spans:
         before = earlier[span.track]
         for row in range(span.first, span.stop):
             settled_steps = span.step + row - span.first - streams.max_age + 1
             if settled_steps <= 0 or settled_steps % streams.steps:
                 continue
+            window = into.values[count, :, :columns]
             if not _describe(streams, row, before, window):
                 before[:] = 0.0
                 continue
@@ -92,18 +104,30 @@ def add_windows(
                 size = math.hypot(size, window[axis, APART])
                 change = math.hypot(change, window[axis, APART] - before[axis, APART])
                 speeding = math.hypot(speeding, window[axis, LAG] - before[axis, LAG])
-            is_first = before[0, OFFSETS] == 0
-            if (is_first or change < streams.largest_m[0] + speeding) and size < streams.largest_m[
-                1
-            ]:
-                into = sums[block_of[row], span.track % sums.shape[1], int(is_first)]
-                for axis, a, b in np.ndindex(axes, columns, columns):
-                    into[a, b] += window[axis, a] * window[axis, b]
-                    into[a, columns + b] += window[axis, a] * before[axis, b]
-                    into[columns + b, a] += window[axis, a] * before[axis, b]
-                    into[columns + a, columns + b] += before[axis, a] * before[axis, b]
+            is_steady = before[0, OFFSETS] == 0 or change < streams.largest_m[0] + speeding
             for axis, a in np.ndindex(axes, columns):
+                into.values[count, axis, columns + a] = before[axis, a]
                 before[axis, a] = window[axis, a]
+            into.rows[count], into.vehicles[count] = row, span.vehicle
+            count += is_steady and size < streams.largest_m[1]
+    return count
+
+
+@kernel
+def add_windows(windows: Floats, cells: Ints, sums: Floats) -> None:
+    """Add each to its cell of `sums`, which are (cells, *those of `no_windows`)."""
+    axes, width = windows.shape[1:]
+    for window, cell in zip(windows, cells):  # noqa: B905  (numba has no strict)
+        into = sums[cell, int(window[0, width // 2 + OFFSETS] == 0)]
+        for axis, a, b in np.ndindex(axes, width, width):
+            into[a, b] += window[axis, a] * window[axis, b]
+
+
+def summed(windows: Floats) -> Floats:
+    """The sums of all of these, with a leading axis of one."""
+    sums = no_windows(windows.shape[-1] // 2, 1)
+    add_windows(windows, np.zeros(len(windows), np.int64), sums)
+    return sums
 
 
 @inlined

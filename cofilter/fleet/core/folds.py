@@ -1,6 +1,6 @@
 """Sums that are kept by fold of vehicles, so that a few broken ones can be left out in hindsight.
 
-Tracks take turns in the folds. Most folds are taken to be sound, and of two, the one with less to
+Vehicles take turns in the folds. Most folds are taken to be sound, and of two, the one with less to
 explain.
 """
 

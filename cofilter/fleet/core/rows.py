@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from cofilter.fleet.core import targets
+from cofilter.fleet.core.folds import FOLDS
 from cofilter.fleet.core.settings import FleetSettings
 from cofilter.forecast import Forecast
 from cofilter.predictors.clock import Blocks
@@ -56,8 +57,9 @@ class Rows:
         """`strides` thin each track's stretches, which only the regions allow."""
         self.design, self.spans = design, spans
         # A design may use only a part of what is given. That is `fresh` once it has lost its
-        # repeats. The later steps align and screen it, and each leaves its result in `arrivals`.
-        self.as_given = self.usable = self.fresh = self.aligned = self.arrivals = arrivals
+        # repeats. Later steps register, align and screen it. Each leaves its result in `arrivals`.
+        self.as_given = self.usable = self.fresh = arrivals
+        self.registered = self.aligned = self.arrivals = arrivals
         self.blocks, self.receiver = blocks, receiver
         self.pairs: list[Rows] = []  # With a list of sensors, the local one with each of them.
         self.axes = axes = arrivals.local.shape[1]
@@ -65,6 +67,9 @@ class Rows:
         by_row, by_output = memory.by_row, memory.by_output
 
         self.alignment = np.zeros((len(blocks.keys), Alignment.width()))  # that is undone
+        self.fold_alignment = np.zeros((len(blocks.keys), FOLDS, Alignment.width()))
+        self.is_registered = np.zeros(len(blocks.keys), bool)  # which voids what came before
+        self.scatter_m = np.zeros(len(blocks.keys))  # of the vehicles after that, if it is known
         self.is_local_lag = np.zeros(len(blocks.keys), bool)
         self.unsure_alignment = np.zeros_like(self.alignment)  # that may be left
         self.estimates = by_row("estimates", Estimate, axes)
@@ -103,12 +108,18 @@ class Rows:
         self.spans, self.weights = spans, {}
         for name in ("stretches", "measured_moves", "drawn_moves"):
             vars(self).pop(name, None)
+        for pair in self.pairs:
+            pair.move_to(spans)
 
     def drop_features(self) -> None:
         """They are a third of a long log's memory, and of no use once its forecasts are made."""
         for axis in range(self.axes):
             del self.memory.by_output.arrays[f"features{axis}"]
         self.features, self.columns = [], []
+
+    def places(self) -> Ints:
+        """The spans' rows."""
+        return ranges(self.spans["first"], self.spans["stop"] - self.spans["first"])
 
     def outputs(self) -> Ints:
         """The spans' outputs."""

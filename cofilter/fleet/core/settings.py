@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from cofilter.predictors.filtering.arrivals import Links, Timing
+from cofilter.predictors.filtering.arrivals import Channel, Links, Timing
 from cofilter.predictors.filtering.gate import Gate
 from cofilter.support.compiled import Floats, Ints
 
@@ -68,9 +68,10 @@ class FleetSettings:
     cautious: bool = False
     local_error_m: float | None = None
     modes: int = 1
-    has_simulated_sensors: bool = False  # as in a run, where all vehicles' are alike
+    channels: tuple[Channel, ...] = ()  # If none is listed, there is one position at the delay.
 
     cleans: ClassVar[bool] = True  # Whether it drops repeats, and undoes a lag and a lever arm.
+    is_lenient: ClassVar[bool] = False  # A stored run of format 4 took its sensors for sound.
 
     def feature_names(self, along: bool) -> list[list[str]]:
         """Each group's features on the last axis, which runs along the road, or on another."""
@@ -115,7 +116,18 @@ class FleetSettings:
 
     @cached_property
     def links(self) -> Links:
-        return Links(self.delay, self.max_age_s, self.step_s)
+        if self.delay is None:
+            return Links(None, self.max_age_s, self.step_s)
+        channels = self.channels or (Channel("external", 0, self.delay),)
+        return Links(self.delay, self.max_age_s, self.step_s, channels)
+
+    @property
+    def is_listed(self) -> bool:
+        """Whether each external sensor is paired with the local one before all are fused."""
+        return not self.links.is_pair
+
+    def external_width(self, axes: int) -> int:
+        return axes * max(len(self.channels), 1)
 
     @cached_property
     def timing(self) -> Timing:

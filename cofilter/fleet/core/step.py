@@ -23,6 +23,7 @@ class LearningStep:
     name = ""
     uses_features = False  # If not, designs that differ only in their features share its fit.
     needs_every_track = False  # If not, a sample of a busy road's tracks is enough for it.
+    is_of_sensors = False  # If so, what it has learned is void for other external sensors.
     is_aside = False  # If so, no later step needs its fit, and it learns beside the next one.
 
     def kept_per_block(self, name: str) -> Any:
@@ -72,7 +73,7 @@ class LearningStep:
         first = self.fit(design, axes, self.blank(design, axes, keys[:1]), prior)
         return self.during(first, keys[:1].repeat(len(keys))) | {"keys": keys}
 
-    def total(self, sums: Arrays, prior: Arrays) -> Arrays:
+    def total(self, design: FleetSettings, sums: Arrays, prior: Arrays) -> Arrays:
         """The prior and the blocks of all roads together."""
         return {name: prior[name] + a.sum(axis=0) for name, a in _cropped(sums, prior).items()}
 
@@ -87,8 +88,25 @@ def _cropped(sums: Arrays, prior: Arrays) -> Arrays:
     return {name: sums[name][:, *map(slice, array.shape)] for name, array in prior.items()}
 
 
-class CellStep(LearningStep):
-    """A step whose arrays are sparse: an entry for each cell and block in which it saw something.
+class SparseStep(LearningStep):
+    """A step whose arrays list entries with their times. It has its own `fit` and `total`."""
+
+    is_prompt = False  # If so, a live fleet fits it every second.
+
+    def merged(self, parts: Iterable[Arrays]) -> Arrays:
+        """The entries of several sets of rows together."""
+        raise NotImplementedError
+
+    def continued(self, fitted: Arrays, later: Arrays) -> Arrays:
+        """If it is prompt: a block's fit so far, with the fit of the second that has passed."""
+        raise NotImplementedError
+
+    def during(self, fitted: Arrays, keys: Ints) -> Arrays:
+        return fitted
+
+
+class CellStep(SparseStep):
+    """A step with an entry for each cell and block in which it saw something.
 
     Each entry has its cell's key in "cells", and in "blocks" the key of the block after which it is
     known. In what a fleet knows, that is the key just before its road's first block.
@@ -104,10 +122,6 @@ class CellStep(LearningStep):
         """The entries are most of a run's size, and single precision holds all that they tell."""
         return arrays | {self.values: arrays[self.values].astype(np.float32)}
 
-    def merged(self, parts: Iterable[Arrays]) -> Arrays:
-        """The entries of several sets of rows together."""
-        raise NotImplementedError
-
     def empty(self, design: FleetSettings, axes: int) -> Arrays:
         none, shape = np.zeros(0, np.int64), self.entry_shape(len(design.steps))
         return {"cells": none, "blocks": none, self.values: np.zeros((0, *shape))}
@@ -119,9 +133,6 @@ class CellStep(LearningStep):
 
     def blank(self, design: FleetSettings, axes: int, keys: Ints) -> Arrays:
         return self.empty(design, axes)
-
-    def during(self, fitted: Arrays, keys: Ints) -> Arrays:
-        return fitted
 
 
 def expanded(arrays: Arrays) -> Arrays:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cofilter.fleet.cleaning import continuity
+from cofilter.fleet.core.folds import FOLDS
 from cofilter.fleet.core.rows import Rows
 from cofilter.fleet.core.step import drive
 from cofilter.fleet.drivers.pools import BatchPool
@@ -19,7 +20,7 @@ from cofilter.forecast import Forecast
 from cofilter.predictors.filtering.arrivals import Measured
 from cofilter.predictors.filtering.memory import ArrayStore
 from cofilter.predictors.filtering.spans import whole_tracks
-from cofilter.support.compiled import Floats
+from cofilter.support.compiled import Floats, Ints
 
 
 class FleetRun(NamedTuple):
@@ -40,14 +41,14 @@ class FleetRun(NamedTuple):
 
 
 def run_fleet(
-    design: Design, batch: Measured, start_s: Floats, prior: Knowledge, may_jump: bool = False
+    design: Design, batch: Measured, start_s: Floats, prior: Knowledge, vehicles: Ints | None = None
 ) -> FleetRun:
-    """Tracks begin at `start_s`. If samples `may_jump`, each is one vehicle's, and is never cut."""
-    made = _solution(design, batch, start_s, prior, may_jump)
+    """Tracks begin at `start_s`. If their `vehicles` are known, no jump cuts a track."""
+    made = _solution(design, batch, start_s, prior, vehicles)
     if not (design.protected and prior.protected):
         return made
     sensors = Measured(batch.bounds, batch.local, batch.external, ages=batch.ages)
-    protected = _solution(design.protected, sensors, start_s, prior.protected, may_jump)
+    protected = _solution(design.protected, sensors, start_s, prior.protected, vehicles)
     spans, kept = whole_tracks(batch.bounds), ArrayStore(len(start_s))
     held = fall_back(
         made.forecast, protected.forecast, protected.spreads, made.guard, spans, kept, design.step_s
@@ -58,10 +59,10 @@ def run_fleet(
 
 
 def _solution(
-    design: Design, batch: Measured, start_s: Floats, prior: Knowledge, may_jump: bool
+    design: Design, batch: Measured, start_s: Floats, prior: Knowledge, vehicles: Ints | None
 ) -> FleetRun:
     limits, spans = continuity.Limits.of(design), whole_tracks(batch.bounds)
-    if may_jump:
+    if vehicles is not None:
         limits = limits._replace(burst_m=np.inf)
     verdicts = continuity.judge(spans, batch.local, limits, ArrayStore(len(spans)))
     kept = np.flatnonzero(verdicts != continuity.WAITS)
@@ -75,7 +76,10 @@ def _solution(
         silent = np.full((len(kept), design.leaders, 1 + design.turns), np.nan)
         measured = replace(measured, leaders=silent, senders=np.zeros(silent.shape[:2], np.int64))
 
-    spans = whole_tracks(bounds, np.rint(time_s[bounds[:-1]] / design.step_s).astype(np.int64))
+    first_ticks = np.rint(time_s[bounds[:-1]] / design.step_s).astype(np.int64)
+    whose = np.searchsorted(batch.bounds, kept[bounds[:-1]], "right") - 1
+    whose = whose if vehicles is None else vehicles[whose]
+    spans = whole_tracks(bounds, first_ticks, _by_first_appearance(whose, first_ticks))
     arrivals = measured.over(design.links)
     exchange = ReportExchange(design, measured.report_ages) if design.traffic else None
     rows = Rows(design, arrivals, spans, design.clock.blocks(time_s), exchange)
@@ -95,12 +99,15 @@ def _solution(
     done, age = measured.steps(), design.waits[0] - design.steps[0]
     settled, has_settled = np.roll(rows.settled, -age, axis=0), np.roll(done, -age) == done + age
     settling, kept_back = (
-        np.where(has_settled[:, None], np.roll(given.external[:, 0], -age, axis=0), np.nan)
+        np.where(
+            has_settled[:, None], np.roll(given.external[:, 0, : rows.axes], -age, axis=0), np.nan
+        )
         for given in (rows.aligned, rows.arrivals)
     )
     wild = [settled[f"is_{name}_wild"].any(axis=1) & has_settled for name in ("local", "external")]
     wild[0] |= verdicts[kept] == continuity.DOUBTED
     wild[1] |= np.isnan(kept_back[:, 0]) & ~np.isnan(settling[:, 0])
+    folds = spans["vehicle"].repeat(np.diff(bounds)) % FOLDS
     guard = GuardInputs(Allowance.zeros(len(verdicts)), in_place(guard_of(rows).sensed))
     guard.allowances[kept] = guard_of(rows).allowances
     return FleetRun(
@@ -120,8 +127,14 @@ def _solution(
         in_place(settled["position_var"], has_settled),
         in_place(np.stack([rows.arrivals.local, settling], axis=1)),
         in_place(np.stack(wild, axis=1)),
-        in_place(rows.alignment[rows.blocks.of_row]),
+        in_place(rows.fold_alignment[rows.blocks.of_row, folds]),
         in_place(design.regions.spreads(rows)),
         guard,
         np.zeros(len(verdicts)),
     )
+
+
+def _by_first_appearance(vehicles: Ints, first_ticks: Ints) -> Ints:
+    """Each track's vehicle, numbered as a live fleet would."""
+    _, firsts, places = np.unique(vehicles, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first_ticks[firsts], kind="stable"))[places]

@@ -50,7 +50,7 @@ class Buffers:
         steps, coordinates = design.timing.open_steps, 1 + design.turns
         return Arrivals(
             by_row("local", float, self._axes),
-            by_row("external", float, steps, self._axes),
+            by_row("external", float, steps, design.external_width(self._axes)),
             by_row("leaders", float, steps, design.leaders, coordinates),
             by_row("senders", int, steps, design.leaders),
         )
@@ -61,11 +61,14 @@ class Buffers:
             if not self.free_slots:
                 self._double()
             slot = self.slots[name] = self.free_slots.pop()
+            number = self.by_vehicle("number", int).max()
             self.by_vehicle.clear(slot)
+            self.by_vehicle("number", int)[slot] = number + 1
         return self.slots[name]
 
     def begin_track(self, slot: int) -> None:
         self.memory.by_track.clear(slot)
+        self.by_vehicle("tracks", int)[slot] += self.cursors["step"][slot] > 0
         self.cursors["step"][slot] = self.cursors["filled"][slot] = 0
 
     def free(self, name: Hashable) -> None:
@@ -90,9 +93,9 @@ class Buffers:
                 by_slot = array.reshape(len(cursors), self.length, *array.shape[1:])
                 by_slot[full, : self.kept] = by_slot[full, -self.kept :]
             cursors["filled"][full] = self.kept
-        return spans
+        return self._named(spans)
 
-    def take_waiting(self) -> Records:
+    def take_waiting(self, first_time_s: float) -> Records:
         """For each vehicle, one span of the rows that have yet to be learned from."""
         slots = np.flatnonzero(self.cursors["waiting"])
         cursors, spans, ring = self.cursors[slots], Span.zeros(len(slots)), self.memory.ring
@@ -101,6 +104,13 @@ class Buffers:
         spans["step"] = cursors["step"] - cursors["waiting"]
         spans["out"] = slots * ring + spans["step"] % ring
         self.cursors["waiting"] = 0
+        newest = np.rint((cursors["time_s"] - first_time_s) / self._design.step_s)
+        spans["tick"] = newest - cursors["waiting"] + 1
+        return self._named(spans)
+
+    def _named(self, spans: Records) -> Records:
+        spans["vehicle"] = self.by_vehicle("number", int)[spans["track"]] - 1
+        spans["is_again"] = self.by_vehicle("tracks", int)[spans["track"]] > 0
         return spans
 
     def _double(self) -> None:

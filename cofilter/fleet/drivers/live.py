@@ -3,7 +3,7 @@
 import copy
 import math
 import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from cofilter.errors import InputError
 from cofilter.fleet.cleaning import continuity
+from cofilter.fleet.cleaning.registration import second_of
 from cofilter.fleet.core.rows import Rows
 from cofilter.fleet.core.step import drive
 from cofilter.fleet.drivers.buffers import Buffers
@@ -100,7 +101,7 @@ class LiveFleet:
             "protected": self.protected and self.protected.state(),
             "pool": pool and (pool.sums_by_step, pool.fitted_by_step),
             "slots": (buffers.slots, buffers.free_slots),
-            "shelves": [vars(shelf) for shelf in buffers.shelves],
+            "shelves": [{"length": s.length, "arrays": s.arrays} for s in buffers.shelves],
             "reports": exchange and (exchange.on_the_way, exchange.medium.kept),
             "late": {n: [(age, *sent) for age, sent in own] for n, own in self.late.items()},
         }
@@ -150,10 +151,29 @@ class LiveFleet:
 
     def receive(self, name: Hashable, age: int, messages: Messages) -> None:
         """Keep messages for the vehicle's next step, by which they are `age` steps old."""
-        if name in self.buffers.slots and age <= self.design.timing.max_age:
-            self.late.setdefault(name, []).append((age, messages))
+        if (
+            name in self.buffers.slots
+            and self.design.delay is not None
+            and age <= self.design.timing.max_age
+        ):
+            links = self.design.links
+            in_time = self._of_links(messages, lambda delay: age <= links.alone(delay).max_age)
+            self.late.setdefault(name, []).append((age, in_time))
         if self.protected and self.protected.design.delay is not None:
             self.protected.receive(name, age, messages.without_leaders())
+
+    def _of_links(self, messages: Messages, is_kept: Callable[[int], bool]) -> Messages:
+        """Only the messages of the links whose delays pass this test."""
+        kept = np.repeat([is_kept(one.delay) for one in self.design.links.channels], self.axes)
+        messages = messages._replace(external=np.where(kept, messages.external, np.nan))
+        return messages if is_kept(self.design.delay or 0) else messages.without_leaders()
+
+    def _by_delay(self, messages: Messages) -> list[tuple[int, Messages]]:
+        """An instant's messages are each as old as their link's delay."""
+        delays = {self.design.delay or 0, *(one.delay for one in self.design.channels)}
+        if len(delays) == 1:
+            return [(delays.pop(), messages)]
+        return [(age, self._of_links(messages, age.__eq__)) for age in delays]
 
     def forget(self, name: Hashable) -> None:
         self.buffers.free(name)
@@ -242,7 +262,7 @@ class LiveFleet:
         return with_modes(made, **modes)
 
     def _learn(self) -> None:
-        if self.pool and len(spans := self.buffers.take_waiting()):
+        if self.pool and len(spans := self.buffers.take_waiting(self.first_time_s or 0.0)):
             self.rows.move_to(spans)
             self.pool.learn(self.rows)
 
@@ -266,7 +286,14 @@ class LiveFleet:
         self.leapt_from_s = (
             self.latest_time_s if time_s > self.latest_time_s + _LEAP_S else math.inf
         )
+        step_s, first_s = self.design.step_s, self.first_time_s
+        before, now = (
+            second_of(round((t - first_s) / step_s), step_s) for t in (self.latest_time_s, time_s)
+        )
         self.latest_time_s = time_s
+        if self.pool and self.design.protected and now > before:
+            self._learn()
+            self.pool.pass_second()
         if block > self.block:
             self.pool = LivePool.after(self.design, self._own_knowledge(), block)
             self.block[:] = block
@@ -308,14 +335,18 @@ class LiveFleet:
         """`_newest` moves the forecast back again."""
         moved, (external, leaders, senders) = off_s[:, None] * self._velocities(slots), given[1]
         ahead = leaders - moved[:, None, -leaders.shape[-1] :]
-        both = np.stack([given.local, external], 1)
+        both = np.hstack([given.local, external]).reshape(len(slots), -1, self.axes)
+        is_position = [True, *(not one.is_velocity for one in self.design.channels)]
+        shift = moved[:, None] * np.resize(is_position, both.shape[1])[:, None]
         # A repeated sample is moved as it was the first time, so that it is still a repeat.
-        raw, placed = (self.buffers.by_vehicle(n, float, 2, self.axes) for n in ("raw", "placed"))
+        raw, placed = (
+            self.buffers.by_vehicle(n, float, *both.shape[1:]) for n in ("raw", "placed")
+        )
         is_repeat = (both == raw[slots]).all(axis=-1, keepdims=True) & self.design.cleans
-        now, is_lost = np.where(is_repeat, placed[slots], both - moved[:, None]), np.isnan(both)
+        now, is_lost = np.where(is_repeat, placed[slots], both - shift), np.isnan(both)
         raw[slots] = np.where(is_lost, raw[slots], both)
         placed[slots] = np.where(is_lost, placed[slots], now)
-        messages = Messages(now[:, 1].copy(), ahead, senders)
+        messages = Messages(now[:, 1:].reshape(external.shape).copy(), ahead, senders)
         return Instant(now[:, 0].copy(), messages, given.report_ages)
 
     def _velocities(self, slots: Ints) -> Floats:
@@ -341,7 +372,8 @@ class LiveFleet:
 
         spans = buffers.next_rows(slots, self.first_time_s, self._learn)
         open_rows(spans, given.local, rows.as_given)
-        file_messages(spans, timing.delay, timing, given.messages, rows.as_given)
+        for age, messages in self._by_delay(given.messages):
+            file_messages(spans, age, timing, messages, rows.as_given)
         for name in self.late.keys() & names if self.late else ():
             own = spans[slots == buffers.slots[name]]
             for age, messages in self.late.pop(name):

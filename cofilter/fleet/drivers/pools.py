@@ -2,8 +2,10 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from cofilter.fleet.core.rows import Rows
-from cofilter.fleet.core.step import LearningStep
+from cofilter.fleet.core.step import LearningStep, SparseStep
 from cofilter.fleet.model.design import Design
 from cofilter.fleet.model.knowledge import Knowledge
 from cofilter.support.compiled import Ints
@@ -31,7 +33,10 @@ class BatchPool:
     def learned(self) -> Knowledge:
         """The prior and all blocks together."""
         steps = self._design.learners
-        totals = {s.name: s.total(self.sums_by_step[s.name], self.prior.of(s)) for s in steps}
+        totals = {
+            s.name: s.total(self._design, self.sums_by_step[s.name], self.prior.of(s))
+            for s in steps
+        }
         return replace(self.prior, by_step=totals)
 
 
@@ -59,6 +64,18 @@ class LivePool(BatchPool):
 
     def fitted(self, step: LearningStep) -> Arrays:
         return self.fitted_by_step[step.name]
+
+    def pass_second(self) -> None:
+        """Fit the prompt steps to what they have learned since."""
+        design, axes = self._design, self.prior.axes
+        for step in design.learners:
+            if isinstance(step, SparseStep) and step.is_prompt:
+                sums, prior = self.sums_by_step[step.name], self.prior.of(step)
+                later = step.fit(design, axes, sums, prior)
+                self.fitted_by_step[step.name] = step.continued(self.fitted(step), later)
+                total = {step.name: step.total(design, sums, prior)}
+                self.prior = replace(self.prior, by_step=self.prior.by_step | total)
+                self.sums_by_step[step.name] = step.blank(design, axes, np.zeros(0, np.int64))
 
     def learn(self, rows: Rows) -> None:
         """From rows that have been driven."""

@@ -1,8 +1,8 @@
 """The step that says how far the protected sensor may be off, and withholds what contradicts it.
 
 The allowance rests on that sensor's own samples: how rough they are, whether they have jumped, and
-how long they have been silent. Where many vehicles show how far two sound sensors usually differ,
-that may widen it. A vehicle whose external samples differ by far more loses them until they agree
+how long they have been silent. The scatter between vehicles that is left after registration may
+widen it. A vehicle whose external samples differ by far more loses them until they agree
 again, so that nothing which the fleet pools can learn from them.
 """
 
@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cofilter.fleet.cleaning.repeats import believed_samples
+from cofilter.fleet.cleaning.survey import FEWEST_VEHICLES, RMS_MEDIANS
 from cofilter.fleet.core.rows import Rows
 from cofilter.fleet.core.settings import FleetSettings
 from cofilter.fleet.core.step import LearningStep
@@ -23,17 +25,14 @@ from cofilter.support.storage import Arrays
 # this many of its usual innovations over the root of its interval, as a random walk would be.
 _LEAST_ALLOWED_M, _ROUGHNESS = 3.3, 3.0
 # The allowance is this many times the RMS error that the user states, or that a fleet shows. A
-# fleet of simulated sensors has no broken one to look out for, and gets the wider one.
-STATED_ERRORS, _SIMULATED_ERRORS = 3.0, 4.0
+# stored run of format 4 had the wider one.
+STATED_ERRORS, _LENIENT_ERRORS = 3.0, 4.0
 # A fleet widens it up to this multiple, less so many of its errors.
 _MOST_WIDENED, _DOUBTED_ERRORS = 4.0, 1.7
-# A round Gaussian error stays within the first multiple of its RMS 9 times in 10. That RMS is the
-# second multiple of its median.
-REACH_90, _RMS_MEDIANS = 1.52, 1.2
+# A round Gaussian error stays within this multiple of its RMS 9 times in 10.
+REACH_90 = 1.52
 # The regions widen once the sensors have not been compared for this long, and fully at twice that.
 _SILENT_S = 3.0
-# With this many vehicles, the median one is taken to be sound.
-_FEWEST_VEHICLES = 3
 
 # The tracker is a line through about this much of the past, and through this many samples at least.
 _LINE_S, _FEWEST_SAMPLES = 0.7, 2.5
@@ -42,8 +41,8 @@ _USUAL_SAMPLES = 50.0
 # of it, which fades over this long.
 _JUMP_INNOVATIONS, _JUMP_SHARE, _JUMP_S = 4.0, 1.5, 20.0
 # While the sensor is silent, the vehicle may accelerate by this much. Its filter has caught up this
-# long after. A repeated fix is silence too, unless the vehicle was slower than the last number.
-_UNSEEN_M_S2, _CATCHING_UP_S, _PARKED_M_S = 4.0, 1.0, 2.0
+# long after. A repeated fix is silence too, unless the vehicle stands.
+_UNSEEN_M_S2, _CATCHING_UP_S = 4.0, 1.0
 
 # A vehicle is suspect if the sensors' distance, or its change, is this many times the median.
 # Beyond the fleet's evidence, the limit on the distance lies between these multiples of the
@@ -103,7 +102,6 @@ class _Tracker(Record):
 class _TrackerAxis(Record):
     position: float
     speed: float
-    last: float
     apart: float
 
 
@@ -115,7 +113,7 @@ class _Suspicion(Record):
 
 class _Limits(NamedTuple):
     stated_m: float
-    is_simulated: bool
+    is_lenient: bool
     timing: Timing
 
 
@@ -130,7 +128,7 @@ class _Judged(NamedTuple):
 class Monitor(LearningStep):
     """It learns how far apart the two sensors usually are, as histograms over all vehicles."""
 
-    name = "monitor"
+    name, is_of_sensors = "monitor", True
 
     def empty(self, design: FleetSettings, axes: int) -> Arrays:
         return {"sizes": np.zeros((2, _BINS)), "vehicles": np.zeros(1)}
@@ -153,16 +151,16 @@ class Monitor(LearningStep):
 
     def apply(self, rows: Rows, fitted: Arrays) -> None:
         design, memory, given = rows.design, rows.memory, rows.arrivals
-        limits = _Limits(design.local_error_m or 0.0, design.has_simulated_sensors, design.timing)
+        limits = _Limits(design.local_error_m or 0.0, design.is_lenient, design.timing)
         evidence, allowances = memory.by_row("evidence", Evidence), guard_of(rows).allowances
         judged = _Judged(evidence, allowances, fitted["medians"], rows.blocks.of_row, limits)
-        _allow(rows.spans, judged, rows.unsure_alignment)
+        _allow(rows.spans, judged, rows.unsure_alignment, rows.scatter_m)
         if design.cautious:
             _allow_for_silence(rows.spans, judged, memory.by_track("unchecked_s", float))
         if design.trust == "local":
             kept = memory.by_row.starting_as("kept_external", given.external)
             suspicions = memory.by_track("suspicion", _Suspicion)
-            places = memory.by_row.arrays["tracked"]
+            places = memory.by_row("tracked", float, rows.axes)
             _withhold(rows.spans, judged, suspicions, places, given.external, kept)
             rows.arrivals = given._replace(external=kept)
 
@@ -175,7 +173,7 @@ def guard_of(rows: Rows) -> GuardInputs:
 def compare_sensors(rows: Rows) -> None:
     """Fill the evidence of each row."""
     memory, is_local = rows.memory, rows.design.trust == "local"
-    own = rows.fresh.local if is_local else rows.fresh.external[:, 0]
+    own = believed_samples(rows)[:, 0 if is_local else 1]
     trackers = (
         memory.by_track("tracker", _Tracker),
         memory.by_track("tracker_axes", _TrackerAxis, rows.axes),
@@ -242,11 +240,11 @@ def _track(tracker: _Tracker, axes: Records, sample: Floats, step_s: float) -> N
 
     tracker.unseen_m = max(unseen_m, tracker.unseen_m * math.exp(-step_s / _CATCHING_UP_S))
     tracker.jump_m *= 1 - min(1.0, step_s / _JUMP_S)
-    squares = speed = moved = 0.0
+    squares = speed = 0.0
     for axis, line in enumerate(axes):
         squares += (sample[axis] - line.position - elapsed_s * line.speed) ** 2
-        speed, moved = speed + line.speed**2, moved + abs(sample[axis] - line.last)
-    if math.isnan(squares) or (not moved and speed > _PARKED_M_S**2):
+        speed += line.speed**2
+    if math.isnan(squares):
         return
     tracker.speed = math.sqrt(speed)
     tracker.seen, tracker.silent_s, size_m = tracker.seen + 1, 0.0, math.sqrt(squares)
@@ -263,7 +261,6 @@ def _track(tracker: _Tracker, axes: Records, sample: Floats, step_s: float) -> N
     n = min(tracker.seen, max(_FEWEST_SAMPLES, _LINE_S / elapsed_s))
     for axis, line in enumerate(axes):
         line.position, line.speed = line_step(line.position, line.speed, sample[axis], elapsed_s, n)
-        line.last = sample[axis]
 
 
 @kernel
@@ -278,7 +275,7 @@ def _count(
     for span in spans:
         for row in range(span.first, span.stop):
             if not math.isnan(evidence[row].change_m):
-                vehicles[block_of[row], 0] += not is_counted[span.track]
+                vehicles[block_of[row], 0] += not (is_counted[span.track] or span.is_again)
                 is_counted[span.track] = True
                 for which, size_m in enumerate((evidence[row].distance_m, evidence[row].change_m)):
                     place = _PER_OCTAVE * math.log2(max(size_m / _SMALLEST_M, 1.0))
@@ -286,19 +283,21 @@ def _count(
 
 
 @kernel
-def _allow(spans: Records, given: _Judged, unsure: Floats) -> None:
+def _allow(spans: Records, given: _Judged, unsure: Floats, scatter_m: Floats) -> None:
     evidence, into, medians, block_of, limits = given
     for span in spans:
         for row in range(span.first, span.stop):
             own_m = reach_m = max(_LEAST_ALLOWED_M, evidence[row].rough_m)
             median_m, _, vehicles = medians[block_of[row]]
-            error_m = _RMS_MEDIANS * median_m
+            error_m = RMS_MEDIANS * median_m
             if limits.stated_m:
                 own_m, reach_m = STATED_ERRORS * limits.stated_m, REACH_90 * limits.stated_m
-            elif limits.is_simulated:
-                own_m = max(own_m, _SIMULATED_ERRORS * error_m)
-            elif vehicles >= _FEWEST_VEHICLES:
-                # Far more than a sensor's own samples suggest is rather a fault that all share.
+            elif limits.is_lenient:
+                own_m = max(own_m, _LENIENT_ERRORS * error_m)
+            elif vehicles >= FEWEST_VEHICLES:
+                # What all vehicles share is the external sensor's fault, and widens nothing. Nor
+                # does far more than a sensor's own samples suggest.
+                error_m = min(error_m, scatter_m[block_of[row]] or math.inf)
                 believable_m = _MOST_WIDENED * own_m - _DOUBTED_ERRORS * error_m
                 own_m = max(own_m, min(STATED_ERRORS * error_m, believable_m))
             found = into[span.out + row - span.first]
@@ -321,7 +320,7 @@ def _allow_for_silence(spans: Records, given: _Judged, unchecked_s: Floats) -> N
             drift_m = found.reach_m
             if math.isfinite(median_m):  # White noise shows in the changes, and is taken off.
                 lasting_var = max(median_m**2 - 0.5 * change_m**2, 0.0)
-                drift_m = min(drift_m, REACH_90 * _RMS_MEDIANS * math.sqrt(lasting_var))
+                drift_m = min(drift_m, REACH_90 * RMS_MEDIANS * math.sqrt(lasting_var))
             share = min(max(unchecked_s[span.track] / _SILENT_S - 1, 0.0), 1.0)
             found.unaligned_m = math.hypot(found.unaligned_m, share * drift_m)
 
@@ -342,7 +341,7 @@ def _withhold(
         for row in range(span.first, span.stop):
             found, allowance = given.evidence[row], given.allowances[span.out + row - span.first]
             median_m, change_m, vehicles = given.medians[given.block_of[row]]
-            is_fleet = vehicles >= _FEWEST_VEHICLES and not given.limits.is_simulated
+            is_fleet = vehicles >= FEWEST_VEHICLES and not given.limits.is_lenient
             least_m = (
                 0.5 if is_fleet and not given.limits.stated_m else _LEAST_LIMIT
             ) * allowance.allowed_m

@@ -85,7 +85,12 @@ class ScreenedStreams(NamedTuple):
         Floats  # (rows, axes): of the step that settles at each row; (0, axes) if there is none
     )
     max_age: int
-    alignment: Floats  # (blocks, fields of Alignment)
+    shifts_m: Floats  # (blocks, folds): about how far the external samples have been moved
+
+
+def usual_shifts_m(alignment: Floats) -> Floats:
+    """How far these lags and lever arms move a sample."""
+    return np.abs(alignment[..., 0]) * _USUAL_M_S + np.hypot(alignment[..., 1], alignment[..., 2])
 
 
 _Axis = tuple[Floats, Floats, int]  # both sensors on one axis, and `max_age`
@@ -95,15 +100,16 @@ _Axis = tuple[Floats, Floats, int]  # both sensors on one axis, and `max_age`
 def add_moments(
     spans: Records, streams: ScreenedStreams, block_of: Ints, pairings: Records, sums: Moments
 ) -> None:
-    """Add each term to the block in which its last sample became known, and to its track's fold."""
+    """Add each term to its vehicle's fold, and the block in which its last sample became known."""
     for span in spans:
         for axis in range(pairings.shape[1]):
             y, e, age = streams.local[:, axis], streams.external[:, axis], streams.max_age
             first, start, own = span.first, span.first - span.step, pairings[span.track, axis]
             while first < span.stop:
                 stop, block = end_of_block(block_of, first, span.stop), block_of[first]
-                _follow_alignment(own, streams.alignment[block], first - start)
-                where = block, span.track % sums.tracks.shape[1], int(own.is_aligned), axis
+                fold = span.vehicle % sums.tracks.shape[1]
+                _follow_alignment(own, streams.shifts_m[block, fold], first - start)
+                where = block, fold, int(own.is_aligned), axis
                 settled = start + own.since_step + age
                 for place, lag in enumerate(DIFFERENCE_LAGS):
                     into = sums.differences[where][place]
@@ -122,9 +128,7 @@ def add_moments(
 
 
 @inlined
-def _follow_alignment(own: Pairing, alignment: Floats, step: int) -> None:
-    lag_s, forward_m, right_m = alignment
-    shift_m = abs(lag_s) * _USUAL_M_S + math.hypot(forward_m, right_m)
+def _follow_alignment(own: Pairing, shift_m: float, step: int) -> None:
     if own.is_aligned != (shift_m > 0) or abs(shift_m - own.shift_m) > _NEW_SHIFT_M:
         own.was_paired &= own.is_aligned == (shift_m > 0)
         own.is_aligned = shift_m > 0

@@ -16,6 +16,7 @@ from cofilter.fleet.identification.moments import (
     ScreenedStreams,
     add_moments,
     no_moments,
+    usual_shifts_m,
 )
 from cofilter.fleet.identification.noise import (
     USUAL_ACROSS,
@@ -34,7 +35,7 @@ _MOMENTS, _BY_FOLD = tuple(no_moments(1)), "by_fold_"
 
 
 class Sensors(LearningStep):
-    name = "sensors"
+    name, is_of_sensors = "sensors", True
 
     def empty(self, design: FleetSettings, axes: int) -> Arrays:
         """The moments of all vehicles, and the same by fold."""
@@ -48,7 +49,8 @@ class Sensors(LearningStep):
         other = own[:0]
         if design.delay is not None:
             other = screened(rows.spans, external[:, 0], how, memory, "screened_external")
-        streams = ScreenedStreams(own, other, design.timing.max_age, rows.alignment)
+        shifts_m = usual_shifts_m(rows.fold_alignment) + rows.is_registered[:, None]
+        streams = ScreenedStreams(own, other, design.timing.max_age, shifts_m)
         pairings = memory.by_track("pairing", Pairing, rows.axes)
         added = {name: np.zeros_like(sums[_BY_FOLD + name]) for name in _MOMENTS}
         add_moments(rows.spans, streams, rows.blocks.of_row, pairings, Moments.of(added))
@@ -96,7 +98,7 @@ class Sensors(LearningStep):
     def apply(self, rows: Rows, fitted: Arrays) -> None:
         if "in_force" not in fitted:
             # A local lag is found late, and what was learned before it rightly blames that sensor.
-            is_aligned = rows.alignment.any(axis=1) & ~rows.is_local_lag
+            is_aligned = rows.alignment.any(axis=1) & ~rows.is_local_lag | rows.is_registered
             found = fitted["noises"][np.arange(len(is_aligned)), 1 * is_aligned]
             # A file forgets a record's alignment, and each kernel would be compiled for both.
             fitted["in_force"] = found.view(fusion.Noise.dtype)
@@ -109,7 +111,7 @@ class Sensors(LearningStep):
 
 
 def _of_sound_vehicles(design: FleetSettings, before: Arrays) -> Arrays:
-    if design.has_simulated_sensors or design.delay is None:
+    if design.delay is None:
         return {name: before[name] for name in _MOMENTS}
     dissents = dissenting(Moments.of({n: before[_BY_FOLD + n].sum(axis=(2, 3)) for n in _MOMENTS}))
     return {name: without(before[name], before[_BY_FOLD + name], dissents) for name in _MOMENTS}

@@ -16,6 +16,7 @@ from cofilter.fleet.model.knowledge import Knowledge, SavedFleet
 from cofilter.fleet.model.unfiltered import PlainDesign, UnfilteredDesign
 from cofilter.fleet.traffic.leader import Leader
 from cofilter.predictors.clock import BlockClock
+from cofilter.predictors.filtering.arrivals import Channel
 from cofilter.predictors.filtering.gate import Gate
 from cofilter.support.storage import Arrays, read_arrays
 
@@ -85,6 +86,7 @@ def _is_sound(design: Design, known: Knowledge) -> bool:
 def stored_design(stored: dict[str, Any]) -> Design:
     settings: dict[str, Any] = {f.name: stored[f.name] for f in fields(Design) if f.name in stored}
     settings = {name: tuple(v) if isinstance(v, list) else v for name, v in settings.items()}
+    settings["channels"] = tuple(Channel(*one) for one in settings.get("channels", ()))
     return _EDITIONS[stored["edition"]](**settings)
 
 

@@ -1,13 +1,14 @@
 """What a fleet hears, which steps it takes, and which features it regresses on."""
 
 import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
 from cofilter.fleet.cleaning.misalignment import Aligning
+from cofilter.fleet.cleaning.registration import Registering
 from cofilter.fleet.cleaning.repeats import without_repeats
 from cofilter.fleet.core.rows import Rows
 from cofilter.fleet.core.settings import FleetSettings
@@ -21,6 +22,9 @@ from cofilter.fleet.guard.monitor import Monitor, compare_sensors
 from cofilter.fleet.identification.step import Sensors
 from cofilter.fleet.modes.examples import Examples, choose_examples
 from cofilter.fleet.paths.guidance import Paths, Turning
+from cofilter.fleet.several.hat import compare_pairs
+from cofilter.fleet.several.pairs import for_each_pair, join_pairs, split_into_pairs
+from cofilter.fleet.several.step import ListedSensors
 from cofilter.fleet.traffic.exchange import Traffic, medium_of
 from cofilter.fleet.traffic.leader import Leader
 from cofilter.predictors.clock import BlockClock
@@ -41,9 +45,14 @@ class Design(FleetSettings):
     def chain(self) -> tuple[Step, ...]:
         """The steps from arrival to forecast, in order."""
         steps: list[Step] = [without_repeats] if self.cleans else []
-        if self.protected:
-            steps += [Aligning(), compare_sensors, Monitor()]
-        steps += [Sensors(), describe_motion]
+        steps += [Registering()] if self.protected and self.trust == "local" else []
+        steps += [Aligning(), compare_sensors, Monitor()] if self.protected else []
+        if self.protected and self.is_listed:
+            steps = [split_into_pairs, *map(for_each_pair, steps), join_pairs, compare_pairs]
+            steps.append(ListedSensors())
+        else:
+            steps.append(Sensors())
+        steps.append(describe_motion)
         if self.modes > 1:
             steps += [choose_examples, Examples()]
         if self.turns:
@@ -57,8 +66,8 @@ class Design(FleetSettings):
             return None
         alone = replace(self, leaders=0, traffic=False)
         if self.trust == "external":
-            return ExternalOnlyDesign(**asdict(alone))
-        return replace(alone, delay=None, max_age_s=0.0)
+            return ExternalOnlyDesign(**{f.name: getattr(alone, f.name) for f in fields(alone)})
+        return replace(alone, delay=None, max_age_s=0.0, channels=())
 
     def describe_features(self, rows: Rows) -> None:
         for group, columns in zip(self.groups, rows.columns, strict=True):

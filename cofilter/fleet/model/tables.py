@@ -1,17 +1,22 @@
 """What a fleet has learned, as tables with names."""
 
-from typing import TYPE_CHECKING
+import math
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cofilter.catalog import SENSOR_COLUMNS
 from cofilter.errors import InputError
+from cofilter.fleet.cleaning.survey import Registration
 from cofilter.fleet.core.settings import FIRST_COLUMN
 from cofilter.fleet.identification.moments import Moments
 from cofilter.fleet.model import sites
 from cofilter.fleet.model.design import Design
 from cofilter.fleet.model.knowledge import Knowledge
+from cofilter.fleet.several.pairs import of_pair
+from cofilter.fleet.several.step import IGNORED_VAR
 from cofilter.predictors.filtering.alignment import Alignment
+from cofilter.support.compiled import Records
 from cofilter.support.storage import Arrays
 
 if TYPE_CHECKING:
@@ -37,22 +42,22 @@ def sensors(design: Design, known: Knowledge) -> "pd.DataFrame":
         raise InputError(
             "This fleet has no filter, and does not estimate its sensors. Fit a new one."
         )
-    if design.links.channels:
+    if design.is_listed:
         names = ["local", *(channel.name for channel in design.links.channels)]
         index = pd.MultiIndex.from_product(
             [names, axis_names(known.axes)], names=["sensor", "axis"]
         )
         table = pd.DataFrame(solved(design, known, "sensors")["errors"].T.ravel(), index)
+        table = table.where(table.noise_var < IGNORED_VAR)
         return table[SENSOR_COLUMNS].assign(
             drift_time_s=table.drift_time_s.where(table.drift_var > 0)
         )
-    is_aligned = int(any(alignment(design, known).values()))
-    noises = solved(design, known, "sensors")["noises"][is_aligned]
-    sums = Moments(*(both[is_aligned] for both in Moments.of(known.by_step["sensors"])))
+    half = int(is_corrected(design, known))
+    noises = solved(design, known, "sensors")["noises"][half]
+    sums = Moments(*(both[half] for both in Moments.of(known.by_step["sensors"])))
     rows = {}
-    for sensor, prefix in (("local", ""), ("external", "external_"))[
-        : 1 + (design.delay is not None)
-    ]:
+    sensors = ("local", "external")[: 1 + (design.delay is not None)]
+    for sensor, prefix in zip(sensors, ("", "external_"), strict=False):
         for axis, (name, noise) in enumerate(zip(axis_names(known.axes), noises, strict=True)):
             white, drift, time_s = (noise[prefix + column] for column in SENSOR_COLUMNS[:3])
             offset = noise["offset_var"] * ((sensor == "local") == noise["offset_is_local"])
@@ -62,7 +67,8 @@ def sensors(design: Design, known: Knowledge) -> "pd.DataFrame":
                 *(lasting if sums.tracks[axis] else [np.nan] * 3),
             ]
     index = pd.MultiIndex.from_tuples(rows, names=["sensor", "axis"])
-    return pd.DataFrame(list(rows.values()), index, SENSOR_COLUMNS)
+    named = {"external": design.channels[0].name} if design.channels else {}
+    return pd.DataFrame(list(rows.values()), index, SENSOR_COLUMNS).rename(named, level="sensor")
 
 
 def weights(design: Design, known: Knowledge) -> "pd.DataFrame":
@@ -80,13 +86,70 @@ def weights(design: Design, known: Knowledge) -> "pd.DataFrame":
     return pd.concat(by_axis, names=["axis", "feature"])
 
 
+def solved_by_sensor(design: Design, known: Knowledge, name: str) -> dict[str, Arrays]:
+    """The same for a step that each external sensor takes by itself, if the fleet has it."""
+    found = solved(design, known, name) if name in known.by_step else None
+    return {
+        channel.name: of_pair(found, place) if design.is_listed else found
+        for place, channel in enumerate(design.links.channels)
+        if found and not channel.is_velocity
+    }
+
+
+def alignments(design: Design, known: Knowledge) -> dict[str, dict[str, float]]:
+    """Each external position's lag and lever arm."""
+    return {
+        name: dict(zip(Alignment.dtype.names or (), found["alignment"].item(), strict=True))
+        for name, found in solved_by_sensor(design, known, "alignment").items()
+    }
+
+
 def alignment(design: Design, known: Knowledge) -> dict[str, float]:
-    found = (
-        solved(design, known, "alignment")["alignment"]
-        if "alignment" in known.by_step
-        else Alignment.zeros()
-    )
-    return {name: float(found[name]) for name in Alignment.dtype.names or ()}
+    """Those of the first."""
+    none = dict.fromkeys(Alignment.dtype.names or (), 0.0)
+    return next(iter(alignments(design, known).values()), none)
+
+
+def _surveys(design: Design, known: Knowledge) -> dict[str, Records]:
+    arrays = known.by_step.get("registration", {})
+    return {
+        one.name: Registration.of(arrays[f"{place}." * design.is_listed + "state"][None])[0]
+        for place, one in enumerate(design.links.channels if arrays else ())
+    }
+
+
+def registrations(design: Design, known: Knowledge) -> dict[str, dict[str, Any]]:
+    """Of each sensor whose fault is sure. The offset is that at the centre of the traffic, and the
+    rotation is anticlockwise.
+    """
+    found = {}
+    for name, state in _surveys(design, known).items():
+        x, y, scaling, turning = state["terms"][-4:].tolist()
+        if state["is_sure"]:
+            found[name] = {
+                "x_m": x,
+                "y_m": y,
+                "rotation_deg": math.degrees(math.atan2(0.0 - turning, 1 + scaling)),
+                "scale": math.hypot(1 + scaling, turning),
+                "centre_x_m": float(state["centre"][0]),
+                "centre_y_m": float(state["centre"][1]),
+                "is_undone": bool(state["is_undone"]),
+                "has_changed": bool(state["restarts"] and not state["voids"]),
+            }
+    return found
+
+
+def is_corrected(design: Design, known: Knowledge) -> bool:
+    """Whether the sensors' errors are those learned after a fault was undone."""
+    is_registered = any(state["voids"] for state in _surveys(design, known).values())
+    return is_registered or any(alignment(design, known).values())
+
+
+def wrong_scales(design: Design, known: Knowledge) -> dict[str, float]:
+    """The velocities that are not used, and how many times too large each is."""
+    scales = solved(design, known, "sensors")["scales"].tolist() if design.is_listed else []
+    each = zip(design.links.channels, scales, strict=False)
+    return {one.name: scale for one, scale in each if one.is_velocity and np.isfinite(scale)}
 
 
 def paths(known: Knowledge) -> "pd.DataFrame":

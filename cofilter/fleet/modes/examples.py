@@ -62,7 +62,7 @@ class Examples(CellStep):
     def fit(self, design: FleetSettings, axes: int, sums: Arrays, prior: Arrays) -> Arrays:
         return _newest(prior, sums)
 
-    def total(self, sums: Arrays, prior: Arrays) -> Arrays:
+    def total(self, design: FleetSettings, sums: Arrays, prior: Arrays) -> Arrays:
         """All come to lie before their road's first block, with their order as their lots."""
         every = _newest(prior, sums)
         every["values"][:, LOT] = np.arange(len(every["cells"]))

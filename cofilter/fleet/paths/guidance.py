@@ -62,7 +62,7 @@ class Paths(CellStep):
         _accumulate(fitted["cells"], road_of(fitted["blocks"] + 1), fitted["sums"])
         return fitted
 
-    def total(self, sums: Arrays, prior: Arrays) -> Arrays:
+    def total(self, design: FleetSettings, sums: Arrays, prior: Arrays) -> Arrays:
         return _merged(prior, sums | {"blocks": (road_of(sums["blocks"]) << BLOCK_BITS) - 1})
 
     def apply(self, rows: Rows, fitted: Arrays) -> None:

@@ -10,7 +10,8 @@ from itertools import combinations
 import numpy as np
 
 from cofilter.fleet.core.rows import Rows
-from cofilter.support.compiled import Floats, Ints, Records, allocating_kernel, kernel
+from cofilter.predictors.filtering.arrivals import Timing
+from cofilter.support.compiled import Floats, Ints, Records, kernel
 
 # A sensor's difference from the local one is held for this long, so that sensors whose samples
 # fall on different steps can be compared.
@@ -27,45 +28,63 @@ _RECORD_S = 30.0
 _TINY = 1e-9
 
 
-def differences(rows: Rows) -> tuple[Floats, np.ndarray]:
+def differences(rows: Rows) -> tuple[Floats, Ints]:
     """At the step that settles at each row: each sensor less the local one, (rows, sensors, axes),
-    and whether that is from a new sample. A velocity has none.
+    and how many steps old that is. A velocity has none.
     """
+    sensors, by_row = 1 + len(rows.pairs), rows.memory.by_row
+    return by_row("held", float, sensors, rows.axes), by_row("held_steps", int, sensors)
+
+
+def compare_pairs(rows: Rows) -> None:
+    """Fill the `differences` of the spans' rows."""
     is_velocity = np.array([channel.is_velocity for channel in rows.design.links.channels])
-    tracked, timing = rows.pairs[0].memory.by_row.arrays["tracked"], rows.design.timing
-    new = rows.arrivals.listed[:, 0] - np.roll(tracked, timing.max_age, axis=0)[:, None]
-    new[:, is_velocity] = np.nan
-    held = np.concatenate([np.zeros_like(new[:, :1]), new], axis=1)
-    is_new = ~np.isnan(held[..., 0])
-    is_new[:, 0] = False
-    _hold(rows.spans, round(_HELD_S / timing.step_s), held)
-    return held, is_new
+    tracked = rows.pairs[0].memory.by_row("tracked", float, rows.axes)
+    sent, timing = rows.arrivals.by_sensor(), rows.design.timing
+    _hold(rows.spans, sent, tracked, is_velocity, timing, *differences(rows))
 
 
 @kernel
-def _hold(spans: Records, most_steps: int, values: Floats) -> None:
+def _hold(
+    spans: Records,
+    sent: Floats,  # (rows, open steps, channels, axes)
+    tracked: Floats,
+    is_velocity: np.ndarray,
+    timing: Timing,
+    held: Floats,
+    ages: Ints,
+) -> None:
+    most_steps = round(_HELD_S / timing.step_s)
     for span in spans:
-        for sensor in range(values.shape[1]):
-            silent = most_steps
-            for row in range(span.first, span.stop):
-                silent = silent + 1 if math.isnan(values[row, sensor, 0]) else 0
-                for axis in range(values.shape[2] if 0 < silent <= most_steps else 0):
-                    values[row, sensor, axis] = values[row - 1, sensor, axis]
+        start = span.first - span.step
+        for row in range(span.first, span.stop):
+            ages[row, 0] = 1
+            for channel in range(sent.shape[2]):
+                own = 1 + channel
+                is_new = not (is_velocity[channel] or math.isnan(sent[row, 0, channel, 0]))
+                age = ages[row - 1, own] + 1 if row > start else most_steps + 1
+                ages[row, own] = 0 if is_new else age
+                for axis in range(held.shape[2]):
+                    value = held[row - 1, own, axis] if age <= most_steps else math.nan
+                    if is_new:
+                        value = sent[row, 0, channel, axis] - tracked[row - timing.max_age, axis]
+                    held[row, own, axis] = value
 
 
 @kernel
-def add_distances(held: Floats, is_new: np.ndarray, block_of: Ints, sums: Floats) -> None:
+def add_distances(spans: Records, held: Floats, ages: Ints, block_of: Ints, sums: Floats) -> None:
     """`sums` are (blocks, axes, sensors, sensors, 3): the steps of overlap, the count of new
     differences, and their squares.
     """
-    for row, a, b in np.ndindex(len(held), held.shape[1], held.shape[1]):
-        if a < b and not math.isnan(held[row, a, 0] + held[row, b, 0]):
-            for axis in range(held.shape[2]):
-                into = sums[block_of[row], axis, a, b]
-                into[0] += 1
-                if is_new[row, a] or is_new[row, b]:
-                    into[1] += 1
-                    into[2] += (held[row, a, axis] - held[row, b, axis]) ** 2
+    for span in spans:
+        for row in range(span.first, span.stop):
+            for a, b, axis in np.ndindex(held.shape[1], held.shape[1], held.shape[2]):
+                if a < b and not math.isnan(held[row, a, 0] + held[row, b, 0]):
+                    into = sums[block_of[row], axis, a, b]
+                    into[0] += 1
+                    if not (ages[row, a] and ages[row, b]):
+                        into[1] += 1
+                        into[2] += (held[row, a, axis] - held[row, b, axis]) ** 2
 
 
 def slow_variances(sums: Floats, white: Floats, by_pairs: Floats, step_s: float) -> Floats:
@@ -90,22 +109,23 @@ def slow_variances(sums: Floats, white: Floats, by_pairs: Floats, step_s: float)
     return np.where(have_met, solved, by_pairs)
 
 
-@allocating_kernel
-def outvoted(
+@kernel
+def outvote(
     spans: Records,
     held: Floats,
     error_vars: Floats,  # (blocks, sensors): summed over the axes
     block_of: Ints,
     step_s: float,
-) -> np.ndarray:
-    """(rows, sensors): which external sensor has just come to contradict a better one.
+    mean_squares: Floats,  # (tracks, sensors, sensors)
+    sent: Floats,  # (rows, open steps, channels, axes), changed in place
+) -> None:
+    """Drop the samples of an external sensor that has just come to contradict a better one.
 
     The sums would show it too, but only after many seconds.
     """
-    rows, sensors, axes = held.shape
-    is_out = np.zeros((rows, sensors), np.bool_)
+    _, sensors, axes = held.shape
     for span in spans:
-        squares = np.zeros((sensors, sensors))
+        squares = mean_squares[span.track]
         for row in range(span.first, span.stop):
             for a, b in np.ndindex(sensors, sensors):
                 square = 0.0
@@ -118,5 +138,4 @@ def outvoted(
                 )
                 explained = error_vars[block_of[row], a] + error_vars[block_of[row], b]
                 if a and squares[a, b] > _CONTRADICTION * explained + _LEAST_CONTRADICTION:
-                    is_out[row, a if squares[0, a] > squares[0, b] else b] = True
-    return is_out
+                    sent[row, :, (a if squares[0, a] > squares[0, b] else b) - 1] = math.nan

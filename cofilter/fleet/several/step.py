@@ -17,6 +17,8 @@ from cofilter.support.storage import Arrays
 
 # A drift or an offset below this share of a sensor's white noise gets no state in the filter.
 _NEGLIGIBLE = 0.1 * SLIGHT_DRIFT
+# In a filter, a sensor with this much noise changes nothing.
+IGNORED_VAR = 1e8
 
 
 class ListedSensors(ForEachPair):
@@ -33,16 +35,23 @@ class ListedSensors(ForEachPair):
     def learn(self, rows: Rows, sums: Arrays) -> None:
         super().learn(rows, sums)
         block_of, timing = rows.blocks.of_row, rows.design.timing
-        hat.add_distances(*hat.differences(rows), block_of, sums["distances"])
-        local = np.roll(rows.arrivals.local, timing.max_age, axis=0)
-        for place, axis in np.ndindex(rows.arrivals.listed.shape[2:]):
-            if rows.design.links.channels[place].is_velocity:
-                samples = np.c_[local[:, axis], rows.arrivals.listed[:, 0, place, axis]]
-                into = VelocitySums.of(sums["velocities"])[:, axis, place]
-                velocity.add_velocity(rows.spans, samples, timing.step_s, block_of, into)
+        hat.add_distances(rows.spans, *hat.differences(rows), block_of, sums["distances"])
+        channels, by_track = rows.design.links.channels, rows.memory.by_track
+        integrals = by_track("integrals", velocity.Integral, len(channels), rows.axes)
+        for place, axis in np.ndindex(len(channels), rows.axes):
+            if channels[place].is_velocity:
+                both = rows.arrivals.local[:, axis], rows.arrivals.by_sensor()[:, 0, place, axis]
+                into = (
+                    integrals[:, place, axis],
+                    VelocitySums.of(sums["velocities"])[:, axis, place],
+                )
+                velocity.add_velocity(rows.spans, both, timing, block_of, *into)
 
     def solve(self, design: FleetSettings, axes: int, before: Arrays) -> Arrays:
-        """`noises` are those of the pair that agrees best, and `errors` are every sensor's."""
+        """`noises` are those of the pair that agrees best, and `errors` are every sensor's.
+
+        `scales` are those of the velocities that are not used, and otherwise NaN.
+        """
         channels, solved = design.links.channels, super().solve(design, axes, before)
         pairs = []
         for place in range(len(channels)):  # Once a lag is undone, what came before is void.
@@ -68,28 +77,35 @@ class ListedSensors(ForEachPair):
         found = hat.slow_variances(distances, errors["noise_var"], slow, design.step_s)
         errors["offset_var"] *= np.minimum(found / np.where(slow > 0, slow, 1), 1)
         errors["drift_var"] = found - errors["offset_var"]
+        scales = velocity.wrong_scale(VelocitySums.of(before["velocities"]).swapaxes(1, 2))
         for place, channel in enumerate(channels):
             if channel.is_velocity:
                 sums = VelocitySums.of(velocities)[..., place]
-                _take_velocity(errors, 1 + place, sums, ~count.any(axis=-1))
+                # It counts once it has been compared with the local sensor, unless it then failed.
+                is_sound = (sums["short_windows"] > 0) & np.isnan(scales[:, [place]])
+                _take_velocity(errors, 1 + place, sums, is_sound & ~count.any(axis=-1))
+                errors["noise_var"][~is_sound, 1 + place] = IGNORED_VAR
         for name in ("drift_var", "offset_var"):
             errors[name] *= errors[name] > _NEGLIGIBLE * errors["noise_var"]
-        return {"noises": np.ascontiguousarray(best), "errors": errors}
+        return {"noises": np.ascontiguousarray(best), "errors": errors, "scales": scales}
 
     def apply(self, rows: Rows, fitted: Arrays) -> None:
         design, arrivals = rows.design, rows.arrivals
         # A file forgets a record's alignment, and each kernel would be compiled for both.
         noises = fitted["noises"].view(Noise.dtype)
         errors = fitted["errors"].view(SensorNoise.dtype)
-        if not design.has_simulated_sensors:
+        if not design.is_lenient:
             total = (errors["noise_var"] + errors["drift_var"] + errors["offset_var"]).sum(axis=1)
-            held, block_of = hat.differences(rows)[0], rows.blocks.of_row
-            is_out = hat.outvoted(rows.spans, held, total, block_of, design.step_s)
-            listed = np.where(is_out[:, None, 1:, None], np.nan, arrivals.listed)
-            arrivals = arrivals._replace(listed=listed)
+            external = rows.memory.by_row("voted", float, *arrivals.external.shape[1:])
+            external[rows.places()] = arrivals.external[rows.places()]
+            arrivals = arrivals._replace(external=external)
+            squares = rows.memory.by_track("votes", float, total.shape[1], total.shape[1])
+            given = hat.differences(rows)[0], total, rows.blocks.of_row, design.step_s
+            hat.outvote(rows.spans, *given, squares, arrivals.by_sensor())
         schedule = Schedule(noises, *rows.blocks, design.gate)
         results = (rows.estimates, rows.settled)
-        several.follow(arrivals, rows.spans, design.timing, schedule, errors, results)
+        kept = several.Kept.of(rows.memory.by_track, *errors.shape[1:])
+        several.follow(arrivals, rows.spans, design.timing, schedule, errors, kept, results)
         spreads.state_variances(rows, noises)
 
 

@@ -15,7 +15,7 @@ from cofilter.support.storage import records
 
 _BY_HORIZON = (*METRICS, "gain", "coverage_90", "region_area_m2", *MODE_METRICS)
 _BY_SITUATION = ("rmse_m", "gain", "gain_low", "gain_high", "coverage_90", "forecasts")
-_NOT_METRICS = ("predictor", "delay", "beta", "horizon_s", "forecasts")
+_NOT_METRICS = ("predictor", "delay", "beta", "horizon_s", "forecasts", "inputs")
 _NO_GAIN = dict.fromkeys(("gain", "gain_low", "gain_high", "share_gaining"), 0.0)
 Rows = dict[Variant, list[dict[str, Any]]]
 
@@ -75,7 +75,7 @@ class Metrics:
 
     def _curves(self, variant: Variant) -> tuple[list[Point], list[Point]]:
         """Series whose step is the delay or the horizon, which MLflow draws as line charts."""
-        delays = sorted(self._run.about["settings"]["delay"])
+        delays = self._run.experiment.delays_of(variant.method)
         step_s = self._run.about["data"]["step_s"]
         gains = [
             _number(self._summary[replace(variant, delay=d)][0]["gain"])

@@ -75,7 +75,11 @@ def aligned(arrivals: Arrivals, spans: Records, timing: Timing, known: Records) 
     """Whole tracks, with one known `Alignment` undone."""
     shifts = Shifts.none(arrivals, len(spans))
     velocities = rough_velocities(arrivals, spans, timing)
-    in_force = known, np.zeros(1, bool), np.zeros(len(velocities), np.int64)
+    in_force = (
+        known.view(float).reshape(1, 1, -1),
+        np.zeros(1, bool),
+        np.zeros(len(velocities), np.int64),
+    )
     find_shifts(spans, velocities, in_force, timing.step_s, shifts)
     moved = arrivals._replace(local=arrivals.local.copy(), external=arrivals.external.copy())
     shift_samples(spans, shifts.by_row, timing.max_age, arrivals, moved)
@@ -86,25 +90,28 @@ def aligned(arrivals: Arrivals, spans: Records, timing: Timing, known: Records) 
 def find_shifts(
     spans: Records,
     velocities: Floats,
-    in_force: tuple[Records, np.ndarray, Ints],
+    in_force: tuple[Floats, np.ndarray, Ints],
     step_s: float,
     shifts: Shifts,
 ) -> None:
-    """`in_force` has each block's `Alignment`, whether its lag is local, and each row's block."""
+    """`in_force` has the fields of `Alignment` by block and fold of vehicles, whether each block's
+    lag is local, and each row's block.
+    """
     axes, (by_block, is_local_lag, block_of) = velocities.shape[1], in_force
     for span in spans:
         steady, direction = shifts.directions[span.track, 0], shifts.directions[span.track, 1]
-        in_use = shifts.in_use[span.track]
+        in_use, fold = shifts.in_use[span.track], span.vehicle % by_block.shape[1]
         for row in range(span.first, span.stop):
-            own, into, speed = by_block[block_of[row]], shifts.by_row[row], 0.0
+            own, into, speed = by_block[block_of[row], fold], shifts.by_row[row], 0.0
             into[:] = 0.0
-            if not (own.lag_s or own.forward_m or own.right_m):
+            if not (own[0] or own[1] or own[2]):
                 in_use[:] = 0.0
                 continue
             share = 1.0 if span.step + row == span.first else min(1.0, step_s / _EASING_S)
-            for i, wanted in enumerate((own.lag_s, own.forward_m, own.right_m)):
+            for i, wanted in enumerate(own):
                 in_use[i] += share * (wanted - in_use[i])
-            (lag_s, forward_m, right_m), is_local = in_use, int(is_local_lag[block_of[row]])
+            lag_s, forward_m, right_m = in_use
+            is_local = int(is_local_lag[block_of[row]] and own[0] < 0)
             for axis in range(axes):
                 velocity = velocities[row, axis]
                 news = (0.0 if math.isnan(velocity) else velocity) - steady[axis]

@@ -17,6 +17,8 @@ from cofilter.support.indexing import ranges
 
 # This is the age, in steps, of a message that does not arrive.
 NEVER = 2**40
+# Each open step is filtered again at every step, and each live vehicle keeps room for them all.
+MOST_OPEN_STEPS = 1000
 # A time this close to a whole number of steps counts as that number.
 _ROUNDING_STEPS = 1e-9
 
@@ -35,7 +37,13 @@ class Timing(NamedTuple):
         """Without a delay there are no messages, and a step settles at once."""
         if delay is None:
             return cls(0, 0, step_s)
-        return cls(delay, max(delay, math.floor(max_age_s / step_s + _ROUNDING_STEPS)), step_s)
+        max_age = max(delay, math.floor(max_age_s / step_s + _ROUNDING_STEPS))
+        if max_age > delay + MOST_OPEN_STEPS:
+            raise InputError(
+                f"Messages can be awaited for {MOST_OPEN_STEPS:,} steps beyond the delay, and "
+                f"{max_age_s:g} s is {max_age:,} steps. Lower max_age_s, or lengthen the step."
+            )
+        return cls(delay, max_age, step_s)
 
     @property
     def open_steps(self) -> int:
@@ -44,10 +52,10 @@ class Timing(NamedTuple):
 
 
 class Channel(NamedTuple):
-    """One of a list of external sensors, as a receiver hears it."""
+    """One external sensor, as a receiver hears it."""
 
     name: str
-    place: int  # along the sensor axis of `Measured.listed`
+    place: int  # among the sensors of `Measured.external`
     delay: int
     is_velocity: bool = False
     lag_s: float | None = None  # These two are found from the streams, unless they are stated.
@@ -55,12 +63,17 @@ class Channel(NamedTuple):
 
 
 class Links(NamedTuple):
-    """What one receiver hears. Without channels it has one external sensor, at the delay."""
+    """What one receiver hears."""
 
-    delay: int | None  # of that sensor and of other vehicles. None is the local sensor alone.
+    delay: int | None  # of other vehicles. None is the local sensor alone.
     max_age_s: float
     step_s: float
     channels: tuple[Channel, ...] = ()
+
+    @property
+    def is_pair(self) -> bool:
+        """Whether it has one external position at most, for which there is a quicker filter."""
+        return len(self.channels) < 2 and not any(one.is_velocity for one in self.channels)
 
     @property
     def timing(self) -> Timing:
@@ -82,29 +95,21 @@ class Arrivals(NamedTuple):
     """
 
     local: Floats  # (rows, axes)
-    external: Floats  # (rows, open steps, axes)
+    external: Floats  # (rows, open steps, sensors * axes): the sensors lie side by side
     leaders: Floats  # (rows, open steps, leaders, coordinates)
     senders: Ints  # (rows, open steps, leaders)
-    # With a list of sensors this is (rows, open steps, channels, axes), and `external` is the
-    # position from the first one that has any.
-    listed: Floats = np.zeros((0, 0, 0, 0))
 
     def axis(self, axis: int) -> "Arrivals":
         """The sensors on one axis alone."""
-        local, external, listed = (
-            np.ascontiguousarray(values[..., axis % self.local.shape[1] :][..., :1])
-            for values in (self.local, self.external, self.listed)
+        own = slice(axis % self.local.shape[1], None, self.local.shape[1])
+        return self._replace(
+            local=self.local[:, own].copy(), external=self.external[..., own].copy()
         )
-        return self._replace(local=local, external=external, listed=listed)
 
-    def pair(self, channel: int) -> "Arrivals":
-        """The local sensor with one of the list."""
-        external = np.ascontiguousarray(self.listed[:, :, channel])
-        return Arrivals(self.local, external, self.leaders, self.senders)
-
-    def as_listed(self) -> "Arrivals":
-        """A single external sensor becomes a list of one."""
-        return self if self.listed.size else self._replace(listed=self.external[:, :, None].copy())
+    def by_sensor(self) -> Floats:
+        """A view of `external` as (rows, open steps, sensors, axes)."""
+        axes = self.local.shape[1]
+        return self.external.reshape(*self.external.shape[:2], self.external.shape[2] // axes, axes)
 
 
 @dataclass(frozen=True)
@@ -117,14 +122,12 @@ class Measured:
 
     bounds: Ints  # (tracks + 1,): track i owns the rows bounds[i] to bounds[i + 1] - 1
     local: Floats  # (rows, axes)
-    external: Floats  # (rows, external axes)
+    external: Floats  # (rows, sensors * axes): the sensors lie side by side
     leaders: Floats | None = None  # (rows, leaders, coordinates)
     senders: Ints | None = None  # (rows, leaders)
-    ages: Ints | None = None  # (rows,) or (rows, 1)
+    ages: Ints | None = None  # (rows, sensors), or (rows,) for one
     leader_ages: Ints | None = None  # (rows, leaders)
     report_ages: Ints | None = None  # (rows, 1): of the vehicle's own traffic reports
-    listed: Floats | None = None  # (rows, sensors, axes): a list of external sensors
-    listed_ages: Ints | None = None  # (rows, sensors)
 
     def by_row(self) -> dict[str, Any]:
         """Those of the arrays with an entry for each row that it has."""
@@ -153,7 +156,12 @@ class Measured:
                 _deliver(*map(np.ascontiguousarray, (values, ages)), self.bounds, timing, known)
             return known
 
-        external = as_known(self.external[:, None], self.ages, np.nan)[:, :, 0]
+        sensors = 1 if self.ages is None or self.ages.ndim == 1 else self.ages.shape[1]
+        width = self.external.shape[1]
+        external = as_known(
+            self.external.reshape(rows, sensors, width // sensors), self.ages, np.nan
+        )
+        external = external.reshape(rows, steps, width)
         leaders, senders = np.zeros((rows, steps, 0, 1)), np.zeros((rows, steps, 0), np.int64)
         if timing and self.leaders is not None and self.senders is not None:
             leaders = as_known(self.leaders, self.leader_ages, np.nan)
@@ -161,42 +169,51 @@ class Measured:
         return Arrivals(np.ascontiguousarray(self.local), external, leaders, senders)
 
     def over(self, links: Links) -> Arrivals:
-        """What a receiver with these links has."""
-        if not links.channels:
-            return self.delivered(None if links.delay is None else links.timing)
+        """What a receiver with these links has. Each link keeps to its own delay and age."""
+        (rows, axes), timing = self.local.shape, links.timing
+        if links.delay is None:
+            return Measured(self.bounds, self.local, self.local).delivered(None)
 
-        def due(ages: Ints | None, delay: int | None, senders: int = 1) -> Ints:
-            own = links.alone(delay)
-            ages = np.zeros((len(self.local), senders), np.int64) if ages is None else ages
-            return np.where(ages > own.max_age, NEVER, np.maximum(ages, own.delay))
+        def due(ages: Ints | None, places: list[int], delays: list[int]) -> Ints | None:
+            each = [links.alone(delay) for delay in delays]
+            if ages is None and set(each) <= {timing}:
+                return None
+            ages = (
+                np.zeros((rows, len(places)), np.int64) if ages is None else np.c_[ages][:, places]
+            )
+            too_old = ages > [own.max_age for own in each]
+            return np.where(too_old, NEVER, np.maximum(ages, np.array(delays, np.int64)))
 
-        each = [
-            replace(own, ages=due(own.ages, channel.delay)).delivered(links.timing).external
-            for channel in links.channels
-            for own in [self.channel(channel)]
-        ]
-        leaders = 0 if self.leaders is None else self.leaders.shape[1]
-        others = replace(self, leader_ages=due(self.leader_ages, links.delay, leaders))
-        first = np.full_like(each[0], np.nan)
-        for channel, values in zip(links.channels, each, strict=True):
-            if not channel.is_velocity:
-                first = np.where(np.isnan(first), values, first)
-        return others.delivered(links.timing)._replace(external=first, listed=np.stack(each, 2))
-
-    def channel(self, channel: Channel) -> "Measured":
-        """The local sensor with one of the list."""
-        assert self.listed is not None
-        ages = None if self.listed_ages is None else self.listed_ages[:, [channel.place]]
-        return Measured(self.bounds, self.local, self.listed[:, channel.place], ages=ages)
+        places = [channel.place for channel in links.channels]
+        ranks = [] if self.leaders is None else list(range(self.leaders.shape[1]))
+        heard = replace(
+            self,
+            external=self.external[:, [axes * place + n for place in places for n in range(axes)]],
+            ages=due(self.ages, places, [channel.delay for channel in links.channels]),
+            leader_ages=due(self.leader_ages, ranks, [links.delay] * len(ranks)),
+        )
+        return heard.delivered(timing)
 
     def arriving_each(self, channels: Sequence[Channel]) -> Floats:
         """What arrives at each row from each of these, at its own delay: (rows, channels, axes)."""
-        return np.stack([self.channel(one).arriving(one.delay) for one in channels], axis=1)
+        sensors = Measured(self.bounds, self.local, self.external, ages=self.ages)
+        each = [sensors.over(Links(one.delay, 0.0, 1.0, (one,))).external for one in channels]
+        return np.hstack([np.zeros((len(self.local), 0, self.local.shape[1])), *each])
 
     def arriving(self, delay: int | None) -> Floats:
         """The external sample that a predictor with one fixed delay is given at each row."""
         sensors = Measured(self.bounds, self.local, self.external, ages=self.ages)
-        return sensors.over(Links(delay, 0.0, 1.0)).external[:, 0]
+        timing = None if delay is None else Timing(delay, delay, 1.0)
+        return sensors.delivered(timing).external[:, 0]
+
+
+def first_position(sent: Floats, channels: Sequence[Channel]) -> Floats:
+    """From samples (..., channels, axes), the position of the first channel that has one."""
+    first = np.full((*sent.shape[:-2], sent.shape[-1]), np.nan)
+    for place, channel in enumerate(channels):
+        if not channel.is_velocity:
+            first = np.where(np.isnan(first), sent[..., place, :], first)
+    return first
 
 
 def report_steps(step_s: float) -> int:
@@ -241,7 +258,7 @@ def _deliver(
 class Messages(NamedTuple):
     """For each of n vehicles, what was measured at one step. NaN is not there."""
 
-    external: Floats  # (n, axes)
+    external: Floats  # (n, sensors * axes)
     leaders: Floats  # (n, leaders, coordinates)
     senders: Ints  # (n, leaders)
 
@@ -262,7 +279,7 @@ def open_rows(spans: Records, local: Floats, arrivals: Arrivals) -> None:
             arrivals.local[row, axis] = local[i, axis]
         for place in range(last + 1):
             is_carried = place < last and span.step > 0
-            for axis in range(local.shape[1]):
+            for axis in range(arrivals.external.shape[2]):
                 carried = arrivals.external[row - 1, place + 1, axis] if is_carried else math.nan
                 arrivals.external[row, place, axis] = carried
             for rank, axis in np.ndindex(arrivals.leaders.shape[2:]):

@@ -51,7 +51,7 @@ def follow_turns(
 ) -> Floats:
     """The first five states after each row: (rows, 5).
 
-    `sensors` are the `SensorNoise` of the local one and of those in `arrivals.listed`. `densities`
+    `sensors` are the `SensorNoise` of the local one and of the external ones. `densities`
     are of the acceleration, in m^2/s^3, and of the turn rate's change, in rad^2/s^3.
     """
     found = np.empty((len(arrivals.local), _DRIFTS))

@@ -88,7 +88,9 @@ def heard(state: Filter, sample: float, is_local: bool, model: Model) -> Filter:
     if judged != BELIEVED:
         skipped = own.skipped + 1
         if judged == JUMPED and not (is_witnessed and own.unheard_s < PATIENCE_S):
-            jump = _jump(innovation * innovation, is_local, not other.skipped, is_witnessed, model)
+            drift_vars = model.dynamics.local_drift_var, model.dynamics.external_drift_var
+            size = innovation * innovation
+            jump = blame(size, is_local, not other.skipped, is_witnessed, *drift_vars)
             belief = kalman.widened(belief, jump)
             skipped *= jump.position + jump.local_drift + jump.external_drift == 0
     elif model.gate.is_watchful:
@@ -102,13 +104,20 @@ def heard(state: Filter, sample: float, is_local: bool, model: Model) -> Filter:
 
 
 @inlined
-def _jump(size: float, is_local: bool, is_alone: bool, is_witnessed: bool, model: Model) -> State:
+def blame(
+    size: float,
+    is_local: bool,
+    is_alone: bool,
+    is_witnessed: bool,
+    own_var: float,
+    other_var: float,
+) -> State:
     """The variances that explain a lasting jump, which this sensor may have seen alone.
 
     A contradiction is charged to the sensor that drifts more, and in doubt to the external one,
-    which is then ignored if it has no drift to hold it.
+    which is then ignored if it has no drift to hold it. The variances are those of the local
+    drift and of the external one.
     """
-    own_var, other_var = model.dynamics.local_drift_var, model.dynamics.external_drift_var
     if is_alone and is_local and own_var > other_var:
         return State(0.0, 0.0, size, 0.0, 0.0)
     if is_alone and not is_local and other_var > own_var:

@@ -1,4 +1,4 @@
-"""The Kalman filter for any list of sensors, on one axis of whole tracks.
+"""The Kalman filter for any list of sensors.
 
 The state is the position x and the speed v, and then a drift and an offset for each sensor that has
 one. Each sample is one observation row: x or v, plus that sensor's drift and offset. The local
@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cofilter.predictors.filtering import fusion
 from cofilter.predictors.filtering.arrivals import Arrivals, Timing
 from cofilter.predictors.filtering.fusion import (
     LEAST_NOISE_VAR,
@@ -21,7 +22,8 @@ from cofilter.predictors.filtering.fusion import (
     Settled,
     told_noises,
 )
-from cofilter.predictors.filtering.gate import PATIENCE_S, WILD_VARIANCES, Gate
+from cofilter.predictors.filtering.gate import PATIENCE_S, WILD_VARIANCES, Gate, blame
+from cofilter.predictors.filtering.memory import ArrayStore
 from cofilter.predictors.filtering.outliers import BELIEVED, JUMPED, MOST_SKIPPED, verdict
 from cofilter.predictors.filtering.spans import HISTORY, Visit, end_of_block, replay_loop
 from cofilter.support.compiled import Floats, Ints, Record, Records, allocating_kernel, inlined
@@ -65,16 +67,43 @@ def told_sensors(sensors: Sequence[dict[str, float]]) -> Records:
     return told
 
 
+def as_pair(process_noise: Sequence[float], sensors: Records) -> Records:
+    """The `Noise` of each axis, for the local sensor and one external position at most."""
+    own, other = sensors[0], sensors[-1]
+    fields = {name: own[name] for name in ("noise_var", "drift_var", "drift_time_s")}
+    fields |= {f"external_{name}": other[name] for name in fields}
+    return told_noises(process_noise, offset_var=other["offset_var"], **fields)
+
+
+class Kept(NamedTuple):
+    """Where the filter stands on each axis of each track."""
+
+    beliefs: Floats  # (tracks, axes, n + 1, n), with room for the most states that it can have
+    health: Floats  # (tracks, axes, sensors, 2)
+    blocks: Ints  # (tracks, axes): the key of the block whose noise the belief was formed under
+
+    @classmethod
+    def of(cls, by_track: ArrayStore, axes: int, sensors: int) -> "Kept":
+        n = 2 + 2 * sensors
+        return cls(
+            by_track("list_beliefs", float, axes, n + 1, n),
+            by_track("list_health", float, axes, sensors, 2),
+            by_track("list_blocks", int, axes),
+        )
+
+
 def follow_told(
     arrivals: Arrivals, spans: Records, timing: Timing, process_noise: float, sensors: Records
 ) -> Records:
     """The estimates (rows, axes) under known errors, which are the same on each axis."""
     (rows, axes), block = arrivals.local.shape, np.zeros(1, np.int64)
-    schedule = Schedule(
-        told_noises([process_noise] * axes)[None], block, block.repeat(rows), Gate()
-    )
+    noises = as_pair([process_noise] * axes, sensors)
+    if len(sensors) <= 2 and not sensors["is_velocity"].any():
+        return fusion.follow_told(arrivals, spans, timing, noises)
+    schedule = Schedule(noises[None], block, block.repeat(rows), Gate())
     results = Estimate.zeros(rows, axes), Settled.zeros(rows, axes)
-    follow(arrivals, spans, timing, schedule, np.tile(sensors, (1, axes, 1)), results)
+    kept = Kept.of(ArrayStore(len(spans)), axes, len(sensors))
+    follow(arrivals, spans, timing, schedule, np.tile(sensors, (1, axes, 1)), kept, results)
     return results[0]
 
 
@@ -85,10 +114,11 @@ def follow(
     timing: Timing,
     schedule: Schedule,  # Of its noises, only the motion's and the stated variance's count.
     sensors: Records,  # (blocks, axes, 1 + channels) of SensorNoise
+    kept: Kept,
     results: tuple[Records, Records],  # (rows, axes) of Estimate, and of Settled
 ) -> None:
     for span in spans:
-        first = span.first
+        first, start = span.first, span.first - span.step
         while first < span.stop:
             stop = end_of_block(schedule.block_of, first, span.stop)
             block = schedule.block_of[first]
@@ -105,11 +135,25 @@ def follow(
                     np.empty(n),
                 )
                 _begin(work, timing.step_s)
+                belief, health = kept.beliefs[span.track, axis], kept.health[span.track, axis]
+                # Under a new noise the old belief is void, so the recent past is filtered again.
+                goes_on = first > start and kept.blocks[span.track, axis] == schedule.keys[block]
+                if goes_on:
+                    _copy(belief, work.beliefs[0], n + 1, n)
+                    _copy(health, work.health[0], len(own), 2)
                 noise = schedule.noises[block, axis]
                 given = arrivals, timing, axis, noise, schedule.gate, results, work
-                # Under a new noise the old belief is void, so the recent past is filtered again.
-                _replay(np.int64(0), given, (span.first, first, stop), timing, HISTORY)
+                _replay(np.int64(0), given, (start, first, stop), timing, 0 if goes_on else HISTORY)
+                _copy(work.beliefs[0], belief, n + 1, n)
+                _copy(work.health[0], health, len(own), 2)
+                kept.blocks[span.track, axis] = schedule.keys[block]
             first = stop
+
+
+@inlined
+def _copy(source: Floats, into: Floats, rows: int, columns: int) -> None:
+    for i, j in np.ndindex(rows, columns):
+        into[i, j] = source[i, j]
 
 
 @inlined
@@ -154,8 +198,7 @@ def _advance(which: int, visit: Visit, given: Any) -> int:
 def _branch(which: int, given: Any) -> int:
     work = given[-1]
     for both in (work.beliefs, work.health):
-        for i, j in np.ndindex(both.shape[1:]):
-            both[1, i, j] = both[0, i, j]
+        _copy(both[0], both[1], both.shape[1], both.shape[2])
     return 1
 
 
@@ -168,7 +211,8 @@ def sample_of(arrivals: Arrivals, visit: Visit, place: int, axis: int) -> float:
         return arrivals.local[visit.row, axis]
     if not visit.has_messages:
         return math.nan
-    return arrivals.listed[visit.known_at, visit.place, place - 1, axis]
+    column = (place - 1) * arrivals.local.shape[1] + axis
+    return arrivals.external[visit.known_at, visit.place, column]
 
 
 @inlined
@@ -228,16 +272,21 @@ def _hear(
 
 @inlined
 def _explain_jump(belief: Floats, health: Floats, place: int, size: float, work: _Work) -> None:
-    """Widen the state that has jumped. An external sensor that is alone in that stays skipped."""
-    is_witnessed, drift = False, work.states[place, 1]
+    """Widen the states that `blame` names. The witness is the other sensor that drifts least."""
+    witness_var, own_var = math.inf, work.sensors[place].drift_var
     for other, sensor in enumerate(work.sensors):
         is_heard = health[other, _UNHEARD_S] < _WITNESS_S and not health[other, _SKIPPED]
-        is_witnessed |= is_heard and not sensor.is_velocity
-    if not is_witnessed or (place == 0 and drift == _ABSENT and health[0, _UNHEARD_S] > PATIENCE_S):
-        belief[_POSITION, _POSITION] += size
-        belief[_SPEED, _SPEED] += size
-    elif place == 0 and drift != _ABSENT:
-        belief[drift, drift] += size
+        if is_heard and not sensor.is_velocity:
+            witness_var = min(witness_var, sensor.drift_var)
+    is_witnessed = math.isfinite(witness_var)
+    if is_witnessed and (health[place, _UNHEARD_S] < PATIENCE_S or work.sensors[place].is_velocity):
+        return
+    drift_vars = (own_var, witness_var) if place == 0 else (witness_var, own_var)
+    jump = blame(size, place == 0, is_witnessed, is_witnessed, *drift_vars)
+    states = _POSITION, _SPEED, work.states[0, 1], work.states[place, 1]
+    for state, variance in zip(states, jump[:4]):  # noqa: B905  (numba has no strict)
+        if state != _ABSENT:
+            belief[state, state] += variance
 
 
 @inlined

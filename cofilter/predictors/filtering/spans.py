@@ -28,13 +28,22 @@ class Span(Record):
     tick: int  # This is the road's step at the first row.
     out: int  # The first row's features and forecasts go into this output.
     track: int  # Arrays with an entry for each track keep this one's state here.
+    vehicle: int  # Vehicles are numbered in the order in which they first appear.
+    is_again: int  # This is 1 if the vehicle has had a track before.
 
 
-def whole_tracks(bounds: Ints, first_ticks: Ints | int = 0) -> Records:
-    """A span for each of the tracks that lie end to end between these bounds."""
+def whole_tracks(
+    bounds: Ints, first_ticks: Ints | int = 0, vehicles: Ints | None = None
+) -> Records:
+    """A span for each of the tracks that lie end to end between these bounds.
+
+    A vehicle's tracks are adjacent. By default each track is a vehicle.
+    """
     spans = Span.zeros(len(bounds) - 1)
     spans["first"], spans["stop"], spans["out"] = bounds[:-1], bounds[1:], bounds[:-1]
     spans["tick"], spans["track"] = first_ticks, np.arange(len(spans))
+    spans["vehicle"] = spans["track"] if vehicles is None else vehicles
+    spans["is_again"] = np.diff(spans["vehicle"], prepend=-1) == 0
     return spans
 
 

@@ -2,14 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 
-from pydantic import BaseModel
-
 from cofilter.catalog import LEARNER, Method
+from cofilter.ingest.tracks.store import TrackStore
+from cofilter.sensors.own_streams import has_own_streams
 from cofilter.settings import ReadSettings, ReproduceSettings, Settings
 from cofilter.support.config import idle_notes
 
 
-def idle_in_run(settings: Settings, methods: Sequence[Method], step_s: float) -> list[str]:
+def idle_in_run(settings: Settings, methods: Sequence[Method], store: TrackStore) -> list[str]:
+    step_s = store.step_s
     gets = {source for method in methods for source in method.hears}
     has_beta = any(m.by_beta or m.family == "ensemble" for m in methods)
     looks_ahead = any(m.looks_ahead for m in methods) or settings.horizon == (step_s,)
@@ -42,7 +43,10 @@ def idle_in_run(settings: Settings, methods: Sequence[Method], step_s: float) ->
         link = "delay external_noise_var external_drift_var bias lag lever_arm loss jitter"
         link += " latency_trace message_rate external range"
         reasons |= dict.fromkeys(link.split(), "no predictor uses the external sensor")
-    return notes_on_given(settings, reasons)
+    if has_own_streams(store):
+        link = "loss burst jitter message_rate penetration range"
+        reasons |= dict.fromkeys(link.split(), "the table brings its own samples")
+    return notes_on_given(settings.typed(), reasons)
 
 
 def idle_in_reproduction(settings: ReproduceSettings) -> list[str]:
@@ -50,11 +54,11 @@ def idle_in_reproduction(settings: ReproduceSettings) -> list[str]:
     users |= {"seed": ["experiment-1", "experiment-2"]}
     files = ["experiment-2", "ngsim-benchmark"]
     users |= dict.fromkeys(("source", *ReadSettings.model_fields), files)
+    given = settings.model_dump(exclude_defaults=True)
     why = f"{settings.part} has no use for it"
     idle = {name: why for name, parts in users.items() if settings.part not in ("all", *parts)}
-    return [note.replace("--source", "SOURCE") for note in notes_on_given(settings, idle)]
+    return [note.replace("--source", "SOURCE") for note in notes_on_given(given, idle)]
 
 
-def notes_on_given(settings: BaseModel, reasons: Mapping[str, str]) -> list[str]:
-    given = settings.model_dump(exclude_defaults=True)
+def notes_on_given(given: Mapping[str, object], reasons: Mapping[str, str]) -> list[str]:
     return idle_notes({name: why for name, why in reasons.items() if name in given})

@@ -1,0 +1,143 @@
+"""Vehicles survey an external sensor. Its fault is the same for all, and their own errors are not.
+
+With positions as complex numbers, the sensor reads
+
+    external = position + offset + (scaling - i turning) (position - centre)
+
+A survey holds the newest windows of the regression of the sensors' disagreement. It fits them
+whenever their number has grown, and starts afresh when the vehicles in view contradict the fit.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+from typing import Annotated
+
+import numpy as np
+
+from cofilter.fleet.cleaning.regression import (
+    APART,
+    FEWEST_WINDOWS,
+    LAG,
+    OFFSETS,
+    fit_disagreement,
+    summed,
+)
+from cofilter.support.compiled import Floats, Ints, Record, Records
+
+COLUMNS = OFFSETS + 4
+_PLACE = OFFSETS + 2  # The scale's column holds the window's position.
+# Before any data, each term is about this large: lag, arm, offset, scaling and turning.
+_USUAL = np.array([1.0, 2.0, 1.0, 10.0, 10.0, 0.05, 0.05])
+# A case frees the lag or not, and then nothing, the arm, the offset, or that and the frame.
+_KINDS = np.array([[0] * 6, [1, 1, 0, 0, 0, 0], [0, 0, 1, 1, 0, 0], [0, 0, 1, 1, 1, 1]])
+_CASES = np.array([[lag, *kind] for lag, kind in product((0, 1), _KINDS)])
+_PRICE = 4.0  # the log evidence that each freed fault must earn
+_BEYOND_CHANCE = 20.0  # a chi-square that four terms pass once in 2,000 times
+FEWEST_VEHICLES = 3  # With these, the median one is taken to be sound.
+_STRAY_MEDIANS = 4.0  # A residual beyond this many median ones is one vehicle's own fault.
+_COMMON_SHARE = 0.5  # Neighbours' receivers may have this share of their error in common.
+_LEAST_M = 0.1  # No scatter counts as less, so that no smaller fault is looked for.
+_MOST_WINDOWS = 4000  # These are over two hours of one vehicle's driving.
+_GROWTH = 1.15  # Fewer new windows than this would hardly move the fit.
+RMS_MEDIANS = 1.2  # the RMS of a round Gaussian error, over its median
+
+
+class Registration(Record):
+    """Where a survey stands."""
+
+    terms: Annotated[Floats, COLUMNS - 1]  # The last four are the offset and the frame.
+    centre: Annotated[Floats, 2]
+    scatter_m: float  # the RMS residual, or 0 before the first fit
+    is_sure: float  # of the offset and the frame
+    is_undone: float
+    voids: float  # The fault was there from the start, so what was learned with it is void.
+    restarts: float
+    windows: float  # since the last start
+    fitted_at: float
+    newest: float  # how many windows came last
+
+
+@dataclass
+class Survey:
+    state: Records  # () of Registration
+    windows: Floats  # (n, 2, 2 * COLUMNS)
+    vehicles: Ints  # (n,)
+    stated: Floats  # the lag and the arm that the user gave
+
+    def take(self, windows: Floats, vehicles: Ints) -> None:
+        """The windows that have settled since the last call, which was about a second ago."""
+        state, recent = self.state, len(windows) + int(self.state["newest"])
+        self.windows = np.concatenate([self.windows, windows])[-_MOST_WINDOWS:]
+        self.vehicles = np.concatenate([self.vehicles, vehicles])[-_MOST_WINDOWS:]
+        state["windows"], state["newest"] = state["windows"] + len(windows), len(windows)
+        if state["scatter_m"] and self._has_changed(recent):
+            self.windows, self.vehicles = self.windows[-recent:], self.vehicles[-recent:]
+            state["windows"], state["fitted_at"], state["scatter_m"] = recent, 0, 0
+            state["restarts"] += 1
+        if state["windows"] >= max(_GROWTH * state["fitted_at"], FEWEST_WINDOWS):
+            self._fit()
+
+    def _has_changed(self, recent: int) -> bool:
+        """Whether the vehicles in view share a residual. One alone is too little for that."""
+        newest = -1 - np.unique(self.vehicles[: -recent - 1 : -1], return_index=True)[1]
+        windows = _centred(self.windows[newest], self.state["centre"])
+        left = _as_complex(_residuals(windows, self.state["terms"])) / self.state["scatter_m"]
+        left /= np.maximum(np.abs(left) / (_STRAY_MEDIANS / RMS_MEDIANS), 1)
+        places = _as_complex(windows[..., _PLACE])
+        places -= places.mean()
+        shared = len(left) * abs(left.mean()) ** 2
+        shared += abs(np.vdot(places, left)) ** 2 / (np.vdot(places, places).real + 1.0)
+        return bool(len(left) >= FEWEST_VEHICLES and 2 * shared > _BEYOND_CHANCE)
+
+    def _fit(self) -> None:
+        state, whose = self.state, np.unique(self.vehicles, return_inverse=True)[1]
+        if whose.max() + 1 < FEWEST_VEHICLES:
+            return
+        centre = self.windows[..., _PLACE].mean(axis=0)
+        windows = _centred(self.windows, centre)
+        # The last fit may be far off, so vehicles are judged by their distance from the others.
+        left = _residuals(_centred(self.windows, state["centre"]), state["terms"])
+        off_m = np.bincount(whose, np.hypot(*(left - np.median(left, axis=0)).T)) / np.bincount(
+            whose
+        )
+        is_sound = off_m <= _STRAY_MEDIANS * max(np.median(off_m), _LEAST_M)
+        windows = windows[is_sound[whose]]
+
+        sums, known = summed(windows).repeat(len(_CASES), 0), np.pad(self.stated, (0, 4))
+        evidence, sizes = fit_disagreement(sums, 2, known, _CASES * _USUAL)
+        terms = sizes[(evidence - _PRICE * _CASES[:, [0, 1, 3, 5]].sum(axis=1)).argmax()]
+        left_m = np.median(np.hypot(*_residuals(windows, terms).T))
+        scatter_m = max(RMS_MEDIANS * left_m, _LEAST_M)
+        moved = windows[..., OFFSETS:COLUMNS] @ terms[-4:]
+        ratio = np.sqrt((moved**2).sum(axis=1).mean()) / scatter_m
+        state["terms"], state["centre"], state["scatter_m"] = terms, centre, scatter_m
+        state["is_sure"] = 2 * is_sound.sum() * ratio**2 > _BEYOND_CHANCE
+        state["is_undone"] = state["is_sure"] and ratio > _COMMON_SHARE
+        state["voids"] = state["voids"] or (state["is_undone"] and not state["restarts"])
+        state["fitted_at"] = state["windows"]
+
+
+def undone(external: Floats, states: Records) -> Floats:
+    """Samples (rows, open steps, 2), each row as its state corrects it."""
+    terms = states["terms"][:, None, -4:] * states["is_undone"][:, None, None]
+    centre, offset = _as_complex(states["centre"])[:, None], _as_complex(terms[..., :2])
+    frame = _as_complex(terms[..., 2:]).conj()
+    moved = (offset + frame * (_as_complex(external) - centre)) / (1 + frame)
+    return external - np.stack([moved.real, moved.imag], axis=-1)
+
+
+def _as_complex(pairs: Floats) -> np.ndarray:
+    return pairs[..., 0] + 1j * pairs[..., 1]
+
+
+def _centred(windows: Floats, centre: Floats) -> Floats:
+    """Map coordinates are too large for sums of squares."""
+    centred, (x, y) = windows.copy(), centre
+    for first in (0, COLUMNS):
+        is_there = windows[:, :1, first + OFFSETS, None]
+        centred[..., first + _PLACE : first + COLUMNS] -= is_there * [[x, y], [y, -x]]
+    return centred
+
+
+def _residuals(windows: Floats, terms: Floats) -> Floats:
+    return windows[..., APART] - windows[..., LAG:COLUMNS] @ terms
