@@ -64,6 +64,7 @@ Count = Annotated[int, Field(ge=0, strict=True)]
 Delay = Annotated[int, Field(ge=0, le=1000, strict=True)]
 Positive = Annotated[float, Field(gt=0, le=1e6, strict=True)]
 Amount = Annotated[float, Field(ge=0, le=1e6, strict=True)]
+Seconds = Annotated[float, Field(ge=0.1, le=10, strict=True)]
 Share = Annotated[float, Field(ge=0, le=1, strict=True)]
 Beta = Annotated[float, Field(gt=0, le=50, strict=True)]
 Warmup = Annotated[int, Field(ge=4, le=10**9, strict=True)]
@@ -111,20 +112,27 @@ FILES, RUNNING = "Files", "Running and logging"
 _reading, _forecasts = partial(setting, "Reading files"), partial(setting, "Forecasts")
 _sensors, _link = partial(setting, "Simulated sensors"), partial(setting, "Simulated messages")
 _running, _paper = partial(setting, RUNNING), partial(setting, "The paper's experiments")
+_warnings = partial(setting, "Collision warnings")
 _schedule = partial(setting, "The schedule")
 _trials = partial(setting, "Training and repeating")
 
 
-def _without_defaults(schema: dict[str, Any]) -> None:
+_FIRST_IN_FORM = ("source", "sensors", "predictor", "delay", "horizon", "conflicts", "name", "like")
+
+
+def _as_form(schema: dict[str, Any]) -> None:
     """Prefect's form would send each default as if it were typed, and so override a preset."""
-    for field in schema["properties"].values():
+    fields = schema["properties"]
+    schema["properties"] = {n: fields[n] for n in _FIRST_IN_FORM if n in fields} | fields
+    for position, field in enumerate(schema["properties"].values()):
+        field["position"] = position
         if (default := field.pop("default", None)) not in (None, False, [], {}):
             field["description"] = f"{field.get('description', '')} Default: {default}.".strip()
 
 
 class Frozen(BaseModel):
     model_config = ConfigDict(
-        extra="forbid", frozen=True, allow_inf_nan=False, json_schema_extra=_without_defaults
+        extra="forbid", frozen=True, allow_inf_nan=False, json_schema_extra=_as_form
     )
 
     def only(self, model: type[Model]) -> Model:
@@ -429,6 +437,15 @@ class ForecastSettings(Frozen):
         "How many weighted futures a forecast has. Default: 6 on any road, and 1 on a straight "
         "one.",
     )
+    conflicts: bool = _warnings(
+        False, "", "Also score each predictor that looks seconds ahead as a collision warning."
+    )
+    conflict_ttc: Seconds = _warnings(
+        2.0, "SECONDS", "A recorded time to collision below this is a conflict."
+    )
+    alarm_ttc: Seconds = _warnings(
+        2.5, "SECONDS", "A forecast time to collision below this raises an alarm."
+    )
     every_row: bool = _forecasts(
         False,
         "",
@@ -515,6 +532,8 @@ class SweepSettings(Settings):
     ridge: Swept[Positive] = 1.0  # type: ignore[assignment]
     max_lags: Swept[Count | None] = None  # type: ignore[assignment]
     train_until: Swept[Positive | None] = None  # type: ignore[assignment]
+    conflict_ttc: Swept[Seconds] = 2.0  # type: ignore[assignment]
+    alarm_ttc: Swept[Seconds] = 2.5  # type: ignore[assignment]
     warmup: Swept[Count] = 20  # type: ignore[assignment]
 
     @model_validator(mode="before")
@@ -568,6 +587,9 @@ class ReproduceSettings(JobSettings):
     )
     draws: Annotated[int, Field(ge=2, le=1000, strict=True)] = _paper(
         40, "N", "How many random systems of each kind it draws."
+    )
+    predictor: Several[Predictor] | None = _paper(
+        None, "FILE.py:NAME", "A learner or a ready model of yours, for the NGSIM benchmark."
     )
     vehicle: str | None = _paper(
         None, "ID", "The vehicle that Experiment 2 draws. Default: the median one."

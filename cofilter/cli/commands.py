@@ -229,7 +229,10 @@ def report(run: Annotated[str | None, _RUN] = None, **flags: Any) -> None:
         from cofilter.reports.export import export
 
         with progress.stage("Exporting"):
-            print(f"{len(export(stored.folder, flags['export'])):,} files: {flags['export']}")
+            written = export(stored.folder, flags["export"], flags["reference"])
+            print(f"{len(written):,} files: {flags['export']}")
+    elif flags["reference"]:
+        progress.say("--reference is not used, as there is no --export.")
     if not (flags["all"] or flags["vehicle"] or flags["export"]):
         if not stored.report.exists():
             pages.write_report(stored)
@@ -379,6 +382,6 @@ def _launch(model: type[Settings | ReproduceSettings], flags: dict[str, Any]) ->
         where = {"run_id": outcome.run_id, "folder": outcome.folder, "report": outcome.report}
         print_json(where | outcome.findings)
         return
-    print_page(outcome.page, details)
+    print_page(outcome.page, details, is_brief=type(given) is Settings)
     logged = f"run {outcome.run_id}" if outcome.run_id else "not logged yet; run `cofilter log`"
     print(f"\nReport:  {outcome.report}\nResults: {outcome.folder}\nMLflow:  {logged}")

@@ -108,6 +108,7 @@ REPORT = group(
     vehicle=flag(list[str], "ID", "A page for this vehicle or track. Repeatable."),
     all=switch("--all", "A page for every vehicle."),
     export=flag(Path, "FOLDER", "Figures, tables and citations for a paper."),
+    reference=flag(str, "NAME", "The predictor that the exported table pairs each row with."),
 )
 RELOG = group(
     RUNNING,

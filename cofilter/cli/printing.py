@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from cofilter.reports.documents.document import Document
 
 
-def print_page(page: "Document", details: bool = False) -> None:
+def print_page(page: "Document", details: bool = False, is_brief: bool = False) -> None:
+    """If it `is_brief`, a table's legend and note are left to `details`."""
     out = console()
     if not out.is_terminal:
         out.width = max(out.width, 170 if details else 120)
@@ -43,7 +44,8 @@ def print_page(page: "Document", details: bool = False) -> None:
         for row in table.rows:
             grid.add_row(*map(printable, row))
         out.print(grid)
-        say(*(f"  {line}" for line in table.legend), table.note)
+        if details or not is_brief:
+            say(*(f"  {line}" for line in table.legend), table.note)
     say(*page.notes)
 
 

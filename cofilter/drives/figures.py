@@ -18,6 +18,7 @@ _FAULTS = {
 _MOST_POINTS, _MOST_BANDS = 6000, 200
 # A scale reaches this multiple of the 90th percentile, so that a few huge values hide nothing.
 _REACH = 3.0
+_ROOM = 1.5
 _CLIPPED = " Points beyond the scale are drawn at its edge."
 
 
@@ -47,7 +48,9 @@ def log_charts(
         if row["kind"] in _FAULTS and first_s <= start <= last_s
     ]
     drive = [_drive(course)] if axes == 2 else []
-    apart = [_disagreement(course, bands)] if course.apart.notna().any() else []
+    # The scale reaches every fault that is named.
+    least_m = _ROOM * np.nanmax([0, *(row["size"] for row in findings if row["unit"] == "m")])
+    apart = [_disagreement(course, bands, least_m)] if course.apart.notna().any() else []
     return [*drive, *apart, _errors(course, axes)]
 
 
@@ -65,8 +68,8 @@ def _drive(course: pd.DataFrame) -> Chart:
     return Chart("path", "The drive", "Positions are from its start, on equal axes.", [panel])
 
 
-def _disagreement(course: pd.DataFrame, bands: list[Any]) -> Chart:
-    top, clipped = _scale(course.apart.to_numpy())
+def _disagreement(course: pd.DataFrame, bands: list[Any], least_m: float) -> Chart:
+    top, clipped = _scale(course.apart.to_numpy(), least_m)
     series = [Series("", course.time_s, course.apart, "#444444", "", ".", 1.2)]
     panel = Panel("time (s)", "distance (m)", series, zero=True, y_range=(0, top), bands=bands)
     caption = "The distance between the two sensors, before a lag or lever arm is corrected."
@@ -106,7 +109,7 @@ def _errors(course: pd.DataFrame, axes: int) -> Chart:
     return Chart("sensor_errors", "The sensors' estimated errors", caption, panels, stacked=True)
 
 
-def _scale(values: np.ndarray) -> tuple[float, str]:
+def _scale(values: np.ndarray, least: float = 0.0) -> tuple[float, str]:
     sizes = np.abs(values[np.isfinite(values)])
-    top = _REACH * float(np.quantile(sizes, 0.9)) if len(sizes) else 0.0
+    top = max(least, _REACH * float(np.quantile(sizes, 0.9))) if len(sizes) else 0.0
     return top or 1.0, _CLIPPED * bool((sizes > (top or 1.0)).any())

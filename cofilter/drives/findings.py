@@ -14,7 +14,7 @@ from cofilter.fleet.drivers.batch import FleetRun
 from cofilter.fleet.model import tables
 from cofilter.fleet.model.design import Design
 from cofilter.fleet.model.wording import registration_words
-from cofilter.predictors.filtering.alignment import LOCAL_LAG_S
+from cofilter.predictors.filtering.alignment import LOCAL_LAG_S, MOVING_M_S
 from cofilter.support.compiled import Floats, Ints
 from cofilter.support.progress import counted
 
@@ -257,9 +257,13 @@ def _of_repeats(drive: _Drive, number: int) -> Iterator[Finding]:
         periods = _periods(time_s[firsts[is_frozen]], time_s[lasts[is_frozen]])
         text = f"The {sensor} sensor is frozen for {_total_s(periods):g} s. That is an outage."
         yield Finding("frozen", sensor, _total_s(periods), "s", text, None, periods, len(periods))
-    repeats = int((~is_new & (is_dropped & ~is_frozen)[fix]).sum())
+    # A standing receiver repeats and flickers by itself, so only a moving one tells of the logger.
+    moves_m = np.linalg.norm(np.diff(given[there[firsts]], axis=0), axis=1)
+    is_moving = moves_m > MOVING_M_S * np.diff(time_s[firsts])
+    is_rewritten = is_dropped & ~is_frozen & np.append(is_moving, False)
+    repeats = int((~is_new & is_rewritten[fix]).sum())
     if repeats > _MOST_REPEATS * len(there):
-        times = round(float(np.mean((lasts - firsts + 1)[is_dropped & ~is_frozen])), 1)
+        times = round(float(np.mean((lasts - firsts + 1)[is_rewritten])), 1)
         text = f"The {sensor} sensor's fixes are written {times:g} times each. Each counts once."
         yield Finding("repeated_fixes", sensor, times, "times", text, count=repeats)
 

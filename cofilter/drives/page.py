@@ -36,16 +36,16 @@ def log_page(
         *found.get("chosen", ()),
         *notes,
     ]
-    page.tables = [_findings(found["findings"])] if found["findings"] else []
+    page.tables = [_findings(found)] if found["findings"] else []
     if outcome.course is not None:
-        page.answer.append(_count_of(found))
+        page.answer.insert(0 if found["findings"] else len(page.answer), _count_of(found))
         page.tables += [
             *([_horizons(found)] if len(found["horizons"]) > 1 else []),
             _sensors(found),
         ]
         if "externals" in found:
-            page.answer[-1:-1] = _on_several(found)
-            page.tables.insert(0, _externals(found))
+            page.answer += _on_several(found)
+            page.tables.insert(bool(found["findings"]), _externals(found))
             page.notes.insert(
                 0, f"The figures, latency and losses are those of {found['drawn_sensor']}."
             )
@@ -65,15 +65,16 @@ def log_page(
 def log_html(page: Document, outcome: LogOutcome) -> str:
     """With several vehicles, the page holds each one's charts, which the browser draws."""
     found, course = outcome.found, outcome.course
+    first = int(bool(found["findings"]))  # Faults come before the answer.
     if course is None or len(found["vehicles"]) < 2:
-        return page.html()
+        return page.html(first=first)
     listed = {row["group"] for row in _listed(found)}
     points, vehicles = min(1000, max(40, _ALL_POINTS // len(listed))), []
     for name, own in course[course.group.isin(listed)].groupby("group"):
         charts = [chart.to_json(digits=2) for chart in log_charts(own, found["findings"], points)]
         texts = [row["text"] for row in found["findings"] if row["group"] == name]
         vehicles.append([str(name), {"charts": charts, "findings": texts}])
-    return page.html("log.html", vehicles=vehicles, plotly=plotly_script())
+    return page.html("log.html", first=first, vehicles=vehicles, plotly=plotly_script())
 
 
 def _listed(found: dict[str, Any]) -> list[dict[str, Any]]:
@@ -81,8 +82,8 @@ def _listed(found: dict[str, Any]) -> list[dict[str, Any]]:
 
 
 def _vehicles(found: dict[str, Any]) -> Table:
-    header = ["vehicle", "faults", "estimated RMSE (m)", "without external", "gain"]
-    header += ["measured RMSE (m)", "without external", "gain"] * ("truth" in found)
+    header = ["vehicle", "faults", "estimated RMSE (m)", "estimated alone (m)", "estimated gain"]
+    header += ["measured RMSE (m)", "measured alone (m)", "measured gain"] * ("truth" in found)
     rows = [
         [str(row["group"]), ", ".join(row["findings"]).replace("_", " ") or "none", *_cells(row)]
         + (_cells(row["truth"]) if "truth" in row else [])
@@ -138,7 +139,10 @@ def _count_of(found: dict[str, Any]) -> str:
     return said
 
 
-def _findings(findings: list[dict[str, Any]]) -> Table:
+def _findings(found: dict[str, Any]) -> Table:
+    findings = found["findings"]
+    listed = sorted(findings, key=lambda f: f["kind"] != "disagreement")[:_MOST_FINDINGS]
+
     def when(periods: list[tuple[float, float]]) -> str:
         listed = [
             f"{a:.1f}" + (f" to {b:.1f}" if b > a else "") for a, b in periods[:_MOST_PERIODS]
@@ -154,7 +158,7 @@ def _findings(findings: list[dict[str, Any]]) -> Table:
             when(f["periods"]),
             f["flag"] or "",
         ]
-        for f in sorted(findings, key=lambda f: f["kind"] != "disagreement")[:_MOST_FINDINGS]
+        for f in listed
     ]
     header = ["fault", "vehicle", "what was found", "when (s from the start)", "state it with"]
     if all(f["group"] is None for f in findings):
@@ -162,7 +166,13 @@ def _findings(findings: list[dict[str, Any]]) -> Table:
     more = f"These are {len(rows)} of {len(findings):,}. --json gives all." * (
         len(rows) < len(findings)
     )
-    return Table("Findings", header, rows, len(header), more)
+    links = [
+        f"#{urlencode({'vehicle': f['group']})}"
+        if f["group"] is not None and len(found.get("vehicles", ())) > 1
+        else "#chart-disagreement" * bool(found.get("external_samples") and "horizons" in found)
+        for f in listed
+    ]
+    return Table("Findings", header, rows, len(header), more, links=links)
 
 
 def _by_rows(found: dict[str, Any]) -> list[str]:

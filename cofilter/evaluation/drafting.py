@@ -12,17 +12,19 @@ import pandas as pd
 
 from cofilter.catalog import LEARNER, Variant
 from cofilter.errors import InputError
+from cofilter.evaluation.conflicts.judging import judged
 from cofilter.evaluation.engines.base import Findings
 from cofilter.evaluation.engines.plan import Plan
 from cofilter.evaluation.externals import external_notes
 from cofilter.evaluation.outcomes import rows_of
 from cofilter.evaluation.repeating import absolute_paths
-from cofilter.evaluation.results import HEADINGS, TRACE, Run
+from cofilter.evaluation.results import CONFLICTS, HEADINGS, TRACE, Run
 from cofilter.evaluation.summary import summarise
 from cofilter.evaluation.wording import default_name
 from cofilter.ingest.tracks.store import long_enough, marks_of
 from cofilter.sensors.own_streams import has_own_streams
 from cofilter.settings import Settings
+from cofilter.support.parquet import write_parquet
 from cofilter.support.provenance import library_versions
 from cofilter.support.storage import records, share_file, write_arrays, write_json
 from cofilter.version import __version__
@@ -62,7 +64,7 @@ def draft_run(
     scored = len(long_enough(plan.store.index, plan.experiment.warmup))
     notes = known["notes"] + external_notes(plan, externals)
     fitted = {variant.name: found.fitted for variant, found in findings.items() if found.fitted}
-    about = known | {
+    about: dict[str, Any] = known | {
         "name": settings.name or default_name(settings, marks_of(manifest)),
         "created": datetime.now(UTC).isoformat(),
         "version": __version__,
@@ -99,6 +101,13 @@ def draft_run(
         "summary": records(summary),
         "situations": records(situations),
     }
+    if plan.experiment.conflicts:
+        rows, curves, events, warnings = judged(plan)
+        about["conflicts"], about["alarm_curves"] = (
+            records(pd.DataFrame(v)) for v in (rows, curves)
+        )
+        about["warnings"] += warnings
+        write_parquet(folder / CONFLICTS, events)
     write_json(folder / RUN_FILE, about)
     return Run(folder)
 

@@ -6,8 +6,9 @@ from dataclasses import replace
 
 from cofilter.catalog import Variant, engine_of
 from cofilter.errors import PredictorError
+from cofilter.evaluation.conflicts.pairing import flag_pairs, stretches
 from cofilter.evaluation.drafting import draft_run
-from cofilter.evaluation.engines.base import Findings, engines
+from cofilter.evaluation.engines.base import Engine, Findings, engines
 from cofilter.evaluation.engines.hindsight import keep_sample
 from cofilter.evaluation.engines.plan import Plan
 from cofilter.evaluation.engines.scene import Scene
@@ -61,7 +62,7 @@ def _trained(plan: Plan, streams: Streams, spread: Spread) -> Plan:
         plan,
         folder=plan.folder / "training",
         streams=streams,
-        experiment=plan.experiment.changed(frozen=False, save_predictions=False),
+        experiment=plan.experiment.changed(frozen=False, save_predictions=False, conflicts=False),
         variants=tuple(v for v in plan.variants if engine_of(v.family).carries_training),
     )
     if any(variant.method.hindsight for variant in plan.variants):
@@ -82,24 +83,15 @@ def _completed(
     for engine in engines(plan).values():
         engine.prepare(notes)
     working = engines(plan)
-    for round in range(max(engine.rounds for engine in working.values())):
-        spread("Learning", learn, (plan, round), plan.store.partitions)
-        jobs = [
-            (family, job)
-            for family, engine in working.items()
-            if round < engine.rounds
-            for job in range(len(engine.jobs(round)))
-        ]
-        # A task costs more than a small fit, so each takes several.
-        tasks = min(len(jobs), max(_FITTING_TASKS, len(plan.store.partitions) // 4))
-        shares = [jobs[first::tasks] for first in range(tasks)]
-        spread("Fitting", fit, (plan, round), shares)
+    _learned(plan, working, spread)
     failures = {n: why for engine in working.values() for n, why in engine.failures().items()}
     plan = replace(plan, variants=tuple(v for v in plan.variants if v.predictor not in failures))
     if not plan.variants:
         raise PredictorError("\n".join(dict.fromkeys(failures.values())))
     notes += [f"{name} failed, and has no results." for name in failures]
     spread("Forecasting", score, plan, plan.store.partitions)
+    if plan.experiment.conflicts:
+        spread("Looking for conflicts", flag_pairs, plan, stretches(plan.store))
     with progress.stage("Pooling scores"), one_blas_thread():
         shown = [variant for variant in plan.variants if not variant.without]
         found = in_order(lambda v: working[v.family].finish(v), shown, plan.threads)
@@ -107,6 +99,25 @@ def _completed(
     if plan.experiment.save_predictions:
         spread("Saving predictions", save_predictions, plan, plan.store.partitions)
     return plan, findings, list(dict.fromkeys(failures.values()))
+
+
+def _learned(plan: Plan, working: dict[str, Engine], spread: Spread) -> None:
+    rounds = max(engine.rounds for engine in working.values())
+    title = f"Learning the sensors' errors and the traffic, in {progress.counted(rounds, 'round')}"
+    with progress.stage(title if rounds else "", 2 * rounds) as advance:
+        for round in range(rounds):
+            spread("", learn, (plan, round), plan.store.partitions)
+            advance(1)
+            jobs = [
+                (family, job)
+                for family, engine in working.items()
+                if round < engine.rounds
+                for job in range(len(engine.jobs(round)))
+            ]
+            # A task costs more than a small fit, so each takes several.
+            tasks = min(len(jobs), max(_FITTING_TASKS, len(plan.store.partitions) // 4))
+            spread("", fit, (plan, round), [jobs[first::tasks] for first in range(tasks)])
+            advance(1)
 
 
 def learn(shared: tuple[Plan, int], partition: int) -> None:

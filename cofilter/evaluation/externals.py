@@ -9,8 +9,21 @@ from cofilter.catalog import Variant
 from cofilter.evaluation.engines.base import Findings
 from cofilter.evaluation.engines.plan import Plan
 from cofilter.evaluation.gains import gain, gain_interval
+from cofilter.experiment import Sensor
 from cofilter.ingest.tracks.store import TrackStore
 from cofilter.sensors.places import as_in_file
+
+# About the sizes of a collective perception message, by ETSI TR 103 562.
+_PACKET_BYTES, _OBJECT_BYTES = 121, 35
+LOAD_WORDS = (
+    " A message is one vehicle's sample. The load assumes that those of one instant share a packet "
+    f"of {_PACKET_BYTES} bytes, plus {_OBJECT_BYTES} for each vehicle."
+)
+
+
+def load_kbit_s(sensor: Sensor, messages_per_s: float, step_s: float) -> float:
+    packets_per_s = min(sensor.rate_hz or np.inf, 1 / step_s, messages_per_s)
+    return (_PACKET_BYTES * packets_per_s + _OBJECT_BYTES * messages_per_s) * 8 / 1000
 
 
 def recommended(variants: tuple[Variant, ...]) -> Variant | None:

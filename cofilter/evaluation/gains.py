@@ -1,5 +1,7 @@
 """The share of an error that is saved, with its bootstrap interval."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 _RESAMPLES = 1000
@@ -12,17 +14,21 @@ def gain(errors: np.ndarray, baseline: np.ndarray) -> np.ndarray:
         return 1 - np.sqrt(errors / baseline)
 
 
+def resampled_weights(units: int, seed: int) -> Iterator[np.ndarray]:
+    """How often each resample draws each unit, for a few resamples at a time."""
+    random, at_once = np.random.default_rng(seed), max(1, _NUMBERS_AT_ONCE // units)
+    for done in range(0, _RESAMPLES, at_once):
+        draws = random.integers(units, size=(min(at_once, _RESAMPLES - done), units))
+        yield np.array([np.bincount(draw, minlength=units) for draw in draws], dtype=float)
+
+
 def gain_interval(errors: np.ndarray, baseline: np.ndarray, seed: int) -> np.ndarray:
     """95% bounds of shape (2, cases), from summed squared errors of shape (units, cases).
 
     Both predictors get the same resampled units. NaN where there is only one to resample.
     """
-    units, random = len(errors), np.random.default_rng(seed)
-    gains, at_once = [], max(1, _NUMBERS_AT_ONCE // units)
-    for done in range(0, _RESAMPLES, at_once):
-        draws = random.integers(units, size=(min(at_once, _RESAMPLES - done), units))
-        weights = np.array([np.bincount(draw, minlength=units) for draw in draws], dtype=float)
-        gains.append(gain(weights @ errors, weights @ baseline))
+    each = resampled_weights(len(errors), seed)
+    gains = [gain(weights @ errors, weights @ baseline) for weights in each]
     bounds = np.full((2, errors.shape[1]), np.nan)
     enough = np.count_nonzero(baseline, axis=0) > 1
     if enough.any():

@@ -34,6 +34,8 @@ def idle_in_run(settings: Settings, methods: Sequence[Method], store: TrackStore
         "target": (any(m.family == LEARNER for m in methods), "no predictor is a learner of yours"),
         "horizon": (looks_ahead, "these predictors forecast one step"),
         "warm_start": (any("fleet" in m.family for m in methods), "no predictor is a fleet"),
+        "conflict_ttc": (settings.conflicts, "there is no --conflicts"),
+        "alarm_ttc": (settings.conflicts, "there is no --conflicts"),
         "threads": (not settings.dask, "the cluster's workers have their own"),
     }
     reasons = {name: why for name, (is_met, why) in needs.items() if not is_met}
@@ -57,6 +59,7 @@ def idle_in_reproduction(settings: ReproduceSettings) -> list[str]:
     given = settings.model_dump(exclude_defaults=True)
     why = f"{settings.part} has no use for it"
     idle = {name: why for name, parts in users.items() if settings.part not in ("all", *parts)}
+    idle |= {} if settings.part == "ngsim-benchmark" else {"predictor": "it is for ngsim-benchmark"}
     return [note.replace("--source", "SOURCE") for note in notes_on_given(given, idle)]
 
 

@@ -20,6 +20,8 @@ def upgraded(about: dict[str, Any]) -> dict[str, Any]:
         "externals": [],
         "own_streams": False,
         "calibration": [],
+        "conflicts": [],
+        "alarm_curves": [],
         "warnings": [],
         "untrained": [],
         "paths": {},

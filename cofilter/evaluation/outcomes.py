@@ -39,6 +39,15 @@ class Outcomes:
         return _table(self.about["situations"])
 
     @cached_property
+    def conflicts(self) -> pd.DataFrame:
+        """With --conflicts, each predictor and delay as a collision warning.
+
+        Of the recorded `conflicts` it has `warned` of this share, by a median of `lead_s`, and it
+        gives `false_alarms_per_hour` of driving. docs/warnings.md has the other columns.
+        """
+        return _table(self.about["conflicts"])
+
+    @cached_property
     def sensors(self) -> pd.DataFrame:
         """Each sensor's error as the predictors that estimate it found it, beside the true one."""
         sensing = self.experiment.sensing
@@ -85,6 +94,7 @@ class Outcomes:
 def _table(rows: list[dict[str, Any]]) -> pd.DataFrame:
     table = pd.DataFrame(rows)
     others = ["predictor", "forecasts", "modes", "situation", "tracks", "sensor", "axis", "inputs"]
+    others += ["conflicts", "warned_conflicts", "false_alarms"]
     kinds = dict.fromkeys(table.columns.difference(others), float)
     return table.astype(kinds | {"delay": "Int64"}) if rows else table
 

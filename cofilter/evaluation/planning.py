@@ -1,20 +1,23 @@
 """From settings to the variants and horizons of a run."""
 
+from collections.abc import Sequence
+
 from cofilter.catalog import LEARNER, PREDICTORS, Method, Variant, engine_of
 from cofilter.errors import InputError
+from cofilter.evaluation.conflicts.states import velocity_steps
 from cofilter.evaluation.engines.stepwise import methods_of
 from cofilter.evaluation.engines.user_code import OwnCode, find_code
 from cofilter.experiment import Experiment, overridden, resolve
 from cofilter.ingest.tracks.store import TrackStore, why_fragments
 from cofilter.predictors.base import horizon_steps
 from cofilter.sensors.streams import Streams
-from cofilter.settings import ForecastSettings, Settings
+from cofilter.settings import Settings
 
 _DEFAULT_HORIZONS_S = (1, 2, 3, 4, 5)
 
 
-def own_code_of(settings: ForecastSettings) -> dict[str, OwnCode]:
-    found = [find_code(text) for text in settings.predictor or () if text not in PREDICTORS]
+def own_code_of(predictors: Sequence[str] | None) -> dict[str, OwnCode]:
+    found = [find_code(text) for text in predictors or () if text not in PREDICTORS]
     by_name = {code.name: code for code in found}
     if len(by_name) < len(found):
         raise InputError("Two predictors are classes of the same name. Rename one.")
@@ -85,6 +88,11 @@ def horizons_of(experiment: Experiment, store: TrackStore, notes: list[str]) -> 
         )
     nearest = [max(1, round(seconds / step_s)) * step_s for seconds in _DEFAULT_HORIZONS_S]
     steps = horizon_steps(experiment.horizon or nearest, step_s).tolist()
+    if experiment.conflicts:
+        if experiment.warmup + (far := velocity_steps(step_s)) >= longest:
+            raise InputError("No track is long enough for --conflicts. Give longer tracks.")
+        notes += [f"--conflicts adds the horizon of {far * step_s:g} s."] * (far not in steps)
+        steps = sorted({*steps, far})
     reached = tuple(n for n in steps if experiment.warmup + n < longest)
     if len(reached) < len(steps):
         notes.append(
@@ -95,7 +103,11 @@ def horizons_of(experiment: Experiment, store: TrackStore, notes: list[str]) -> 
 
 def checked(settings: Settings) -> tuple[Experiment, dict[str, OwnCode], tuple[Variant, ...]]:
     """Resolve the settings, and refuse what cannot work, before any data are read."""
-    experiment, own_code = resolve(settings), own_code_of(settings)
+    experiment, own_code = resolve(settings), own_code_of(settings.predictor)
     variants = variants_of(experiment, own_code)
+    if experiment.conflicts and not any(variant.method.looks_ahead for variant in variants):
+        raise InputError(
+            "--conflicts needs a predictor that looks seconds ahead. Add --predictor fleet."
+        )
     overridden(settings, [variant.method for variant in variants])
     return experiment, own_code, variants

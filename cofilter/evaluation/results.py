@@ -30,7 +30,7 @@ from cofilter.support.storage import read_arrays, read_json
 from cofilter.workspace import RUN_FILE, Workspace
 
 REPORT, RECEIPT = "report.html", "mlflow.json"
-HEADINGS, TRACE = "headings.npz", "latency.npz"
+HEADINGS, TRACE, CONFLICTS = "headings.npz", "latency.npz", "conflicts.parquet"
 
 
 @public
@@ -120,6 +120,19 @@ class Run(Outcomes, Picklable):
         if horizon_s is not None:
             parts = (part.filter(pc.field("horizon_s") == horizon_s) for part in parts)
         return plain_frame(pa.concat_tables(parts)).astype({"delay": "Int64"})
+
+    def conflict_events(self) -> pd.DataFrame:
+        """Each recorded conflict once, with its place, its two vehicles and their speeds.
+
+        Returns
+        -------
+        DataFrame
+            In metres and seconds. Each variant has a column under its name, with the time by which
+            its alarm came earlier, or NaN if it gave none.
+        """
+        if not self.about["conflicts"]:
+            raise InputError("This run scored no conflicts. Repeat it with --conflicts.")
+        return plain_frame(read_parquet(self.folder / CONFLICTS))
 
     def compare(self, a: "str | Run", b: str | None = None) -> pd.DataFrame:
         """Two of its predictors, or itself and another run on the same data.

@@ -8,6 +8,14 @@ import pyarrow as pa
 
 from cofilter.catalog import Variant
 from cofilter.evaluation import tallies
+from cofilter.evaluation.conflicts.pairing import keep_outlines, warning_variants
+from cofilter.evaluation.conflicts.states import (
+    RECORDED,
+    keep_states,
+    recorded_states,
+    states_of,
+    velocity_steps,
+)
 from cofilter.evaluation.coverage import RegionCounter
 from cofilter.evaluation.engines.base import Made, engines
 from cofilter.evaluation.engines.plan import Plan
@@ -41,6 +49,11 @@ def score(plan: Plan, partition: int) -> None:
     for variant, scorer in scorers.items():
         for tallied in scorer.tallied():
             tallies.keep(plan, variant, partition, tallied)
+        if scorer.states:
+            keep_states(plan, variant.name, partition, np.concatenate(scorer.states))
+    if plan.experiment.conflicts:
+        keep_states(plan, RECORDED, partition, recorded_states(recorded))
+        keep_outlines(plan, partition)
     if plan.own_code:
         tallies.keep(plan, CONSTANT_VELOCITY, partition, _of_constant_velocity(plan, recorded))
     shown = [scorer for scorer in scorers.values() if not scorer.variant.without]
@@ -61,6 +74,7 @@ class _Scorer:
         self.by_stretch: list[Squares] = []
         self.modes: list[ModeSums] = []
         self.regions: RegionCounter | None = None
+        self.states: list[np.ndarray] = []
 
     def add(self, made: Made, recorded: Recorded) -> None:
         part, horizons = made.part, [recorded.targets(ahead) for ahead in self.steps.tolist()]
@@ -84,6 +98,9 @@ class _Scorer:
             TrackSums(np.stack(metrics, 1), np.dstack(forecasts), np.dstack(squares))
         )
         self.by_stretch.append(Squares(*np.stack(by_stretch, -1)))
+        if self.variant in warning_variants(self.plan):
+            far = self.steps.tolist().index(velocity_steps(part.step_s))
+            self.states.append(states_of(recorded, *rows_last(made.forecast.positions)[[0, far]]))
         if made.has_modes and not self.variant.without:
             since, stride = part.steps - self.plan.experiment.warmup, self.plan.mode_stride
             rows = np.flatnonzero((since >= 0) & (since % stride == 0) & (part.steps_left > 0))

@@ -27,6 +27,8 @@ _FORECASTS = (
     "train_until",
     "frozen",
     "target",
+    "conflict_ttc",
+    "alarm_ttc",
 )
 
 

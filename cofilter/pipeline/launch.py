@@ -103,6 +103,10 @@ def check_early(settings: Settings | ReproduceSettings) -> None:
     check_sources(settings.source)
     check_exist([path for path in getattr(settings, "train", ()) if not is_name(path)])
     check_headers(settings.source, settings.only(ReadSettings))
+    if isinstance(settings, ReproduceSettings) and settings.predictor:
+        from cofilter.evaluation.studies.ngsim_learners import learners_of
+
+        learners_of(settings)
     if isinstance(settings, Settings):
         from cofilter.evaluation.planning import checked
         from cofilter.evaluation.repeating import starting_contents

@@ -3,10 +3,12 @@
 import asyncio
 import json
 import sys
+from contextlib import suppress
 from datetime import timedelta
 from typing import Any
 from uuid import UUID
 
+import httpx
 from prefect.client.orchestration import PrefectClient, get_client
 from prefect.client.schemas.actions import GlobalConcurrencyLimitUpdate
 from prefect.client.schemas.filters import (
@@ -14,16 +16,15 @@ from prefect.client.schemas.filters import (
     FlowRunFilterDeploymentId,
     FlowRunFilterParentFlowRunId,
     FlowRunFilterState,
+    FlowRunFilterStateName,
     FlowRunFilterStateType,
 )
 from prefect.client.schemas.objects import (
-    ConcurrencyLimitConfig,
-    ConcurrencyLimitStrategy,
     StateType,
 )
 from prefect.runner import Runner
 from prefect.schedules import Cron, Interval
-from prefect.states import Crashed
+from prefect.states import Cancelled, Crashed
 from prefect.types.entrypoint import EntrypointType
 
 from cofilter.pipeline.watch import watch
@@ -38,10 +39,9 @@ async def serve(
         name,
         schedule=Cron(cron, timezone=timezone) if cron else Interval(timedelta(seconds=interval_s)),
         parameters=parameters,
-        # A tick that falls due during another is cancelled. A limit on the runner would queue it.
-        concurrency_limit=ConcurrencyLimitConfig(
-            limit=1, collision_strategy=ConcurrencyLimitStrategy.CANCEL_NEW
-        ),
+        description="Evaluates each file of the folder that has not met these settings. With "
+        "other settings, that is every file: name one in the source to run it alone.",
+        concurrency_limit=1,
         entrypoint_type=EntrypointType.MODULE_PATH,
         enforce_parameter_schema=False,
     )
@@ -51,7 +51,22 @@ async def serve(
         freed = GlobalConcurrencyLimitUpdate(active_slots=0)
         await client.update_global_concurrency_limit(f"deployment:{identity}", freed)
         await _close_killed_ticks(client, identity)
-    await runner.start()
+        await asyncio.gather(runner.start(), _cancel_waiting_ticks(client, identity))
+
+
+async def _cancel_waiting_ticks(client: PrefectClient, deployment: UUID) -> None:
+    """A run that someone asked for waits its turn. Ticks that waited would pile up."""
+    waiting = FlowRunFilter(
+        state=FlowRunFilterState(name=FlowRunFilterStateName(any_=["AwaitingConcurrencySlot"])),
+        deployment_id=FlowRunFilterDeploymentId(any_=[deployment]),
+    )
+    while True:
+        await asyncio.sleep(_POLL_S)
+        with suppress(httpx.HTTPError):  # The runner tells of a server that is gone.
+            for run in await client.read_flow_runs(flow_run_filter=waiting):
+                if run.auto_scheduled:
+                    why = "The last tick is still at work."
+                    await client.set_flow_run_state(run.id, Cancelled(message=why))
 
 
 async def _close_killed_ticks(client: PrefectClient, deployment: UUID) -> None:

@@ -22,7 +22,7 @@ def serve(settings: Settings, when: ScheduleSettings) -> None:
     check_sources(settings.source)
     quieten_prefect()
     if when.cron is not None:
-        _check_cron(when.cron, when.timezone)
+        _next_ticks(when.cron, when.timezone)
     check_early(settings.model_copy(update={"source": ()}))
     workspace = Workspace.at(settings.workspace).prepared()
     if not settings.source:
@@ -74,17 +74,19 @@ def serve(settings: Settings, when: ScheduleSettings) -> None:
                 else f"every {when.interval:g} s"
             )
             progress.say(f"Watching {', '.join(map(str, folders))} {ticks}. Ctrl-C stops.")
+            if when.cron:
+                progress.say(f"The next ticks are at {_next_ticks(when.cron, when.timezone)}.")
             progress.say(f"Prefect: {url.removesuffix('/api')}")
             runner.process.wait()
             raise runner.failure()
 
 
-def _check_cron(cron: str, timezone: str | None) -> None:
-    """Dialects of cron differ, so Prefect's scheduler is asked for the first tick."""
+def _next_ticks(cron: str, timezone: str | None) -> str:
+    """Dialects of cron differ, so Prefect's scheduler is asked for the first two."""
     from prefect.server.schemas.schedules import CronSchedule
 
     try:
-        ticks = asyncio.run(CronSchedule(cron=cron, timezone=timezone).get_dates(n=1))
+        ticks = asyncio.run(CronSchedule(cron=cron, timezone=timezone).get_dates(n=2))
     except ValueError:
         ticks = []
     if not ticks:
@@ -92,6 +94,7 @@ def _check_cron(cron: str, timezone: str | None) -> None:
             f"--cron {cron!r} names no time that Prefect can schedule. Write five fields, like "
             "'0 2 * * *'."
         )
+    return " and ".join(f"{tick:%Y-%m-%d %H:%M:%S %Z}" for tick in ticks)
 
 
 def _from_anywhere(predictor: str) -> str:

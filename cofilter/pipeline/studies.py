@@ -9,10 +9,12 @@ from cofilter.catalog import PAPER_BETAS
 from cofilter.evaluation.replay import find_track
 from cofilter.evaluation.results import Run
 from cofilter.evaluation.studies import consensus, ngsim_benchmark
+from cofilter.evaluation.studies.ngsim_learners import learners_of
 from cofilter.pipeline.outcome import Outcome
 from cofilter.pipeline.tasks import spreading, stage
 from cofilter.pipeline.work import Ingested
-from cofilter.reports.reproduction import benchmark_study, reproduction_study
+from cofilter.reports.benchmark import benchmark_study
+from cofilter.reports.reproduction import reproduction_study
 from cofilter.reports.study import StoredStudy, Study
 from cofilter.reports.sweep import sweep_study
 from cofilter.reports.vehicles import Vehicles
@@ -102,7 +104,7 @@ def benchmark(tracks: Ingested, settings: ReproduceSettings) -> StoredStudy:
     settings : ReproduceSettings
     """
     with spreading() as spread:
-        found = ngsim_benchmark.benchmark(tracks.store, spread)
+        found = ngsim_benchmark.benchmark(tracks.store, spread, learners_of(settings))
     return _stored(benchmark_study(found, tracks.store.manifest), settings)
 
 

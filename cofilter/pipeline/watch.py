@@ -10,7 +10,7 @@ from cofilter.pipeline.quiet import flow, log_causes_plainly
 from filelock import Timeout
 from prefect import get_run_logger
 from prefect.artifacts import create_markdown_artifact
-from prefect.runtime import flow_run
+from prefect.runtime import deployment, flow_run
 from prefect.states import Completed, Failed, State
 
 from cofilter.catalog import PREDICTORS
@@ -28,7 +28,14 @@ from cofilter.workspace import RUN_FILE, Workspace
 __all__ = ["watch"]
 
 
+def _is_asked_for() -> bool:
+    """Whether someone started this run of a deployment, and not its schedule."""
+    return bool(deployment.id) and "auto-scheduled" not in flow_run.tags
+
+
 def _tick_name() -> str:
+    if _is_asked_for():
+        return str(flow_run.name)
     folders = ", ".join(path.name for path in flow_run.parameters["settings"].source)
     return f"{folders} at {flow_run.scheduled_start_time:%Y-%m-%d %H:%M:%S %Z}"
 
@@ -79,7 +86,7 @@ def _key(settings: Settings, workspace: Workspace) -> str:
     if any(text not in PREDICTORS for text in settings.predictor or ()):
         from cofilter.evaluation.planning import own_code_of
 
-        more += [code.fingerprint() for code in own_code_of(settings).values()]
+        more += [code.fingerprint() for code in own_code_of(settings.predictor).values()]
     return digest(
         settings.model_dump(exclude=NO_EFFECT - {"experiment", "warm_start"}),
         places,
@@ -112,9 +119,16 @@ def _tick(settings: Settings, settle_s: float, workspace: Workspace, ledger: _Le
         lines.append(line)
 
     files = find_files(settings.source, skipped, faults.append, apart=True)
+    if flow_run.run_count > 1 or _is_asked_for():  # A retry is for the files that failed.
+        ledger.files = {name: kept for name, kept in ledger.files.items() if "error" not in kept}
+    if _is_asked_for() and len(files) > 1 and not ledger.files:
+        tell(
+            f"These settings are new, so all {len(files)} files are run. Name one to run it alone."
+        )
+    told = len(lines)
     for fault in set(map(str, faults)) - set(ledger.unreadable):
         tell(f"Skipped until it can be read: {fault}")
-    ledger.unreadable, has_failed = [*map(str, faults)], bool(lines)
+    ledger.unreadable, has_failed = [*map(str, faults)], len(lines) > told
     for file in files:
         try:
             status = file.path.stat()

@@ -30,6 +30,7 @@ class Windows(Picklable):
         The two sensors' samples, each at the step at which it was measured.
     neighbours : (n, vehicles, steps, 2)
         The leaders, nearest first. On a straight road they send no lateral position, which is 0.
+        The NGSIM benchmark has its grid here: see docs/trials.md.
     velocity : (n, 2)
         Of a line through the last second of `own`. Futures and forecasts are relative to it.
     track_id, time_s : (n,)
@@ -110,6 +111,8 @@ def _by_age(values: np.ndarray) -> np.ndarray:
 
 
 class _Regressor(Picklable):
+    wants_neighbours = False
+
     def __init__(self, estimator: Any, name: str) -> None:
         self.estimator, self.__name__ = estimator, name
 
@@ -133,7 +136,7 @@ class _Regressor(Picklable):
 
 
 @public
-def learner(estimator: Any, name: str | None = None) -> Any:
+def learner(estimator: Any, name: str | None = None, *, wants_neighbours: bool = False) -> Any:
     """A predictor for `evaluate`, which fits a copy of this regressor to ``windows.flat()``.
 
     Parameters
@@ -142,6 +145,8 @@ def learner(estimator: Any, name: str | None = None) -> Any:
         It is not changed.
     name : str, optional
         Its name in tables. The default is that of its class, or of a pipeline's last step.
+    wants_neighbours : bool
+        In the NGSIM benchmark, whether it gets the vehicles around it.
 
     Returns
     -------
@@ -153,4 +158,6 @@ def learner(estimator: Any, name: str | None = None) -> Any:
     last = estimator[-1] if hasattr(estimator, "steps") else estimator
     if not (name := name or type(last).__name__).isidentifier():
         raise InputError(f"A learner cannot be called {name!r}. Use letters, digits and _.")
-    return _Regressor(estimator, name)
+    made = _Regressor(estimator, name)
+    made.wants_neighbours = wants_neighbours
+    return made

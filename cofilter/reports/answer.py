@@ -6,10 +6,12 @@ from typing import Any
 import pandas as pd
 
 from cofilter.catalog import Variant
+from cofilter.evaluation.externals import LOAD_WORDS, load_kbit_s
 from cofilter.evaluation.mode_metrics import MODE_METRICS
 from cofilter.evaluation.outcomes import Outcomes, at_shortest_delay, focus
 from cofilter.evaluation.wording import late_words, link_words
 from cofilter.ingest.tracks.store import INTERPOLATED, is_finer_than_recorded, marks_of
+from cofilter.reports import conflicts
 from cofilter.reports.documents.document import Document, Table, gain_text, shown
 from cofilter.support.progress import counted
 from cofilter.support.storage import records
@@ -19,19 +21,54 @@ _MORE = {"traffic": "messages from all traffic ahead", "leaders": "messages from
 
 
 def overview(run: Outcomes) -> Document:
-    tables = [
-        _table(run),
-        *([_externals(run)] if run.experiment.sensing.has_units else []),
-        *_modes(run),
-    ]
-    return Document(run.about["name"], _sentences(run) + caveats(run), tables, notes=_notes(run))
+    page = Document(run.about["name"], _sentences(run), [main_table(run)], notes=_notes(run))
+    if run.about["conflicts"]:
+        page.answer += conflicts.sentences(run)
+        main = conflicts.warner(run)
+        own = [v for v in run.variants if v.predictor == main.predictor or v == main.baseline]
+        others = [v for v in headliners(run) if v.predictor != main.predictor]
+        page.tables.append(conflicts.table(run, own + others))
+    page.tables += [externals_table(run)] if run.experiment.sensing.has_units else []
+    page.answer += caveats(run)
+    page.details = _modes(run)
+    return page
 
 
 def findings(run: Outcomes) -> dict[str, Any]:
     """What --json prints."""
     keys = "tracks_scored tracks_too_short notes starved summary situations externals warnings"
     found = {name: run.about["data"][name] for name in ("tracks", "simulated")}
-    return found | {key: run.about[key] for key in keys.split()} | {"sensors": records(run.sensors)}
+    found |= {key: run.about[key] for key in (*keys.split(), "conflicts")}
+    return found | {"sensors": records(run.sensors)}
+
+
+def large_figures(run: Outcomes) -> list[tuple[str, str]]:
+    """The answer as three or four numbers, each with what it is."""
+    main = focus(run)
+    first, last = (run.by_horizon(main).iloc[place] for place in (0, -1))
+    ahead = f"{first.horizon_s:g} s ahead"
+    if not (main.baseline and shown(first.gain)):
+        return [(f"{first.rmse_m:.3g} m", f"RMSE of {main.predictor}, {ahead}")]
+    alone = run.by_horizon(main.baseline).rmse_m.iloc[0]
+    found = [
+        (
+            shown(first.gain, ".1%"),
+            f"of {main.predictor}'s error {ahead} is saved, {lateness(first)}",
+        ),
+        (f"{first.rmse_m:.3g} m", f"RMSE, against {alone:.3g} m with the local sensor alone"),
+    ]
+    for paper in (v for v in headliners(run) if v.predictor == "cofilter" and v != main):
+        own = run.by_horizon(paper).iloc[0]
+        against = f"{own.rmse_m:.3g} m against {own.rmse_m / (1 - own.gain):.3g} m"
+        found.append((shown(own.gain, ".1%"), f"saved by the paper's co-Filter: {against}"))
+    if run.about["conflicts"] and (warner := conflicts.warner(run)).baseline:
+        own, base = (
+            conflicts.row_of(run, v).false_alarms_per_hour for v in (warner, warner.baseline)
+        )
+        found.append((f"{own:.0f}", f"false alarms an hour, against {base:.0f} alone"))
+    if last.horizon_s > first.horizon_s:
+        found.append((shown(last.gain, ".1%"), f"of the error {last.horizon_s:g} s ahead is saved"))
+    return found[:4]
 
 
 def _modes(run: Outcomes) -> list[Table]:
@@ -77,9 +114,11 @@ def _modes(run: Outcomes) -> list[Table]:
     return tables
 
 
-def _externals(run: Outcomes) -> Table:
+def externals_table(run: Outcomes) -> Table:
     step_s = run.about["data"]["step_s"]
-    found = run.externals.astype({"gain": float, "gain_low": float, "gain_high": float})
+    found = run.externals.astype(
+        {"gain": float, "gain_low": float, "gain_high": float, "messages_per_s": float}
+    )
     rows = [
         [
             row.name,
@@ -87,16 +126,29 @@ def _externals(run: Outcomes) -> Table:
             f"{row.range_m:g} m" if pd.notna(row.range_m) else "everywhere",
             f"{row.delay * step_s:g} s" if pd.notna(row.delay) else "",
             f"{row.seen:.1%}",
+            shown(row.messages_per_s, ",.0f"),
+            shown(load_kbit_s(sensor, row.messages_per_s, step_s), ",.0f"),
             gain_text(row),
         ]
-        for row in found.itertuples()
+        for row, sensor in zip(found.itertuples(), run.experiment.sensing.externals, strict=False)
     ]
-    header = ["sensor", "measures", "range", "late by", "rows seen", "gain (95% interval)"]
+    header = [
+        "sensor",
+        "measures",
+        "range",
+        "late by",
+        "rows seen",
+        "messages a second",
+        "kbit/s",
+        "gain (95% interval)",
+    ]
     note = (
         f"A sensor's gain is the share of {found.predictor[0]}'s error, {step_s:g} s ahead, that "
         "it saves beside all the others."
     )
-    return Table("The external sensors", header, rows, 2, note * bool(found.predictor[0]))
+    return Table(
+        "The external sensors", header, rows, 2, note * bool(found.predictor[0]) + LOAD_WORDS
+    )
 
 
 def scope(run: Outcomes) -> str:
@@ -231,7 +283,7 @@ def _source(variant: Variant, run: Outcomes) -> str:
     return f"the external sensor{extra}, {late}, saves"
 
 
-def _table(run: Outcomes) -> Table:
+def main_table(run: Outcomes) -> Table:
     near, variants = one_step(run), headliners(run)
     near_s, far_s = near.horizon_s.iloc[0], run.summary.horizon_s.max()
     gains = {variant: _gains_by_lateness(near, variant) for variant in variants}
@@ -255,7 +307,8 @@ def _table(run: Outcomes) -> Table:
     )
     legend = [f"{variant.predictor}: {variant.method.summary}" for variant in variants]
     title = f"RMSE (m) {near_s:g} s ahead{', and the gain by delay' * bool(lates)}"
-    return Table(title, header, rows, 2, note, legend)
+    marked = variants.index(focus(run)) if focus(run) in variants else None
+    return Table(title, header, rows, 2, note, legend, marked=marked)
 
 
 def _gains_by_lateness(near: pd.DataFrame, variant: Variant) -> dict[str, str]:

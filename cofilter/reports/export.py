@@ -2,13 +2,16 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from cofilter.errors import InputError
+from cofilter.evaluation.comparing import differing_settings
 from cofilter.evaluation.results import Run
 from cofilter.ingest.tracks import ngsim
 from cofilter.ingest.tracks.store import marks_of
+from cofilter.reports import paper_table
 from cofilter.reports.documents.document import Document, Table
 from cofilter.reports.documents.drawing import save_for_paper
 from cofilter.reports.pages import run_page
@@ -32,6 +35,9 @@ _NGSIM = r"""@misc{fhwa2016ngsim,
   doi = {10.21949/1504477},
 }
 """
+_FIGURE = r"^(?P<value>N)%?(?: ± (?P<sd>N)%?)?(?: \((?P<low>N)%? to (?P<high>N)%?\))?$".replace(
+    "N", r"-?\d[\d,]*(?:\.\d+)?"
+)
 _ROWS_ON_A_PAGE = 35
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
@@ -40,23 +46,28 @@ _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
 }  # fmt: skip
 
 
-def export(folder: Path, target: Path) -> list[Path]:
+def export(folder: Path, target: Path, reference: str | None = None) -> list[Path]:
     """Of the run or study in `folder`. Returns the files written."""
     if target.exists() and not target.is_dir():
         raise InputError(f"--export {target} is a file. Name a folder.")
     if (folder / STUDY_FILE).exists():
         page, about = stored_page(folder), read_json(folder / STUDY_FILE)
         numbers: dict[str, pd.DataFrame] = {
-            key: pd.DataFrame(about[key]) for key in ("summary", "claims") if key in about
+            key: pd.DataFrame(about[key])
+            for key in ("summary", "claims", "conflicts")
+            if key in about
         }
         text = " ".join([page.title, *page.notes])
         is_ngsim, sources = ngsim.CREDIT in text, []
         marks = [mark for mark in ("simulated", "interpolated") if mark in page.title]
+        predictors = _of_study(folder, about, reference)
     else:
         run = Run(folder)
+        predictors = paper_table.of_runs([run], reference)
         vehicles, manifest = Vehicles(run), run.about["data"]
-        page = run_page(run, vehicles, list(vehicles.replays(vehicles.selection())))
-        numbers = {"summary": run.summary, "situations": run.situations}
+        page = run_page(run, vehicles, list(vehicles.replays(vehicles.selection())))[0]
+        numbers = {"summary": run.summary, "situations": run.situations, "conflicts": run.conflicts}
+        numbers |= {"conflict_events": run.conflict_events()} if len(run.conflicts) else {}
         is_ngsim, marks = bool(set(manifest["sites"]) & set(ngsim.SITES)), marks_of(manifest)
         sources = [Path(source["name"]).name for source in manifest["sources"]]
 
@@ -69,8 +80,13 @@ def export(folder: Path, target: Path) -> list[Path]:
         write_csv(target / "figures" / f"{chart.name}.csv", chart.numbers())
     for table in (*page.tables, *page.details):
         stem = target / "tables" / safe_name(table.title.lower()).replace(".", "_")
-        write_csv(stem.with_suffix(".csv"), pd.DataFrame(table.rows, columns=table.header))
+        write_csv(stem.with_suffix(".csv"), _numbers(table))
         write_text(stem.with_suffix(".tex"), _latex(table, ", ".join(marks)))
+    if predictors is not None:
+        write_csv(target / "predictors.csv", paper_table.as_numbers(predictors))
+        write_text(
+            target / "predictors.tex", _latex(paper_table.as_table(predictors), ", ".join(marks))
+        )
     for name, rows in numbers.items():
         if len(rows):
             write_csv(target / f"{name}.csv", rows)
@@ -82,6 +98,39 @@ def export(folder: Path, target: Path) -> list[Path]:
     write_text(target / "references.bib", _PAPER + (f"\n{_NGSIM}" if is_ngsim else "") + others)
     write_text(target / "captions.txt", _captions(page, folder.name))
     return sorted(path for path in target.rglob("*") if path.is_file())
+
+
+def _of_study(folder: Path, about: dict[str, Any], reference: str | None) -> pd.DataFrame | None:
+    """The table of predictors by horizon, for the benchmark and for several seeds."""
+    if "paired" in about:
+        return paper_table.of_benchmark(about, reference)
+    runs = [Run(path) for path in runs_of(folder) if path.exists()]
+    if runs and not any(differing_settings(runs[0], run).keys() - {"seed"} for run in runs):
+        return paper_table.of_runs(runs, reference)
+    if reference:
+        raise InputError("--reference is for a run, several seeds or the benchmark. Leave it out.")
+    return None
+
+
+def _numbers(table: Table) -> pd.DataFrame:
+    """With a spread or an interval in columns of its own, and a share's % in the heading."""
+    columns = []
+    for place, (name, cells) in enumerate(
+        pd.DataFrame(table.rows, columns=table.header, dtype=str).items()
+    ):
+        parts = cells.str.extract(_FIGURE)
+        if place < table.text_columns or (parts.value.isna() & (cells != "")).any():
+            columns.append(cells)
+            continue
+        stem = (
+            str(name).removesuffix(" (95% interval)")
+            + " (%)" * cells.str.contains("%").any().item()
+        )
+        for part, values in parts.items():
+            if part == "value" or values.notna().any():
+                numbers = pd.to_numeric(values.str.replace(",", ""))
+                columns.append(numbers.rename(stem + f", {part}" * (part != "value")))
+    return pd.concat(columns, axis=1)
 
 
 def stored_page(folder: Path) -> Document:

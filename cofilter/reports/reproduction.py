@@ -14,13 +14,11 @@ from cofilter.evaluation.results import Run, plan_of
 from cofilter.evaluation.studies import claims
 from cofilter.evaluation.studies.claims import Claim
 from cofilter.evaluation.studies.consensus import BETA, FINITE_DELAYS, WARMUP, Consensus
-from cofilter.evaluation.studies.ngsim_benchmark import Benchmark
 from cofilter.ingest.tracks.store import credit
 from cofilter.reports import answer, run_figures, track_figures
 from cofilter.reports.documents.charts import DASHES, Chart, Panel, Series
-from cofilter.reports.documents.document import Document, Table, shown
+from cofilter.reports.documents.document import Document, Table
 from cofilter.reports.study import Point, Study
-from cofilter.support.storage import records
 
 _CURVE_STRIDE, _DRAWN_STRIDE = 50, 5
 _REGRET = "regret (squared units)"
@@ -46,29 +44,6 @@ def reproduction_study(
     page.tables.append(Table("Claims", ["claim", "paper", "ours", "holds"], rows, 4))
     metrics += [("claims", len(found), 0), ("claims_holding", len(found) - len(failed), 0)]
     return Study(page, {"claims": [asdict(claim) for claim in found]}, metrics)
-
-
-def benchmark_study(found: Benchmark, manifest: dict[str, Any]) -> Study:
-    verdict = (
-        f"These figures cannot be compared with published ones: {found.shortfall}."
-        if found.shortfall
-        else "The data are the six whole freeway recordings, as in published figures."
-    )
-    size = (
-        f"{found.samples:,} samples from {found.test_tracks:,} test tracks; the fleets learned "
-        f"from {found.training_tracks:,} others. No noise or delay is added."
-    )
-    rows = [[str(name), *(shown(v, ".2f") for v in row)] for name, row in found.rmse_m.iterrows()]
-    header = ["predictor", *(f"{seconds} s" for seconds in found.rmse_m)]
-    title = "NGSIM benchmark" + (" on simulated traffic" if manifest["simulated"] else "")
-    page = Document(title, [verdict, size], [Table("RMSE (m)", header, rows)], [], credit(manifest))
-    long = found.rmse_m.rename_axis(index="predictor", columns="horizon_s").stack().dropna()
-    findings = {
-        "comparable": not found.shortfall,
-        "samples": found.samples,
-        "summary": records(long.rename("rmse_m").reset_index()),
-    }
-    return Study(page, findings, [(f"rmse_m/{name}", v, int(s)) for (name, s), v in long.items()])
 
 
 def _add_consensus(page: Document, found: Consensus) -> list[Point]:

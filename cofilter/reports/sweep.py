@@ -1,5 +1,6 @@
 """Where the external sensor stops paying, over a grid of links."""
 
+from collections import defaultdict
 from urllib.parse import quote
 
 import numpy as np
@@ -8,14 +9,15 @@ import pandas as pd
 from cofilter.catalog import Variant
 from cofilter.evaluation.outcomes import focus, rows_of
 from cofilter.evaluation.results import REPORT, Run
-from cofilter.evaluation.wording import late_words
-from cofilter.ingest.tracks.store import credit
+from cofilter.evaluation.wording import default_name, late_words
+from cofilter.ingest.tracks.store import credit, marks_of
 from cofilter.reports import answer
 from cofilter.reports.documents.charts import Chart
 from cofilter.reports.documents.document import Document, Table, shown
 from cofilter.reports.run_figures import gain_by_delay, gain_panels
 from cofilter.reports.study import Study, curve_name
-from cofilter.settings import SWEPT
+from cofilter.reports.sweep_costs import benefit_by_load, warnings_table
+from cofilter.settings import SWEPT, JobSettings
 from cofilter.support.storage import records
 
 _WORDS = {
@@ -28,7 +30,17 @@ _SHARES = ("loss", "penetration")
 _UNITS = {"range": "m", "bias": "m", "message_rate": "Hz", "warmup": "steps"}
 _UNITS |= {name: "m²" for name in SWEPT if name.endswith("_var")}
 _UNITS |= dict.fromkeys(
-    ("delay", "drift_time", "external_drift_time", "lag", "jitter", "train_until"), "s"
+    (
+        "delay",
+        "drift_time",
+        "external_drift_time",
+        "lag",
+        "jitter",
+        "train_until",
+        "conflict_ttc",
+        "alarm_ttc",
+    ),
+    "s",
 )
 _KEYS = ["predictor", "inputs", "beta", "delay", "min_delay_s", "max_delay_s", "horizon_s"]
 
@@ -65,7 +77,7 @@ def sweep_study(runs: list[Run]) -> Study:
     notes = [answer.origin(first, varied), *answer.caveats(first)]
     notes += [note for note in said[0] if all(note in own for own in said)]
     page = Document(
-        f"Sweep of {answer.scope(first)}",
+        _title(first, varied, len(delays) > 1, every.seed.nunique()),
         first_of_all + sentences,
         [*ranking, *_by_horizon(links, first, every.seed.nunique()), _runs_table(runs, varied)],
         notes=notes + credit(first.about["data"]),
@@ -80,6 +92,16 @@ def sweep_study(runs: list[Run]) -> Study:
             for name in ("rmse_m", "gain")
         ]
     study = Study(page, {"summary": records(every)}, metrics)
+    if first.about["conflicts"]:
+        page.tables.insert(-1, warnings_table(_runs_by_link(runs, varied, "seed")))
+        named = ({key: run.about["settings"].get(key) for key in varied} for run in runs)
+        pairs = zip(named, runs, strict=True)
+        study.findings["conflicts"] = [
+            own | row for own, run in pairs for row in run.about["conflicts"]
+        ]
+    if "message_rate" in varied:
+        by_link = _runs_by_link(runs, varied, "seed", "message_rate")
+        page.charts.append(benefit_by_load(by_link, answer.scope(first)))
     if gains.penetration.nunique() > 1:
         _add_penetration(study, _soonest(gains), first)
         links = _by_link(gains[gains.penetration == gains.penetration.max()], list(_LINK))
@@ -88,6 +110,23 @@ def sweep_study(runs: list[Run]) -> Study:
     if len(delays) > 1 or not page.charts:
         page.charts.append(gain_by_delay(links, first.methods, step_s, answer.scope(first)))
     return study
+
+
+def _title(first: Run, varied: list[str], has_delays: bool, seeds: int) -> str:
+    data = first.about["data"]
+    name = default_name(JobSettings(source=first.about["settings"]["source"]), marks_of(data))
+    if varied == ["seed"]:
+        return f"{name}, {seeds} seeds"
+    words = [_LINK.get(key, key) for key in varied] + ["delay"] * has_delays
+    return f"Sweep of {name}" + f" by {', '.join(words)}" * bool(words)
+
+
+def _runs_by_link(runs: list[Run], varied: list[str], *but: str) -> dict[str, list[Run]]:
+    found = defaultdict(list)
+    for run in runs:
+        values = ((key, run.about["settings"][key] or 0) for key in varied if key not in but)
+        found[", ".join(f"{_LINK[key]} {value:g}" for key, value in values)].append(run)
+    return found
 
 
 def _soonest(gains: pd.DataFrame) -> pd.DataFrame:
@@ -184,7 +223,7 @@ def _runs_table(runs: list[Run], varied: list[str]) -> Table:
     pages = [f"../../runs/{quote(run.folder.name)}/{REPORT}" for run in runs]
     note = f"The result is of {answer.label(main, runs[0])}, one step ahead."
     header = ["run", *map(names.get, varied, varied), "RMSE (m)", "gain"]
-    return Table("The sweep's runs", header, rows, note=note, links=pages)
+    return Table("The runs", header, rows, note=note, links=pages)
 
 
 def _series(curve: str, who: object, link: str) -> str:

@@ -126,6 +126,27 @@ def learned_paths(cells: pd.DataFrame, about: str) -> Chart:
     return Chart("paths", f"The paths that were learned: {about}", caption, [panel])
 
 
+def unit_marks(
+    sensors: list[dict[str, Any]], site: str, roads: np.ndarray
+) -> tuple[list[Series], list[str]]:
+    """Each unit's place and range; and the names of those that would shrink the site to a dot."""
+    circle, series, remote = np.linspace(0, 2 * np.pi, 91), [], []
+    extent_m = max(_SQUARE_M * _MOST_SQUARES, np.ptp(roads, axis=1).max())
+    for sensor, colour in zip(sensors, cycle(_SENSOR_COLOURS)):
+        if not (place := sensor["places_m"].get(site)):
+            continue
+        (x, y), reach_m = place, sensor["range_m"] or 0
+        if np.hypot(roads[0] - x, roads[1] - y).min() > extent_m:
+            remote.append(sensor["name"])
+            continue
+        series.append(Series(sensor["name"], [x], [y], colour, "", "^", 3))
+        if reach_m < 2 * extent_m:
+            series.append(
+                Series("", x + reach_m * np.cos(circle), y + reach_m * np.sin(circle), colour)
+            )
+    return series, remote
+
+
 def gain_by_place(
     tracks: list[Replay],
     turns: np.ndarray,
@@ -155,21 +176,8 @@ def gain_by_place(
     series = [
         Series("", squares.x, squares.y, shade=100 * (1 - (squares.own / squares.alone) ** 0.5))
     ]
-    circle = np.linspace(0, 2 * np.pi, 91)
-    extent_m, remote = side_m * _MOST_SQUARES, []
-    for sensor, colour in zip(sensors, cycle(_SENSOR_COLOURS)):
-        if not (place := sensor["places_m"].get(site)):
-            continue
-        (x, y), reach_m = place, sensor["range_m"] or 0
-        # What lies far outside the site would shrink it to a dot.
-        if np.hypot(rows.x - x, rows.y - y).min() > extent_m:
-            remote.append(sensor["name"])
-            continue
-        series.append(Series(sensor["name"], [x], [y], colour, "", "^", 3))
-        if reach_m < 2 * extent_m:
-            series.append(
-                Series("", x + reach_m * np.cos(circle), y + reach_m * np.sin(circle), colour)
-            )
+    units, remote = unit_marks(sensors, site, rows[["x", "y"]].to_numpy().T)
+    series += units
     caption = (
         f"The share of the one-step error that {variant.predictor} saves in each square of "
         f"{side_m:.0f} m, among the vehicles drawn. A loss is drawn as 0. Circles are the "

@@ -15,14 +15,25 @@ from cofilter.evaluation.outcomes import at_shortest_delay, focus
 from cofilter.evaluation.replay import Replay, replays
 from cofilter.evaluation.results import Run, errors_by_track, plan_of
 from cofilter.forecast import mapped, rows_last, rows_of_forecast
-from cofilter.ingest.tracks.store import marks_of
+from cofilter.ingest.tracks.store import TrackStore, marks_of
 from cofilter.reports import answer
+from cofilter.reports.conflicts import closest
 from cofilter.reports.documents.document import shown
 from cofilter.support.storage import digest, records, safe_name
 
-MOST_ROWS, MOST_TRACKS, MOST_LISTED = 120_000, 400, 50_000
+MOST_ROWS, MOST_TRACKS, MOST_LISTED = 160_000, 800, 50_000
 _WORST = 12
 _UNIT_M, _NONE = 0.01, 2**32 - 1
+# These arrays are drawn at a scale of tens of metres, and most of a page's size is theirs.
+_COARSE_M = {
+    "ahead": 0.05,
+    "region": 0.05,
+    "modes": 0.5,
+    "senders": 0.5,
+    "leaders": 0.1,
+    "heading": 0.02,
+}
+_ROAD_CELL_M, _ROAD_POINTS = 1.5, 6000
 
 
 def page_name(track_id: str) -> str:
@@ -44,6 +55,7 @@ class Vehicles:
         self.by_horizon = {s: self._errors[s] for s in (min(self._errors), max(self._errors))}
         self.rmse = next(iter(self.by_horizon.values()))
         self.tracks = self.plan.store.index.set_index("track_id").loc[self.rmse.index]
+        self._places = pd.Series(self.plan.store.index.index, self.plan.store.index.track_id)
         self._rank = self.rmse[self.focus.name].rank(method="min") - 1
         self._stride = self.plan.steps_in(0.5)
 
@@ -70,7 +82,7 @@ class Vehicles:
         own = tracks[(tracks.site == site) & (tracks.recording == recording)]
         nearest = (own.start_s - own.start_s.median()).abs().sort_values(kind="stable").index
         first = pd.Index([*self.notable().values(), *self._worst()]).unique()
-        wanted = first.append(nearest).unique()[:MOST_TRACKS]
+        wanted = first.append([self._in_conflict(), nearest]).unique()[:MOST_TRACKS]
         fits = tracks["rows"][wanted].clip(upper=MOST_ROWS // 4).cumsum() <= MOST_ROWS
         return wanted[fits | wanted.isin(first)].tolist()
 
@@ -80,6 +92,32 @@ class Vehicles:
             own[self.focus.name].dropna().nlargest(_WORST).index for own in self._errors.values()
         )
         return [name for names in zip_longest(*each) for name in names if name]
+
+    def _in_conflict(self) -> pd.Index:
+        if not self.run.about["conflicts"]:
+            return self.tracks.index[:0]
+        return pd.Index(
+            closest(self.run.conflict_events())[["track_a", "track_b"]].to_numpy().ravel()
+        )
+
+    def back_to_map(self, track_id: str) -> np.ndarray:
+        """The matrix that takes a track's axes to the file's."""
+        store = self.plan.store
+        return np.eye(2) if store.road == "any" else store.turns[self._places[track_id]].T
+
+    def _roads(self) -> dict[str, list[list[float]]]:
+        """By site, places on the file's axes at which vehicles drove."""
+        store = TrackStore(self.plan.store.folder)
+        found = {}
+        for site, own in store.index.groupby("site"):
+            tracks = store.tracks_in(partition := own.partition.mode()[0])
+            places = store.positions(partition)[:, np.repeat(tracks.site == site, tracks["rows"])]
+            cells = np.unique(np.rint((places[0] + 1j * places[1]) / _ROAD_CELL_M)) * _ROAD_CELL_M
+            cells = np.random.default_rng(0).permutation(cells)[
+                : _ROAD_POINTS // len(store.manifest["sites"]) + 1
+            ]
+            found[str(site)] = [cells.real.tolist(), cells.imag.tolist()]
+        return found
 
     def replays(self, track_ids: list[str]) -> Iterator[Replay]:
         return replays(self.plan, track_ids, with_modes=(self.focus, self.drawn[-1]))
@@ -91,7 +129,8 @@ class Vehicles:
         return {
             "step": plan.store.step_s,
             "stride": self._stride,
-            "unit": _UNIT_M,
+            "focus": self.drawn.index(self.focus),
+            "roads": self._roads(),
             "turns": plan.store.road == "any",
             "warmup": plan.experiment.warmup,
             "horizons": plan.horizon_steps,
@@ -110,7 +149,7 @@ class Vehicles:
         }
 
     def packed(self, track: Replay, most_steps: int | None = None) -> dict[str, Any]:
-        """Arrays in centimetres from the recorded position, which is itself stored as steps."""
+        """Arrays as offsets from the recorded position, which is itself stored as steps."""
         name, cut = track.track_id, slice(most_steps)
         truth, every = track.truth[:, cut], slice(0, most_steps, self._stride)
         ahead = np.minimum(
@@ -137,6 +176,7 @@ class Vehicles:
             if branches := track.with_modes.get(variant):
                 arrays[f"modes{number}"] = rows_last(branches.means[: made.shape[-1]]) - made
                 arrays[f"weights{number}"] = rows_last(branches.weights[: made.shape[-1]])
+        units = {key: _COARSE_M.get(key.rstrip("0123456789"), _UNIT_M) for key in arrays}
         own = self.drawn.index(self.focus)
         far = np.where(ahead[-1] < truth.shape[1] - 1, np.hypot(*arrays[f"ahead{own}"][-1]), 0)
         worst_steps = {
@@ -159,8 +199,13 @@ class Vehicles:
             ],
             "worst": {key: float(step * track.step_s) for key, step in worst_steps.items()},
             "start": truth[:, 0].tolist(),
-            "shapes": [[key, v.size // v.shape[-1], v.shape[-1]] for key, v in arrays.items()],
-            "data": _compressed(np.concatenate([values.ravel() for values in arrays.values()])),
+            "site": self.tracks.site[name],
+            "begins": round(float(self.tracks.start_s[name]), 3),
+            "toMap": self.back_to_map(name).round(6).tolist(),
+            "shapes": [
+                [n, v.size // v.shape[-1], v.shape[-1], units[n]] for n, v in arrays.items()
+            ],
+            "data": _compressed(np.concatenate([v.ravel() / units[n] for n, v in arrays.items()])),
         }
 
     def listing(self, embedded: list[str]) -> dict[str, Any]:
@@ -185,10 +230,10 @@ class Vehicles:
         }
 
 
-def _compressed(metres: np.ndarray) -> str:
+def _compressed(values: np.ndarray) -> str:
     """Signs go into the lowest bit, and like bytes together, so that small numbers pack well."""
-    units = np.rint(np.clip(np.nan_to_num(metres / _UNIT_M), -1e9, 1e9)).astype(np.int64)
-    words = np.where(np.isnan(metres), _NONE, (units << 1) ^ (units >> 63)).astype("<u4")
+    units = np.rint(np.clip(np.nan_to_num(values), -1e9, 1e9)).astype(np.int64)
+    words = np.where(np.isnan(values), _NONE, (units << 1) ^ (units >> 63)).astype("<u4")
     planes = words.view(np.uint8).reshape(-1, 4).T.tobytes()
     packer = zlib.compressobj(1, strategy=zlib.Z_RLE)
     return base64.b64encode(packer.compress(planes) + packer.flush()).decode()

@@ -49,8 +49,10 @@ def copied_to(log: Callable[[str], object]) -> Iterator[None]:
 
 @contextmanager
 def stage(title: str, total: float | None = None) -> Iterator[Advance]:
-    _copy.get()(f"{title}...")
-    with _listener.stage(title, total) as advance:
+    """Without a title it is a part of a larger stage, which tells of it."""
+    if title:
+        _copy.get()(f"{title}...")
+    with (_listener if title else Listener()).stage(title, total) as advance:
         yield advance
 
 

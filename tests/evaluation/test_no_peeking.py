@@ -109,8 +109,8 @@ def test_no_predictor_sees_what_has_not_arrived(road, link, scene, tmp_path, mon
 def test_each_sensor_of_a_list_is_held_to_its_own_delay(scene, tmp_path, monkeypatch):
     def not_yet_due(signals, table):
         is_due = table.frame.to_numpy()[:, None] + [DELAY, 6, 2] > INSTANT
-        listed = signals.listed + 0.6 * is_due[..., None]
-        return dataclasses.replace(signals, listed=listed, external=listed[:, 0])
+        external = signals.external + 0.6 * is_due.repeat(2, axis=1)
+        return dataclasses.replace(signals, external=external)
 
     external = ["name=a", "name=b,delay=6", "name=c,delay=2,measures=velocity"]
     names = ["cofilter", "kalman", "kalman-turn", "idm", "fleet-traffic", Stepwise, Greedy]

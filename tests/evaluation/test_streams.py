@@ -6,23 +6,28 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cofilter.errors import InputError
+from cofilter.experiment import resolve
 from cofilter.predictors.filtering.arrivals import Measured, Timing, steps_to_arrive
 from cofilter.sensors.leaders import vehicles_ahead
 from cofilter.sensors.link import Link, is_connected, read_trace
 from cofilter.sensors.streams import Streams, synthesize
-from cofilter.settings import LinkSettings
+from cofilter.settings import Settings
 from cofilter.support.storage import read_arrays, write_arrays
 from helpers import stored
 
 STILL, ONE_SENDER = np.zeros((100_000, 2)), np.zeros(100_000)
 
 
+def sensing(**settings):
+    return resolve(Settings(**settings)).sensing
+
+
 def link(track="a", **settings):
-    return Link(LinkSettings(**settings), 0.1, track)
+    return Link(sensing(**settings), 0.1, track)
 
 
 def messages(**settings):
-    return link(**settings).messages("external", STILL, ONE_SENDER)
+    return link(**settings).external(sensing(**settings).externals[0], STILL)
 
 
 def test_the_noises_are_independent_with_their_own_variances():
@@ -55,7 +60,9 @@ def test_a_lower_message_rate():
 
 def test_an_offset_is_constant_for_each_sender():
     senders = np.repeat(np.arange(1000), 2)
-    offsets = link(bias=2, external_noise_var=0).messages("leader1", STILL[:2000], senders)
+    offsets = link().messages(
+        sensing(bias=2, external_noise_var=0).senders, "leader1", STILL[:2000], senders
+    )
     assert_array_equal(offsets[::2], offsets[1::2])
     assert offsets.std() == pytest.approx(2, rel=0.05)
 
@@ -84,7 +91,7 @@ def test_each_sensor_has_its_own_drift_on_top_of_its_noise():
 def test_each_sender_replays_a_trace_from_a_start_of_its_own(tmp_path):
     ramp = pd.DataFrame({"time_s": 50 + np.arange(100) / 10, "latency_s": np.arange(100) / 1000})
     ramp.sample(frac=1, random_state=0).to_csv(tmp_path / "trace.csv")
-    traced = Link(LinkSettings(), 0.1, "a", read_trace(tmp_path / "trace.csv"))
+    traced = Link(sensing(), 0.1, "a", read_trace(tmp_path / "trace.csv"))
     one, other = (traced.latency_s("leader1", np.full(250, sender)) for sender in (1, 2))
     assert set(np.diff(one * 1000).round() % 100) == {1}
     assert one[0] != other[0]
@@ -99,7 +106,7 @@ def test_a_trace_that_cannot_be_one_is_refused(tmp_path, latency, cause):
 
 def test_smaller_shares_of_connected_vehicles_lie_within_larger_ones():
     few, many = (
-        {n for n in range(4000) if is_connected(LinkSettings(penetration=share), str(n))}
+        {n for n in range(4000) if is_connected(sensing(penetration=share), str(n))}
         for share in (0.1, 0.5)
     )
     assert few < many
@@ -109,9 +116,7 @@ def test_smaller_shares_of_connected_vehicles_lie_within_larger_ones():
 def test_a_tracks_stream_does_not_depend_on_its_company(traffic, tmp_path):
     def streams_of(rows, name, partition_rows):
         store = stored(rows, tmp_path / name, partition_rows)
-        streams = Streams(
-            tmp_path / name / "streams", store, LinkSettings(loss=0.2, bias=1, jitter=0.1)
-        )
+        streams = Streams(tmp_path / name / "streams", store, sensing(loss=0.2, bias=1, jitter=0.1))
         for partition in store.partitions:
             synthesize(streams, partition)
         table = pd.read_parquet(streams.folder).astype({"track_id": str})

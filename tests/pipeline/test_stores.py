@@ -65,7 +65,7 @@ WHOLE = ["FINISHED"] * 3, 2
 def test_a_retry_adds_nothing_twice_and_a_second_store_gets_its_own(run, use_store, monkeypatch):
     client = use_store("first.db")
     with monkeypatch.context() as patch:
-        patch.setattr(records, "save_pyfunc", lambda *_: 1 / 0)
+        patch.setattr(records, "log_model", lambda *_, **__: 1 / 0)
         for _ in range(2):
             with pytest.raises(CofilterError, match="division by zero"):
                 command("log")

@@ -32,7 +32,7 @@ def test_it_is_filterpys_extended_filter(delay):
     noise = np.random.default_rng(0).normal(0, 0.3, (2, 60, 2))
     local, external = 30 * np.c_[np.cos(angles), np.sin(angles)] + noise
     timing = Timing.of(delay, 0, 0.1)
-    arrivals = Measured(bounds, local, external).delivered(timing).as_listed()
+    arrivals = Measured(bounds, local, external).delivered(timing)
     sensors = told_sensors([{"noise_var": 0.1}, {"noise_var": 0.2}])
     found = follow_turns(arrivals, whole_tracks(bounds), timing, sensors, np.array([2.0, 0.01]))
 

@@ -1,5 +1,6 @@
 """The live fleet respects time."""
 
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cofilter import FleetCoFilter, InputError, evaluate
-from cofilter.pipeline.tracking.model import load_model, save_pyfunc
+from cofilter.pipeline.tracking.model import _pyfunc_files, saved_model
 
 CARS, STEPS = 6, 200
 
@@ -87,11 +88,16 @@ def test_late_messages_live_are_those_of_a_batch(road):
         assert_allclose(live.forecast().positions, batch.positions[k], atol=1e-7)
 
 
-def test_the_mlflow_model_takes_rows_as_they_come(road, tmp_path):
+def test_the_mlflow_model_takes_rows_as_they_come(road, tmp_path, tmp_path_factory):
     from mlflow import pyfunc
+    from mlflow.models import Model
 
     fleet(leaders=1).fit(*road[1:].swapaxes(1, 2)).save(tmp_path / "fleet.npz")
-    save_pyfunc(tmp_path / "fleet.npz", tmp_path / "model")
+    for place, file in _pyfunc_files(
+        tmp_path / "fleet.npz", tmp_path_factory.mktemp("draft"), Model()
+    ).items():
+        (tmp_path / "model" / place).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(file, tmp_path / "model" / place)
     names = ["local_x_m", "local_y_m", "external_x_m", "external_y_m"]
     rows = pd.DataFrame(np.hstack(road[1:, :, 0]), columns=names)
     rows = rows.assign(track_id=7, time_s=rows.index / 10, leader1_y_m=road[0, :, 0, 1] + 30)
@@ -102,7 +108,7 @@ def test_the_mlflow_model_takes_rows_as_they_come(road, tmp_path):
     for changed in (rows.drop(range(140, 150)), rows[::2], lost):
         assert (model.predict(changed).y_m_5s - whole.y_m_5s).loc[150:].abs().max() < 6
     with pytest.raises(InputError, match="track_id"):
-        load_model(tmp_path / "fleet.npz").predict(pd.concat([rows, rows]))
+        saved_model(tmp_path / "fleet.npz").predict(pd.concat([rows, rows]))
 
 
 def one_step_errors(road, sensors):

@@ -41,7 +41,7 @@ FEWEST_ROWS, MOST_ROWS = 1000, 20_000
 _GROWTH = 1.3
 _CLOCK = BlockClock(shortest_s=2.0)
 # A window's forecast may differ this much between a batch and its own instant, as float32 does.
-_ROUNDING_M = 1e-3
+ROUNDING_M = 1e-3
 # Until errors are known, a region allows for this error now and this acceleration.
 _FIRST_ERROR_M, _FIRST_ACCELERATION_M_S2 = 0.3, 0.7
 # This many of the latest errors size the regions. Noise may explain this share of their square.
@@ -65,7 +65,7 @@ class Learners(Engine):
         stand_ins = scored = 0
         with progress.stage(f"Running {job.name}", int(plan.store.index["rows"].sum())) as advance:
             try:
-                trained = _Guarded(plan.own_code[name], job)
+                trained = Guarded(plan.own_code[name], job)
                 if plan.training:
                     trained.train([past for past, _ in _roads(plan.training, job)])
                 for past, parts in _roads(plan, job):
@@ -143,7 +143,7 @@ def _roads(plan: Plan, variant: Variant) -> Iterator[tuple[Histories, list[Scene
         )
 
 
-class _Guarded:
+class Guarded:
     """A new copy of a user's learner, whose faults are reported at its own line."""
 
     def __init__(self, code: OwnCode, variant: Variant) -> None:
@@ -151,16 +151,16 @@ class _Guarded:
         if code.is_pretrained and not variant.method.hears:
             given = given.baseline
         self.model = (
-            self._call(given) if isinstance(given, type) else self._call(copy.deepcopy, given)
+            self.call(given) if isinstance(given, type) else self.call(copy.deepcopy, given)
         )
         self.can_fit = hasattr(self.model, "fit") and not code.is_pretrained
         self.is_ready, self.is_untrained = not self.can_fit, False
         self.trained_on: list[tuple[Windows, Floats]] = []
         self.first_semi_axes: Floats | None = None
 
-    def copy(self) -> "_Guarded":
+    def copy(self) -> "Guarded":
         other = copy.copy(self)
-        other.model = self._call(copy.deepcopy, self.model)
+        other.model = self.call(copy.deepcopy, self.model)
         return other
 
     def fit(self, *parts: tuple[Windows, Floats]) -> None:
@@ -169,7 +169,7 @@ class _Guarded:
         futures = np.concatenate([f for _, f in parts])
         chosen = np.linspace(0, len(windows) - 1, min(len(windows), MOST_ROWS)).round().astype(int)
         before = None if self.is_ready else state_digest(self.model)
-        self._call(self.model.fit, windows[chosen], futures[chosen])
+        self.call(self.model.fit, windows[chosen], futures[chosen])
         self.is_untrained |= before is not None and before == state_digest(self.model)
         self.is_ready = True
 
@@ -189,7 +189,7 @@ class _Guarded:
             self.fit(_sample(past, early))
         late = late[:: 1 + len(late) // _LATEST_ERRORS]
         made = (
-            self._answer(past.windows(late))["positions"]
+            self.answer(past.windows(late))["positions"]
             if self.is_ready
             else 0 * past.futures(late)
         )
@@ -205,21 +205,21 @@ class _Guarded:
         by the batch's mean does, the learner is asked for one instant at a time from then on.
         """
         instants = np.split(rows, np.flatnonzero(np.diff(past.ticks(rows))) + 1)
-        first = self._answer(past.windows(instants[0]))
+        first = self.answer(past.windows(instants[0]))
         if self.takes_batches:
-            batch = self._answer(past.windows(rows))
+            batch = self.answer(past.windows(rows))
             starts = (
-                np.allclose(v, batch[n][: len(v)], rtol=0, atol=_ROUNDING_M)
+                np.allclose(v, batch[n][: len(v)], rtol=0, atol=ROUNDING_M)
                 for n, v in first.items()
             )
             if batch.keys() == first.keys() and all(starts):
                 return batch
             self.takes_batches = False
-        each = [first, *(self._answer(past.windows(now)) for now in instants[1:])]
+        each = [first, *(self.answer(past.windows(now)) for now in instants[1:])]
         return {name: np.concatenate([made[name] for made in each]) for name in first}
 
-    def _answer(self, windows: Windows) -> Arrays:
-        made = self._call(self.model.predict, windows)
+    def answer(self, windows: Windows) -> Arrays:
+        made = self.call(self.model.predict, windows)
         try:
             return checked_answer(made, (len(windows), len(windows.horizons_s), 2), may_turn=False)
         except UnusableError as error:
@@ -229,7 +229,7 @@ class _Guarded:
                 where += f" ({code.co_filename}, line {code.co_firstlineno})"
             raise PredictorError(f"{self.who}: {where} {error}") from None
 
-    def _call(self, function: Any, *arguments: Any) -> Any:
+    def call(self, function: Any, *arguments: Any) -> Any:
         try:
             return function(*arguments)
         except (Exception, SystemExit) as error:
@@ -251,7 +251,7 @@ def _on_map(past: Histories, rows: Ints, made: Arrays) -> Arrays:
     return found
 
 
-def _replayed(past: Histories, learner: _Guarded, advance: progress.Advance) -> tuple[Arrays, int]:
+def _replayed(past: Histories, learner: Guarded, advance: progress.Advance) -> tuple[Arrays, int]:
     """One road's forecasts, and how many were made before the first fit."""
     steps, is_frozen = past.plan.horizon_steps, past.plan.experiment.frozen
     forecasts = np.zeros((len(past.scene.steps), len(steps), 2))

@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cofilter.evaluation.studies.ngsim_benchmark import (
+from cofilter.evaluation.studies.ngsim_samples import (
     HISTORY,
     HORIZONS_S,
     TRAINING_STRIDE,

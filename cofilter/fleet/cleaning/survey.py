@@ -38,6 +38,7 @@ _STRAY_MEDIANS = 4.0  # A residual beyond this many median ones is one vehicle's
 _COMMON_SHARE = 0.5  # Neighbours' receivers may have this share of their error in common.
 _LEAST_M = 0.1  # No scatter counts as less, so that no smaller fault is looked for.
 _MOST_WINDOWS = 4000  # These are over two hours of one vehicle's driving.
+_OLD_ENOUGH = 10  # times the recent windows. A younger survey outgrows its start quickly.
 _GROWTH = 1.15  # Fewer new windows than this would hardly move the fit.
 RMS_MEDIANS = 1.2  # the RMS of a round Gaussian error, over its median
 
@@ -70,7 +71,9 @@ class Survey:
         self.windows = np.concatenate([self.windows, windows])[-_MOST_WINDOWS:]
         self.vehicles = np.concatenate([self.vehicles, vehicles])[-_MOST_WINDOWS:]
         state["windows"], state["newest"] = state["windows"] + len(windows), len(windows)
-        if state["scatter_m"] and self._has_changed(recent):
+        if self._has_changed(recent):
+            self._fit()  # The fit may only be out of date.
+        if self._has_changed(recent):
             self.windows, self.vehicles = self.windows[-recent:], self.vehicles[-recent:]
             state["windows"], state["fitted_at"], state["scatter_m"] = recent, 0, 0
             state["restarts"] += 1
@@ -79,6 +82,8 @@ class Survey:
 
     def _has_changed(self, recent: int) -> bool:
         """Whether the vehicles in view share a residual. One alone is too little for that."""
+        if not self.state["scatter_m"] or self.state["windows"] < _OLD_ENOUGH * recent:
+            return False
         newest = -1 - np.unique(self.vehicles[: -recent - 1 : -1], return_index=True)[1]
         windows = _centred(self.windows[newest], self.state["centre"])
         left = _as_complex(_residuals(windows, self.state["terms"])) / self.state["scatter_m"]
@@ -105,14 +110,17 @@ class Survey:
 
         sums, known = summed(windows).repeat(len(_CASES), 0), np.pad(self.stated, (0, 4))
         evidence, sizes = fit_disagreement(sums, 2, known, _CASES * _USUAL)
-        terms = sizes[(evidence - _PRICE * _CASES[:, [0, 1, 3, 5]].sum(axis=1)).argmax()]
+        prices = _CASES[:, [0, 1, 3, 5]] @ [_PRICE, _PRICE, _PRICE, _BEYOND_CHANCE / 2]
+        terms = sizes[(evidence - prices).argmax()]
         left_m = np.median(np.hypot(*_residuals(windows, terms).T))
         scatter_m = max(RMS_MEDIANS * left_m, _LEAST_M)
         moved = windows[..., OFFSETS:COLUMNS] @ terms[-4:]
         ratio = np.sqrt((moved**2).sum(axis=1).mean()) / scatter_m
         state["terms"], state["centre"], state["scatter_m"] = terms, centre, scatter_m
-        state["is_sure"] = 2 * is_sound.sum() * ratio**2 > _BEYOND_CHANCE
-        state["is_undone"] = state["is_sure"] and ratio > _COMMON_SHARE
+        # A frame shows along each track. An offset must stand out from the vehicles' own.
+        has_frame = terms[-2:].any() and ratio * scatter_m > _LEAST_M
+        state["is_sure"] = has_frame or 2 * is_sound.sum() * ratio**2 > _BEYOND_CHANCE
+        state["is_undone"] = has_frame or (state["is_sure"] and ratio > _COMMON_SHARE)
         state["voids"] = state["voids"] or (state["is_undone"] and not state["restarts"])
         state["fitted_at"] = state["windows"]
 

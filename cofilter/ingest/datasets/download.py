@@ -25,6 +25,7 @@ _RESOURCE = "/resource/8ect-6jqj.csv"
 PAGE_ROWS = 50_000
 _ORDER = "vehicle_id,global_time,local_y,local_x"
 _ATTEMPTS, _LONGEST_WAIT_S = 7, 600
+_TOO_SLOW = (408, 500, 504)  # A query that runs out of time may end with any of these.
 _LARGEST_ID = 1 << 20
 
 
@@ -196,10 +197,12 @@ class _Portal:
                     "NGSIM's files as the source, or the name dlr:junction or simulated."
                 ) from None
             raise _PassingError("could not be reached") from None
-        except httpx.RequestError:
+        except httpx.RequestError as error:
+            if may_halve and isinstance(error, httpx.ReadTimeout):
+                raise _TooSlowError from None
             raise _PassingError("dropped the connection") from None
         status = response.status_code
-        if status == 408 and may_halve:
+        if status in _TOO_SLOW and may_halve:
             raise _TooSlowError
         if status in (408, 429) or status >= 500:
             wait_s = _seconds_until(response.headers.get("Retry-After", ""))
@@ -211,6 +214,12 @@ class _Portal:
             raise CofilterError(
                 f"The portal redirects to {target}. That is not followed, since it could pass on "
                 f"the token. If you trust it, give --base-url {target.removesuffix(_RESOURCE)}"
+            )
+        if status in (404, 410):
+            raise CofilterError(
+                f"The portal answered HTTP {status}, so the data set may have moved. Find NGSIM's "
+                f"vehicle trajectories on {PORTAL}, export them as CSV, and give that file to "
+                "`cofilter run`. If you gave --base-url, check that."
             )
         if status != 200:
             cure = TOKEN_VARIABLE if status in (401, 403) else "--base-url"

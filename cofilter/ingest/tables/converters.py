@@ -22,6 +22,16 @@ _Rows = Iterator[list[Any]]  # The first is the header.
 _SNIFFED_BYTES = 4096
 
 _VISSIM_KINDS = ("VEHTYPE\\CATEGORY", "VEHTYPE\\NAME", "VEHTYPE", "VEHTYPE\\NO")
+_OF_SUMO = (
+    "routes",
+    "net",
+    "tripinfos",
+    "netstate",
+    "summary",
+    "additional",
+    "configuration",
+    "full-export",
+)
 _ATTRIBUTES = ("id", "x", "y", "type", "speed", "angle", "lane", "pos", "leaderID")
 
 
@@ -167,9 +177,7 @@ def write_table(label: str, xml: Path, table: Path) -> None:
     parser, time, depth, progress = expat.ParserCreate(), "", 0, 0
 
     def refuse_doctype(*_: Any) -> None:
-        raise NotATableError(
-            f"{label} has a DOCTYPE, which could define entities. Remove it, if this is SUMO's FCD."
-        )
+        raise NotATableError(f"{label} has a DOCTYPE, which could define entities. Remove it.")
 
     def begin(tag: str, attributes: dict[str, str]) -> None:
         nonlocal time, depth
@@ -177,6 +185,9 @@ def write_table(label: str, xml: Path, table: Path) -> None:
         if depth == 1 and tag != "fcd-export":
             raise NotATableError(
                 f"{label} is XML, but not SUMO's FCD. Give what --fcd-output wrote."
+                if tag in _OF_SUMO
+                else f"{label} is XML of the kind {tag[:40]}, which is not read. Save its "
+                "trajectories as a table with an id, a time, x and y."
             )
         if depth > limits.ARCHIVE_DEPTH:
             raise InputError(f"{label} nests deeper than FCD does. Give what --fcd-output wrote.")

@@ -16,6 +16,7 @@ from cofilter.settings import ReadSettings
 WHITESPACE = " "
 _DELIMITERS = (";", ",", "\t", "|", WHITESPACE)
 _SAMPLE_LINES = 1000
+_OFTEN_SHORT = 0.05  # Fewer short rows than this share are torn ones.
 # A header may stand in a comment, as in "% Columns: id time x y".
 _COMMENT = re.compile(r"^\s*(?:[#%!]+|//)\s*(?:[A-Za-z][\w ]{0,30}[:=](?!\d)\s*)?(?=[A-Za-z\"])")
 _UNITS = {
@@ -56,6 +57,8 @@ class Dialect:
     columns: list[Column]
     skipped_lines: int  # up to the first row
     title_lines: int
+    filled_down: int | None = None  # the place of an id that stands only on a vehicle's first row
+    least_width: int | None = None  # If rows often end early, one of this width is whole.
 
 
 def sniff(source: Source, schema: Schema, settings: ReadSettings) -> Dialect:
@@ -78,7 +81,7 @@ def sniff(source: Source, schema: Schema, settings: ReadSettings) -> Dialect:
         header.append("")
     if len(header) > limits.COLUMNS:
         raise too_wide(source.label, len(header))
-    rows = [row for row in rows if len(row) == len(header)]
+    sample, rows = rows, [row for row in rows if len(row) == len(header)]
     blank = {i for i in range(len(header)) if rows and all(r[i] in values.MISSING for r in rows)}
     columns = schema.columns(source.label, header, blank)
     if len(units) == len(header):
@@ -101,7 +104,22 @@ def sniff(source: Source, schema: Schema, settings: ReadSettings) -> Dialect:
         columns,
         start + named + bool(units),
         titles + bool(units),
+        *(_gaps(sample, columns, len(header)) if delimiter != WHITESPACE else ()),
     )
+
+
+def _gaps(
+    rows: list[list[str]], columns: list[Column], width: int
+) -> tuple[int | None, int | None]:
+    """What an export leaves out by habit: the id after a vehicle's first row, and empty ends."""
+    least = 1 + max((column.place for column in columns if column.required), default=width)
+    ids = [c.place for c in columns if c.name == "id" and c.required]
+    cells = [row[place] for place in ids for row in rows if len(row) >= least]
+    is_filled = bool(cells and cells[0]) and 2 * cells.count("") > len(cells)
+    is_ragged = is_filled or sum(least <= len(row) < width for row in rows) >= _OFTEN_SHORT * max(
+        len(rows), 100
+    )
+    return ids[0] if is_filled else None, least if is_ragged else None
 
 
 def _are_units(cells: list[str]) -> bool:

@@ -25,6 +25,7 @@ class _Said(NamedTuple):
     day: int | None
     place: tuple[float, float] | None
     mode: str  # a letter for each constellation, or none before NMEA 2.3
+    decimals: int = 0  # of its minutes of latitude
 
 
 def is_nmea(start: str) -> bool:
@@ -39,10 +40,14 @@ def is_nmea(start: str) -> bool:
 
 
 def read_nmea(path: Path, text: str, skipped: Counter[str]) -> Fixes:
-    """One fix comes in several sentences, of which only RMC and ZDA have the date."""
-    places, reckoned = dict[float, tuple[float, float]](), set[float]()
+    """One fix comes in several sentences, of which only RMC and ZDA have the date.
+
+    They may differ in their digits, and the most precise one counts.
+    """
+    places, reckoned = dict[float, _Said](), set[float]()
+    has_checksums = any(found[2] for found in _SENTENCE.finditer(text))
     day, first_day, last_s, simulated = 0, None, None, False
-    for said in _sentences(text, skipped):
+    for said in _sentences(text, has_checksums, skipped):
         day += 0 if last_s is None else round((last_s - said.of_day_s) / DAY_S)
         if said.day is not None:
             first_day = said.day - day if first_day is None else first_day
@@ -51,22 +56,29 @@ def read_nmea(path: Path, text: str, skipped: Counter[str]) -> Fixes:
         if said.place and said.mode.strip("N") and not said.mode.strip("NE"):
             reckoned.add(time_s)
         elif said.place:
-            places.setdefault(time_s, said.place)
+            places[time_s] = max(places.get(time_s, said), said, key=lambda one: one.decimals)
             simulated |= "S" in said.mode
     skipped.update({f"fix(es) {RECKONED}": len(reckoned)})
     zero_s = (first_day or 0) * DAY_S
-    rows = [[zero_s + time_s, *place] for time_s, place in places.items() if time_s not in reckoned]
+    rows = [
+        [zero_s + at_s, *(said.place or ())]
+        for at_s, said in places.items()
+        if at_s not in reckoned
+    ]
     notes = (f"{path.name} says that its fixes are simulated.",) * simulated
+    notes += (f"{path.name} has no checksums, so a damaged digit goes unnoticed.",) * (
+        not has_checksums
+    )
     return Fixes(np.array(rows), first_day is not None, notes)
 
 
-def _sentences(text: str, skipped: Counter[str]) -> Iterator[_Said]:
+def _sentences(text: str, has_checksums: bool, skipped: Counter[str]) -> Iterator[_Said]:
     import pynmea2
 
     for found in _SENTENCE.finditer(text):
         try:
             if found[1] in (*_MODE_FIELDS, "ZDA"):
-                if said := _understood(found[1], pynmea2.parse(found[0], check=True)):
+                if said := _understood(found[1], pynmea2.parse(found[0], check=has_checksums)):
                     yield said
                 elif found[1] != "ZDA":
                     skipped[f"sentence(s) {NO_FIX}"] += 1
@@ -91,6 +103,14 @@ def _understood(kind: str, sentence: Any) -> _Said | None:
     is_void = kind in ("RMC", "GLL") and sentence.status != "A" and mode != "E"
     if is_void or (mode and not mode.strip("NM")) or not (sentence.lat and sentence.lon):
         return None
+    if sentence.lon_dir not in ("E", "W"):
+        raise ValueError("The sentence ends within its longitude.")
     is_dated = kind == "RMC" and isinstance(sentence.datestamp, date)
     day = days_since_1970(sentence.datestamp) if is_dated else None
-    return _Said(of_day_s, day, (sentence.latitude, sentence.longitude), mode)
+    return _Said(
+        of_day_s,
+        day,
+        (sentence.latitude, sentence.longitude),
+        mode,
+        len(sentence.lat.partition(".")[2]),
+    )

@@ -62,7 +62,7 @@ class TableReader:
         self._is_encoding_idle = is_parquet and settings.encoding
         self._place = "row" if is_parquet else "line"
         self._set_aside, self._cure = set_aside, cure
-        self.rows_read = 0
+        self.rows_read, self._first_fault = 0, ""
         self.written_times: set[str] = set()
         self.dropped: Counter[str] = Counter()
 
@@ -83,7 +83,7 @@ class TableReader:
             if block.bad:
                 self._reject(
                     [row._replace(line=row.line + lines_before) for row in block.bad],
-                    len(block.rows) > 0 or self.rows_read > 0,
+                    len(block.rows) + self.rows_read,
                 )
             self.dropped.update(block.dropped)
             self.written_times |= block.written_times
@@ -91,6 +91,12 @@ class TableReader:
             lines_before += block.lines
             advance(block.size)
             yield from results
+        if 2 * self.dropped["unreadable"] > self.rows_read:
+            raise InputError(
+                f"{self._first_fault}. {self.dropped['unreadable']:,} of its {self.rows_read:,} "
+                "rows cannot be read, which is too many to skip. Check that each column is the "
+                "one meant, and correct them."
+            )
 
     def _date_order(self) -> str:
         """Only all its dates together tell, so a table with such dates is read once more."""
@@ -113,22 +119,27 @@ class TableReader:
             found.append(f"Skipped {self._table.title_lines} line(s) of titles or units.")
         if self._table.code_page_assumed:
             found.append("Text that is not UTF-8 was read as Windows-1252; --encoding overrides.")
+        dialect = getattr(self._table, "dialect", None)
+        if dialect and dialect.filled_down is not None:
+            found.append("Its ids stand only on each vehicle's first row, and were filled down.")
+        elif dialect and dialect.least_width:
+            found.append("Many of its rows end early, and their last cells were taken as empty.")
         return found
 
-    def _reject(self, rows: list[BadRow], others_are_good: bool) -> None:
+    def _reject(self, rows: list[BadRow], good_rows: int) -> None:
+        line, column, problem, _ = rows[0]
+        where = f"{self.label}, {self._place} {line}" + (f", column {column}" if column else "")
+        self._first_fault = self._first_fault or f"{where}: {problem}"
         if self._set_aside is None:
-            line, column, problem, _ = rows[0]
-            cure = (
-                self._cure
-                if others_are_good
-                else "No row can be read. Check that each column is the one meant."
-            )
+            cure = self._cure
+            if len(rows) > good_rows:
+                some = "Most rows cannot" if good_rows else "No row can"
+                cure = f"{some} be read. Check that each column is the one meant."
             if (column, "frame") in ((c.written, c.name) for c in self.columns):
                 cure += f" If {column} holds seconds, add --column {shlex.quote(f'time={column}')}."
             if (column, "id", "text") in ((c.written, c.name, c.kind) for c in self.columns):
                 cure += f" If {column} is no vehicle's id, rename it, or add --column id=NAME."
-            where = f"{self.label}, {self._place} {line}" + (f", column {column}" if column else "")
-            raise InputError(f"{where}: {problem}. {cure}")
+            raise InputError(f"{self._first_fault}. {cure}")
         self.dropped["unreadable"] += len(rows)
         with self._set_aside.open("a", encoding="utf-8", newline="") as file:
             writer = csv.writer(file)

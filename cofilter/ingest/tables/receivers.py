@@ -19,6 +19,7 @@ from cofilter.ingest.tables.text_encoding import encoding_of
 _Reader = Callable[[Path, str, Counter[str]], Fixes]
 _SNIFFED_BYTES = 1 << 16
 _FIX_HEADER = re.compile(r"(?m)^#\s*(Fix,Provider,.*)")
+_RANKS, _FUSED_RANK = {"gps": 0, "nmea": 1, "network": 3, "nlp": 3}, 2
 # Workbooks, archives and Parquet may hold any text uncompressed.
 _CONTAINERS = ("PK\x03\x04", "PAR1")
 
@@ -31,7 +32,7 @@ def receiver_format(path: Path) -> _Reader | None:
     formats: dict[_Reader, object] = {
         _gpx: "<gpx" in start.lower(),
         _gnss_logger: _FIX_HEADER.search(start),
-        rtklib.read_rtklib: rtklib.HEADER.search(start),
+        rtklib.read_rtklib: rtklib.is_rtklib(start),
         nmea.read_nmea: nmea.is_nmea(start),
     }
     return next((reader for reader, fits in formats.items() if fits), None)
@@ -92,11 +93,14 @@ def _gpx(path: Path, text: str, skipped: Counter[str]) -> Fixes:
 
 
 def _gnss_logger(path: Path, text: str, skipped: Counter[str]) -> Fixes:
-    """Android's GnssLogger mixes the fixes of several providers, of which one is taken."""
+    """Android's GnssLogger mixes the fixes of several providers, of which one is taken.
+
+    That is the one nearest to the receiver, unless it has under half as many fixes as another.
+    """
     names = _FIX_HEADER.findall(text)[0].lower().strip().split(",")
     wanted = ("unixtimemillis|timeinms", "^latitude", "^longitude")
     places = [next((n for n, name in enumerate(names) if re.search(w, name)), -1) for w in wanted]
-    providers = defaultdict[str, list[list[float]]](list)
+    providers, mocked = defaultdict[str, list[list[float]]](list), Counter[str]()
     for cells in (line.split(",") for line in text.splitlines() if line.startswith("Fix,")):
         try:
             row = [float(cells[place]) for place in places]
@@ -104,10 +108,16 @@ def _gnss_logger(path: Path, text: str, skipped: Counter[str]) -> Fixes:
             row = []
         if row and len(cells) >= len(names) and min(places) > 0:
             providers[cells[1].lower()].append([row[0] / 1000, *row[1:]])
+            flags = (cell for name, cell in zip(names, cells, strict=False) if "mock" in name)
+            mocked[cells[1].lower()] += any(cell.strip().lower() in ("1", "true") for cell in flags)
         else:
             skipped[TORN] += 1
-    if not providers:
-        return nmea.read_nmea(path, text, skipped)
-    taken = providers.pop(max(providers, key=lambda name: (name == "gps", len(providers[name]))))
-    skipped.update({f"fix(es) of the provider {name}": len(v) for name, v in providers.items()})
-    return Fixes(np.array(taken))
+    found = {name: Fixes(np.array(rows)) for name, rows in providers.items()}
+    found["nmea"] = nmea.read_nmea(path, text, in_sentences := Counter[str]())
+    sizes = {name: len(fixes.rows) for name, fixes in found.items()}
+    enough = (name for name in found if 2 * sizes[name] >= max(sizes.values()))
+    taken = min(enough, key=lambda name: (_RANKS.get(name, _FUSED_RANK), -sizes[name]))
+    skipped.update(in_sentences if taken == "nmea" else {})
+    skipped.update({f"fix(es) of the provider {n}": sizes[n] for n in providers if n != taken})
+    note = f"{path.name} marks {mocked[taken]:,} fix(es) as mock locations, which are simulated."
+    return found[taken]._replace(notes=found[taken].notes + (note,) * bool(mocked[taken]))

@@ -15,6 +15,7 @@ from cofilter.errors import InputError
 from cofilter.ingest.tables import limits, values
 from cofilter.ingest.tables.checks import checked, written_times
 from cofilter.ingest.tables.dialect import CODE_PAGE, WHITESPACE, Dialect, too_long
+from cofilter.ingest.tables.gaps import GapFiller
 from cofilter.ingest.tables.schema import TYPES, BadRow, Block
 from cofilter.ingest.tables.sources import Source
 from cofilter.support.compiled import Bytes, allocating_kernel
@@ -37,7 +38,7 @@ class TextTable:
         """Whole lines as UTF-8, each piece with its size in the file."""
         is_utf8 = self.dialect.encoding == "utf-8"
         decoder = codecs.getincrementaldecoder(self.dialect.encoding)("replace")
-        to_skip, rest, first = self.lines_before, b"", True
+        to_skip, rest, first, filled = self.lines_before, b"", True, GapFiller(self.dialect)
         with self.source.path.open("rb") as file:
             while raw := file.read(BLOCK_BYTES):
                 data = raw if is_utf8 else rest + decoder.decode(raw).encode()
@@ -50,12 +51,12 @@ class TextTable:
                 rest = data[stop:]
                 if len(rest) > limits.LINE_BYTES or _has_long_line(data):
                     raise too_long(self.source.label)
-                yield memoryview(data)[start:stop], len(raw)
+                yield filled(memoryview(data)[start:stop]), len(raw)
                 if is_utf8 and len(raw) == BLOCK_BYTES:  # Reading it again is cheaper than a copy.
                     file.seek(-len(rest), os.SEEK_CUR)
                     rest = b""
         if last := rest.rstrip(b"\x1a"):  # the end mark of DOS
-            yield memoryview(last + b"\n"), 0
+            yield filled(memoryview(last + b"\n")), 0
 
     def parse(self, piece: tuple[memoryview, int]) -> Block:
         data, size = piece

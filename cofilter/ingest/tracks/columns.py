@@ -67,7 +67,9 @@ _SCENE = re.compile(
 _FRAME_COUNT = "frames?(count|id|idx|index|no|nr|num|number)?"
 # In a table that is not NGSIM's, a name such as Direction may mean anything.
 _MEANT_ELSEWHERE = (*_ESSENTIAL, "site", "recording")
-EXTRA = "extra:"
+EXTRA, NANOSECONDS = "extra:", "nanoseconds"
+# ROS writes a stamp in two columns, such as header.stamp.sec and header.stamp.nanosec.
+_SECONDS = re.compile(r"(.*?)secs?")
 
 
 def names_a_scene(name: str) -> bool:
@@ -103,7 +105,8 @@ class TrajectorySchema:
         foreign = ("y" in mapping or "lat" in mapping or not is_ngsims) and "localy" not in bare
         for name in _MEANT_ELSEWHERE if foreign else _SPELLINGS:
             self._find(label, header, places, name, _SPELLINGS[name])
-        usual = self._usual(label, header, places, foreign)
+        stamp = self._split_stamp(header, places)
+        usual = self._usual(label, header, places, foreign) + ["time"] * bool(stamp)
         for clock, other in (("time", "frame"), ("frame", "time")):
             if places.get(clock) in blank and other in places:
                 del places[clock]
@@ -121,10 +124,11 @@ class TrajectorySchema:
         implied |= {"y": header[places["lat"]]} if "lat" in places else {}
         self.settings = self.settings.model_copy(update={"column": implied})
 
-        found = []
+        found = [Column(place, header[place], NANOSECONDS, "number", True) for place in stamp]
+        is_ours = "y" in places and bare[places["y"]] == "ym"  # as `read_tracks` gives them
         spared = ("id", "x", "y", "lat", "lon") if self.layout and self.layout.idless else ()
         for name, place in places.items():
-            named_freely = name in ("id", "preceding") and (foreign or name in named)
+            named_freely = name in ("id", "preceding") and (foreign or is_ours or name in named)
             kind = "text" if named_freely else _KNOWN[name][0]
             found.append(
                 Column(place, header[place], name, kind, name in _ESSENTIAL and name not in spared)
@@ -147,6 +151,21 @@ class TrajectorySchema:
                     r: n for r, n in mapping.items() if n not in self._told.values()
                 } | self._told
         return self._told
+
+    def _split_stamp(self, header: list[str], places: dict[str, int]) -> list[int]:
+        """If the time is in two columns: take its seconds, and give the nanoseconds' place."""
+        bare = [loose(name) for name in header]
+        firsts = sorted(range(len(bare)), key=lambda place: "header" not in bare[place])
+        for place in [places["time"]] if "time" in places else firsts:
+            stem = _SECONDS.fullmatch(bare[place])
+            ends = ("nanosec", "nanosecs", "nsec", "nsecs") if stem else ()
+            for other in (
+                bare.index(stem[1] + end) for end in ends if stem and stem[1] + end in bare
+            ):
+                places["time"], self.settings = place, self.settings.changed(time_unit="s")
+                self.notes.append(f"The time is {header[place]} and {header[other]} together.")
+                return [other]
+        return []
 
     def _find(
         self, label: str, header: list[str], places: dict[str, int], role: str, spellings: list[str]

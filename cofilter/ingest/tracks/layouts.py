@@ -65,6 +65,13 @@ _OWN_KINDS = (
     r"(?!.*motor)(.*[\W_])?(bike(type)?|bicycle|cyclist)s?([\W_\d].*)?=cyclist "
     r"(.*[\W_])?(ped(type)?|pedestrian)s?([\W_\d].*)?|person=pedestrian"
 )
+_STATIC = r"(.*[\W_])?((traffic)?cone|barrier|barrel|bollard|sign|debris|static)s?([\W_].*)?"
+# Any other table may say in one of these columns what each object is, as in traffic_cone.
+KIND_COLUMNS = (
+    "(object|agent|actor|obstacle|vehicle)?(category|class|classification|type|label|kind)(name)?"
+    "|roaduser"
+)
+ANY_TABLE = Layout("", "", no_vehicles=f"{_STATIC}=static_object {_OWN_KINDS} walker.*=pedestrian")
 _BY_TIMESTAMP = "id=track_id time=timestamp_ms x=x y=y"
 LAYOUTS = (
     *(
@@ -99,10 +106,14 @@ LAYOUTS = (
         "DLR", "id=id time=timestamp x=center_easting y=center_northing", "classifications_car",
         likelihoods="classifications_", credit=DLR_CREDIT, filled_in="interpolated",
     ),
-    Layout(
-        "SUMO's FCD", "id=vehicle_id time=timestep_time x=vehicle_x y=vehicle_y", "",
-        "preceding=vehicle_leaderID", "s", kind="vehicle_type", idless=True,
-        no_vehicles=f"container=static_object {_OWN_KINDS}",
+    # SUMO names all columns after the first thing that it writes.
+    *(
+        Layout(
+            "SUMO's FCD", f"id={of}_id time=timestep_time x={of}_x y={of}_y", "",
+            f"preceding={of}_leaderID", "s", kind=f"{of}_type", idless=True,
+            no_vehicles=f"container=static_object {_OWN_KINDS}",
+        )
+        for of in ("vehicle", "person")
     ),
     *(
         Layout("OpenACC", f"id=platoon_car time=time_s preceding=leader_id {place}", idless=True)

@@ -23,7 +23,7 @@ def check_scenes(table: Spilled, rows: pd.DataFrame) -> None:
     if clashes <= _OFTEN:
         return
     role = "recording" if "id" in table.written else "id"
-    others = rows.filter(like=EXTRA).nunique().sort_values(kind="stable")
+    others = _extras(table, rows).nunique().sort_values(kind="stable")
     for name in others.index[others < len(rows) / 2]:
         if rows.duplicated([*instant, name]).mean() < 0.1 * clashes:
             whose = "each id is used again" if role == "recording" else "there are several vehicles"
@@ -41,6 +41,11 @@ def check_scenes(table: Spilled, rows: pd.DataFrame) -> None:
         )
 
 
+def _extras(table: Spilled, rows: pd.DataFrame) -> pd.DataFrame:
+    """The file's columns that have no role."""
+    return rows[[name for name in rows if name.startswith(EXTRA) and name in table.written]]
+
+
 def _flag(role: str, table: Spilled, name: str) -> str:
     return shlex.quote(f"{role}={table.written[name]}")
 
@@ -48,7 +53,7 @@ def _flag(role: str, table: Spilled, name: str) -> str:
 def _check_unused_scenes(table: Spilled, rows: pd.DataFrame) -> None:
     """Vehicles of different runs must not be taken for each other's neighbours."""
     known = [name for name in ("site", "recording") if name in rows]
-    for name in (n for n in rows.filter(like=EXTRA) if names_a_scene(table.written[n])):
+    for name in (n for n in _extras(table, rows) if names_a_scene(table.written[n])):
         scenes = len(rows[known].drop_duplicates()) if known else 1
         if len(rows[[*known, name]].drop_duplicates()) > scenes:
             free = [role for role in ("recording", "site") if role not in known]
@@ -79,7 +84,7 @@ def _smooth_share(rows: pd.DataFrame, vehicle: str | None) -> float:
 def check_id(table: Spilled, rows: pd.DataFrame, is_guessed: bool) -> None:
     """Refuse an id under which the rows make no paths, if they make some without it."""
     if (own := _smooth_share(rows, "id")) < _MOSTLY / 2:
-        for name in (None, *rows.filter(like=EXTRA)):
+        for name in (None, *_extras(table, rows)):
             if _smooth_share(rows, name) > max(_MOSTLY, 2 * own):
                 raise _no_id(table, name)
     if is_guessed:

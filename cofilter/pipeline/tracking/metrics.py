@@ -10,12 +10,23 @@ from cofilter.evaluation.metrics import METRICS
 from cofilter.evaluation.mode_metrics import MODE_METRICS
 from cofilter.evaluation.outcomes import at_shortest_delay, focus
 from cofilter.evaluation.results import Run
+from cofilter.reports.conflicts import warner
 from cofilter.reports.study import Point, curve_name
 from cofilter.support.storage import records
 
 _BY_HORIZON = (*METRICS, "gain", "coverage_90", "region_area_m2", *MODE_METRICS)
 _BY_SITUATION = ("rmse_m", "gain", "gain_low", "gain_high", "coverage_90", "forecasts")
 _NOT_METRICS = ("predictor", "delay", "beta", "horizon_s", "forecasts", "inputs")
+_OF_WARNINGS = (
+    "conflicts",
+    "warned_conflicts",
+    "lead_s",
+    *(
+        name + end
+        for name in ("warned", "false_alarms_per_hour", "false_alarms_saved")
+        for end in ("", "_low", "_high")
+    ),
+)
 _NO_GAIN = dict.fromkeys(("gain", "gain_low", "gain_high", "share_gaining"), 0.0)
 Rows = dict[Variant, list[dict[str, Any]]]
 
@@ -26,6 +37,7 @@ class Metrics:
         self._summary, self._situations = (
             _by_variant(run.about[k]) for k in ("summary", "situations")
         )
+        self._warnings = _by_variant(run.about["conflicts"])
         self._horizons = sorted({row["horizon_s"] for row in run.about["summary"]})
         self._seen = sorted({row["situation"] for row in run.about["situations"]})
 
@@ -42,6 +54,11 @@ class Metrics:
             if variant == focus(self._run):  # One name for all runs, whatever their delays.
                 points += [("gain_by_delay", gain, delay) for _, gain, delay in delays]
             points += [(f"{n}/{variant.name}", v, at) for n, v, at in horizons if looks_far]
+        if self._warnings:
+            points += [p for p in self.of(warner(self._run)) if p[0].startswith("conflicts/")]
+        for row in self._run.about["externals"]:
+            name = f"externals/{row['name']}/messages_per_s"
+            points += [(name, row["messages_per_s"], 0)] * (row["messages_per_s"] is not None)
         for row in records(self._run.sensors_in_brief()):
             points += [
                 (f"sensors/{row['sensor']}/{row['axis']}/{name}", value, 0)
@@ -70,6 +87,8 @@ class Metrics:
             found |= {
                 f"{prefix}/{n}_at_{far_s:g}s": far.get(situation, {}).get(n) for n in _BY_SITUATION
             }
+        warnings = self._warnings.get(variant, [{}])[0]
+        found |= {f"conflicts/{n}": warnings.get(n) for n in _OF_WARNINGS if self._warnings}
         points = [(name, _number(value), 0) for name, value in found.items()]
         return points + [point for curve in self._curves(variant) for point in curve]
 

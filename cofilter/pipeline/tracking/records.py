@@ -120,6 +120,8 @@ def _log_run(tracker: Tracker, parent: str, run: Run, at_ms: int) -> None:
             "train_until",
             "frozen",
             "target",
+            "conflict_ttc",
+            "alarm_ttc",
         )
     }
     shared |= {

@@ -26,7 +26,7 @@ from cofilter.pipeline.tracking import own_store
 from cofilter.support.storage import digest, share_file
 from cofilter.workspace import MLFLOW_STORE, Workspace
 
-_OWNER_TAG = "cofilter.workspace"
+_OWNER_TAG, _LOGGED_TAG = "cofilter.workspace", "logged_by"
 # Names are searched by their digest, because a query has no way to quote every name.
 _TITLE_TAG = "cofilter.name_digest"
 _PARAMETER_LENGTH, _PATIENCE_S = 6000, 4
@@ -63,13 +63,12 @@ class Tracker:
 
     def has(self, run_id: str) -> bool:
         try:
-            self.client.get_run(run_id)
+            return bool(self.client.get_run(run_id).info.lifecycle_stage == "active")
         except MlflowException as error:
             # A server with logins does not tell a run that it lacks from one that it hides.
             if error.error_code not in ("RESOURCE_DOES_NOT_EXIST", "PERMISSION_DENIED"):
                 raise
             return False
-        return True
 
     def tagged(self, tag: str, value: str) -> list[Any]:
         return self.client.search_runs([self.experiment_id], f"tags.`{tag}` = '{value}'")
@@ -149,7 +148,10 @@ def tracking(workspace: Workspace, experiment: str) -> Iterator[Tracker]:
         with workspace.locked("mlflow"):
             client = MlflowClient(given or own_store.opened(workspace))
             is_served = scheme.partition("+")[0] not in ("", "sqlite", *_DATABASES)
-            found = _experiment(client, experiment, None if is_served else workspace)
+            with _permitted(experiment):
+                found = _experiment(client, experiment, None if is_served else workspace)
+                if is_served:  # Anyone may be able to read an experiment, so a write is tried.
+                    client.set_experiment_tag(found.experiment_id, _LOGGED_TAG, "cofilter")
             _check_artifacts(found.artifact_location)
             if given and not is_served:
                 _check_not_anothers(found, workspace)
@@ -170,6 +172,19 @@ def tracking(workspace: Workspace, experiment: str) -> Iterator[Tracker]:
     except Exception as error:
         raise TrackingError(
             f"MLflow's store at {where} cannot be used: {_cause(error, given, where)}."
+        ) from None
+
+
+@contextmanager
+def _permitted(experiment: str) -> Iterator[None]:
+    try:
+        yield
+    except MlflowException as error:
+        if error.error_code != "PERMISSION_DENIED":
+            raise
+        raise CofilterError(
+            f"This login may not write to the MLflow experiment {experiment!r}, which may be "
+            "another user's. Choose your own with --experiment, or ask its owner for EDIT."
         ) from None
 
 
@@ -205,8 +220,10 @@ def _knock(uri: str, scheme: str) -> None:
 
 def _check_version(uri: str) -> None:
     user, password = (os.environ.get(f"MLFLOW_TRACKING_{n}", "") for n in ("USERNAME", "PASSWORD"))
+    token = os.environ.get("MLFLOW_TRACKING_TOKEN")
     reply = requests.get(
         f"{uri.rstrip('/')}/version", auth=(user, password) if user else None,
+        headers={"Authorization": f"Bearer {token}"} if token else None,
         timeout=_PATIENCE_S, allow_redirects=False,
     )  # fmt: skip
     found = re.fullmatch(r"(\d+)\.\d[\w.]{0,20}", reply.text.strip())

@@ -23,7 +23,7 @@ from cofilter.support.storage import write_json
 from cofilter.workspace import MLFLOW_STORE, UI_FILE, Workspace
 
 _TRAINING = "workflowType=machine_learning"
-_ANSWER = re.compile(r"(rmse_m|gain)(_at_[\d.]+s)?")
+_ANSWER = re.compile(r"(rmse_m|gain)(_at_[\d.]+s)?|conflicts/(warned|false_alarms_per_hour)")
 _NAME = "attributes.`Run Name`"
 _MOST_SETTINGS, _NEWEST_RUNS = 8, 1000
 _NO_SETTINGS = ("data_digest", "tracks", "version", "credit", "sources", "name", "workspace")
@@ -95,7 +95,9 @@ def _columns(client: MlflowClient, experiment: str) -> list[str]:
     differing = [name for name in names if len({run[name] for run in own if name in run}) > 1]
     # A preset changes many at once. The runs' names hold those that the user gave.
     titles = " ".join(run.info.run_name for run in runs)
-    differing.sort(key=lambda name: f" {name}=" not in titles)
+    differing.sort(
+        key=lambda name: f" {name.removesuffix('s')}=" not in titles and f" {name}=" not in titles
+    )
     return [
         *(f"metrics.`{name}`" for name in sorted(answers)),
         *(f"params.`{name}`" for name in differing[:_MOST_SETTINGS]),

@@ -30,6 +30,16 @@ class Table:
     note: str = ""
     legend: list[str] = field(default_factory=list)  # a line for each name in it
     links: list[str] = field(default_factory=list)  # where each row's first cell leads, on a page
+    marked: int | None = None  # the row of the recommended predictor
+
+
+@dataclass(frozen=True)
+class Section:
+    """A part of a page, under a heading and a link of its own."""
+
+    title: str
+    tables: list[Table] = field(default_factory=list)
+    charts: list[Chart] = field(default_factory=list)
 
 
 @dataclass
@@ -40,6 +50,7 @@ class Document:
     charts: list[Chart] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     details: list[Table] = field(default_factory=list)  # shown only on request
+    figures: list[tuple[str, str]] = field(default_factory=list)  # large numbers, and what each is
 
     @cached_property
     def pictures(self) -> dict[str, "Picture"]:
@@ -48,8 +59,11 @@ class Document:
 
         return {chart.name: picture(chart) for chart in self.charts}
 
-    def address(self, chart: Chart) -> str:
-        return "data:image/png;base64," + base64.b64encode(self.pictures[chart.name].png).decode()
+    def address(self, chart: Chart, is_narrow: bool = False) -> str:
+        from cofilter.reports.documents.drawing import narrow_picture
+
+        png = narrow_picture(chart) if is_narrow else self.pictures[chart.name].png
+        return "data:image/png;base64," + base64.b64encode(png).decode()
 
     def markdown(self, links: Mapping[str, str] | None = None) -> str:
         """`links` are addresses by their text, and follow the answer."""

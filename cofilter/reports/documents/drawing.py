@@ -40,6 +40,15 @@ def picture(chart: Chart) -> Picture:
     return Picture(data.getvalue(), size, lines)
 
 
+def narrow_picture(chart: Chart) -> bytes:
+    """For a phone, with its panels one above the other."""
+    figure = _figure(chart, (4, 0.8 + 2.2 * len(chart.panels)), stacked=True, titled=True)
+    figure.set_dpi(200)
+    _legend(figure, loc="outside lower center", ncols=2, fontsize=9)
+    FigureCanvasAgg(figure).print_png(data := io.BytesIO(), metadata={"Software": None})
+    return data.getvalue()
+
+
 def _within(axes: Any, points: np.ndarray) -> np.ndarray:
     """In pixels, and kept from leaving the panel."""
     return np.clip(axes.transData.transform(points), axes.bbox.min, axes.bbox.max)

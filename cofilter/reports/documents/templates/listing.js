@@ -30,6 +30,7 @@ function drawListing() {
     });
     const [name] = row, isFile = Object.hasOwn(files, name);
     const link = Object.assign(document.createElement(isFile ? "a" : "button"), { className: "link", textContent: name });
+    if (!isFile && !Object.hasOwn(TRACKS, name)) Object.assign(line, { className: "absent", title: "Not in this file" });
     if (isFile) link.href = `vehicles/${files[name]}`;
     line.cells[0].replaceChildren(link);
     line.onclick = ({ target }) => {
@@ -43,7 +44,7 @@ function drawListing() {
   byId("next").disabled = last === found.length;
 }
 
-const openVehicle = (vehicle, t = null) => go({ vehicle, t }, true);
+const openVehicle = (vehicle, t = null) => go({ vehicle, t, other: null }, true);
 
 function drawSheet() {
   const name = state.get("vehicle"), isHere = Object.hasOwn(TRACKS, name), code = document.querySelector("#elsewhere code");
@@ -76,7 +77,10 @@ header.forEach((name, column) => {
 for (const part of document.querySelectorAll("[data-track]")) {
   part.onclick = (event) => openVehicle(part.dataset.track, part.dataset.start ? momentOn(part, event) : null);
 }
-byId("close").onclick = byId("sheet").oncancel = () => openVehicle(null);
+byId("close").onclick = byId("sheet").oncancel = closeSheet;
+for (const link of document.querySelectorAll("[data-section]")) {
+  link.onclick = () => [...document.querySelectorAll("h2")].find((heading) => heading.textContent === link.dataset.section).scrollIntoView();
+}
 byId("search").oninput = () => go({ search: byId("search").value || null, from: null });
 byId("previous").onclick = () => go({ from: firstRow() - PAGE || null });
 byId("next").onclick = () => go({ from: firstRow() + PAGE });

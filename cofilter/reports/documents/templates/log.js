@@ -13,7 +13,7 @@ function drawPanel({ x, y, series, bands, equal, y_range: range }) {
     name, showlegend: bands.findIndex(([other]) => other === name) === n,
   }));
   Plotly.newPlot(added("div"), traces, {
-    height: equal ? 420 : 260, margin: { l: 52, r: 8, t: 30, b: 42 }, legend: { orientation: "h", y: 1, yanchor: "bottom" },
+    height: equal ? 460 : 300, margin: { l: 52, r: 8, t: 30, b: 42 }, legend: LEGEND,
     xaxis: { title: { text: x } }, yaxis: { title: { text: y }, scaleanchor: equal && "x" }, shapes, dragmode: DRAG,
   }, CONFIG);
 }
@@ -33,5 +33,5 @@ views.push(() => {
   }
   byId("sheet").scrollTop = 0;
 });
-byId("close").onclick = byId("sheet").oncancel = () => go({ vehicle: null }, true);
+byId("close").onclick = byId("sheet").oncancel = closeSheet;
 views[0]();

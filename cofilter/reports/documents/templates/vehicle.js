@@ -5,7 +5,7 @@ const [ACROSS, ALONG, GREY, LEADER] = [0, 1, "#999999", "#E69F00"];
 // A straight road is drawn from left to right. Any other is drawn as a map.
 const [RIGHT, UP] = SHARED.turns ? [0, 1] : [ALONG, ACROSS];
 const NAMES = SHARED.turns ? ["x", "y"] : ["across", "along"];
-let shown = null, playing = null;
+let shown = null, other = null, playing = null;
 
 async function unpacked(track) {
   const packed = Uint8Array.from(atob(track.data), (character) => character.charCodeAt(0));
@@ -13,14 +13,14 @@ async function unpacked(track) {
   const bytes = new Uint8Array(await new Response(stream).arrayBuffer());
   const count = bytes.length / 4;
   let at = 0;
-  function next() {
+  function next(unit) {
     const word = bytes[at] | (bytes[at + count] << 8) | (bytes[at + 2 * count] << 16) | (bytes[at + 3 * count] << 24);
     at += 1;
-    return word === -1 ? NaN : ((word >>> 1) ^ -(word & 1)) * SHARED.unit;
+    return word === -1 ? NaN : ((word >>> 1) ^ -(word & 1)) * unit;
   }
   const arrays = {};
-  for (const [name, rows, columns] of track.shapes) {
-    arrays[name] = Array.from({ length: rows }, () => Array.from({ length: columns }, next));
+  for (const [name, rows, columns, unit] of track.shapes) {
+    arrays[name] = Array.from({ length: rows }, () => Array.from({ length: columns }, () => next(unit)));
   }
   arrays.truth = arrays.moves.map((moves, axis) => {
     let position = track.start[axis];
@@ -35,8 +35,7 @@ const isOn = (predictor) => (state.has("show") ? state.getAll("show").includes(p
 const switchedOn = () => SHARED.predictors.map((predictor, number) => [predictor, number]).filter(([predictor]) => isOn(predictor));
 
 function layout(height, more) {
-  const legend = { orientation: "h", y: 1, yanchor: "bottom", font: { size: 11 } };
-  return { height, legend, dragmode: DRAG, margin: { l: 52, r: 8, t: 50, b: 42 }, font: { family: "system-ui, sans-serif" }, ...more };
+  return { height, legend: LEGEND, dragmode: DRAG, margin: { l: 52, r: 8, t: 28, b: 42 }, font: { family: "system-ui, sans-serif" }, ...more };
 }
 
 function points(name, places, style) {
@@ -64,6 +63,41 @@ function reachOf({ truth, leaders, senders }) {
   return [[lanes[0] - 6, lanes[1] + 6], [y[0] - 5, Math.max(1.15 * y[1], ahead) + 15]];
 }
 
+// On a straight road each track has its own axes, and `toMap` takes those to the file's.
+const applied = ([[a, b], [c, d]], [x, y]) => [a * x + b * y, c * x + d * y];
+const fromMap = (place) => applied([0, 1].map((i) => TRACKS[shown.name].toMap.map((row) => row[i])), place);
+
+function roadsOf({ site }) {
+  const [x, y] = SHARED.roads[site];
+  return points("road", x.map((_, i) => fromMap([x[i], y[i]])), { marker: { color: "#DDDDDD", size: 3 }, hoverinfo: "skip", hovertemplate: null, showlegend: false });
+}
+
+// The second vehicle of a conflict, with the recommended predictor's forecast of it.
+function otherTraces(now) {
+  const track = TRACKS[other.name], k = now + Math.round((TRACKS[shown.name].begins - track.begins) / SHARED.step), last = other.truth[0].length - 1;
+  if (k < 0 || k > last) return [];
+  const at = (n, off = [0, 0]) => [...fromMap(applied(track.toMap, other.truth.map((axis, a) => axis[Math.min(n, last)] + off[a]))), "the other vehicle"];
+  const place = Math.floor(k / SHARED.stride), ahead = other[`ahead${SHARED.focus}`], color = "#D55E00";
+  const made = SHARED.horizons.slice(0, ahead.length / 2).map((n, h) => at(place * SHARED.stride + n, [ahead[2 * h][place], ahead[2 * h + 1][place]]));
+  return [
+    points("", range(Math.max(0, k - Math.round(3 / SHARED.step)), k + 1).map((n) => at(n)), { mode: "lines", line: { color, width: 1.5 }, showlegend: false }),
+    points("the other vehicle", [at(k)], { marker: { color, size: 11, symbol: "square" } }),
+    points("its forecast", made, { mode: "lines+markers", line: { color, dash: "dot" } }),
+  ];
+}
+
+function drawWhole() {
+  const now = byId("time").valueAsNumber * SHARED.stride, [x, y] = shown.truth;
+  const axis = { showticklabels: false, showgrid: false, zeroline: false, fixedrange: true };
+  Plotly.react("whole", [
+    shown.roads, (shown.path ??= points("its whole path", x.map((v, k) => [v, y[k], `at ${seconds(k)} s`]), { mode: "lines", line: { color: "black", width: 1.5 } })),
+    points("now", [[x[now], y[now], `at ${seconds(now)} s`]], { marker: { color: "black", size: 9, symbol: "square" } }),
+  ], layout(SHARED.turns ? 300 : 120, {
+    showlegend: false, margin: { l: 4, r: 4, t: 24, b: 4 }, title: { text: "Its whole path, on the road that the others drove", font: { size: 12 } },
+    xaxis: axis, yaxis: { ...axis, scaleanchor: SHARED.turns && "x" },
+  }), { ...CONFIG, displayModeBar: false });
+}
+
 function drawRoad() {
   const { truth, local, external, leaders, senders } = shown;
   const place = byId("time").valueAsNumber, now = place * SHARED.stride, last = truth[0].length - 1;
@@ -81,6 +115,7 @@ function drawRoad() {
     .filter(([x]) => !isNaN(x));
   const end = Math.min(last, now + SHARED.horizons.at(-1));
   const traces = [
+    ...(SHARED.turns ? [shown.roads] : []), ...(other ? otherTraces(now) : []),
     points("recorded", range(first, end + 1).map((k) => at(k)), { mode: "lines", line: { color: "black", width: 1.5 } }),
     points("local sensor", range(first, now + 1).map((k) => at(k, local)), { marker: { color: GREY, size: 4 } }),
     points("external sensor", heard.map((k) => at(k, external)), { marker: { color: GREY, size: 6, symbol: "x-thin", line: { width: 1, color: GREY } } }),
@@ -101,13 +136,14 @@ function drawRoad() {
       mode: "lines", fill: "toself", fillcolor: `${predictor.colour}14`, line: { color: `${predictor.colour}66`, width: 1 },
       hoverinfo: "skip", showlegend: false,
     }));
-    shown[`weights${number}`]?.forEach((weights, mode) => {
+    (byId("branches").value === predictor.name ? shown[`weights${number}`] : [])?.forEach((weights, mode) => {
       const aside = shown[`modes${number}`].slice(2 * made.length * mode), weight = weights[place];
       const path = made.map((centre, h) => [centre[0] + aside[2 * h][place], centre[1] + aside[2 * h + 1][place], `${centre[2]}, ${Math.round(100 * weight)}% likely`]);
       traces.push(points(`branches of ${predictor.name}`, path, {
         mode: "lines", line: { color: predictor.colour, width: 1 + 14 * weight }, opacity: Math.min(0.6, 3 * weight),
         legendgroup: `branches${number}`, showlegend: mode === 0,
       }));
+      if (weight >= 0.05) traces.push(points("", [[...path.at(-1).slice(0, 2), `${Math.round(100 * weight)}%`]], { mode: "text", textposition: "top center", textfont: { color: predictor.colour, size: 13 }, hovertemplate: null, hoverinfo: "skip", showlegend: false }));
     });
     traces.push(points(predictor.name, made, { mode: "lines+markers", line: { color: predictor.colour } }));
   }
@@ -117,11 +153,12 @@ function drawRoad() {
   byId("heard").textContent = SHARED.delay === null ? "" :
     `Of the last 3 s, ${heard.length} messages have arrived from the external sensor, and ${led.length} from the vehicle ahead (the leader).` +
     (others.length ? ` Reports of ${others.length} other vehicle${others.length > 1 ? "s" : ""} ahead are drawn.` : "");
-  Plotly.react("road", traces, layout(innerWidth < 600 || SHARED.turns ? 560 : 400, {
+  Plotly.react("road", traces, layout(innerWidth < 600 || SHARED.turns ? 540 : 400, {
     xaxis: { title: { text: SHARED.turns ? "x (m)" : "along the road (m)" }, range: view[RIGHT], zeroline: false, exponentformat: "none" },
     yaxis: { title: { text: `${NAMES[UP]} (m)` }, range: view[UP], zeroline: false, exponentformat: "none", automargin: true, scaleanchor: SHARED.turns && "x" },
     uirevision: `${shown.name} ${place}`, hovermode: "closest",
   }), CONFIG);
+  drawWhole();
 }
 
 function cursor() {
@@ -174,6 +211,7 @@ function listPredictors(track) {
     box.onchange = () => {
       const ticked = SHARED.predictors.filter((other) => (other === predictor ? box.checked : isOn(other)));
       remember({ show: ticked.length ? ticked.map((other) => other.name) : "" });
+      listBranches();
       drawRoad();
       drawErrors();
     };
@@ -183,10 +221,30 @@ function listPredictors(track) {
   });
 }
 
+// What the error was that the vehicle was opened from, or the conflict.
+function sayMoment(track) {
+  const kind = state.get("t"), name = SHARED.predictors[SHARED.focus].name, step = Math.round(track.worst[kind] / SHARED.step);
+  const [errors, at, steps] = kind === "worst" ? [shown[`ahead${SHARED.focus}`].slice(-2), step / SHARED.stride, SHARED.horizons[shown[`ahead${SHARED.focus}`].length / 2 - 1]] : [shown[`next${SHARED.focus}`], step + 1, 1];
+  const worst = () => `This is ${name}'s largest error ${seconds(steps)} s ahead on this track: ${Math.hypot(errors[0][at], errors[1][at]).toFixed(2)} m, in the forecast made at ${track.worst[kind].toFixed(1)} s.`;
+  const conflict = other ? `A conflict with ${TRACKS[other.name].title}.` : "The conflict's other vehicle is not in this file.";
+  byId("moment").textContent = Object.hasOwn(track.worst, kind) ? worst() : state.has("other") ? conflict : "";
+  byId("moment").hidden = !byId("moment").textContent;
+}
+
+function listBranches() {
+  const able = SHARED.predictors.filter((predictor, number) => isOn(predictor) && shown[`weights${number}`]), chosen = byId("branches").value;
+  byId("branches").replaceChildren(...able.map(({ name }) => new Option(name, name, false, name === chosen)));
+  byId("branching").hidden = !able.length;
+}
+
 async function showVehicle(name) {
-  const track = TRACKS[name];
-  shown = { ...(await unpacked(track)), name };
-  shown.reach = reachOf(shown);
+  const track = TRACKS[name], second = state.get("other");
+  [shown, other] = await Promise.all([name, second].map(async (one) => (Object.hasOwn(TRACKS, one) ? { ...(await unpacked(TRACKS[one])), name: one } : null)));
+  if (byId("sheet") && state.get("vehicle") !== name) return;
+  [shown.reach, shown.roads] = [reachOf(shown), roadsOf(track)];
+  byId("stage").className = SHARED.turns ? "" : "straight";
+  sayMoment(track);
+  listBranches();
   byId("verdict").textContent = track.verdict;
   listPredictors(track);
   const last = shown.ahead0[0].length - 1, first = Math.min(last, Math.ceil(SHARED.warmup / SHARED.stride));
@@ -196,6 +254,7 @@ async function showVehicle(name) {
   if (state.has("t")) rememberMoment();
   drawRoad();
   drawErrors();
+  if (other && !playing) byId("play").click();
 }
 
 function seek() {
@@ -211,6 +270,7 @@ function pause() {
 }
 
 function advance() {
+  if (hasMoved()) return follow();
   const time = byId("time");
   time.stepUp();
   seek();
@@ -223,5 +283,6 @@ byId("play").onclick = () => {
   if (byId("time").value === byId("time").max) byId("time").value = byId("time").min;
   [playing, byId("play").textContent] = [setInterval(advance, 1000 * SHARED.stride * SHARED.step), "Pause"];
 };
+byId("branches").onchange = drawRoad;
 byId("time").oninput = seek;
 byId("time").onchange = rememberMoment;

@@ -1,0 +1,1 @@
+"""Forecasts scored as collision warnings: states, then times to collision, then episodes."""
