@@ -73,6 +73,10 @@ def forecast_several(logs: list[Log]) -> LogOutcome:
         )
         pairs[names.index(name)].faults.append(fault)
     errors = rms_errors(table).fillna(0).to_dict()
+    for pair in (one for one in pairs if (one.run.held > HELD_BACK).any()):
+        # The fleet has not seen what the guard held back, which is most of such a sensor's error.
+        apart_var = np.nanmean(timed.distances_m(pair.samples, pair.stepped.grid.step_s) ** 2)
+        errors[pair.name] = max(errors[pair.name] ** 2, apart_var - errors["local"] ** 2) ** 0.5
     # The vehicle's course, against which errors are estimated, rests on the best position.
     best = min(pairs, key=lambda pair: (pair.stepped.log.settings.is_velocity, errors[pair.name]))
     own = best.run._replace(forecast=fused.forecast, velocity=fused.velocity)

@@ -22,6 +22,7 @@ from cofilter.forecast import (
     without_modes,
 )
 from cofilter.ingest.tracks.store import long_enough
+from cofilter.predictors.filtering.arrivals import Channel, first_position
 from cofilter.sensors.streams import synthesize
 
 _ROWS_AT_ONCE = 80_000
@@ -99,7 +100,10 @@ def _by_track(
             values[steps < plan.experiment.warmup] = np.nan
     senders = np.concatenate(next(iter(heard.values()), [np.zeros((0, *truth.shape))]), -1)
     assert measured.leaders is not None
-    by_row = truth, measured.local.T, measured.external.T, rows_last(measured.leaders), senders
+    sensors = plan.experiment.sensing.externals
+    channels = [Channel(one.name, place, 0, one.is_velocity) for place, one in enumerate(sensors)]
+    external = first_position(measured.external.reshape(-1, len(channels), 2), channels)
+    by_row = truth, measured.local.T, external.T, rows_last(measured.leaders), senders
     for track_id, ends in zip(scene.tracks.track_id, pairwise(scene.bounds), strict=True):
         rows, among_drawn = slice(*ends), slice(*np.searchsorted(drawn, ends))
         yield Replay(

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import cofilter
 from cofilter import FleetCoFilter
 from cofilter.ingest.datasets.junction import simulated_junction
-from cofilter.pipeline.tracking.model import load_model
+from cofilter.pipeline.tracking.model import saved_model
 from helpers import evaluate, score
 
 GIVEN = {"delay": 1, "horizon": 5, "predictor": ["kalman", "kalman-turn", "fleet", "fleet-traffic"]}
@@ -56,7 +56,7 @@ def test_paths_carry_over_only_to_their_own_site(run, tmp_path):
 def test_a_logged_model_gives_the_librarys_forecasts(run):
     file, streams = run.folder / "models" / "fleet-traffic-d1.npz", run.streams()
     rows = streams[streams.track_id == streams.dropna().track_id.mode()[0]]
-    made = load_model(file).predict(rows)
+    made = saved_model(file).predict(rows)
     columns = (
         [rows.filter(regex=f"^{n}").to_numpy()]
         for n in ("local", "ext", "leader1_._m", "leader1_s")

@@ -11,7 +11,7 @@ from scipy.stats import multivariate_normal
 import cofilter
 from cofilter import FleetCoFilter, Forecast, PredictorError
 from cofilter.evaluation.mode_metrics import MODE_METRICS, mode_sums
-from cofilter.pipeline.tracking.model import load_model
+from cofilter.pipeline.tracking.model import saved_model
 from helpers import evaluate, score
 
 STEPS, FORK = 130, 100
@@ -54,7 +54,7 @@ def test_live_saved_and_served_fleets_give_the_modes_of_a_batch(fleet, tmp_path)
         for name in ("weights", "means", "covariances"):
             assert_allclose(getattr(live.forecast(), name), getattr(batch, name)[k], atol=1e-5)
     names = ["local_x_m", "local_y_m", "external_x_m", "external_y_m"]
-    served = load_model(tmp_path / "fleet.npz").predict(
+    served = saved_model(tmp_path / "fleet.npz").predict(
         pd.DataFrame(np.c_[local, external], columns=names)
     )
     assert_allclose(served["mode2_x_m_3s"], batch.means[:, 1, -1, 0], atol=1e-5)

@@ -53,7 +53,9 @@ def forecasts(rows, folder, change, monkeypatch, **given):
         folder = folder / uuid.uuid4().hex  # Traffic reports would be reused from an earlier run.
         run = evaluate(rows, folder, delay=DELAY, horizon=1, save_predictions=True, **given)
     made = pd.read_parquet(run.folder / "predictions").astype({"track_id": str, "predictor": str})
-    return made.set_index(KEYS).sort_index()[["x_m", "y_m"]]
+    for name in ("mode_weights", "mode_x_m", "mode_y_m"):
+        made[name] = [0 if v is None else v @ np.arange(1, len(v) + 1) for v in made[name]]
+    return made.set_index(KEYS).sort_index().filter(regex="^(x_m|y_m|region_a.*|mode_.*)$")
 
 
 def unchanged(signals, table):

@@ -154,7 +154,7 @@ def test_the_gain_grows_with_the_range(tmp_path):
     runs = [cofilter.evaluate("simulated:junction", range=reach, **how) for reach in (30, 100)]
     assert 0 < runs[0].externals.gain[0] < runs[1].externals.gain[0]
     assert score(runs[1], "fleet", 1).rmse_m < 1.1 * score(runs[1], "kalman", 1).rmse_m
-    assert "busiest point" in " ".join(runs[0].about["notes"])
+    assert "placed by itself" in " ".join(runs[0].about["notes"])
     assert [one.listed[0].range for one in SweepSettings(range=[30, 100]).points()] == [30, 100]
 
 

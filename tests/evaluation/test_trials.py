@@ -37,7 +37,8 @@ def predictions(run, predictor):
 
 def test_the_pooled_cofilter_is_one_least_squares_fit_of_the_training_data(platoon, traffic, quick):
     test, how = traffic[traffic.Vehicle_ID == 45], {"predictor": "cofilter-pooled", "delay": 2}
-    run = quick(test, train=platoon, frozen=True, ridge=1e-6, save_predictions=True, **how)
+    learned = quick(platoon, **how).streams()  # A table keeps its noise when it is trained on.
+    run = quick(test, train=learned, frozen=True, ridge=1e-6, save_predictions=True, **how)
 
     def rows(streams):
         own, other = (streams.groupby("track_id")[f"{n}_y_m"] for n in ("local", "external"))
@@ -46,7 +47,7 @@ def test_the_pooled_cofilter_is_one_least_squares_fit_of_the_training_data(plato
         ]
         return pd.concat(lagged, axis=1).sub(streams.local_y_m, axis=0).to_numpy()
 
-    seen = pd.DataFrame(rows(quick(platoon, **how).streams())).dropna().to_numpy()
+    seen = pd.DataFrame(rows(learned)).dropna().to_numpy()
     weights, streams = np.linalg.lstsq(seen[:, 1:], seen[:, 0])[0], run.streams()
     expected = streams.local_y_m + rows(streams)[:, 1:] @ weights
     assert_allclose(predictions(run, "cofilter-pooled").y_m, expected[20:-1], atol=1e-5)
@@ -225,7 +226,7 @@ def test_any_number_is_swept_and_no_repeated_flag_is_dropped(few, tmp_path):
     runs = [evaluate(few, tmp_path, **point.model_dump(exclude={"source"})) for point in points]
     tables = {table.title: table.rows for table in sweep_study(runs).page.tables}
     errors = [score(run, "kalman", 1, 1).rmse_m for run in runs[2:]]
-    assert tables["Gain 1 s ahead, by delay"][1][1:3] == [
+    assert tables["Gain 1 s ahead, by delay"][1][2:4] == [
         "message rate 5",
         f"{np.mean(errors):.3f} ± {np.std(errors, ddof=1):.3f}",
     ]

@@ -37,8 +37,9 @@ from helpers import evaluate, score
     ],
 )
 def test_the_reach_ends_at_the_first_small_or_doubtful_gain(gains, lows, said):
+    rows = pd.DataFrame({"delay": [1, 3, 5], "gain": gains, "gain_low": lows})
     assert said in answer.reach(
-        pd.DataFrame({"delay": [1, 3, 5], "gain": gains, "gain_low": lows}), 0.1
+        rows.assign(min_delay_s=rows.delay / 10, max_delay_s=rows.delay / 10)
     )
 
 
@@ -49,10 +50,11 @@ def test_the_answer_quotes_the_summary(platoon, tmp_path):
     assert f"0.1 s late, saves {near.gain:.1%}" in said
     assert f"At 2 s ahead, the gain is {far.gain:.1%}" in said
     assert f"{near.rmse_m:.3g} m at 0.1 s ahead (kalman, 0.1 s late)" in said
-    errors = [score(run, "kalman-local").rmse_m, near.rmse_m, score(run, "kalman", 4).rmse_m]
-    assert [float(cell) for cell in table.rows[0][1:4]] == pytest.approx(errors, abs=1e-3)
+    errors = [score(run, "kalman-local").rmse_m, near.rmse_m]
+    assert [float(cell) for cell in table.rows[0][2:4]] == pytest.approx(errors, abs=1e-3)
     gains = dict(zip(table.header, table.rows[0], strict=True))
-    assert gains["gain, 0.1 s ahead, 0.1 s late"] == f"{near.gain:.1%}"
+    assert gains["0.1 s late"] == f"{near.gain:.1%}"
+    assert gains["0.4 s late"] == f"{score(run, 'kalman', 4).gain:.1%}"
 
 
 def test_a_step_finer_than_the_data_is_owned_up_to(platoon, tmp_path):

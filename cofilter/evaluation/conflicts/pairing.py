@@ -88,6 +88,8 @@ def flag_pairs(plan: Plan, stretch: tuple[int, int]) -> None:
     )
     parts = dict(list(present.groupby("partition")))
     outlines = np.concatenate([_outlines(plan, *part) for part in parts.items()])
+    driven = np.unique(ticks // block_steps(plan.store.step_s), return_counts=True)
+    counts = dict(zip(("blocks", "rows"), driven, strict=True))
     limits_s = {RECORDED: safe_s(plan.experiment)}
     limits_s |= {v.name: thresholds_s(plan.experiment)[-1] for v in warning_variants(plan)}
     for whose, below_s in limits_s.items():
@@ -102,8 +104,6 @@ def flag_pairs(plan: Plan, stretch: tuple[int, int]) -> None:
         found, pairs = near_misses(ticks, states, outlines, below_s)
         a, b = np.sort(found[:, :2].astype(int), axis=1).T
         flags = Flags(tracks[a], tracks[b], ticks[a], found[:, 2])
-        driven = ticks[~np.isnan(states["position"])] // block_steps(plan.store.step_s)
-        counts = dict(zip(("blocks", "rows"), np.unique(driven, return_counts=True), strict=True))
         write_arrays(
             plan.file("flags", f"{whose}.{stretch[0]}"), flags._asdict() | counts, pairs=pairs
         )
@@ -115,7 +115,7 @@ def _outlines(plan: Plan, partition: int, own: pd.DataFrame) -> Records:
 
 
 def kept_flags(plan: Plan, whose: str) -> tuple[Flags, pd.Series, int]:
-    """With the rows that were judged in each block of time, and the pairs within reach."""
+    """With the rows that were driven in each block of time, and the pairs within reach."""
     files = (plan.file("flags", f"{whose}.{first}") for first, _ in stretches(plan.store))
     parts, abouts = zip(*map(read_arrays, files), strict=True)
     whole = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

@@ -107,6 +107,10 @@ class Aligning(LearningStep):
         is_timely = ((counts[:, 1] > 0) & (_SMOOTHER * other < own)) | (design.trust == "external")
         found = _estimate(design, axes, before["windows"], is_timely)
         found = _robust_estimate(design, axes, before, is_timely, found)
+        # A small lead may be the local sensor's lag, and undoing it on the other would double the
+        # harm. Unless the external sensor is known to be timely, both are fused as they come.
+        is_left = is_small_lead(found.sure[:, 0]) & ~is_timely & (design.lag_s is None)
+        left_s, found.sure[is_left] = found.sure[:, 0] * is_left, stated(design)
         by_fold = _of_each_fold(design, axes, before["by_fold"][:, 0], is_timely, found.sure)
         is_local = is_timely & is_small_lead(found.sure[:, 0])
         unsure = np.maximum(np.abs(found.likely - found.sure), np.abs(found.possible - found.sure))
@@ -114,7 +118,7 @@ class Aligning(LearningStep):
         # The streams cannot tell whose a small lead is, unless the user says whom to trust.
         unsure[:, 0] += np.abs(found.sure[:, 0]) * is_local * (design.trust == "local")
         common = {"alignment": Alignment.of(found.sure), "is_local": is_local, "unsure": unsure}
-        return common | {"by_fold": by_fold}
+        return common | {"by_fold": by_fold, "left_s": left_s}
 
     def apply(self, rows: Rows, fitted: Arrays) -> None:
         by_block, memory, timing = fitted["alignment"], rows.memory, rows.design.timing
@@ -240,7 +244,7 @@ def _of_each_fold(
         sums, before = by_fold[is_judged], faults[is_judged]
         own = _estimate(design, axes, sums, is_timely[np.nonzero(is_judged)[0]])
         is_apart = np.linalg.norm((own.sure - before) * _METRES, axis=1) > _DISSENT_M
-        is_own = is_apart & _takes_over(axes, sums, own, before)
+        is_own = is_apart & ~is_small_lead(own.sure[:, 0]) & _takes_over(axes, sums, own, before)
         faults[is_judged] = np.where(is_own[:, None], own.sure, before)
     return faults
 

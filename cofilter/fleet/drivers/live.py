@@ -124,6 +124,9 @@ class LiveFleet:
         fleet.buffers.slots, fleet.buffers.free_slots = state["slots"]
         for shelf, stored in zip(fleet.buffers.shelves, state["shelves"], strict=True):
             vars(shelf).update(stored)
+        if "number" not in (by_vehicle := fleet.buffers.by_vehicle):  # Format 4 went by slots.
+            taken = list(fleet.buffers.slots.values())
+            by_vehicle("number", int)[taken] = np.add(taken, 1)
         if fleet.exchange:
             fleet.exchange.on_the_way, fleet.exchange.medium.kept = state["reports"]
         for name, own in state["late"].items():

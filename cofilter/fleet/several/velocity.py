@@ -72,7 +72,8 @@ def add_velocity(
                 continue
             gap_s, last = (step - own.step) * timing.step_s, own.last
             if gap_s > _LONGEST_GAP_S:
-                own.count, own.opened[:] = 0, 0
+                own.count = 0
+                own.opened[0] = own.opened[1] = 0.0
             # A sample is the mean velocity over the step before it.
             own.moved += speed * timing.step_s + 0.5 * (speed + last[0]) * (gap_s - timing.step_s)
             for back in range(len(last) - 1, 0, -1):
@@ -83,7 +84,8 @@ def add_velocity(
                 into.seconds += gap_s
                 into.near_squares += (last[0] - 2 * last[1] + last[2]) ** 2
                 into.far_squares += (last[0] - 2 * last[2] + last[4]) ** 2
-            if not math.isnan(local := samples[0][row - timing.max_age]):
+            local = samples[0][row - timing.max_age]
+            if not math.isnan(local):
                 _close_windows(own, local, timing.step_s, into)
 
 

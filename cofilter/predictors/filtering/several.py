@@ -277,6 +277,8 @@ def _explain_jump(belief: Floats, health: Floats, place: int, size: float, work:
     for other, sensor in enumerate(work.sensors):
         is_heard = health[other, _UNHEARD_S] < _WITNESS_S and not health[other, _SKIPPED]
         if is_heard and not sensor.is_velocity:
+            if place and other:
+                return  # It is outvoted, and stays skipped.
             witness_var = min(witness_var, sensor.drift_var)
     is_witnessed = math.isfinite(witness_var)
     if is_witnessed and (health[place, _UNHEARD_S] < PATIENCE_S or work.sensors[place].is_velocity):
