@@ -7,21 +7,23 @@ FIRST := install --quiet --disable-pip-version-check -c constraints.txt uv
 # Python compiles a module at its first import, and must be free to keep the result.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run check quick-tests test coverage lint docs benchmark
+.PHONY: run check test slow-tests test-all coverage lint docs benchmark
 
 run: .venv/installed
 	$(BIN)/cofilter run $(SOURCE)
 
 check: .venv/installed-dev
-	$(MAKE) --jobs=2 --output-sync lint quick-tests
+	$(MAKE) --jobs=2 --output-sync lint test
 
-quick-tests: .venv/installed-dev
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
-
-# Tests with servers spend much of their time waiting, so three workers keep two cores busy.
 # Each file stays with one worker, so that its shared runs are made once.
 test: .venv/installed-dev
-	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not slow"
+
+# Tests with servers spend much of their time waiting, so three workers keep two cores busy.
+slow-tests: .venv/installed-dev
+	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder -m slow
+
+test-all: test slow-tests
 
 # Kernels run as machine code, so their lines count as missed.
 coverage: .venv/installed-dev

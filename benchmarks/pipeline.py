@@ -10,11 +10,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import psutil
 
 from benchmarks.data import SAMPLE, write_tables
-from cofilter.ingest.datasets.simulate import simulated_traffic, write_ngsim
+from cofilter.ingest.datasets.simulate import simulated_traffic
 
+_BEND_FT = 1500.0
 _PANDAS = """
 import sys, pandas as pd
 table = pd.read_csv(sys.argv[1]).drop_duplicates()
@@ -80,22 +82,33 @@ def _measure_file(scratch: Path, rows: int, is_real: bool) -> Iterator[str]:
         yield f"  a tenth of the rows: {small}; all of them take {growth:.1f} times as long"
 
 
+def disk_gigabytes(folder: Path) -> float:
+    """Files that are linked count once."""
+    files = (path.stat() for path in folder.rglob("*") if path.is_file())
+    return sum({status.st_ino: status.st_size for status in files}.values()) / 1e9
+
+
 def measure_roads(scratch: Path) -> Iterator[str]:
-    """Five dense lanes, and about ten times as many rows of them."""
+    """Five dense lanes round a long bend, and about ten times as many rows of them."""
     before = 0.0
-    for seconds in (80, 560):
-        traffic, file = simulated_traffic(seconds=seconds, lanes=5), scratch / "dense.csv"
-        write_ngsim(traffic, file)
-        # The first turn compiles kernels.
-        for turn in range(1 if before else 2):
-            straight, bent = (
-                cost("-m", "cofilter", "run", file, "--road", road, "--workspace", workspace)
-                for road in ("straight", "any")
-                for workspace in [scratch / f"{road}-{seconds}-{turn}"]
+    for turn, seconds in enumerate((20, 80, 560)):  # The first turn compiles kernels.
+        rows = simulated_traffic(seconds=seconds, lanes=5).to_pandas()
+        radius, angle = _BEND_FT + rows.Local_X, rows.Local_Y / _BEND_FT
+        bent = rows.assign(Local_X=radius * np.cos(angle), Local_Y=radius * np.sin(angle))
+        found = []
+        for name, table in (("straight", rows), ("bent", bent)):
+            table.to_parquet(file := scratch / f"{name}.parquet")
+            workspace = scratch / f"{name}-{seconds}"
+            found.append(cost("-m", "cofilter", "run", file, "--workspace", workspace))
+        if turn:
+            yield (
+                f"a road that bends, with {len(rows):,} rows: {found[1]}, and "
+                f"{disk_gigabytes(workspace):.2f} GB on disk; "
+                f"{found[1].seconds / found[0].seconds:.2f} of the straight road's time"
+                + (
+                    f", and {found[1].seconds / before:.1f} times the smaller run's"
+                    if turn > 1
+                    else ""
+                )
             )
-        yield (
-            f"--road any on {len(traffic):,} rows: {bent}; "
-            f"{bent.seconds / straight.seconds:.2f} of straight's time"
-            + (f", and {bent.seconds / before:.1f} times the smaller run's" if before else "")
-        )
-        before = bent.seconds
+        before = found[1].seconds

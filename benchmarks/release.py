@@ -12,7 +12,7 @@ from pathlib import Path
 from benchmarks.data import write_log, write_tables
 from benchmarks.pipeline import cost
 
-RELEASE, _COMMIT = "0.3.0", "eebe98b"
+RELEASE, _COMMIT = "0.4.0", "f46252f"
 _CHECKOUT = Path(__file__).parents[1]
 _SAMPLE_ROWS, _PAIRS = 108_000, 3
 _CALLS = {

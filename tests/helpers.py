@@ -137,3 +137,16 @@ def sensor_error(random, shape, noise_var, drift_var=0.0, drift_time_s=10.0, ste
     kicks = random.standard_normal(shape) * np.sqrt(drift_var * (1 - keep**2))
     kicks[0] /= np.sqrt(1 - keep**2)
     return lfilter([1], [1, -keep], kicks, axis=0) + random.normal(0, noise_var**0.5, shape)
+
+
+def braking(pairs, gap_m=3.0):
+    """Simulated pairs, one after the other. In each a car brakes late for a standing one."""
+    t, parts = np.arange(120) / 10, []
+    y = np.cumsum(np.clip(6 * (8 - t), 0, 12)) / 10
+    for pair in range(pairs):
+        shared = {"t": t + 13 * pair, "x": 0.001 * t}
+        parts.append(pd.DataFrame(shared | {"id": pair, "y": y}))
+        parts.append(
+            pd.DataFrame(shared | {"id": 1000 + pair, "y": y[-1] + 4.5 + gap_m + 0.001 * t})
+        )
+    return pd.concat(parts).rename(columns={"x": "x_m", "y": "y_m", "t": "time_s"})

@@ -28,6 +28,9 @@ class Socrata(BaseHTTPRequestHandler):
             rows = rows[int(query.get("$offset", 0)) : portal.withheld_from]
             rows = rows.head(min(int(query.get("$limit", 1000)), portal.cap))
             fault = portal.faults.pop(0) if portal.faults else None
+        if fault == "silent":
+            self.rfile.read(1)  # It returns once the client has given up.
+            return
         body = rows.to_csv(index=False, quoting=csv.QUOTE_ALL).encode()
         self.send_response(fault if isinstance(fault, int) else 200)
         if fault == 400:

@@ -9,10 +9,12 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import cofilter
 from cofilter.support import caches
+from cofilter.support.compiled import kernel
 
 KERNEL = """from cofilter.errors import ADDED
 from cofilter.support.compiled import kernel
@@ -80,3 +82,18 @@ def test_a_damaged_copy_of_an_empty_database_is_made_again(tmp_path, monkeypatch
             (copy,) = tmp_path.glob("store.*")
             copy.write_bytes(copy.read_bytes()[:-1] + b"!")
     assert migrated == ["a", "c"]
+
+
+def test_a_kernel_that_raises_runs_once():
+    counts = np.zeros(1)
+    for calls in (1, 2):
+        with pytest.raises(ValueError, match="no good"):
+            count_and_fail(counts)
+        assert counts[0] == calls
+    assert list(count_and_fail._folder.glob("*/*.nbc"))
+
+
+@kernel
+def count_and_fail(counts):
+    counts[0] += 1
+    raise ValueError("no good")

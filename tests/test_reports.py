@@ -1,5 +1,6 @@
 """The pages, in headless Chromium."""
 
+import re
 import shutil
 
 import numpy as np
@@ -13,7 +14,7 @@ from cofilter.evaluation.replay import replays
 from cofilter.evaluation.results import plan_of
 from cofilter.reports import vehicles
 from cofilter.reports.pages import write_report
-from helpers import command, command_json, evaluate, score
+from helpers import braking, command, command_json, evaluate, score
 
 HOSTILE = '</script><img src=x onerror="document.title=1">$\\x$ [b]'
 
@@ -158,6 +159,7 @@ def test_four_thousand_vehicles_stay_light(page, tmp_path):
     assert column(page, 2) == ["3999"]
     assert run.report.stat().st_size < 6.7e6  # Plotly is 5 MB of that.
     page.click("#vehicles td button")
+    assert page.locator("#vehicles .absent").count() == 1
     assert f"{run.folder} --vehicle '" in page.inner_text("#elsewhere")
 
 
@@ -220,11 +222,8 @@ def test_the_address_is_the_whole_view_and_back_and_forward_work(page, run):
     page.get_by_label("kalman", exact=True).check()
     address = page.url
     page.click("#close")
-    assert "vehicle=" not in page.url
-    page.go_back()
-    expect(page.locator("#sheet")).to_be_visible()
-    page.go_back()
     expect(page.locator("#sheet")).to_be_hidden()
+    assert "vehicle=" not in page.url
     page.go_forward()
     expect(page.locator("#sheet")).to_be_visible()
     page.goto("about:blank")
@@ -242,6 +241,7 @@ def test_an_error_leads_to_its_moment_and_the_axes_keep_their_scale(page, run):
     made = track.forecasts[Variant("fleet", 1)].positions[:-51:5, -1]
     worst = np.nanargmax(np.hypot(*(made - track.truth.T[50:-1:5]).T))
     assert page.inner_text("#now") == f"{worst / 2:g} s"
+    assert "fleet's largest error 5 s ahead" in page.inner_text("#moment")
     spans = "plot => [plot.layout.xaxis, plot.layout.yaxis].map(a => a.range[1] - a.range[0])"
     before = page.locator("#road").evaluate(spans)
     area = page.locator("#errors .nsewdrag").first
@@ -267,7 +267,12 @@ def test_on_a_phone_nothing_runs_off_and_a_swipe_is_no_zoom(browser, run):
         page.click("button[data-track]")
         plotted(page, "road")
         too_wide = "all => all.filter(part => part.scrollWidth > part.clientWidth + 1).length"
-        assert not page.eval_on_selector_all("html, #sheet, .scroll, figure", too_wide)
+        assert not page.eval_on_selector_all("html, #sheet, figure", too_wide)
+        assert page.evaluate("document.documentElement.scrollHeight") < 10_000
+        first, *others = page.eval_on_selector_all(
+            "img", "all => all.map(i => i.width / i.naturalWidth)"
+        )
+        assert min(2 * first, *others) > 0.75  # The first has two pixels to a point.
         assert page.locator("#road").evaluate("plot => plot.layout.dragmode") is False
 
 
@@ -290,10 +295,51 @@ def test_a_logs_page_names_its_faulty_vehicle_and_opens_each(page, paths, tmp_pa
     assert (sound["truth"]["rmse_m"], sound["rmse_m"]) == pytest.approx([measured] * 2, rel=0.25)
     assert np.hypot(*found["disagreement"]["mean_m"]) < 0.1  # A freeze is no offset.
     page.goto((tmp_path / "out.html").as_uri())
-    assert page.inner_text(".answer p").startswith("Measured against")
+    assert page.inner_text("h2") == "Findings"
+    assert page.locator("td a").first.get_attribute("href").startswith("#vehicle=")
+    assert page.inner_text(".answer p").startswith("Faults found: frozen")
     assert HOSTILE in page.locator("img").first.get_attribute("alt")
     for name in ("sound", HOSTILE):
         page.get_by_role("link", name=name).click()
         expect(page.locator("#name")).to_have_text(f"Vehicle {name}")
         assert bool(page.locator("#plots .shapelayer path").count()) == (name == HOSTILE)
         page.go_back()
+
+
+def test_the_first_screen_has_large_figures_and_a_chart(page, run):
+    page.set_viewport_size({"width": 1280, "height": 800})
+    page.goto(run.report.as_uri())
+    assert page.inner_text(".figures b") == f"{score(run, 'fleet', 1).gain:.1%}"
+    assert "co-Filter" in page.inner_text(".figures")
+    expect(page.locator("#chart-gain_by_delay img")).to_be_in_viewport(ratio=0.9)
+    assert page.inner_text("tr.marked td") == "fleet"
+    page.get_by_role("button", name="Vehicles", exact=True).click()
+    expect(page.locator("#vehicles")).to_be_in_viewport()
+
+
+def test_back_and_close_leave_a_vehicle_that_plays_on_a_slow_machine(page, run):
+    page.goto("about:blank")
+    page.goto(run.report.as_uri())
+    page.context.new_cdp_session(page).send("Emulation.setCPUThrottlingRate", {"rate": 6})
+    # Timers fall due between the address changing and the page hearing of it.
+    page.evaluate("() => { onpopstate = null; onhashchange = () => setTimeout(follow, 1500); }")
+    for leave in (lambda: page.evaluate("history.back()"), lambda: page.click("#close")):
+        page.click("button[data-track]")
+        plotted(page, "road")
+        page.click("#play")
+        page.wait_for_function("state.has('t')")
+        leave()
+        expect(page.locator("#sheet")).to_be_hidden(timeout=60_000)
+        assert "vehicle=" not in page.url
+    page.go_back()
+    assert page.url == "about:blank"
+
+
+def test_a_click_on_a_conflict_plays_both_vehicles(page, tmp_path):
+    run = evaluate(braking(3), tmp_path, predictor="kalman", delay=1, conflicts=True)
+    write_report(run)
+    page.goto(run.report.as_uri())
+    page.get_by_role("link", name=re.compile("1000")).click()
+    drawn = plotted(page, "road")
+    assert 4.5 < abs(drawn["the other vehicle"][0] - drawn["now"][0]) < 40
+    assert page.inner_text("#play") == "Pause"

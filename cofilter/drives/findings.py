@@ -170,8 +170,9 @@ def of_alignment(stepped: Stepped, design: Design, made: FleetRun) -> Iterator[F
     is_local, by_fold = bool(solved["is_local"]), solved["by_fold"]
     if lead_s := round(-float(solved["left_s"]), 2):
         text = (
-            f"The external sensor is {lead_s:g} s ahead of the local one. The log cannot tell which "
-            "of them is on time, so that is left alone. If the external one is, give --trust external."
+            f"The external sensor is {lead_s:g} s ahead of the local one. The log cannot tell "
+            "which of them is on time, so that is left alone. If the external one is, give --trust "
+            "external."
         )
         yield Finding("lag", "both", lead_s, "s", text, f"--lag {stepped.shift_s - lead_s:.12g}")
     numbers = grid.series[np.argsort(grid.start_s, kind="stable")]

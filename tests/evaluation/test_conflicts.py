@@ -18,7 +18,7 @@ from cofilter.pipeline.tracking.metrics import Metrics
 from cofilter.reports import answer
 from cofilter.reports.export import export
 from cofilter.reports.sweep import sweep_study
-from helpers import evaluate
+from helpers import braking, evaluate
 
 HOW = {"predictor": "kalman", "delay": 1, "horizon": 1, "conflicts": True}
 
@@ -85,19 +85,6 @@ def test_episodes_warnings_and_false_alarms():
     alarms = episodes(line, 2.5, 10)
     np.testing.assert_array_equal(leads(episodes(unsafe, 2, 10), alarms, 10), [15, np.nan])
     assert are_false(alarms, unsafe, 10).tolist() == [False, False, False, True]
-
-
-def braking(pairs, gap_m=3.0):
-    """Simulated pairs, one after the other. In each a car brakes late for a standing one."""
-    t, parts = np.arange(120) / 10, []
-    y = np.cumsum(np.clip(6 * (8 - t), 0, 12)) / 10
-    for pair in range(pairs):
-        shared = {"t": t + 13 * pair, "x": 0.001 * t}
-        parts.append(pd.DataFrame(shared | {"id": pair, "y": y}))
-        parts.append(
-            pd.DataFrame(shared | {"id": 1000 + pair, "y": y[-1] + 4.5 + gap_m + 0.001 * t})
-        )
-    return pd.concat(parts).rename(columns={"x": "x_m", "y": "y_m", "t": "time_s"})
 
 
 def test_the_recorded_future_warns_of_every_conflict_with_no_false_alarm(tmp_path, monkeypatch):

@@ -7,7 +7,7 @@ from scipy import stats
 
 from cofilter import CoFilter, FleetCoFilter, InputError, load_run, read_tracks
 from cofilter.catalog import PREDICTORS, Variant
-from cofilter.evaluation.engines import thinning
+from cofilter.evaluation.engines import plan, thinning
 from cofilter.evaluation.gains import gain_interval
 from cofilter.evaluation.metrics import METRICS, Metric
 from cofilter.evaluation.replay import replays
@@ -351,3 +351,16 @@ def test_a_new_metric_is_one_function(platoon, tmp_path, monkeypatch):
     for rows in (run.summary, run.scores()):
         np.testing.assert_allclose(rows.squared_m2, rows.rmse_m**2)
     assert "new" in run_details(run)[-1].header
+
+
+def test_a_long_run_scores_far_horizons_on_the_same_fewer_rows(platoon, tmp_path, monkeypatch):
+    monkeypatch.setattr(plan, "LONG_RUN_ROWS", 1000)
+    given = {"predictor": ["kalman", "fleet"], "delay": 1, "horizon": 3}
+    few, every = (
+        evaluate(platoon, tmp_path, every_row=is_all, **given) for is_all in (False, True)
+    )
+    assert "scored every 0.5 s" in " ".join(few.about["notes"])
+    shares = (few.summary.forecasts / every.summary.forecasts).groupby(few.summary.horizon_s)
+    assert shares.nunique().tolist() == [1, 1]
+    assert shares.mean().tolist() == pytest.approx([1, 0.2], abs=0.003)
+    np.testing.assert_allclose(few.summary.rmse_m, every.summary.rmse_m, rtol=0.01)

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import typer
 from numpy.testing import assert_allclose
+from scipy import stats
 from sklearn.linear_model import Ridge
 
 import cofilter
@@ -242,3 +243,12 @@ def test_any_number_is_swept_and_no_repeated_flag_is_dropped(few, tmp_path):
 def test_too_little_training_for_several_futures_is_said(few, quick):
     with pytest.raises(InputError, match="Train on more data"):
         quick(few, predictor="kalman", delay=1, horizon=1, modes=3, train_until=2.5)
+
+
+def test_an_interval_allows_for_what_vehicles_share_at_one_time():
+    """All the variance here is that of the blocks, which a hundred tracks do not average out."""
+    tracks, blocks = np.divmod(np.arange(100 * 12), 12)
+    shared = np.random.default_rng(0).normal(0, 0.1, 12)
+    sums = np.c_[np.ones(1200), 1 + shared[blocks], np.ones(1200)]
+    right = stats.t.ppf(0.975, 11) * stats.sem(shared) / 2
+    assert paired_difference(sums, tracks, blocks)[1] == pytest.approx(right, rel=0.1)

@@ -44,8 +44,8 @@ def test_everything_arrives_despite_truncation_throttling_and_drops(portal, few,
 
 def test_an_interrupted_download_resumes(portal, few, tmp_path, waits, monkeypatch):
     monkeypatch.setattr(module, "PAGE_ROWS", 700)
-    portal.faults = [None, None] + [500] * 7
-    with pytest.raises(CofilterError, match="HTTP 500 7 times"):
+    portal.faults = [None, None] + [503] * 7
+    with pytest.raises(CofilterError, match="HTTP 503 7 times"):
         download(Workspace.at(tmp_path), "us-101", url=portal.url)
     assert not list(tmp_path.glob("downloads/*.csv"))
     fetched, portal.asked = pages(portal)[:2], []
@@ -80,8 +80,12 @@ def test_the_command_takes_a_range_credits_the_data_and_hides_the_token(portal, 
     assert "s3cret" not in done.stdout + done.stderr + refused.stderr
 
 
-def test_a_pending_query_is_awaited_and_a_slow_one_halved(portal, few, tmp_path, waits):
-    portal.faults, portal.cap = [202] * 9 + [408], 10**6
+@pytest.mark.parametrize("slow", [408, 500, 504, "silent"])
+def test_a_pending_query_is_awaited_and_a_slow_one_halved(
+    slow, portal, few, tmp_path, waits, monkeypatch
+):
+    monkeypatch.setattr(module, "_ANSWER_S", 2)
+    portal.faults, portal.cap = [202] * 9 + [slow], 10**6
     path = download(Workspace.at(tmp_path), "us-101", url=portal.url)
     assert len(pd.read_csv(path)) == len(few) + 50
     assert len(waits) == 9
@@ -91,7 +95,11 @@ def test_a_pending_query_is_awaited_and_a_slow_one_halved(portal, few, tmp_path,
 
 @pytest.mark.parametrize(
     ("status", "message"),
-    [(400, "HTTP 400: No such column: local_y"), (302, r"give --base-url http://\S+/moved$")],
+    [
+        (410, "export them as CSV"),
+        (400, "HTTP 400: No such column: local_y"),
+        (302, r"give --base-url http://\S+/moved$"),
+    ],
 )
 def test_a_refusal_gives_its_reason_and_a_redirect_its_target(status, message, portal, tmp_path):
     portal.faults = [status]

@@ -48,7 +48,14 @@ def test_a_schedule_fires_on_a_real_server_and_stops_cleanly(traffic_csv, tmp_pa
     flags = ["--interval", 3, "--settle", 0, "--port", port, "--predictor", "local"]
     with running("serve", inbox, *flags, "--workspace", tmp_path / "data") as serve:
         until(lambda: answers(f"http://127.0.0.1:{port}/api/health", 2))
+        (busy, *_) = until(lambda: ticks("Running"))
+        asked = {"name": "my try", "state": {"type": "SCHEDULED"}}
+        api.post(
+            f"/deployments/{busy['deployment_id']}/create_flow_run", json=asked
+        ).raise_for_status()
         until(lambda: ticks("Idle"))
+        # It waits for the tick at work, keeps its name, and tries the failed file again.
+        until(lambda: "my try" in [tick["name"] for tick in ticks("Failed")], 300)
         worked = sorted(ticks("Failed", "Idle"), key=lambda tick: tick["start_time"])
         assert ticks("Cancelled"), "ticks that fell due during the first did not pile up"
         artifacts = {a["key"]: a["data"] for a in api.post("/artifacts/filter", json={}).json()}
@@ -145,7 +152,7 @@ def test_a_file_is_tried_again_only_after_a_fault_that_may_pass(here, tmp_path, 
 
 def test_prefect_judges_a_cron_line():
     for cron in ("@daily", "0 0 * * SAT-SUN", "0 0 L * *"):
-        schedule._check_cron(cron, "Europe/Berlin")
+        schedule._next_ticks(cron, "Europe/Berlin")
     for cron in ("0 0 LW * *", "0 0 31 2 *", "daily"):
         with pytest.raises(InputError, match="five fields"):
-            schedule._check_cron(cron, None)
+            schedule._next_ticks(cron, None)

@@ -19,6 +19,7 @@ from mlflow.store.db.utils import _get_alembic_config
 
 import cofilter
 from cofilter import CofilterError
+from cofilter.evaluation.results import logged_ids
 from cofilter.pipeline.servers.children import free_port
 from cofilter.pipeline.tracking import own_store, records, store
 from cofilter.pipeline.tracking.ui import mlflow_server
@@ -244,3 +245,24 @@ def test_an_old_server_is_named_before_any_work(tmp_path, monkeypatch):
             store.tracking(Workspace.at(tmp_path), "cofilter"),
         ):
             pass
+
+
+def test_a_deleted_run_is_logged_again(run, use_store):
+    client = use_store("store.db")
+    client.delete_run(first := command("log").split()[1])
+    assert command("log").split()[1] != first
+    assert client.get_run(logged_ids(run.folder)[-1]).info.lifecycle_stage == "active"
+
+
+def test_the_check_of_a_servers_version_carries_the_token(monkeypatch):
+    class Guarded(SimpleHTTPRequestHandler):
+        def do_GET(self):
+            self.send_response(200 if self.headers["Authorization"] == "Bearer s3cret" else 401)
+            self.end_headers()
+            self.wfile.write(b"2.9.0" * bool(self.headers["Authorization"]))
+
+    monkeypatch.setenv("MLFLOW_TRACKING_TOKEN", "s3cret")
+    with HTTPServer(("127.0.0.1", 0), Guarded) as server:
+        threading.Thread(target=server.handle_request, daemon=True).start()
+        with pytest.raises(CofilterError, match=r"version 2\.9"):
+            store._check_version(f"http://127.0.0.1:{server.server_port}")

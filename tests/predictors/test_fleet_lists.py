@@ -96,7 +96,7 @@ def test_vehicles_survey_a_unit(fault, right, drifting):
 
 
 def test_a_sound_unit_is_left_alone_also_beside_one_broken_vehicle(drifting):
-    local, external, sound_m = drifting
+    local, external, _ = drifting
     broken = external.copy()
     broken[0] += np.linspace(0, 40, STEPS)[:, None]
     assert (
@@ -133,7 +133,10 @@ def test_the_three_cornered_hat_gives_each_sensor_its_own_variance():
 
 def test_modes_fall_back_on_the_rows_that_are_held_back():
     def forecast(at):
-        positions, modes = np.full((4, 1, 2), at), np.full((4, 2, 1, 2), at) + [[[1]], [[-1]]]
+        positions, modes = (
+            np.full((4, 1, 2), at),
+            np.full((4, 2, 1, 2), at) + np.array([[[1]], [[-1]]]),
+        )
         covariances = np.tile(np.eye(2), (4, 2, 1, 1, 1))
         return Forecast(
             (0.1,),

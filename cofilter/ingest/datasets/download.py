@@ -24,7 +24,7 @@ _RESOURCE = "/resource/8ect-6jqj.csv"
 # The oldest endpoints stop at 50,000 rows, silently.
 PAGE_ROWS = 50_000
 _ORDER = "vehicle_id,global_time,local_y,local_x"
-_ATTEMPTS, _LONGEST_WAIT_S = 7, 600
+_ATTEMPTS, _LONGEST_WAIT_S, _ANSWER_S = 7, 600, 120
 _TOO_SLOW = (408, 500, 504)  # A query that runs out of time may end with any of these.
 _LARGEST_ID = 1 << 20
 
@@ -79,7 +79,7 @@ def _client(url: str) -> httpx.Client:
         return httpx.Client(
             base_url=url.rstrip("/").removesuffix(_RESOURCE),
             headers={"X-App-Token": token} if token else {},
-            timeout=httpx.Timeout(120, connect=5),
+            timeout=httpx.Timeout(_ANSWER_S, connect=5),
         )
     except httpx.InvalidURL as error:
         raise InputError(f"{url!r} is no address ({error}). Check --base-url.") from None
