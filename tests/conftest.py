@@ -120,12 +120,14 @@ def pytest_collection_finish():
 
 
 def pytest_collection_modifyitems(items):
-    """`make check` leaves out what needs a server, a browser, a notebook or real files."""
+    """`make test` leaves out what needs a server, a browser, a notebook or real files."""
     for item in items:
         is_outside = {"browser", "prefect", "samples", "real"} & set(
             getattr(item, "fixturenames", ())
         )
         if is_outside or item.path.parent.name == "pipeline":
             item.add_marker(pytest.mark.slow)
-    # No long test is then left until the end.
-    items.sort(key=lambda item: item.path.parent.name != "pipeline")
+    # No long test is then left until the end. And while one worker compiles the fleet's kernels,
+    # the other has tests that need not wait for them.
+    first = ["pipeline", "test_faults.py", "ingest", "test_cofilter.py", "test_theory.py"]
+    items.sort(key=lambda item: [name not in item.path.parts for name in first])

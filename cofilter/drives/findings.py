@@ -15,6 +15,7 @@ from cofilter.fleet.model import tables
 from cofilter.fleet.model.design import Design
 from cofilter.fleet.model.wording import registration_words
 from cofilter.predictors.filtering.alignment import LOCAL_LAG_S, MOVING_M_S
+from cofilter.predictors.filtering.outliers import MOST_SKIPPED
 from cofilter.support.compiled import Floats, Ints
 from cofilter.support.progress import counted
 
@@ -28,6 +29,7 @@ _MOST_REPEATS = 0.05
 _BURST_GAP_S, _LONGEST_BURST_S = 1.0, 10.0
 # While a lag or lever arm is being found, samples are skipped that are off by less than this.
 _SETTLING_M = 4.0
+_STANDING_M_S = 0.2  # A fix that flickers in its last digit is slower than this.
 # A forecast counts as held back from this share of the way to the protected one.
 HELD_BACK = 0.5
 # A lag has changed if it differs by this much from one that was in force for this long.
@@ -275,9 +277,18 @@ def _of_repeats(drive: _Drive, number: int) -> Iterator[Finding]:
         yield Finding("repeated_fixes", sensor, times, "times", text, count=repeats)
 
 
+def _sets_off(drive: _Drive, number: int) -> np.ndarray:
+    """The first samples after a stop, in which a receiver that held its fix catches up."""
+    rows = np.flatnonzero(~np.isnan(drive.given[:, number, 0]))
+    moved_m = np.linalg.norm(np.diff(drive.given[rows, number], axis=0), axis=1)
+    stood = np.flatnonzero(moved_m < _STANDING_M_S * np.diff(drive.time_s[rows])) + 1
+    after = (stood[:, None] + np.arange(1, MOST_SKIPPED + 2)).ravel()
+    return np.isin(np.arange(len(drive.time_s)), rows[after[after < len(rows)]])
+
+
 def _of_wild_fixes(drive: _Drive, number: int) -> Iterator[Finding]:
     sensor, off_m = _SENSORS[number], drive.off_m[:, number]
-    is_wild = ~np.isnan(off_m)
+    is_wild = ~np.isnan(off_m) & ~(_sets_off(drive, number) & (off_m < drive.allowed_m))
     for start_s, end_s in _runs(drive.time_s[is_wild]):
         is_within = (start_s <= drive.time_s.round(2)) & (drive.time_s.round(2) <= end_s)
         if end_s - start_s > _LONGEST_BURST_S and (drive.held[is_within] > HELD_BACK).any():

@@ -18,7 +18,7 @@ from cofilter.drives.reading import Log
 from cofilter.drives.settings import PredictSettings
 from cofilter.errors import InputError
 from cofilter.ingest.tracks.degrees import look_like_degrees
-from cofilter.paper.likeness import are_alike, mean_square
+from cofilter.paper.cofilter import are_alike, mean_square
 
 _BLOCK_ROWS, _SLOPE_ROWS, _LONG_HOLE = 50, 5, 5
 

@@ -7,7 +7,6 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from cofilter.catalog import PREDICTORS
-from cofilter.evaluation.idle import notes_on_given
 from cofilter.settings import (
     Beta,
     Delay,
@@ -21,7 +20,7 @@ from cofilter.settings import (
     Warmup,
     setting,
 )
-from cofilter.support.config import flag_of
+from cofilter.support.config import flag_of, idle_notes
 
 _columns, _forecasts = partial(setting, "The log's columns"), partial(setting, "Forecasts")
 _arrivals = partial(setting, "When messages arrive")
@@ -187,6 +186,6 @@ def idle_in_log(settings: PredictSettings) -> list[str]:
         else "",
     }
     no_clock = dict.fromkeys(("time_unit", "date_order"), "there is no --time")
-    return notes_on_given(
-        settings.model_dump(exclude_defaults=True), reasons | ({} if settings.time else no_clock)
+    return idle_notes(
+        reasons | ({} if settings.time else no_clock), settings.model_dump(exclude_defaults=True)
     )

@@ -1,6 +1,6 @@
 """Notes on settings that were given, but that other settings leave without effect."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 from cofilter.catalog import LEARNER, Method
 from cofilter.ingest.tracks.store import TrackStore
@@ -48,7 +48,7 @@ def idle_in_run(settings: Settings, methods: Sequence[Method], store: TrackStore
     if has_own_streams(store):
         link = "loss burst jitter message_rate penetration range"
         reasons |= dict.fromkeys(link.split(), "the table brings its own samples")
-    return notes_on_given(settings.typed(), reasons)
+    return idle_notes(reasons, settings.typed())
 
 
 def idle_in_reproduction(settings: ReproduceSettings) -> list[str]:
@@ -60,8 +60,4 @@ def idle_in_reproduction(settings: ReproduceSettings) -> list[str]:
     why = f"{settings.part} has no use for it"
     idle = {name: why for name, parts in users.items() if settings.part not in ("all", *parts)}
     idle |= {} if settings.part == "ngsim-benchmark" else {"predictor": "it is for ngsim-benchmark"}
-    return [note.replace("--source", "SOURCE") for note in notes_on_given(given, idle)]
-
-
-def notes_on_given(given: Mapping[str, object], reasons: Mapping[str, str]) -> list[str]:
-    return idle_notes({name: why for name, why in reasons.items() if name in given})
+    return [note.replace("--source", "SOURCE") for note in idle_notes(idle, given)]

@@ -40,7 +40,7 @@ def _with_interval(row: Any, name: str, style: str) -> str:
 def sentences(run: Outcomes) -> list[str]:
     main = warner(run)
     own, alone = row_of(run, main), row_of(run, main.baseline or main)
-    few = ", which is too few for a percentage" * (0 < own.conflicts < FEWEST_CONFLICTS)
+    few = ", which is too few for a percentage" * bool(0 < own.conflicts < FEWEST_CONFLICTS)
     said = f"The data hold {counted(own.conflicts, 'conflict')}{few}. {main.predictor} "
     said += f"warns of {warned_text(own)} and " * bool(own.conflicts)
     said += f"gives {own.false_alarms_per_hour:.0f} false alarms for each hour of driving."

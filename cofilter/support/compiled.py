@@ -8,6 +8,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import cache, partial, update_wrapper
 from pathlib import Path
+from traceback import walk_tb
 from typing import Any, ClassVar, get_args
 
 import numba
@@ -80,8 +81,8 @@ class Kernel:
             with self._turn():
                 return self._compiled(*arguments)
         except Exception as error:
-            # Machine code leaves no frame, so a fault with none below this one is the kernel's.
-            if self._folder is None or _is_from_this_frame(error):
+            # A kernel that has raised has changed its arrays, and must not run on them again.
+            if self._folder is None or not _is_from_numba(error):
                 raise
         # A full disk or a damaged cache can raise anything, and must cost only time.
         shutil.rmtree(self._folder, ignore_errors=True)
@@ -116,8 +117,10 @@ class Kernel:
                     numba.config.CACHE_DIR = users
 
 
-def _is_from_this_frame(error: Exception) -> bool:
-    return error.__traceback__ is not None and error.__traceback__.tb_next is None
+def _is_from_numba(error: Exception) -> bool:
+    """Whether it arose in compiling or caching. Machine code passes through none of that Python."""
+    frames = (frame for frame, _ in walk_tb(error.__traceback__))
+    return any(frame.f_globals.get("__name__", "").startswith("numba.") for frame in frames)
 
 
 # A plain kernel works in the arrays that it is given, and can neither make nor return one. It then

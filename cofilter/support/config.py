@@ -4,7 +4,7 @@ import difflib
 import inspect
 import re
 import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from inspect import Parameter
 from pathlib import Path
 from types import GenericAlias, UnionType
@@ -116,9 +116,10 @@ def flag_of(setting: str) -> str:
     return "--" + setting.replace("_", "-")
 
 
-def idle_notes(reasons: Mapping[str, str]) -> list[str]:
+def idle_notes(reasons: Mapping[str, str], given: Container[str] | None = None) -> list[str]:
     """A sentence for each setting that was given in vain. An empty reason means that it was not."""
-    return [f"{flag_of(n)} is not used, as {why}." for n, why in reasons.items() if why]
+    idle = (n for n, why in reasons.items() if why and (given is None or n in given))
+    return [f"{flag_of(name)} is not used, as {reasons[name]}." for name in idle]
 
 
 class Setting(NamedTuple):

@@ -91,7 +91,9 @@ def test_one_cars_lag_is_its_own(lagging, predict):
     assert {one["group"] for one in found["findings"]} == {str(lagging)}
     (lag,) = (one for one in found["findings"] if one["kind"] == "lag")
     assert lag["size"] == pytest.approx(0.3, abs=0.06)
-    assert min(row["truth"]["gain"] for row in found["vehicles"]) > 0.1
+    # The first car has to find its lag alone, and is corrected only late.
+    gains = [row["truth"]["gain"] for row in found["vehicles"]]
+    assert gains.pop(lagging) > 0 and min(gains) > 0.4
 
 
 def test_a_small_lead_of_an_equal_sensor_is_named_and_left_alone(predict):

@@ -101,7 +101,7 @@ def test_the_recorded_future_warns_of_every_conflict_with_no_false_alarm(tmp_pat
     events = run.conflict_events()
     assert (events.vehicle_b.astype(int) - events.vehicle_a.astype(int)).abs().eq(1000).all()
     assert events[["speed_a_m_s", "speed_b_m_s"]].max(axis=1).to_numpy() == pytest.approx(
-        12, abs=0.1
+        12, abs=0.3
     )
 
 

@@ -1,6 +1,8 @@
 """What is asked is what is run. The settings are drawn from their own declaration."""
 
+import contextlib
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -89,7 +91,8 @@ def test_every_setting_is_drawn():
 def test_all_six_doors_lead_to_one_experiment(given, plain, tmp_path_factory):
     folder, settings = tmp_path_factory.mktemp("doors"), Settings(**given)
     (folder / "a.toml").write_text("".join(f"{n} = {json.dumps(v)}\n" for n, v in given.items()))
-    doors = {"file": load_settings(Settings, folder / "a.toml", {})}
+    with contextlib.chdir(folder):  # A file's paths are relative to it.
+        doors = {"file": load_settings(Settings, Path("a.toml"), {})}
 
     def launched(settings):
         doors["flags"] = settings

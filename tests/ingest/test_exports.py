@@ -159,7 +159,7 @@ def test_skipping_most_of_a_file_is_neither_advised_nor_done(read):
 def test_following_a_cure_gives_the_whole_tracks(table, rows, read):
     with pytest.raises(InputError) as refusal:
         read(table)
-    flag, value = re.search(r"--(skip-bad-rows|column) ?([\w=]*)", str(refusal.value)).groups()
+    flag, value = re.findall(r"--(skip-bad-rows|column) ?([\w=]*)", str(refusal.value))[0]
     cure = {"column": shlex.split(value)} if flag == "column" else {"skip_bad_rows": True}
     tracks, manifest = read(table, **cure)
     assert (manifest["tracks"], len(tracks)) == (4, rows)

@@ -13,7 +13,10 @@ from helpers import sensor_error
 from ring import course
 
 CARS, STEPS = 10, 900
+# On one ring, a rotation or a scale would be the same as a lever arm. So each car has its own.
+_RINGS = np.array([[60 * (car % 3), 40 * (car % 4)] for car in range(CARS)])
 TRUTH = np.stack([course(np.arange(STEPS) / 10 + 9 * car) for car in range(CARS)])
+TRUTH += (_RINGS - _RINGS.mean(axis=0))[:, None]
 SPEEDS = np.diff(TRUTH, axis=1, prepend=np.nan) * 10
 LISTED = [{"name": "a"}, {"name": "b", "delay": 3}, {"name": "radar", "measures": "velocity"}]
 
@@ -80,6 +83,7 @@ def drifting():
         ({"frame": np.exp(1j * np.radians(2))}, {"rotation_deg": 2}),
         ({"frame": 1.03}, {"scale": 1.03}),
         ({"shift": 5, "since": 400}, {"x_m": 5, "y_m": 0, "has_changed": True}),
+        ({"shift": 5, "since": 150}, {"x_m": 5, "y_m": 0, "has_changed": True}),
     ],
 )
 def test_vehicles_survey_a_unit(fault, right, drifting):
@@ -90,19 +94,18 @@ def test_vehicles_survey_a_unit(fault, right, drifting):
     assert {name: found[name] for name in right} == {
         n: pytest.approx(v, abs=reach[n]) for n, v in right.items()
     }
-    assert (
-        rmse(fleet(), local, wrong, since=500) < 2 * sound_m < 0.7 * rmse(fleet(None), local, None)
-    )
+    # Ten receivers that drift by 2 m place a unit to within 2 m over the root of ten.
+    assert rmse(fleet(), local, wrong, since=600) < np.hypot(sound_m, 2 / CARS**0.5)
 
 
 def test_a_sound_unit_is_left_alone_also_beside_one_broken_vehicle(drifting):
     local, external, _ = drifting
     broken = external.copy()
-    broken[0] += np.linspace(0, 40, STEPS)[:, None]
+    broken[0, 300:] += np.linspace(0, 40, STEPS - 300)[:, None]
     assert (
         fleet().fit(local, external).registration is fleet().fit(local, broken).registration is None
     )
-    others = {"cars": slice(1, None), "since": 500}
+    others = {"cars": slice(1, None), "since": 300}
     assert rmse(fleet(), local, broken, **others) < 1.1 * rmse(fleet(), local, external, **others)
 
 

@@ -10,7 +10,7 @@ from cofilter.support.compiled import Floats, Ints
 _FEWEST_STEPS = 3  # An episode has this many flagged steps at least.
 
 
-class Line(NamedTuple):
+class Timeline(NamedTuple):
     """Flags on one line, on which each pair has its own part of time."""
 
     at: Ints  # rising
@@ -24,16 +24,18 @@ class Episodes(NamedTuple):
     flags: Ints  # the place of each one's first flag
 
 
-def on_one_line(recorded: Flags, forecast: Flags, second: int) -> list[Line]:
+def on_one_line(recorded: Flags, forecast: Flags, second: int) -> list[Timeline]:
     """A `second` is this many steps."""
     both = Flags._make(map(np.concatenate, zip(recorded, forecast, strict=True)))
     pairs = np.unique((both.first << 32) + both.second, return_inverse=True)[1]
     at = pairs * (both.ticks.max(initial=0) + 3 * second + 2) + both.ticks
     parts = zip(np.split(at, [len(recorded.ticks)]), (recorded, forecast), strict=True)
-    return [Line(own[order := np.argsort(own)], flags.time_s[order], order) for own, flags in parts]
+    return [
+        Timeline(own[order := np.argsort(own)], flags.time_s[order], order) for own, flags in parts
+    ]
 
 
-def episodes(line: Line, below_s: float, second: int) -> Episodes:
+def episodes(line: Timeline, below_s: float, second: int) -> Episodes:
     """Flagged steps are joined across gaps of up to a second."""
     at, flags = line.at[line.time_s < below_s], line.flags[line.time_s < below_s]
     firsts = np.flatnonzero(np.diff(at, prepend=-2 * second) > second)
@@ -52,7 +54,7 @@ def leads(conflicts: Episodes, alarms: Episodes, second: int) -> Floats:
     return np.where(ends >= conflicts.starts - second, conflicts.starts - starts, np.nan)
 
 
-def are_false(alarms: Episodes, unsafe: Line, second: int) -> np.ndarray:
+def are_false(alarms: Episodes, unsafe: Timeline, second: int) -> np.ndarray:
     """Whether the recorded pair was safe from a second before each alarm to a second after it."""
     before = np.searchsorted(unsafe.at, alarms.starts - second)
     return before == np.searchsorted(unsafe.at, alarms.ends + second, "right")

@@ -10,7 +10,7 @@ from cofilter.evaluation.conflicts import pairing
 from cofilter.evaluation.conflicts.collision import REACH_M
 from cofilter.evaluation.conflicts.episodes import (
     Episodes,
-    Line,
+    Timeline,
     are_false,
     episodes,
     leads,
@@ -117,7 +117,7 @@ def _row(
     return row
 
 
-def _events(plan: Plan, recorded: Flags, line: Line, conflicts: Episodes) -> pd.DataFrame:
+def _events(plan: Plan, recorded: Flags, line: Timeline, conflicts: Episodes) -> pd.DataFrame:
     """Where and when each conflict began, and its least time to collision."""
     index, step_s = plan.store.index, plan.store.step_s
     spans = np.searchsorted(line.at, [conflicts.starts, conflicts.ends + 1]).T

@@ -18,7 +18,7 @@ _REACH_M, _CELL_M, _CELLS = 90 * FOOT_M, 15 * FOOT_M, 13
 _LAST_US101_LANE = 6  # Its ramps count as its auxiliary lane.
 
 
-class Grid:
+class NeighbourGrid:
     """Of the tracks that share the road with one partition's samples."""
 
     def __init__(self, samples: Instants, tracks: pd.DataFrame) -> None:

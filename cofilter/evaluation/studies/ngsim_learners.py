@@ -12,7 +12,7 @@ from cofilter.evaluation.engines.learner import ROUNDING_M, Guarded
 from cofilter.evaluation.engines.stepwise import methods_of
 from cofilter.evaluation.engines.user_code import OwnCode
 from cofilter.evaluation.planning import own_code_of
-from cofilter.evaluation.studies.ngsim_grid import Grid
+from cofilter.evaluation.studies.ngsim_grid import NeighbourGrid
 from cofilter.evaluation.studies.ngsim_samples import FUTURE, HISTORY, HORIZONS_S, Instants, split
 from cofilter.ingest.tracks.store import TrackStore
 from cofilter.predictors.windows import Windows
@@ -94,7 +94,7 @@ class LearnerEntrant:
         self, samples: Instants, part: pd.DataFrame
     ) -> Iterator[tuple[np.ndarray, Windows, Floats]]:
         """Each batch's rows, its windows, and where constant velocity leads."""
-        grid = Grid(samples, part) if self._has_grid and len(samples.rows) else None
+        grid = NeighbourGrid(samples, part) if self._has_grid and len(samples.rows) else None
         store, seconds = samples.store, np.array(HORIZONS_S, float)
         line = np.linalg.pinv(np.c_[np.ones(_LINE_SAMPLES), 0.1 * HISTORY[-_LINE_SAMPLES:]])
         for now in samples.batches():

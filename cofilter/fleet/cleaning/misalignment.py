@@ -14,8 +14,8 @@ from scipy.special import softmax
 from cofilter.fleet.cleaning.regression import (
     FEWEST_WINDOWS,
     OFFSETS,
+    SettledWindows,
     WindowedStreams,
-    Windows,
     add_windows,
     count_windows,
     fit_disagreement,
@@ -64,6 +64,9 @@ _KEPT, _CHANGED = np.array([1.0, 0.7, 0.3]), 3.0
 _FEW_WINDOWS = 50
 # A fold dissents if its faults move a sample this far from the median fold's, at a usual speed.
 _DISSENT_M = 0.8
+# A fold's own fault leaves at most this share of what sets it apart. One sound vehicle beside one
+# faulty leaves a half.
+_MOST_UNEXPLAINED = 1 / 3
 _METRES = np.array([15.0, 1.0, 1.0])
 
 
@@ -148,7 +151,7 @@ class Aligning(LearningStep):
 
 def windows_of(
     rows: Rows, samples: Arrivals, columns: int, prefix: str = ""
-) -> tuple[Windows, WindowedStreams]:
+) -> tuple[SettledWindows, WindowedStreams]:
     """Those that settle in these rows. What they need to go on is kept under this prefix."""
     timing, memory = rows.design.timing, rows.memory
     both, how = (samples.local, samples.external[:, 0]), Screening(timing.step_s, PATIENCE_S)
@@ -245,6 +248,12 @@ def _of_each_fold(
         own = _estimate(design, axes, sums, is_timely[np.nonzero(is_judged)[0]])
         is_apart = np.linalg.norm((own.sure - before) * _METRES, axis=1) > _DISSENT_M
         is_own = is_apart & ~is_small_lead(own.sure[:, 0]) & _takes_over(axes, sums, own, before)
+        # A wandering sensor fits some fault too, and so do two vehicles of which one is sound.
+        left = np.zeros(counts.shape)
+        left[is_judged] = mean_square_left(sums, before)
+        usual = np.broadcast_to(median_fold(left, left, is_ready), left.shape)[is_judged]
+        unexplained, excess = mean_square_left(sums, own.sure) - usual, left[is_judged] - usual
+        is_own &= (excess <= 0) | (unexplained < _MOST_UNEXPLAINED * excess)
         faults[is_judged] = np.where(is_own[:, None], own.sure, before)
     return faults
 

@@ -69,25 +69,27 @@ class WindowedStreams(NamedTuple):
     largest_m: tuple[float, float] = (math.inf, math.inf)
 
 
-class Windows(NamedTuple):
+class SettledWindows(NamedTuple):
     values: Floats  # (n, axes, 2 * columns): each beside the one before it, or beside zeros
     rows: Ints  # (n,): where it settled
     vehicles: Ints  # (n,)
 
 
-def list_windows(spans: Records, streams: WindowedStreams, earlier: Floats) -> Windows:
+def list_windows(spans: Records, streams: WindowedStreams, earlier: Floats) -> SettledWindows:
     """`earlier` is (tracks, axes, columns), and holds each track's last window or zeros."""
     most, (axes, columns) = (
         ((spans["stop"] - spans["first"]) // streams.steps + 1).sum(),
         earlier.shape[1:],
     )
-    found = Windows(np.zeros((most, axes, 2 * columns)), *np.zeros((2, most), np.int64))
+    found = SettledWindows(np.zeros((most, axes, 2 * columns)), *np.zeros((2, most), np.int64))
     count = _list_windows(spans, streams, earlier, found)
-    return Windows._make(values[:count] for values in found)
+    return SettledWindows._make(values[:count] for values in found)
 
 
 @kernel
-def _list_windows(spans: Records, streams: WindowedStreams, earlier: Floats, into: Windows) -> int:
+def _list_windows(
+    spans: Records, streams: WindowedStreams, earlier: Floats, into: SettledWindows
+) -> int:
     (axes, columns), count = earlier.shape[1:], 0
     for span in spans:
         before = earlier[span.track]

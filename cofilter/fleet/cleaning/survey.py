@@ -38,7 +38,7 @@ _STRAY_MEDIANS = 4.0  # A residual beyond this many median ones is one vehicle's
 _COMMON_SHARE = 0.5  # Neighbours' receivers may have this share of their error in common.
 _LEAST_M = 0.1  # No scatter counts as less, so that no smaller fault is looked for.
 _MOST_WINDOWS = 4000  # These are over two hours of one vehicle's driving.
-_OLD_ENOUGH = 10  # times the recent windows. A younger survey outgrows its start quickly.
+_OLD_ENOUGH = 3  # times the recent windows. A younger fit is too rough to be contradicted.
 _GROWTH = 1.15  # Fewer new windows than this would hardly move the fit.
 RMS_MEDIANS = 1.2  # the RMS of a round Gaussian error, over its median
 
@@ -72,20 +72,25 @@ class Survey:
         self.vehicles = np.concatenate([self.vehicles, vehicles])[-_MOST_WINDOWS:]
         state["windows"], state["newest"] = state["windows"] + len(windows), len(windows)
         if self._has_changed(recent):
-            self._fit()  # The fit may only be out of date.
+            # The fit may only be out of date. With the windows in doubt, it would meet them halfway.
+            Survey(state, self.windows[:-recent], self.vehicles[:-recent], self.stated)._fit()
         if self._has_changed(recent):
-            self.windows, self.vehicles = self.windows[-recent:], self.vehicles[-recent:]
-            state["windows"], state["fitted_at"], state["scatter_m"] = recent, 0, 0
+            kept = np.sort(self._in_view(recent))
+            self.windows, self.vehicles = self.windows[kept], self.vehicles[kept]
+            state["windows"], state["fitted_at"], state["scatter_m"] = len(kept), 0, 0
             state["restarts"] += 1
         if state["windows"] >= max(_GROWTH * state["fitted_at"], FEWEST_WINDOWS):
             self._fit()
+
+    def _in_view(self, recent: int) -> Ints:
+        """The place of each vehicle's newest window among so many recent ones."""
+        return -1 - np.unique(self.vehicles[: -recent - 1 : -1], return_index=True)[1]
 
     def _has_changed(self, recent: int) -> bool:
         """Whether the vehicles in view share a residual. One alone is too little for that."""
         if not self.state["scatter_m"] or self.state["windows"] < _OLD_ENOUGH * recent:
             return False
-        newest = -1 - np.unique(self.vehicles[: -recent - 1 : -1], return_index=True)[1]
-        windows = _centred(self.windows[newest], self.state["centre"])
+        windows = _centred(self.windows[self._in_view(recent)], self.state["centre"])
         left = _as_complex(_residuals(windows, self.state["terms"])) / self.state["scatter_m"]
         left /= np.maximum(np.abs(left) / (_STRAY_MEDIANS / RMS_MEDIANS), 1)
         places = _as_complex(windows[..., _PLACE])
@@ -100,6 +105,8 @@ class Survey:
             return
         centre = self.windows[..., _PLACE].mean(axis=0)
         windows = _centred(self.windows, centre)
+        # Most of the evidence for an offset is in a vehicle's first window, as one with no past.
+        windows[np.unique(self.vehicles, return_index=True)[1], :, COLUMNS:] = 0
         # The last fit may be far off, so vehicles are judged by their distance from the others.
         left = _residuals(_centred(self.windows, state["centre"]), state["terms"])
         off_m = np.bincount(whose, np.hypot(*(left - np.median(left, axis=0)).T)) / np.bincount(

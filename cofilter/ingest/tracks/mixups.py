@@ -29,6 +29,8 @@ def check_scenes(table: Spilled, rows: pd.DataFrame) -> None:
             whose = "each id is used again" if role == "recording" else "there are several vehicles"
             flag = _flag(role, table, name)
             if role == "recording" and _smooth_share(rows, name) > _MOSTLY:
+                if _smooth_share(rows.assign(recording=rows[name]), "id") < _MOSTLY / 2:
+                    raise _no_id(table, name)
                 flag += f", or if that is the vehicles' id, --column {_flag('id', table, name)}"
             raise InputError(
                 f"In {table.label}, {whose} under the column {table.written[name]}. Add "

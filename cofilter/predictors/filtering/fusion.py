@@ -17,7 +17,7 @@ from cofilter.predictors.filtering.gate import (
     heard,
     unstarted,
 )
-from cofilter.predictors.filtering.kalman import Dynamics, Sensor, State
+from cofilter.predictors.filtering.kalman import Dynamics, Observation, State
 from cofilter.predictors.filtering.spans import HISTORY, Span, Visit, end_of_block, replay_loop
 from cofilter.support.compiled import Floats, Ints, Record, Records, inlined, kernel
 
@@ -207,8 +207,8 @@ def model_of(noise: Noise, step_s: float, is_white: bool, gate: Gate) -> Model:
     other_kept = math.exp(-step_s / noise.external_drift_time_s)
     return Model(
         Dynamics(step_s, noise.process_noise, own_kept, other_kept, own_var, other_var),
-        Sensor(noise.noise_var, is_white, 1.0, 0.0, noise.offset_is_local),
-        Sensor(noise.external_noise_var, is_white, 0.0, 1.0, 1 - noise.offset_is_local),
+        Observation(noise.noise_var, is_white, 1.0, 0.0, noise.offset_is_local),
+        Observation(noise.external_noise_var, is_white, 0.0, 1.0, 1 - noise.offset_is_local),
         State(UNKNOWN_VAR, UNKNOWN_VAR, own_var, other_var, noise.offset_var),
         gate,
     )

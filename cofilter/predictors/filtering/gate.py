@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from cofilter.predictors.filtering import kalman
-from cofilter.predictors.filtering.kalman import Belief, Dynamics, Sensor, State
+from cofilter.predictors.filtering.kalman import Belief, Dynamics, Observation, State
 from cofilter.predictors.filtering.outliers import BELIEVED, JUMPED, MOST_SKIPPED, verdict
 from cofilter.support.compiled import inlined
 
@@ -33,8 +33,8 @@ class Gate(NamedTuple):
 
 class Model(NamedTuple):
     dynamics: Dynamics
-    local: Sensor
-    external: Sensor
+    local: Observation
+    external: Observation
     start_vars: State
     gate: Gate
 
@@ -96,7 +96,7 @@ def heard(state: Filter, sample: float, is_local: bool, model: Model) -> Filter:
     elif model.gate.is_watchful:
         mean_nis += (innovation * innovation / variance - mean_nis) * (1 / _NIS_SAMPLES)
         if not is_local and mean_nis > _USUAL_NIS and is_witnessed and other.mean_nis < _CALM_NIS:
-            sensor = Sensor(sensor[0] + (mean_nis - _USUAL_NIS) * variance, *sensor[1:])
+            sensor = Observation(sensor[0] + (mean_nis - _USUAL_NIS) * variance, *sensor[1:])
     if not skipped:
         belief = kalman.condition(belief, sensor, sample)
     own = SensorHealth(skipped, own.unheard_s if skipped else 0.0, variance, mean_nis)

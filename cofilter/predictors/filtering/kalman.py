@@ -47,7 +47,7 @@ class Dynamics(NamedTuple):
     external_drift_var: float
 
 
-class Sensor(NamedTuple):
+class Observation(NamedTuple):
     """A sensor reads the position, plus these shares of the other states, plus white noise."""
 
     noise_var: float
@@ -77,7 +77,7 @@ def predict(belief: Belief, dynamics: Dynamics) -> Belief:
 
 
 @inlined
-def condition(belief: Belief, sensor: Sensor, sample: float) -> Belief:
+def condition(belief: Belief, sensor: Observation, sample: float) -> Belief:
     """The belief given a sample z: K = P h / S, m <- m + K (z - h m), and P <- P - K h P."""
     p = belief.covariance
     innovation, variance = innovation_of(belief, sensor, sample)
@@ -93,14 +93,14 @@ def condition(belief: Belief, sensor: Sensor, sample: float) -> Belief:
 
 
 @inlined
-def innovation_of(belief: Belief, sensor: Sensor, sample: float) -> tuple[float, float]:
+def innovation_of(belief: Belief, sensor: Observation, sample: float) -> tuple[float, float]:
     """How far a sample lies from the expected one, z - h m, and its variance S = h P h' + R."""
     variance = reading(_times_reading(belief.covariance, sensor), sensor) + sensor.noise_var
     return sample - reading(belief.mean, sensor), variance
 
 
 @inlined
-def reading(state: State, sensor: Sensor) -> float:
+def reading(state: State, sensor: Observation) -> float:
     """What the sensor would read without its white noise: h m."""
     if sensor.is_white:
         return state.position
@@ -115,8 +115,8 @@ def steady(step_s: float, process_noise: float) -> Dynamics:
 
 
 @inlined
-def white(noise_var: float) -> Sensor:
-    return Sensor(noise_var, True, 0.0, 0.0, 0.0)
+def white(noise_var: float) -> Observation:
+    return Observation(noise_var, True, 0.0, 0.0, 0.0)
 
 
 @inlined
@@ -199,7 +199,7 @@ def _times_transition(p: Covariance, dynamics: Dynamics) -> Covariance:
 
 
 @inlined
-def _times_reading(p: Covariance, h: Sensor) -> State:
+def _times_reading(p: Covariance, h: Observation) -> State:
     """P h'."""
     return State(
         reading(p[0], h), reading(p[1], h), reading(p[2], h), reading(p[3], h), reading(p[4], h)
