@@ -282,13 +282,16 @@ def _sets_off(drive: _Drive, number: int) -> np.ndarray:
     rows = np.flatnonzero(~np.isnan(drive.given[:, number, 0]))
     moved_m = np.linalg.norm(np.diff(drive.given[rows, number], axis=0), axis=1)
     stood = np.flatnonzero(moved_m < _STANDING_M_S * np.diff(drive.time_s[rows])) + 1
-    after = (stood[:, None] + np.arange(1, MOST_SKIPPED + 2)).ravel()
-    return np.isin(np.arange(len(drive.time_s)), rows[after[after < len(rows)]])
+    time_s = drive.time_s[rows]
+    reach_s = _BURST_GAP_S + MOST_SKIPPED * np.median(np.diff(time_s)) if len(stood) else 0.0
+    last_s = np.append(-np.inf, time_s[stood])[np.searchsorted(time_s[stood], drive.time_s)]
+    return drive.time_s - last_s <= reach_s
 
 
 def _of_wild_fixes(drive: _Drive, number: int) -> Iterator[Finding]:
     sensor, off_m = _SENSORS[number], drive.off_m[:, number]
     is_wild = ~np.isnan(off_m) & ~(_sets_off(drive, number) & (off_m < drive.allowed_m))
+    is_wild &= ~np.isnan(drive.held)  # In the warm-up, the filter may be the one that is off.
     for start_s, end_s in _runs(drive.time_s[is_wild]):
         is_within = (start_s <= drive.time_s.round(2)) & (drive.time_s.round(2) <= end_s)
         if end_s - start_s > _LONGEST_BURST_S and (drive.held[is_within] > HELD_BACK).any():

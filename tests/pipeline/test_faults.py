@@ -78,7 +78,8 @@ def test_killed_at_every_stage_it_resumes_to_the_same_scores(traffic_csv, expect
         for pattern in ("streams/*/part*", "work/*/samples/[0-9]*", "work/*/tallies/[0-9]*"):
             for path in tmp_path.glob(pattern):
                 assert finished.setdefault(path, path.stat().st_mtime_ns) == path.stat().st_mtime_ns
-    assert len(finished) == 3 * len(store.partitions)
+    # Two partitions were scored before a kill. The others' tallies went when the run was stored.
+    assert len(finished) == 2 * len(store.partitions) + 2
 
     command(*run)
     assert statuses(tmp_path) <= {"KILLED", "FINISHED"}

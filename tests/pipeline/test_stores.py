@@ -233,6 +233,13 @@ def test_a_server_with_logins_takes_a_run_that_another_store_had(
         command("log")
         assert logged(MlflowClient(url)) == WHOLE
 
+        second = {"username": "second", "password": password}
+        httpx.post(f"{url}/api/2.0/mlflow/users/create", json=second, auth=("admin", password))
+        monkeypatch.setenv("MLFLOW_TRACKING_USERNAME", "second")
+        with pytest.raises(CofilterError, match="--experiment"):
+            records.check_store(Workspace.at(tmp_path), "cofilter")
+        records.check_store(Workspace.at(tmp_path), "my own")
+
 
 def test_an_old_server_is_named_before_any_work(tmp_path, monkeypatch):
     (tmp_path / "version").write_text("2.22.0")

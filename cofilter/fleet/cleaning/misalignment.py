@@ -83,16 +83,20 @@ class Aligning(LearningStep):
     name, is_of_sensors = "alignment", True
 
     def empty(self, design: FleetSettings, axes: int) -> Arrays:
-        """`windows` are those of all folds, and `roughness` each sensor's count and sum."""
+        """`windows` are those of all folds, and `roughness` each sensor's count and sum.
+
+        `registered` are those since a unit was registered. Before, its fault may pass for an arm.
+        """
         by_fold = no_windows(OFFSETS + axes, len(_KEPT), FOLDS)
         return {
             "windows": no_windows(OFFSETS + axes),
             "by_fold": by_fold,
+            "registered": by_fold.copy(),
             "roughness": np.zeros((2, 2)),
         }
 
     def kept_per_block(self, name: str) -> Any:
-        return _KEPT[:, None, None, None, None] if name == "by_fold" else 1.0
+        return _KEPT[:, None, None, None, None] if name in ("by_fold", "registered") else 1.0
 
     def learn(self, rows: Rows, sums: Arrays) -> None:
         windows, streams = windows_of(rows, rows.registered, OFFSETS + rows.axes)
@@ -100,11 +104,16 @@ class Aligning(LearningStep):
         cells = rows.blocks.of_row[windows.rows] * FOLDS + windows.vehicles % FOLDS
         add_windows(windows.values, cells, added.reshape(-1, *added.shape[2:]))
         sums["by_fold"] += added[:, None]
+        sums["registered"][rows.is_registered] += added[rows.is_registered, None]
         sums["windows"] += added.sum(axis=1)
         for sensor, samples in enumerate(streams[:2]):
             _add_roughness(rows.spans, samples, rows.blocks.of_row, sums["roughness"][:, sensor])
 
     def solve(self, design: FleetSettings, axes: int, before: Arrays) -> Arrays:
+        if (is_later := before["registered"].any(axis=(1, 2, 3, 4, 5))).any():
+            before = before | {name: before[name].copy() for name in ("by_fold", "windows")}
+            before["by_fold"][is_later] = later = before["registered"][is_later]
+            before["windows"][is_later] = later[:, 0].sum(axis=1)
         counts, totals = np.moveaxis(before["roughness"], -1, 0)
         own, other = (totals / np.maximum(counts, 1)).T
         is_timely = ((counts[:, 1] > 0) & (_SMOOTHER * other < own)) | (design.trust == "external")

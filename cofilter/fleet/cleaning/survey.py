@@ -72,7 +72,7 @@ class Survey:
         self.vehicles = np.concatenate([self.vehicles, vehicles])[-_MOST_WINDOWS:]
         state["windows"], state["newest"] = state["windows"] + len(windows), len(windows)
         if self._has_changed(recent):
-            # The fit may only be out of date. With the windows in doubt, it would meet them halfway.
+            # The fit may only be out of date. One with the new windows would go halfway.
             Survey(state, self.windows[:-recent], self.vehicles[:-recent], self.stated)._fit()
         if self._has_changed(recent):
             kept = np.sort(self._in_view(recent))
