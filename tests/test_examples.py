@@ -81,6 +81,7 @@ def work_without_servers(settings):
 def write_examples_files(folder, few, paths):
     (folder / "incoming").mkdir()
     few.to_csv(folder / "traffic.csv", index=False)
+    (folder / "mine.py").write_text(snippets("python", "docs/trials.md")[1].split("learners =")[0])
     (folder / "settings.toml").write_text(*snippets("toml", "docs/running.md"))
     t, (east, north) = np.arange(100) / 10, paths[20][:100].T
     pd.DataFrame({"car": 1, "stamp": t, "east": east, "north": north}).to_csv(folder / "cars.csv")

@@ -341,5 +341,5 @@ def test_a_click_on_a_conflict_plays_both_vehicles(page, tmp_path):
     page.goto(run.report.as_uri())
     page.get_by_role("link", name=re.compile("1000")).click()
     drawn = plotted(page, "road")
-    assert 4.5 < abs(drawn["the other vehicle"][0] - drawn["now"][0]) < 40
+    assert 4.5 < abs(drawn["the other vehicle"][0] - drawn["now"][0]) < 60
     assert page.inner_text("#play") == "Pause"

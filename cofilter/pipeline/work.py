@@ -103,6 +103,6 @@ def forecast(streams: Synthesized, settings: Settings, spread: Spread) -> Run:
 
 
 def report(run: Run) -> Run:
-    with progress.stage("Writing the report"):
+    with progress.stage("Writing the report"), Workspace.of(run.folder).lock_for(run.folder.name):
         write_report(run)
     return run

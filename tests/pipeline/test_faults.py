@@ -82,8 +82,11 @@ def test_killed_at_every_stage_it_resumes_to_the_same_scores(traffic_csv, expect
     assert len(finished) == 2 * len(store.partitions) + 2
 
     command(*run)
-    assert statuses(tmp_path) <= {"KILLED", "FINISHED"}
-    assert_frame_equal(load_run(workspace=tmp_path).summary, expected, rtol=1e-7)
+    # The run that was killed at its report is whole, and gets its page when it is logged.
+    command("log", "--workspace", tmp_path)
+    assert statuses(tmp_path) == {"FINISHED"}
+    for folder in tmp_path.glob("runs/*"):
+        assert_frame_equal(load_run(folder).summary, expected, rtol=1e-7)
     assert not list(tmp_path.rglob(".unfinished-*"))
 
 

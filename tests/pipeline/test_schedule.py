@@ -3,6 +3,7 @@ import shutil
 import signal
 import sys
 import time
+from itertools import pairwise
 from pathlib import Path
 
 import httpx
@@ -31,10 +32,30 @@ for changes, settle_s in json.loads(sys.argv[1]):
 """
 
 
-def test_a_schedule_fires_on_a_real_server_and_stops_cleanly(traffic_csv, tmp_path):
+def check_graph(api):
+    """The run is five stages with arrows. A partition's task lies inside its stage."""
+    stages = ["ingest", "synthesize", "forecast", "report", "log"]
+    (run,) = (one for one in api.post("/flow_runs/filter").json() if one["parent_task_run_id"])
+
+    def graph():
+        nodes = dict(api.get(f"/flow_runs/{run['id']}/graph-v2").json()["nodes"]).values()
+        return nodes if "log" in {node["label"] for node in nodes} else None
+
+    nodes = until(graph, 60)
+    outer = {node["label"]: node for node in nodes if not node["encapsulating"]}
+    assert sorted(outer) == sorted(stages)
+    for earlier, later in pairwise(stages):
+        assert [edge["id"] for edge in outer[later]["parents"]] == [outer[earlier]["id"]]
+    inner = {node["label"].split("-")[0]: node["encapsulating"] for node in nodes}
+    assert inner["score"] == [{"id": outer["forecast"]["id"]}]
+    query = {"logs": {"task_run_id": {"any_": [outer["ingest"]["id"]]}}}
+    assert "10 tracks of 10 vehicles" in api.post("/logs/filter", json=query).text
+
+
+def test_a_schedule_fires_on_a_real_server_and_stops_cleanly(platoon_csv, tmp_path):
     (inbox := tmp_path / "inbox").mkdir()
     (inbox / "bad.csv").write_text("Vehicle_ID,Frame_ID,Local_X\n1,1,1\n")
-    shutil.copy(traffic_csv, inbox)
+    shutil.copy(platoon_csv, inbox)
     port = free_port()
     api = httpx.Client(base_url=f"http://127.0.0.1:{port}/api", timeout=30)
 
@@ -45,7 +66,7 @@ def test_a_schedule_fires_on_a_real_server_and_stops_cleanly(traffic_csv, tmp_pa
         )
         return [tick for tick in found.json() if tick["state_name"] in names]
 
-    flags = ["--interval", 3, "--settle", 0, "--port", port, "--predictor", "local"]
+    flags = ["--interval", 6, "--settle", 0, "--port", port, "--predictor", "local"]
     with running("serve", inbox, *flags, "--workspace", tmp_path / "data") as serve:
         until(lambda: answers(f"http://127.0.0.1:{port}/api/health", 2))
         (busy, *_) = until(lambda: ticks("Running"))
@@ -54,6 +75,7 @@ def test_a_schedule_fires_on_a_real_server_and_stops_cleanly(traffic_csv, tmp_pa
             f"/deployments/{busy['deployment_id']}/create_flow_run", json=asked
         ).raise_for_status()
         until(lambda: ticks("Idle"))
+        check_graph(api)
         # It waits for the tick at work, keeps its name, and tries the failed file again.
         until(lambda: "my try" in [tick["name"] for tick in ticks("Failed")], 300)
         worked = sorted(ticks("Failed", "Idle"), key=lambda tick: tick["start_time"])

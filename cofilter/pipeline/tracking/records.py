@@ -22,7 +22,7 @@ from cofilter.reports.documents.document import Document
 from cofilter.reports.study import PAGE_FILE, STUDY_FILE, runs_of
 from cofilter.settings import LinkSettings
 from cofilter.support import progress
-from cofilter.support.storage import digest, plain_name, read_json, write_json
+from cofilter.support.storage import digest, plain_name, read_json, remove_unfinished, write_json
 from cofilter.workspace import RUN_FILE, Workspace
 
 _IDENTITY, _FOLDER = "cofilter.id", "cofilter.folder"
@@ -40,7 +40,9 @@ def log_folder(folder: Path, workspace: Workspace, experiment: str | None = None
         if not (folder / REPORT).exists():
             from cofilter.reports.pages import write_report
 
-            write_report(Run(folder))
+            with workspace.lock_for(folder.name):
+                remove_unfinished(folder)  # It may have been killed at its report.
+                write_report(Run(folder))
         run_id, at_ms = _parent(tracker, folder, about)
         # First, because a store is likeliest to fail at these.
         files = about_file, folder / REPORT, *folder.glob("figures/[!.]*")

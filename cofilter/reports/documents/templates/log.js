@@ -14,7 +14,7 @@ function drawPanel({ x, y, series, bands, equal, y_range: range }) {
   }));
   Plotly.newPlot(added("div"), traces, {
     height: equal ? 460 : 300, margin: { l: 52, r: 8, t: 30, b: 42 }, legend: LEGEND,
-    xaxis: { title: { text: x } }, yaxis: { title: { text: y }, scaleanchor: equal && "x" }, shapes, dragmode: DRAG,
+    xaxis: { title: { text: x }, automargin: true }, yaxis: { title: { text: y }, scaleanchor: equal && "x" }, shapes, dragmode: DRAG,
   }, CONFIG);
 }
 

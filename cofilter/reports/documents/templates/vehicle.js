@@ -98,6 +98,17 @@ function drawWhole() {
   }), { ...CONFIG, displayModeBar: false });
 }
 
+// Branches that end too near each other for a label each share one, with their chances added.
+function chances(ends) {
+  const labels = [], near = shown.reach.map(([low, high]) => (high - low) / 16);
+  for (const end of ends.sort((a, b) => b[2] - a[2])) {
+    const shared = labels.find((label) => near.every((most, a) => Math.abs(label[a] - end[a]) < most));
+    if (shared) shared[2] += end[2]; else labels.push(end);
+  }
+  const texts = labels.filter((label) => label[2] >= 0.05).map(([x, y, weight]) => [x, y, `  ${Math.round(100 * weight)}%`]);
+  return points("", texts, { mode: "text", textposition: "middle right", textfont: { color: "black", size: 13 }, hovertemplate: null, hoverinfo: "skip", showlegend: false });
+}
+
 function drawRoad() {
   const { truth, local, external, leaders, senders } = shown;
   const place = byId("time").valueAsNumber, now = place * SHARED.stride, last = truth[0].length - 1;
@@ -136,6 +147,7 @@ function drawRoad() {
       mode: "lines", fill: "toself", fillcolor: `${predictor.colour}14`, line: { color: `${predictor.colour}66`, width: 1 },
       hoverinfo: "skip", showlegend: false,
     }));
+    const ends = [];
     (byId("branches").value === predictor.name ? shown[`weights${number}`] : [])?.forEach((weights, mode) => {
       const aside = shown[`modes${number}`].slice(2 * made.length * mode), weight = weights[place];
       const path = made.map((centre, h) => [centre[0] + aside[2 * h][place], centre[1] + aside[2 * h + 1][place], `${centre[2]}, ${Math.round(100 * weight)}% likely`]);
@@ -143,9 +155,10 @@ function drawRoad() {
         mode: "lines", line: { color: predictor.colour, width: 1 + 14 * weight }, opacity: Math.min(0.6, 3 * weight),
         legendgroup: `branches${number}`, showlegend: mode === 0,
       }));
-      if (weight >= 0.05) traces.push(points("", [[...path.at(-1).slice(0, 2), `${Math.round(100 * weight)}%`]], { mode: "text", textposition: "top center", textfont: { color: predictor.colour, size: 13 }, hovertemplate: null, hoverinfo: "skip", showlegend: false }));
+      ends.push([...path.at(-1).slice(0, 2), weight]);
     });
     traces.push(points(predictor.name, made, { mode: "lines+markers", line: { color: predictor.colour } }));
+    if (ends.length) traces.push(chances(ends));
   }
   // Across a straight road the view stands still.
   const view = shown.reach.map((ends, a) => ends.map((end) => end + truth[a][SHARED.turns || a === ALONG ? now : 0]));
@@ -154,7 +167,7 @@ function drawRoad() {
     `Of the last 3 s, ${heard.length} messages have arrived from the external sensor, and ${led.length} from the vehicle ahead (the leader).` +
     (others.length ? ` Reports of ${others.length} other vehicle${others.length > 1 ? "s" : ""} ahead are drawn.` : "");
   Plotly.react("road", traces, layout(innerWidth < 600 || SHARED.turns ? 540 : 400, {
-    xaxis: { title: { text: SHARED.turns ? "x (m)" : "along the road (m)" }, range: view[RIGHT], zeroline: false, exponentformat: "none" },
+    xaxis: { title: { text: SHARED.turns ? "x (m)" : "along the road (m)" }, range: view[RIGHT], zeroline: false, exponentformat: "none", automargin: true },
     yaxis: { title: { text: `${NAMES[UP]} (m)` }, range: view[UP], zeroline: false, exponentformat: "none", automargin: true, scaleanchor: SHARED.turns && "x" },
     uirevision: `${shown.name} ${place}`, hovermode: "closest",
   }), CONFIG);
