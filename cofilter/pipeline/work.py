@@ -15,7 +15,7 @@ from cofilter.evaluation.repeating import with_like
 from cofilter.evaluation.results import Run
 from cofilter.ingest.datasets.named import SIMULATED, fetched
 from cofilter.ingest.tracks import ingest as ingestion
-from cofilter.ingest.tracks.store import TrackStore, describe
+from cofilter.ingest.tracks.store import TrackStore, describe, on_filled_in
 from cofilter.reports.pages import write_report
 from cofilter.settings import JobSettings, ReadSettings, Settings
 from cofilter.support import progress
@@ -41,7 +41,8 @@ class Ingested:
         if not settings.source:
             progress.say("No source was given, so this runs on simulated freeway traffic.")
         self.store = self._read(settings.source or [SIMULATED], fetch)
-        for line in describe(self.store.manifest):
+        later = on_filled_in(self.store.manifest)  # The run's notes have it.
+        for line in (one for one in describe(self.store.manifest) if one != later):
             progress.say(line)
         train = getattr(settings, "train", ())
         self.training = self._read(train, fetch) if train else None

@@ -26,8 +26,8 @@ _WORST = 12
 _UNIT_M, _NONE = 0.01, 2**32 - 1
 # These arrays are drawn at a scale of tens of metres, and most of a page's size is theirs.
 _COARSE_M = {
-    "ahead": 0.02,
-    "region": 0.05,
+    "ahead": 0.05,
+    "region": 0.1,
     "modes": 0.5,
     "senders": 0.5,
     "leaders": 0.1,

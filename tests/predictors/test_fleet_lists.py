@@ -158,3 +158,16 @@ def test_modes_fall_back_on_the_rows_that_are_held_back():
     move_modes(fused, protected, before, held, 1.0)
     assert_allclose(fused.weights[:, 0], [0.9, 0.9, 0.2, 0.9])
     assert_allclose(fused.means.mean(axis=1), fused.positions)
+
+
+def test_on_a_straight_road_no_vehicles_own_offset_becomes_anothers_lever_arm():
+    t, random = np.arange(400) / 10, np.random.default_rng(0)
+    truth = np.stack([np.c_[0 * t, 12 * t + 9 * np.sin(t / 5 + car)] for car in range(24)])
+    local, external = truth + random.normal(0, 0.3, (2, *truth.shape))
+    external += random.normal(0, 10, (24, 1, 2))
+
+    def error(delay, sent):
+        made = FleetCoFilter(delay).forecast_many(local, sent, start_times_s=5.0 * np.arange(24))
+        return np.nanstd(np.stack([one.positions[:-1, 0] for one in made]) - truth[:, 1:])
+
+    assert error(1, external) < 1.05 * error(None, None)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 
-@pytest.fixture(params=[1, 2, 3, 4], ids="format{}".format)
+@pytest.fixture(params=[1, 2, 3, 4, 5], ids="format{}".format)
 def release(request):
     return request.param
 

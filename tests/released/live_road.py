@@ -82,3 +82,14 @@ def play_broken(fleet, steps):
         sent = external[k - DELAY] if k >= DELAY else None
         made.append(fleet.tick(range(CARS), local[k], sent, time_s=k / 10).positions)
     return np.array(made)
+
+
+def play_surveyed(fleet, steps):
+    """Five simulated cars fan out. The first of two external sensors is 4 m off for all."""
+    velocities = np.c_[np.cos(np.arange(5)), np.sin(np.arange(5))]
+    made = []
+    for k in steps:
+        own, a, b = np.random.default_rng(k).normal(0, 0.3, (3, 5, 2))
+        sent = (k - 1) * velocities[:, None] + np.stack([a + np.array([4, 0]), b], axis=1)
+        made.append(fleet.tick(range(5), k * velocities + own, sent, time_s=k / 10).positions)
+    return np.array(made)

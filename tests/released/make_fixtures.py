@@ -2,7 +2,7 @@
 
 Usage: python make_fixtures.py SCRATCH_FOLDER formatN.zip
 Format 1 is release 0.1.0 (commit 5852ed4), format 2 is 0.2.0 (commit 8516e61), format 3 is
-0.3.0 (commit eebe98b), and format 4 is 0.4.0 (commit f46252f).
+0.3.0 (commit eebe98b), format 4 is 0.4.0 (commit f46252f), and format 5 is 0.5.0.
 """
 
 import importlib
@@ -20,7 +20,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import typer
-from live_road import bend, play, play_bend, play_broken
+from live_road import bend, play, play_bend, play_broken, play_surveyed
 
 import cofilter
 from cofilter.cli.commands import app
@@ -28,6 +28,7 @@ from cofilter.cli.commands import app
 CUT, DELAY = 70, 2
 IS_FIRST = cofilter.__version__ == "0.1.0"
 HAS_ANY_ROAD = cofilter.__version__ not in ("0.1.0", "0.2.0")
+HAS_SURVEY = cofilter.__version__ not in ("0.1.0", "0.2.0", "0.3.0", "0.4.0")
 
 
 def command(*arguments):
@@ -36,7 +37,8 @@ def command(*arguments):
 
 
 def workspace():
-    simulator = importlib.import_module(f"cofilter.{'tracks' if IS_FIRST else 'datasets'}.simulate")
+    package = "tracks" if IS_FIRST else "ingest.datasets" if HAS_SURVEY else "datasets"
+    simulator = importlib.import_module(f"cofilter.{package}.simulate")
     rows = simulator.simulated_traffic(18, 1).to_pandas()
     rows = rows[rows.Vehicle_ID.between(8, 13)]
     rows = rows[["Vehicle_ID", "Frame_ID", "Local_X", "Local_Y", "Preceding", "Location"]]
@@ -142,13 +144,22 @@ def any_road():
         cofilter.evaluate(
             "traffic.csv", external=sensors, predictor=["fleet", "kalman", "cofilter-pooled"],
             delay=1, horizon=1, modes=3, train_until=6, save_predictions=True, report=False,
-            workspace="list-workspace",
+            workspace="list-workspace", **({"conflicts": True} if HAS_SURVEY else {}),
         )  # fmt: skip
         guarded = cofilter.FleetCoFilter(DELAY, horizons_s=[1], road="any")
         play_broken(guarded, range(300))
         Path("guarded.pickle").write_bytes(pickle.dumps(guarded))
         expected["guarded"] = play_broken(guarded, range(300, 400))
     return expected | {"saved-bend": np.array([again.positions, again.semi_axes])}
+
+
+def surveyed():
+    """A live fleet with two sensors, of which it has registered one."""
+    fleet = cofilter.FleetCoFilter(1, road="any", externals=[{"name": "a"}, {"name": "b"}])
+    play_surveyed(fleet, range(155))
+    assert fleet.registration["a"]
+    Path("surveyed.pickle").write_bytes(pickle.dumps(fleet))
+    return {"surveyed": play_surveyed(fleet, range(155, 200))}
 
 
 def public_objects():
@@ -220,6 +231,7 @@ def main(scratch, target):
     expected = predictors(local, external, ahead) | {"model": logged_model(local, external)}
     expected |= {} if IS_FIRST else live_roads()
     expected |= any_road() | public_objects() if HAS_ANY_ROAD else {}
+    expected |= surveyed() if HAS_SURVEY else {}
     np.savez("expected.npz", local=local, external=external, ahead=ahead, **expected)
     Path("expected.json").write_text(json.dumps(surface(run) | {"warm": warm}))
     shutil.rmtree("other")

@@ -15,7 +15,7 @@ from cofilter.evaluation.outcomes import rows_of
 from cofilter.evaluation.replay import replays
 from cofilter.evaluation.results import logged_ids, plan_of
 from helpers import cli, command
-from released.live_road import bend, play, play_bend, play_broken
+from released.live_road import bend, play, play_bend, play_broken, play_surveyed
 
 CUT, DELAY = 70, 2
 
@@ -48,14 +48,14 @@ def test_a_pickled_fleet_of_two_cars_keeps_its_leaders_and_regions(stored, expec
 @pytest.mark.parametrize(
     ("release", "name"),
     [(2, "road"), (2, "older-road"), (3, "road"), (3, "older-road"), (3, "old-road")]
-    + [(4, name) for name in ("road", "older-road", "old-road")],
+    + [(release, name) for release in (4, 5) for name in ("road", "older-road", "old-road")],
 )
 def test_a_pickled_road_keeps_the_messages_on_their_way(name, stored, expected):
     fleet = pickle.loads((stored / f"{name}.pickle").read_bytes())
     assert_allclose(play(fleet, range(CUT, 160)), expected[name], rtol=0, atol=1e-8)
 
 
-@pytest.mark.parametrize("release", [3, 4])
+@pytest.mark.parametrize("release", [3, 4, 5])
 def test_a_fleet_on_a_bend_keeps_its_paths_lag_and_lever_arm(stored, expected):
     fleet = pickle.loads((stored / "bend.pickle").read_bytes())
     played = np.array(play_bend(fleet, range(300, 400)))
@@ -68,7 +68,7 @@ def test_a_fleet_on_a_bend_keeps_its_paths_lag_and_lever_arm(stored, expected):
     assert not (made.semi_axes < expected["saved-bend"][1] - 1e-7).any()
 
 
-@pytest.mark.parametrize("release", [4])
+@pytest.mark.parametrize("release", [4, 5])
 def test_a_fleet_pickled_while_its_guard_holds_a_sensor_back_goes_on(stored, expected):
     played = play_broken(pickle.loads((stored / "guarded.pickle").read_bytes()), range(300, 400))
     assert_allclose(played, expected["guarded"], rtol=0, atol=1e-7)
@@ -76,7 +76,7 @@ def test_a_fleet_pickled_while_its_guard_holds_a_sensor_back_goes_on(stored, exp
     assert np.abs(played[:-1, 0, 0] - bend()[0][301:, 0]).max() < 2
 
 
-@pytest.mark.parametrize("release", [3, 4])
+@pytest.mark.parametrize("release", [3, 4, 5])
 def test_other_pickled_objects_open(stored, expected, release):
     run, windows, model, made, error = pickle.loads((stored / "objects.pickle").read_bytes())
     assert run.about["version"] == f"0.{release}.0"
@@ -85,6 +85,15 @@ def test_other_pickled_objects_open(stored, expected, release):
     pd.testing.assert_frame_equal(run.externals, again.externals)
     assert_allclose(model.predict(windows), expected["learner"])
     assert (made.semi_axes.tolist(), str(error)) == ([[2, 2]], "text")
+
+
+@pytest.mark.parametrize("release", [5])
+def test_a_fleet_keeps_its_survey_and_a_run_its_warnings(stored, expected):
+    fleet = pickle.loads((stored / "surveyed.pickle").read_bytes())
+    assert_allclose(play_surveyed(fleet, range(155, 200)), expected["surveyed"], rtol=0, atol=1e-7)
+    assert fleet.registration["a"]["x_m"] == pytest.approx(4, abs=0.3)
+    run = load_run(workspace=stored / "list-workspace")
+    assert set(run.conflicts.conflicts) == {len(run.conflict_events())}
 
 
 @pytest.mark.slow
@@ -123,6 +132,9 @@ def test_a_logged_model_forecasts_as_it_did(stored, expected):
         (4, "workspace", 13),
         (4, "any-workspace", 4),
         (4, "list-workspace", 6),
+        (5, "workspace", 13),
+        (5, "any-workspace", 4),
+        (5, "list-workspace", 6),
     ],
 )
 @pytest.mark.parametrize("lost", [[], ["streams"]])

@@ -67,6 +67,8 @@ _DISSENT_M = 0.8
 # A fold's own fault leaves at most this share of what sets it apart. One sound vehicle beside one
 # faulty leaves a half.
 _MOST_UNEXPLAINED = 1 / 3
+# One vehicle may have an offset this large. Until it turns, that must not pass for a lever arm.
+_OWN_OFFSET_M = 10.0
 _METRES = np.array([15.0, 1.0, 1.0])
 
 
@@ -177,7 +179,13 @@ def stated(design: FleetSettings) -> Floats:
     return np.array([design.lag_s or 0.0, *(design.lever_arm_m or (0.0, 0.0))])
 
 
-def _estimate(design: FleetSettings, axes: int, sums: Floats, is_timely: np.ndarray) -> _Estimate:
+def _estimate(
+    design: FleetSettings,
+    axes: int,
+    sums: Floats,
+    is_timely: np.ndarray,
+    offset_m: float = _USUAL_OFFSET_M,
+) -> _Estimate:
     """Of each of these sums. What the design states is taken as it is."""
     sure, likely, possible = np.tile(stated(design), (3, len(sums), 1))
     found = _Estimate(sure, likely, possible, np.zeros(len(sums)))
@@ -187,7 +195,7 @@ def _estimate(design: FleetSettings, axes: int, sums: Floats, is_timely: np.ndar
     cases = np.array(
         [*product(range(1 + (design.lag_s is None)), range(1 + (design.lever_arm_m is None)))]
     )
-    usual = np.c_[cases[:, [0, 1, 1]] * _USUAL_SIZES, np.full((len(cases), axes), _USUAL_OFFSET_M)]
+    usual = np.c_[cases[:, [0, 1, 1]] * _USUAL_SIZES, np.full((len(cases), axes), offset_m)]
     every = np.tile(sums[ready], (len(cases), 1, 1, 1))
     known = np.append(stated(design), np.zeros(axes))
     evidence, sizes = fit_disagreement(every, axes, known, usual.repeat(ready.sum(), axis=0))
@@ -231,12 +239,14 @@ def _robust_estimate(
     return found
 
 
-def _takes_over(axes: int, sums: Floats, newer: _Estimate, faults: Floats) -> np.ndarray:
+def _takes_over(
+    axes: int, sums: Floats, newer: _Estimate, faults: Floats, offset_m: float = _USUAL_OFFSET_M
+) -> np.ndarray:
     """Whether each of these sums bears out its `newer` estimate against those faults."""
     differs = (newer.sure != faults).any(axis=1) & (newer.evidence != 0)
     if differs.any():
         known = np.pad(faults[differs], ((0, 0), (0, axes)))
-        usual = np.append(np.zeros(3), np.full(axes, _USUAL_OFFSET_M))
+        usual = np.append(np.zeros(3), np.full(axes, offset_m))
         as_before = fit_disagreement(sums[differs], axes, known, usual)[0]
         needed = _CHANGED * np.maximum(count_windows(sums[differs]) / _FEW_WINDOWS, 1)
         differs[differs] = newer.evidence[differs] > as_before + needed
@@ -254,9 +264,10 @@ def _of_each_fold(
     faults[~are_several & is_only.any(axis=1, keepdims=True) & ~is_only] = stated(design)
     if (is_judged := is_ready & are_several).any():
         sums, before = by_fold[is_judged], faults[is_judged]
-        own = _estimate(design, axes, sums, is_timely[np.nonzero(is_judged)[0]])
+        own = _estimate(design, axes, sums, is_timely[np.nonzero(is_judged)[0]], _OWN_OFFSET_M)
         is_apart = np.linalg.norm((own.sure - before) * _METRES, axis=1) > _DISSENT_M
-        is_own = is_apart & ~is_small_lead(own.sure[:, 0]) & _takes_over(axes, sums, own, before)
+        is_own = is_apart & ~is_small_lead(own.sure[:, 0])
+        is_own &= _takes_over(axes, sums, own, before, _OWN_OFFSET_M)
         # A wandering sensor fits some fault too, and so do two vehicles of which one is sound.
         left = np.zeros(counts.shape)
         left[is_judged] = mean_square_left(sums, before)
