@@ -6,9 +6,9 @@ from pathlib import Path
 from benchmarks import pipeline, predictors, release
 from cofilter.support.threads import cores
 
-NGSIM_ROWS = 11_850_000
+NGSIM_ROWS, FREEWAY_ROWS = 11_850_000, 8_700_000
 # The first run installs packages, and so is measured only if it is named.
-_PARTS = ("predictors", "release", "roads", "pipeline")
+_PARTS = ("predictors", "release", "roads", "pipeline", "ngsim")
 
 
 def main() -> None:
@@ -29,6 +29,9 @@ def main() -> None:
             "roads": pipeline.measure_roads(Path(scratch)),
             "first-run": release.measure_first_run(Path(scratch)),
             "pipeline": pipeline.measure(Path(scratch), NGSIM_ROWS // (20 if given.quick else 1)),
+            "ngsim": pipeline.measure_ngsim_benchmark(
+                Path(scratch), FREEWAY_ROWS // (20 if given.quick else 1)
+            ),
         }
         for name in [given.only] if given.only else _PARTS:
             for line in parts[name]:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import psutil
 
-from benchmarks.data import SAMPLE, write_tables
+from benchmarks.data import DUPLICATES, SAMPLE, write_tables
 from cofilter.ingest.datasets.simulate import simulated_traffic
 
 _BEND_FT = 1500.0
@@ -21,6 +21,11 @@ _PANDAS = """
 import sys, pandas as pd
 table = pd.read_csv(sys.argv[1]).drop_duplicates()
 table.sort_values(["Location", "Vehicle_ID", "Global_Time"]).to_parquet(sys.argv[2])
+"""
+_LEARNER = """
+import cofilter
+from sklearn.linear_model import Ridge
+Social = cofilter.learner(Ridge(), "Social", wants_neighbours=True)
 """
 
 
@@ -80,6 +85,15 @@ def _measure_file(scratch: Path, rows: int, is_real: bool) -> Iterator[str]:
         yield f"cofilter {command}: {large}; {large.seconds / peer.seconds:.2f} of pandas' time"
         growth = large.seconds / small.seconds
         yield f"  a tenth of the rows: {small}; all of them take {growth:.1f} times as long"
+
+
+def measure_ngsim_benchmark(scratch: Path, rows: int) -> Iterator[str]:
+    """On a simulated file, with a learner that asks for its neighbours."""
+    write_tables({scratch / "six.csv": round(rows / (1 - DUPLICATES))})
+    (scratch / "mine.py").write_text(_LEARNER)
+    given = ["--predictor", f"{scratch}/mine.py:Social", "--workspace", scratch / "benchmark"]
+    found = cost("-m", "cofilter", "reproduce", "ngsim-benchmark", scratch / "six.csv", *given)
+    yield f"the NGSIM benchmark, on {rows:,} simulated rows: {found}"
 
 
 def disk_gigabytes(folder: Path) -> float:
