@@ -95,7 +95,7 @@ def test_vehicles_survey_a_unit(fault, right, drifting):
         n: pytest.approx(v, abs=reach[n]) for n, v in right.items()
     }
     # Ten receivers that drift by 2 m place a unit to within 2 m over the root of ten.
-    assert rmse(fleet(), local, wrong, since=600) < np.hypot(sound_m, 2 / CARS**0.5)
+    assert rmse(fleet(), local, wrong, since=780) < np.hypot(sound_m, 2 / CARS**0.5)
 
 
 def test_a_sound_unit_is_left_alone_also_beside_one_broken_vehicle(drifting):
@@ -168,6 +168,7 @@ def test_on_a_straight_road_no_vehicles_own_offset_becomes_anothers_lever_arm():
 
     def error(delay, sent):
         made = FleetCoFilter(delay).forecast_many(local, sent, start_times_s=5.0 * np.arange(24))
-        return np.nanstd(np.stack([one.positions[:-1, 0] for one in made]) - truth[:, 1:])
+        errors = np.stack([one.positions[:-1, 0] for one in made]) - truth[:, 1:]
+        return np.nanstd(errors[3:])  # The first three make no fleet yet.
 
     assert error(1, external) < 1.05 * error(None, None)

@@ -22,6 +22,7 @@ from cofilter.fleet.cleaning.regression import (
     list_windows,
     mean_square_left,
     no_windows,
+    square_of_mean_left,
     window_steps,
 )
 from cofilter.fleet.core.folds import FOLDS, median_fold, without
@@ -53,8 +54,9 @@ _SMOOTHER = 2.0
 # A fault is undone once it is this likely, and this large: below that it moves a sample by under
 # half a metre. The regions allow for one that is likelier than not, and for a share of one undone.
 _SURE, _LEAST_LAG_S, _LEAST_ARM_M, _LEFT_UNDONE = 0.95, 0.04, 0.4, 0.25
-# An arm is false if undoing it adds this share of its own square to the disagreement.
-_FALSE_ARM_SHARE = 0.6
+# An arm is false if undoing it adds this share of its own square to the disagreement, or if
+# the disagreement's variance is still this many times that square.
+_FALSE_ARM_SHARE, _MOST_SCATTER = 0.6, 4.0
 # A disagreement that changes by more than the first is a burst of wild fixes. No lag or lever arm
 # that can be undone explains more than the second.
 _LARGEST_M = (4.0, 100.0)
@@ -215,6 +217,9 @@ def _estimate(
             mean_square_left(sums[ready], known[:3] + best * part) for part in (1, [1, 0, 0])
         )
         best[with_arm - with_lag > _FALSE_ARM_SHARE * (best[:, 1:] ** 2).sum(axis=1), 1:] = 0
+        # And where each vehicle has a far larger offset of its own, their mean passes for an arm.
+        scatter = with_arm - square_of_mean_left(sums[ready], known[:3] + best)
+        best[scatter > _MOST_SCATTER * (best[:, 1:] ** 2).sum(axis=1), 1:] = 0
         into[ready] += best
     possible[ready] += sizes[-1] * (likely != stated(design))[ready].any(axis=1, keepdims=True)
     found.evidence[ready] = evidence.max(axis=0)

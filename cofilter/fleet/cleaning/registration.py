@@ -95,18 +95,20 @@ def _before(keys: Ints, states: Records, now: Ints) -> Records:
 
 def _surveyed(design: FleetSettings, sums: Arrays, prior: Arrays) -> tuple[Arrays, Arrays]:
     order = np.lexsort((sums["vehicles"], sums["moments"]))
-    moments, firsts = np.unique(sums["moments"][order], return_index=True)
-    states, surveys = np.tile(prior["state"], (1 + len(moments), 1)), dict[int, Survey]()
-    for place, own in enumerate(np.split(order, firsts)[1:]):
-        if (road := int(road_of(moments[place]))) not in surveys:
-            state = Registration.of(prior["state"][None].copy()).reshape(())
-            surveys[road] = Survey(state, prior["windows"], prior["vehicles"], stated(design))
-        surveys[road].take(sums["windows"][own], sums["vehicles"][own])
-        Registration.of(states)[1 + place] = surveys[road].state
+    moments, firsts, counts = np.unique(
+        sums["moments"][order], return_index=True, return_counts=True
+    )
+    states, surveys = np.tile(prior["state"], (1 + len(moments), 1)), list[Survey]()
+    for road in np.unique(roads := road_of(moments)):
+        state = Registration.of(prior["state"][None].copy()).reshape(())
+        surveys.append(Survey(state, prior["windows"], prior["vehicles"], stated(design)))
+        own, is_here = order[np.repeat(roads == road, counts)], roads == road
+        taken = surveys[-1].take(sums["windows"][own], sums["vehicles"][own], counts[is_here])
+        Registration.of(states)[1:][is_here] = taken
     blocks = sums["blocks"][order][firsts]
     fitted = {"moments": np.append(-1, moments), "blocks": np.append(-1, blocks), "states": states}
     if not surveys:
         return fitted, prior
-    last = max(surveys.values(), key=lambda survey: float(survey.state["windows"]))
+    last = max(surveys, key=lambda survey: float(survey.state["windows"]))
     kept = {"windows": last.windows, "vehicles": last.vehicles}
     return fitted, kept | {"state": last.state.reshape(1).view(float).copy()}

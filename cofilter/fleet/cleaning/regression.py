@@ -58,6 +58,13 @@ def mean_square_left(sums: Floats, faults: Floats) -> Floats:
     return np.einsum("ba,bac,bc->b", weights, gram, weights) / count_windows(sums)
 
 
+def square_of_mean_left(sums: Floats, faults: Floats) -> Floats:
+    """The part of `mean_square_left` that one offset would explain."""
+    weights, columns = np.c_[np.ones(len(faults)), -faults], sums.shape[-1] // 2
+    totals = np.einsum("ba,bac->bc", weights, sums[..., :OFFSETS, OFFSETS:columns].sum(axis=1))
+    return (totals**2).sum(axis=1) / count_windows(sums) ** 2
+
+
 class WindowedStreams(NamedTuple):
     local: Floats  # (rows, axes)
     external: Floats  # (rows, axes): of the step that settles at each row

@@ -40,6 +40,7 @@ _LEAST_M = 0.1  # No scatter counts as less, so that no smaller fault is looked 
 _MOST_WINDOWS = 4000  # These are over two hours of one vehicle's driving.
 _OLD_ENOUGH = 3  # times the recent windows. A younger fit is too rough to be contradicted.
 _GROWTH = 1.15  # Fewer new windows than this would hardly move the fit.
+_MOMENTS_AHEAD = 128  # So many are looked at together, which changes only the speed.
 RMS_MEDIANS = 1.2  # the RMS of a round Gaussian error, over its median
 
 
@@ -65,12 +66,61 @@ class Survey:
     vehicles: Ints  # (n,)
     stated: Floats  # the lag and the arm that the user gave
 
-    def take(self, windows: Floats, vehicles: Ints) -> None:
-        """The windows that have settled since the last call, which was about a second ago."""
-        state, recent = self.state, len(windows) + int(self.state["newest"])
-        self.windows = np.concatenate([self.windows, windows])[-_MOST_WINDOWS:]
-        self.vehicles = np.concatenate([self.vehicles, vehicles])[-_MOST_WINDOWS:]
-        state["windows"], state["newest"] = state["windows"] + len(windows), len(windows)
+    def take(self, windows: Floats, vehicles: Ints, counts: Ints) -> Records:
+        """So many windows have settled in each of some moments, which are about a second apart.
+
+        Returns the state after each. Most moments change nothing, and are passed over together.
+        """
+        states, done, ends = Registration.zeros(len(counts)), 0, np.append(0, counts.cumsum())
+        while done < len(counts):
+            ahead, state = counts[done : done + _MOMENTS_AHEAD], self.state
+            is_due = self._are_due(windows[ends[done] : ends[done + len(ahead)]], ahead)
+            taken = is_due.argmax() + 1 if is_due.any() else len(ahead)
+            new = slice(ends[done], ends[done + taken])
+            recent = int(np.append(state["newest"], ahead[:taken])[-2:].sum())
+            self.windows = np.concatenate([self.windows, windows[new]])[-_MOST_WINDOWS:]
+            self.vehicles = np.concatenate([self.vehicles, vehicles[new]])[-_MOST_WINDOWS:]
+            state["windows"], state["newest"] = (
+                state["windows"] + new.stop - new.start,
+                ahead[taken - 1],
+            )
+            states[done : done + taken], done = state, done + taken
+            if is_due.any():
+                self._review(recent)
+                states[done - 1] = state
+        return states
+
+    def _are_due(self, windows: Floats, counts: Ints) -> np.ndarray:
+        """Whether each moment calls for a new fit, or with the one before may contradict this."""
+        state = self.state
+        is_due = state["windows"] + counts.cumsum() >= max(
+            _GROWTH * state["fitted_at"], FEWEST_WINDOWS
+        )
+        if not state["scatter_m"]:
+            return is_due
+        last = self.windows[max(len(self.windows) - int(state["newest"]), 0) :]
+        edges = np.cumsum([0, len(last), *counts])
+        return is_due | self._share_a_residual(
+            np.concatenate([last, windows]), edges[:-2], edges[2:]
+        )
+
+    def _share_a_residual(self, windows: Floats, firsts: Ints, stops: Ints) -> np.ndarray:
+        """Whether each of these ranges has an offset or a frame left that is beyond chance."""
+        windows = _centred(windows, self.state["centre"])
+        left = _as_complex(_residuals(windows, self.state["terms"])) / self.state["scatter_m"]
+        left /= np.maximum(np.abs(left) / (_STRAY_MEDIANS / RMS_MEDIANS), 1)
+        places, count = _as_complex(windows[..., _PLACE]), stops - firsts
+        each = np.array([left, places, places.conj() * left, np.abs(places) ** 2])
+        sums = np.pad(each.cumsum(axis=1), ((0, 0), (1, 0)))
+        total, place, moment, squares = sums[:, stops] - sums[:, firsts]
+        spread = squares.real - np.abs(place) ** 2 / count + 1.0
+        shared = (
+            np.abs(total) ** 2 / count + np.abs(moment - place.conj() * total / count) ** 2 / spread
+        )
+        return (count >= FEWEST_VEHICLES) & (2 * shared > _BEYOND_CHANCE)
+
+    def _review(self, recent: int) -> None:
+        state = self.state
         if self._has_changed(recent):
             # The fit may only be out of date. One with the new windows would go halfway.
             Survey(state, self.windows[:-recent], self.vehicles[:-recent], self.stated)._fit()
@@ -90,14 +140,8 @@ class Survey:
         """Whether the vehicles in view share a residual. One alone is too little for that."""
         if not self.state["scatter_m"] or self.state["windows"] < _OLD_ENOUGH * recent:
             return False
-        windows = _centred(self.windows[self._in_view(recent)], self.state["centre"])
-        left = _as_complex(_residuals(windows, self.state["terms"])) / self.state["scatter_m"]
-        left /= np.maximum(np.abs(left) / (_STRAY_MEDIANS / RMS_MEDIANS), 1)
-        places = _as_complex(windows[..., _PLACE])
-        places -= places.mean()
-        shared = len(left) * abs(left.mean()) ** 2
-        shared += abs(np.vdot(places, left)) ** 2 / (np.vdot(places, places).real + 1.0)
-        return bool(len(left) >= FEWEST_VEHICLES and 2 * shared > _BEYOND_CHANCE)
+        windows = self.windows[self._in_view(recent)]
+        return bool(self._share_a_residual(windows, np.array([0]), np.array([len(windows)]))[0])
 
     def _fit(self) -> None:
         state, whose = self.state, np.unique(self.vehicles, return_inverse=True)[1]
