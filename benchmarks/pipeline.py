@@ -91,7 +91,7 @@ def measure_ngsim_benchmark(scratch: Path, rows: int) -> Iterator[str]:
     """On a simulated file, with a learner that asks for its neighbours."""
     write_tables({scratch / "six.csv": round(rows / (1 - DUPLICATES))})
     (scratch / "mine.py").write_text(_LEARNER)
-    given = ["--predictor", f"{scratch}/mine.py:Social", "--workspace", scratch / "benchmark"]
+    given = ["--predictor", f"{scratch}/mine.py:Social", "--workspace", f"{scratch}/benchmark"]
     found = cost("-m", "cofilter", "reproduce", "ngsim-benchmark", scratch / "six.csv", *given)
     yield f"the NGSIM benchmark, on {rows:,} simulated rows: {found}"
 

@@ -175,3 +175,32 @@ def test_a_second_unit_stands_where_the_first_does_not_see(platoon, tmp_path):
     assert seen.all(axis=1).sum() < 0.2 * seen.sum().min()
     again = cofilter.evaluate(platoon[platoon.Local_Y > 900], like=run, **given)
     assert again.externals[["x", "y"]].equals(run.externals[["x", "y"]])
+
+
+def conflicts_of(table, folder, units="metres"):
+    table = table.rename(columns={"x_m": "x", "y_m": "y"})
+    how = {"units": units, "keep_all": True, "workspace": folder, "report": False}
+    return cofilter.evaluate(table, **how, **HOW).conflict_events()
+
+
+def test_a_conflict_lies_on_the_files_own_axes_whichever_way_the_road_runs(tmp_path):
+    rows = braking(2)
+    turned = (rows.x_m + 1j * rows.y_m) * np.exp(1j)
+    both = rows, rows.assign(x_m=np.real(turned), y_m=np.imag(turned))
+    plain, other = (conflicts_of(table, tmp_path) for table in both)
+    places = [(found.x_m + 1j * found.y_m).to_numpy() for found in (plain, other)]
+    np.testing.assert_allclose(places[1], places[0] * np.exp(1j), atol=0.01)
+
+
+def test_sizes_are_in_the_files_own_unit(tmp_path):
+    rows = braking(2).assign(length=4.0, width=2.0)
+    in_feet = rows.assign(**rows[["x_m", "y_m", "length", "width"]] / 0.3048)
+    metres, feet = conflicts_of(rows, tmp_path), conflicts_of(in_feet, tmp_path, "feet")
+    assert len(metres) == 2
+    np.testing.assert_allclose(feet.ttc_s, metres.ttc_s, atol=1e-3)
+
+
+def test_two_pedestrians_have_no_conflict(tmp_path):
+    rows = braking(2, gap_m=-1.0)
+    assert len(conflicts_of(rows.assign(category="cyclist"), tmp_path)) == 2
+    assert len(conflicts_of(rows.assign(category="pedestrian"), tmp_path)) == 0

@@ -12,6 +12,7 @@ from hypothesis import settings as examples
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pydantic import ValidationError
+from sklearn.linear_model import Ridge
 from sklearn.neighbors import KNeighborsRegressor
 
 import cofilter
@@ -282,3 +283,24 @@ def test_a_unit_stands_where_its_longitude_and_latitude_say(few, tmp_path):
     assert run.externals[["x", "y"]].iloc[0].tolist() == pytest.approx(
         [unit["x"], unit["y"]], abs=1e-6
     )
+
+
+def test_a_position_sensors_faults_reach_neither_a_velocity_nor_other_vehicles(few, tmp_path):
+    given = {"predictor": "idm", "delay": 1, "horizon": 1}
+    given["external"] = [{"name": "pole"}, {"name": "radar", "measures": "velocity"}]
+    sound, wrong = (evaluate(few, tmp_path, **given, **fault) for fault in ({}, {"lag": 0.5}))
+    changed = sound.streams().compare(wrong.streams()).columns.unique(0)
+    assert changed.tolist() == ["external_pole_x_m", "external_pole_y_m"]
+    assert sound.experiment.sensing.senders == wrong.experiment.sensing.senders
+
+
+def test_a_learner_without_leaders_is_labelled_and_compared_as_such(few, tmp_path):
+    given = {"predictor": [cofilter.learner(Ridge()), "kalman"], "delay": 1, "horizon": 1}
+    runs = [
+        cofilter.evaluate(few, workspace=tmp_path, report=False, leaders=leaders, **given)
+        for leaders in (0, 1)
+    ]
+    inputs = [score(run, "Ridge", 1).inputs for run in runs]
+    assert inputs == ["local, external", "local, external, leader"]
+    said = [command("compare", run.folder, "Ridge", "kalman") for run in runs]
+    assert ["leader" in text for text in said] == [False, True]

@@ -273,3 +273,13 @@ def test_the_check_of_a_servers_version_carries_the_token(monkeypatch):
         threading.Thread(target=server.handle_request, daemon=True).start()
         with pytest.raises(CofilterError, match=r"version 2\.9"):
             store._check_version(f"http://127.0.0.1:{server.server_port}")
+
+
+def test_the_own_store_links_a_runs_files_and_frees_them_with_it(run, empty_store, tmp_path):
+    shutil.copy(empty_store, tmp_path / "data")
+    command("log")
+    (page,) = tmp_path.glob("data/mlartifacts/*/artifacts/report.html")
+    assert page.samefile(run.report)
+    assert (run.folder / "models/fleet-d1.npz").stat().st_nlink > 1
+    command("clean", "--older-than", "0s", "--yes")
+    assert [path for path in tmp_path.glob("data/mlartifacts/**/*") if path.is_file()] == []

@@ -75,7 +75,7 @@ class Survey:
         while done < len(counts):
             ahead, state = counts[done : done + _MOMENTS_AHEAD], self.state
             is_due = self._are_due(windows[ends[done] : ends[done + len(ahead)]], ahead)
-            taken = is_due.argmax() + 1 if is_due.any() else len(ahead)
+            taken = int(is_due.argmax()) + 1 if is_due.any() else len(ahead)
             new = slice(ends[done], ends[done + taken])
             recent = int(np.append(state["newest"], ahead[:taken])[-2:].sum())
             self.windows = np.concatenate([self.windows, windows[new]])[-_MOST_WINDOWS:]
