@@ -87,7 +87,8 @@ def test_a_click_draws_a_vehicle_whose_forecasts_follow_the_slider(width, page, 
     for place in (10, 25):
         page.fill("#time", str(place))
         made = track.forecasts[Variant("fleet", 1)].positions[5 * place, :, 1]
-        assert plotted(page, "road")["fleet"] == pytest.approx(made, abs=0.02)
+        # A page keeps forecasts to the nearest 5 cm, from a position kept to the nearest 1 cm.
+        assert plotted(page, "road")["fleet"] == pytest.approx(made, abs=0.03)
     assert "kalman" not in plotted(page, "errors")
     page.get_by_label("kalman").check()
     assert "kalman" in plotted(page, "errors")

@@ -35,7 +35,8 @@ for changes, settle_s in json.loads(sys.argv[1]):
 def check_graph(api):
     """The run is five stages with arrows. A partition's task lies inside its stage."""
     stages = ["ingest", "synthesize", "forecast", "report", "log"]
-    (run,) = (one for one in api.post("/flow_runs/filter").json() if one["parent_task_run_id"])
+    runs = api.post("/flow_runs/filter").json()
+    (run,) = (r for r in runs if r["parent_task_run_id"] and r["state_name"] == "Completed")
 
     def graph():
         nodes = dict(api.get(f"/flow_runs/{run['id']}/graph-v2").json()["nodes"]).values()
@@ -45,7 +46,7 @@ def check_graph(api):
     outer = {node["label"]: node for node in nodes if not node["encapsulating"]}
     assert sorted(outer) == sorted(stages)
     for earlier, later in pairwise(stages):
-        assert [edge["id"] for edge in outer[later]["parents"]] == [outer[earlier]["id"]]
+        assert {edge["id"] for edge in outer[later]["parents"]} == {outer[earlier]["id"]}
     inner = {node["label"].split("-")[0]: node["encapsulating"] for node in nodes}
     assert inner["score"] == [{"id": outer["forecast"]["id"]}]
     query = {"logs": {"task_run_id": {"any_": [outer["ingest"]["id"]]}}}

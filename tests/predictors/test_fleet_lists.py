@@ -95,7 +95,7 @@ def test_vehicles_survey_a_unit(fault, right, drifting):
         n: pytest.approx(v, abs=reach[n]) for n, v in right.items()
     }
     # Ten receivers that drift by 2 m place a unit to within 2 m over the root of ten.
-    assert rmse(fleet(), local, wrong, since=780) < np.hypot(sound_m, 2 / CARS**0.5)
+    assert rmse(fleet(), local, wrong, since=600) < np.hypot(sound_m, 2 / CARS**0.5)
 
 
 def test_a_sound_unit_is_left_alone_also_beside_one_broken_vehicle(drifting):

@@ -161,7 +161,11 @@ class Survey:
 
         sums, known = summed(windows).repeat(len(_CASES), 0), np.pad(self.stated, (0, 4))
         evidence, sizes = fit_disagreement(sums, 2, known, _CASES * _USUAL)
-        prices = _CASES[:, [0, 1, 3, 5]] @ [_PRICE, _PRICE, _PRICE, _BEYOND_CHANCE / 2]
+        # On a ring, a frame looks like a lever arm. So that the fit does not swing between the
+        # two, an arm must earn as much to take a registration back as a frame must to get one.
+        of_frame = _BEYOND_CHANCE / 2
+        of_arm = _PRICE + of_frame * state["is_undone"]
+        prices = _CASES[:, [0, 1, 3, 5]] @ [_PRICE, of_arm, _PRICE, of_frame]
         terms = sizes[(evidence - prices).argmax()]
         left_m = np.median(np.hypot(*_residuals(windows, terms).T))
         scatter_m = max(RMS_MEDIANS * left_m, _LEAST_M)
