@@ -204,3 +204,19 @@ def test_two_pedestrians_have_no_conflict(tmp_path):
     rows = braking(2, gap_m=-1.0)
     assert len(conflicts_of(rows.assign(category="cyclist"), tmp_path)) == 2
     assert len(conflicts_of(rows.assign(category="pedestrian"), tmp_path)) == 0
+
+
+def test_ngsims_position_is_a_vehicles_front(tmp_path):
+    rows = braking(2)
+    centres = rows.assign(length=np.where(rows.id < 1000, 4.0, 6.0), width=2.0)
+    fronts = centres.assign(y_m=centres.y_m + centres.length / 2, Location="us-101")
+    found = [conflicts_of(table, tmp_path).ttc_s for table in (centres, fronts)]
+    assert len(found[0]) == 2
+    np.testing.assert_allclose(*found, atol=1e-3)
+
+
+def test_a_lost_message_has_loaded_the_channel(tmp_path):
+    whole, lossy = (evaluate(braking(8), tmp_path, loss=loss, **HOW) for loss in (0, 0.5))
+    assert lossy.externals.messages_per_s[0] == pytest.approx(
+        whole.externals.messages_per_s[0], rel=0.1
+    )
