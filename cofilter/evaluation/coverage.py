@@ -77,29 +77,26 @@ class RegionCounter:
     def __init__(self, made: Made) -> None:
         self._cells = np.zeros(1, np.int64) if made.cells is None else made.cells
         most, horizons = len(self._cells) * len(SITUATIONS), len(made.forecast.horizons_s)
-        self._pairs, self._place_of_pair = np.zeros(0, np.int64), np.full(most, -1)
+        self._place_of_pair, self._met = np.full(most, -1), 0
         self._counts = np.zeros((most, horizons, BINS), np.int32)
         self._sums = _RegionSums.zeros(most, horizons)
 
     def add(self, made: Made, h: int, errors: Errors) -> None:
-        forecast, rows, pairs = made.forecast, errors.targets.rows, errors.targets.situation
+        forecast, targets, cells = made.forecast, errors.targets, made.cell_of_row
         assert forecast.semi_axes is not None
         shapes = np.ascontiguousarray(forecast.semi_axes[:, h].T)
-        if made.cell_of_row is None:
-            shapes = np.abs(shapes) / _GIVEN_RADIUS
-        else:
-            pairs = pairs + len(SITUATIONS) * made.cell_of_row[rows]
-        new = np.unique(pairs[self._place_of_pair[pairs] < 0])
-        self._place_of_pair[new] = len(self._pairs) + np.arange(len(new))
-        self._pairs = np.append(self._pairs, new)
+        if cells is None:
+            shapes, cells = np.abs(shapes) / _GIVEN_RADIUS, np.zeros(shapes.shape[1], np.int64)
+        places = np.empty_like(targets.rows)
+        pairs = targets.rows, cells, targets.situation
+        self._met = _place(*pairs, self._place_of_pair, self._met, places)
         headings = np.zeros((0, 2)) if forecast.headings is None else forecast.headings
         regions = shapes, np.ascontiguousarray(headings)
-        _count(
-            errors.on_map, rows, regions, self._place_of_pair[pairs], h, self._counts, self._sums
-        )
+        _count(errors.on_map, targets.rows, regions, places, h, self._counts, self._sums)
 
     def histograms(self) -> Histograms:
-        cells, situations = np.divmod(self._pairs, len(SITUATIONS))
+        pairs = np.argsort(self._place_of_pair)[len(self._place_of_pair) - self._met :]
+        cells, situations = np.divmod(pairs, len(SITUATIONS))
         counted = without_zeros(self._counts[: len(cells)])
         return Histograms(self._cells[cells], situations, self._sums[: len(cells)], *counted)
 
@@ -122,6 +119,24 @@ def _inside(part: Histograms, radius: Floats) -> Floats:
     ends = np.searchsorted(part.places, np.array([firsts, firsts + bins], part.places.dtype))
     before, within = np.append(0, np.cumsum(part.counts))[ends]
     return np.eye(len(SITUATIONS))[:, part.situations] @ (within - before)
+
+
+@kernel
+def _place(
+    rows: Ints,  # (forecasts,)
+    cell_of_row: Ints,
+    situations: Ints,  # (forecasts,)
+    place_of_pair: Ints,  # -1 for a pair that is not yet met, and written when it is
+    met: int,
+    places: Ints,  # (forecasts,), written
+) -> int:
+    """Find each forecast's histogram. Returns how many pairs have now been met."""
+    for i, row in enumerate(rows):
+        pair = cell_of_row[row] * len(SITUATIONS) + situations[i]
+        if place_of_pair[pair] < 0:
+            place_of_pair[pair], met = met, met + 1
+        places[i] = place_of_pair[pair]
+    return met
 
 
 @kernel

@@ -96,13 +96,12 @@ def errors_of(positions: Floats, truth: Floats, horizons: Sequence[Targets]) -> 
     for h, targets in enumerate(horizons):
         before = max(h - 1, 0)
         steps = horizons[before].ahead if h else 0, targets.ahead
-        on_map, mean_distance = np.empty(targets.truth.shape), np.empty(len(targets.rows))
+        on_map, sizes = np.empty(targets.truth.shape), np.empty((3, len(targets.rows)))
         leg = positions[before], positions[h]
-        _follow_leg(leg, truth, targets.rows, steps, path, on_map, mean_distance)
+        _follow_leg(leg, truth, targets.rows, steps, path, on_map, sizes)
         x, y = on_map
         across, along = (x, y) if targets.headings is None else into_frame(x, y, *targets.headings)
-        squares = x * x + y * y
-        yield Errors(targets, on_map, across, along, squares, np.sqrt(squares), mean_distance)
+        yield Errors(targets, on_map, across, along, *sizes)
 
 
 @summing_kernel
@@ -113,7 +112,7 @@ def _follow_leg(
     steps: tuple[int, int],  # of the two horizons
     path: Floats,  # (rows,), added to
     on_map: Floats,  # (2, forecasts), written
-    mean_distance: Floats,  # (forecasts,), written
+    sizes: Floats,  # (3, forecasts), written: the squares, distances and mean distances
 ) -> None:
     """A forecast's path runs straight from one horizon to the next."""
     (start, end), count = leg, steps[1] - steps[0]
@@ -127,4 +126,5 @@ def _follow_leg(
             )
         path[row] += total
         on_map[0, i], on_map[1, i] = x - truth[0, target], y - truth[1, target]
-        mean_distance[i] = path[row] / steps[1]
+        square = on_map[0, i] ** 2 + on_map[1, i] ** 2
+        sizes[0, i], sizes[1, i], sizes[2, i] = square, math.sqrt(square), path[row] / steps[1]

@@ -31,8 +31,8 @@ class Targets(NamedTuple):
     """
 
     ahead: int  # steps
-    rows: Ints  # (forecasts,), rising, like the next three
-    track: Ints
+    bounds: Ints  # (tracks + 1,): each track's forecasts are adjacent
+    rows: Ints  # (forecasts,), rising, like the next two
     situation: Ints  # that the vehicle was in when the forecast was made
     stretch: Ints  # of its track within one block of time
     truth: Floats  # (2, forecasts), like the next two
@@ -76,12 +76,12 @@ class Recorded:
         truth = self.truth.take(rows + ahead, axis=1)
         return Targets(
             ahead,
+            np.searchsorted(rows, scene.bounds),
             rows,
-            scene.track_of_row[rows],
             self.situations[rows],
             self.stretches[1][rows],
             truth,
-            scene.measured.local[rows + ahead].T - truth,
+            np.subtract(scene.measured.local.take(rows + ahead, axis=0).T, truth, order="C"),
             self.headings.take(rows, axis=1) if self.turns else None,
         )
 

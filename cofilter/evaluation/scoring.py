@@ -21,7 +21,7 @@ from cofilter.evaluation.engines.base import Made, engines
 from cofilter.evaluation.engines.plan import Plan
 from cofilter.evaluation.engines.scene import Scene
 from cofilter.evaluation.engines.windowing import Histories
-from cofilter.evaluation.metrics import METRICS, Errors, errors_of, means
+from cofilter.evaluation.metrics import METRICS, errors_of, means
 from cofilter.evaluation.mode_metrics import ModeSums, mode_sums
 from cofilter.evaluation.outcomes import by_time_key
 from cofilter.evaluation.recorded import SITUATIONS, Recorded
@@ -29,6 +29,7 @@ from cofilter.evaluation.tallies import LossCurve, Squares, TrackSums
 from cofilter.forecast import rows_last
 from cofilter.ingest.tracks.store import part_name
 from cofilter.predictors.filtering.arrivals import Links
+from cofilter.support.compiled import Floats, Ints, summing_kernel
 from cofilter.support.parquet import labels, write_parquet
 from cofilter.support.storage import write_arrays, write_text
 
@@ -78,26 +79,23 @@ class _Scorer:
 
     def add(self, made: Made, recorded: Recorded) -> None:
         part, horizons = made.part, [recorded.targets(ahead) for ahead in self.steps.tolist()]
-        shape, stretches = (len(part.tracks), len(SITUATIONS)), len(recorded.stretches[0])
+        shape = len(part.tracks), len(SITUATIONS), len(horizons)
+        metrics = np.zeros((len(part.tracks), len(horizons), len(METRICS)))
+        self.tracks.append(TrackSums(metrics, np.zeros(shape, np.int64), np.zeros(shape)))
+        self.by_stretch.append(Squares(*np.zeros((2, len(recorded.stretches[0]), len(horizons)))))
         if made.forecast.semi_axes is not None and not self.variant.without:
             self.regions = self.regions or RegionCounter(made)
-        by_track, by_stretch = [], []
         every = errors_of(rows_last(made.forecast.positions), recorded.truth, horizons)
         for h, errors in enumerate(every):
-            targets = errors.targets
-            cases = _squares(errors, targets.track * shape[1] + targets.situation, np.prod(shape))
-            by_track.append((_by_track(errors, shape[0]), *(v.reshape(shape) for v in cases)))
-            by_stretch.append(_squares(errors, targets.stretch, stretches))
+            values = {n: np.ascontiguousarray(m.values(errors), float) for n, m in METRICS.items()}
+            targets, sums = errors.targets, (self.tracks[-1], self.by_stretch[-1])
+            groups = targets.bounds, targets.situation, targets.stretch
+            _add_up(tuple(values.values()), errors.squares, *groups, h, *sums)
             if self.regions:
                 self.regions.add(made, h, errors)
             if h == 0:
-                loss, step = METRICS["mse_obs_m2"].values(errors), part.steps[targets.rows] + 1
+                loss, step = values["mse_obs_m2"], part.steps[targets.rows] + 1
                 self.curve += np.bincount(step, loss, len(self.curve))[: len(self.curve)]
-        metrics, forecasts, squares = zip(*by_track, strict=True)
-        self.tracks.append(
-            TrackSums(np.stack(metrics, 1), np.dstack(forecasts), np.dstack(squares))
-        )
-        self.by_stretch.append(Squares(*np.stack(by_stretch, -1)))
         if self.variant in warning_variants(self.plan):
             far = self.steps.tolist().index(velocity_steps(part.step_s))
             self.states.append(states_of(recorded, *rows_last(made.forecast.positions)[[0, far]]))
@@ -121,18 +119,29 @@ class _Scorer:
         return pa.table(names | means(sums.metrics[track, horizon], counts[track, horizon]))
 
 
-def _by_track(errors: Errors, tracks: int) -> np.ndarray:
-    """Each metric's sums: (tracks, METRICS). A track's forecasts are adjacent."""
-    bounds = np.searchsorted(errors.targets.track, np.arange(tracks + 1))
-    sums, has_any = np.zeros((tracks, len(METRICS))), np.diff(bounds) > 0
-    for place, one in enumerate(METRICS.values()):
-        values = np.asarray(one.values(errors), float)
-        sums[has_any, place] = np.add.reduceat(values, bounds[:-1][has_any])
-    return sums
-
-
-def _squares(errors: Errors, groups: np.ndarray, count: Any) -> Squares:
-    return Squares(np.bincount(groups, None, count), np.bincount(groups, errors.squares, count))
+@summing_kernel
+def _add_up(
+    values: tuple[Floats, ...],  # (forecasts,) for each metric, like the next
+    squares: Floats,
+    bounds: Ints,  # (tracks + 1,)
+    situations: Ints,  # (forecasts,), like the next
+    stretches: Ints,
+    h: int,
+    by_track: TrackSums,  # added to, like the next
+    by_stretch: Squares,
+) -> None:
+    for track in range(len(bounds) - 1):
+        first, stop = bounds[track], bounds[track + 1]
+        for metric in range(len(values)):
+            total = 0.0
+            for value in values[metric][first:stop]:
+                total += value
+            by_track.metrics[track, h, metric] += total
+        for i in range(first, stop):
+            by_track.forecasts[track, situations[i], h] += 1
+            by_track.squares[track, situations[i], h] += squares[i]
+            by_stretch.forecasts[stretches[i], h] += 1
+            by_stretch.squares[stretches[i], h] += squares[i]
 
 
 def _of_constant_velocity(plan: Plan, recorded: Recorded) -> Squares:

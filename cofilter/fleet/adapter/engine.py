@@ -390,12 +390,12 @@ class Fleet(Engine):
         if self.plan.experiment.frozen:
             fitted = step.held(design, AXES, keys, prior.of(step))
             sums = step.blank(design, AXES, keys)
+            total = step.total(design, sums, prior.of(step))
         else:
-            fitted = step.fit(design, AXES, sums, prior.of(step))
+            fitted, total = step.fit_and_total(design, AXES, sums, prior.of(step))
         write_arrays(self.plan.file("fitted", name), step.compact(fitted))
         starved = "sums_0" in sums and _is_starved(sums, prior)
-        total = step.compact(step.total(design, sums, prior.of(step)))
-        write_arrays(self.plan.file("totals", name), total, starved=starved)
+        write_arrays(self.plan.file("totals", name), step.compact(total), starved=starved)
         return fitted
 
 

@@ -63,6 +63,11 @@ class Registering(SparseStep):
         """A survey is of one site. This is that of the road with the most windows."""
         return _surveyed(design, sums, prior)[1]
 
+    def fit_and_total(
+        self, design: FleetSettings, axes: int, sums: Arrays, prior: Arrays
+    ) -> tuple[Arrays, Arrays]:
+        return _surveyed(design, sums, prior)
+
     def continued(self, fitted: Arrays, later: Arrays) -> Arrays:
         if len(later["moments"]) == 1:
             return fitted

@@ -134,9 +134,10 @@ def add_windows(windows: Floats, cells: Ints, sums: Floats) -> None:
 
 def summed(windows: Floats) -> Floats:
     """The sums of all of these, with a leading axis of one."""
-    sums = no_windows(windows.shape[-1] // 2, 1)
-    add_windows(windows, np.zeros(len(windows), np.int64), sums)
-    return sums
+    width = windows.shape[-1]
+    is_first = windows[:, 0, width // 2 + OFFSETS] == 0
+    both = (windows[which].reshape(-1, width) for which in (~is_first, is_first))
+    return np.array([[rows.T @ rows for rows in both]])
 
 
 @inlined

@@ -77,6 +77,12 @@ class LearningStep:
         """The prior and the blocks of all roads together."""
         return {name: prior[name] + a.sum(axis=0) for name, a in _cropped(sums, prior).items()}
 
+    def fit_and_total(
+        self, design: FleetSettings, axes: int, sums: Arrays, prior: Arrays
+    ) -> tuple[Arrays, Arrays]:
+        """A step that finds both in one pass gives them here."""
+        return self.fit(design, axes, sums, prior), self.total(design, sums, prior)
+
     def during(self, fitted: Arrays, keys: Ints) -> Arrays:
         """What is in force in these blocks."""
         places = np.searchsorted(fitted["keys"], keys)

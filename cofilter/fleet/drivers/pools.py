@@ -71,10 +71,9 @@ class LivePool(BatchPool):
         for step in design.learners:
             if isinstance(step, SparseStep) and step.is_prompt:
                 sums, prior = self.sums_by_step[step.name], self.prior.of(step)
-                later = step.fit(design, axes, sums, prior)
+                later, total = step.fit_and_total(design, axes, sums, prior)
                 self.fitted_by_step[step.name] = step.continued(self.fitted(step), later)
-                total = {step.name: step.total(design, sums, prior)}
-                self.prior = replace(self.prior, by_step=self.prior.by_step | total)
+                self.prior = replace(self.prior, by_step=self.prior.by_step | {step.name: total})
                 self.sums_by_step[step.name] = step.blank(design, axes, np.zeros(0, np.int64))
 
     def learn(self, rows: Rows) -> None:
