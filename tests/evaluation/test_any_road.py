@@ -197,3 +197,17 @@ def test_an_error_along_a_curve_is_longitudinal_whichever_way_the_road_points(tm
     errors = score(run, "Stays", 1)
     assert errors.rmse_longitudinal_m == pytest.approx(1, abs=0.05)
     assert errors.rmse_lateral_m < 0.03
+
+
+@pytest.mark.slow
+def test_what_was_learned_from_a_stretched_unit_is_void_though_it_is_found_late(tmp_path):
+    """At this junction the vehicles contradict the survey before it has found the fault."""
+    pytest.importorskip("tasi")
+    how = {"predictor": "fleet", "delay": 1, "horizon": 1, "modes": 1, "report": False}
+    sound = cofilter.evaluate("dlr:junction", sensors="gnss-roadside", workspace=tmp_path, **how)
+    rows = sound.streams()
+    sent = rows[["external_x_m", "external_y_m"]]
+    rows[sent.columns] += 0.03 * (sent - sent.mean())
+    run = cofilter.evaluate(rows, workspace=tmp_path, **how)
+    assert score(run, "fleet", 1).rmse_m < 1.3 * score(sound, "fleet", 1).rmse_m
+    assert run.externals.registration[0]["scale"] == pytest.approx(1.03, abs=0.005)

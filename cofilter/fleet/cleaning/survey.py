@@ -53,7 +53,7 @@ class Registration(Record):
     is_sure: float  # of the offset and the frame
     is_undone: float
     voids: float  # The fault was there from the start, so what was learned with it is void.
-    restarts: float
+    earlier_windows: float  # before the last start, if the sensor has changed
     windows: float  # since the last start
     fitted_at: float
     newest: float  # how many windows came last
@@ -127,8 +127,8 @@ class Survey:
         if self._has_changed(recent):
             kept = np.sort(self._in_view(recent))
             self.windows, self.vehicles = self.windows[kept], self.vehicles[kept]
+            state["earlier_windows"] += state["windows"] - len(kept)
             state["windows"], state["fitted_at"], state["scatter_m"] = len(kept), 0, 0
-            state["restarts"] += 1
         if state["windows"] >= max(_GROWTH * state["fitted_at"], FEWEST_WINDOWS):
             self._fit()
 
@@ -175,9 +175,11 @@ class Survey:
         # A frame shows along each track. An offset must stand out from the vehicles' own.
         has_frame = terms[-2:].any() and ratio * scatter_m > _LEAST_M
         state["is_sure"] = has_frame or 2 * is_sound.sum() * ratio**2 > _BEYOND_CHANCE
-        state["is_undone"] = has_frame or (state["is_sure"] and ratio > _COMMON_SHARE)
-        state["voids"] = state["voids"] or (state["is_undone"] and not state["restarts"])
-        state["fitted_at"] = state["windows"]
+        is_undone = has_frame or (state["is_sure"] and ratio > _COMMON_SHARE)
+        # If it took more windows to find than came before, those cannot show that it was absent.
+        if is_undone and not state["is_undone"] and state["windows"] > state["earlier_windows"]:
+            state["voids"], state["earlier_windows"] = True, 0
+        state["is_undone"], state["fitted_at"] = is_undone, state["windows"]
 
 
 def undone(external: Floats, states: Records) -> Floats:

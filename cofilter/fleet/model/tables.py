@@ -134,7 +134,7 @@ def registrations(design: Design, known: Knowledge) -> dict[str, dict[str, Any]]
                 "centre_x_m": float(state["centre"][0]),
                 "centre_y_m": float(state["centre"][1]),
                 "is_undone": bool(state["is_undone"]),
-                "has_changed": bool(state["restarts"] and not state["voids"]),
+                "has_changed": bool(state["earlier_windows"] and not state["voids"]),
             }
     return found
 
