@@ -67,6 +67,11 @@ def test_a_schedule_fires_on_a_real_server_and_stops_cleanly(platoon_csv, tmp_pa
         )
         return [tick for tick in found.json() if tick["state_name"] in names]
 
+    def artifacts(key):
+        """Each flow run has its own, and Prefect lists them in the order of their random ids."""
+        found = api.post("/artifacts/filter", json={"artifacts": {"key": {"any_": [key]}}})
+        return {artifact["flow_run_id"]: artifact["data"] for artifact in found.json()}
+
     flags = ["--interval", 6, "--settle", 0, "--port", port, "--predictor", "local"]
     with running("serve", inbox, *flags, "--workspace", tmp_path / "data") as serve:
         until(lambda: answers(f"http://127.0.0.1:{port}/api/health", 2))
@@ -81,17 +86,18 @@ def test_a_schedule_fires_on_a_real_server_and_stops_cleanly(platoon_csv, tmp_pa
         until(lambda: "my try" in [tick["name"] for tick in ticks("Failed")], 300)
         worked = sorted(ticks("Failed", "Idle"), key=lambda tick: tick["start_time"])
         assert ticks("Cancelled"), "ticks that fell due during the first did not pile up"
-        artifacts = {a["key"]: a["data"] for a in api.post("/artifacts/filter", json={}).json()}
+        watched, (summary,) = artifacts("cofilter-watch"), artifacts("cofilter-summary").values()
         logged = api.post("/logs/filter", json={}).text
         family = psutil.Process(serve.pid).children(recursive=True)
         serve.send_signal(signal.SIGINT)
         said = "".join(serve.communicate(timeout=20))
     assert worked[0]["state_name"] == "Failed"
     assert worked[0]["end_time"] <= worked[1]["start_time"]
-    assert "bad.csv has no column" in artifacts["cofilter-watch"]
-    assert "report.html" in artifacts["cofilter-watch"]
+    first, retry = (watched[tick["id"]] for tick in worked if tick["state_name"] == "Failed")
+    assert ("bad.csv has no column" in first, "report.html" in first) == (True, True)
+    assert ("bad.csv has no column" in retry, "report.html" in retry) == (True, False)
     assert ("bad.csv has no column" in logged, "Traceback" in logged) == (True, False)
-    assert "RMSE" in artifacts["cofilter-summary"]
+    assert "RMSE" in summary
     assert len(list(tmp_path.glob("data/runs/*/mlflow.json"))) == 1
     assert "Traceback" not in said
     until(lambda: all_ended(family), 5)
