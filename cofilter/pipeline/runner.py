@@ -4,7 +4,7 @@ import asyncio
 import json
 import sys
 from contextlib import suppress
-from datetime import timedelta
+from datetime import datetime, timedelta
 from typing import Any
 from uuid import UUID
 
@@ -14,14 +14,13 @@ from prefect.client.schemas.actions import GlobalConcurrencyLimitUpdate
 from prefect.client.schemas.filters import (
     FlowRunFilter,
     FlowRunFilterDeploymentId,
+    FlowRunFilterNextScheduledStartTime,
     FlowRunFilterParentFlowRunId,
     FlowRunFilterState,
     FlowRunFilterStateName,
     FlowRunFilterStateType,
 )
-from prefect.client.schemas.objects import (
-    StateType,
-)
+from prefect.client.schemas.objects import FlowRun, StateType
 from prefect.runner import Runner
 from prefect.schedules import Cron, Interval
 from prefect.states import Cancelled, Crashed
@@ -30,6 +29,8 @@ from prefect.types.entrypoint import EntrypointType
 from cofilter.pipeline.watch import watch
 
 _POLL_S = 2
+# A run starts up to one poll early or late, so runs that are due this far apart may swap.
+_START_SPREAD = timedelta(seconds=2 * _POLL_S)
 
 
 async def serve(
@@ -56,17 +57,31 @@ async def serve(
 
 async def _cancel_waiting_ticks(client: PrefectClient, deployment: UUID) -> None:
     """A run that someone asked for waits its turn. Ticks that waited would pile up."""
-    waiting = FlowRunFilter(
-        state=FlowRunFilterState(name=FlowRunFilterStateName(any_=["AwaitingConcurrencySlot"])),
-        deployment_id=FlowRunFilterDeploymentId(any_=[deployment]),
-    )
+
+    async def runs_in(*states: str, due_by: datetime | None = None) -> list[FlowRun]:
+        return await client.read_flow_runs(
+            flow_run_filter=FlowRunFilter(
+                state=FlowRunFilterState(name=FlowRunFilterStateName(any_=list(states))),
+                deployment_id=FlowRunFilterDeploymentId(any_=[deployment]),
+                next_scheduled_start_time=FlowRunFilterNextScheduledStartTime(before_=due_by),
+            )
+        )
+
+    async def cancel(runs: list[FlowRun], why: str) -> None:
+        for tick in (run for run in runs if run.auto_scheduled):
+            await client.set_flow_run_state(tick.id, Cancelled(message=why))
+
     while True:
         await asyncio.sleep(_POLL_S)
         with suppress(httpx.HTTPError):  # The runner tells of a server that is gone.
-            for run in await client.read_flow_runs(flow_run_filter=waiting):
-                if run.auto_scheduled:
-                    why = "The last tick is still at work."
-                    await client.set_flow_run_state(run.id, Cancelled(message=why))
+            waiting = await runs_in("AwaitingConcurrencySlot")
+            await cancel(waiting, "The last tick is still at work.")
+            # Prefect keeps no queue. A waiting run tries for the slot twice a minute, and
+            # frequent ticks could hold it at every try, so those that are due by then give way.
+            for run in waiting:
+                if not run.auto_scheduled and (next_try := run.next_scheduled_start_time):
+                    rivals = await runs_in("Scheduled", "Late", due_by=next_try + _START_SPREAD)
+                    await cancel(rivals, "A run that someone asked for goes first.")
 
 
 async def _close_killed_ticks(client: PrefectClient, deployment: UUID) -> None:

@@ -85,7 +85,12 @@ def test_a_schedule_fires_on_a_real_server_and_stops_cleanly(platoon_csv, tmp_pa
         # It waits for the tick at work, keeps its name, and tries the failed file again.
         until(lambda: "my try" in [tick["name"] for tick in ticks("Failed")], 300)
         worked = sorted(ticks("Failed", "Idle"), key=lambda tick: tick["start_time"])
-        assert ticks("Cancelled"), "ticks that fell due during the first did not pile up"
+        # Ticks do not pile up while the slot is held. An idle tick may still give one back.
+        slot = f"/v2/concurrency_limits/deployment:{busy['deployment_id']}"
+        api.patch(slot, json={"active_slots": 2}).raise_for_status()
+        before = {tick["id"] for tick in ticks("Cancelled")}
+        late = until(lambda: [tick for tick in ticks("Cancelled") if tick["id"] not in before])
+        assert "still at work" in late[0]["state"]["message"]
         watched, (summary,) = artifacts("cofilter-watch"), artifacts("cofilter-summary").values()
         logged = api.post("/logs/filter", json={}).text
         family = psutil.Process(serve.pid).children(recursive=True)
@@ -93,6 +98,8 @@ def test_a_schedule_fires_on_a_real_server_and_stops_cleanly(platoon_csv, tmp_pa
         said = "".join(serve.communicate(timeout=20))
     assert worked[0]["state_name"] == "Failed"
     assert worked[0]["end_time"] <= worked[1]["start_time"]
+    # On a busy machine, one tick may start before the runner has seen that the run waits.
+    assert "my try" in [tick["name"] for tick in worked[1:3]]
     first, retry = (watched[tick["id"]] for tick in worked if tick["state_name"] == "Failed")
     assert ("bad.csv has no column" in first, "report.html" in first) == (True, True)
     assert ("bad.csv has no column" in retry, "report.html" in retry) == (True, False)
